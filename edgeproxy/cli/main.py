@@ -1,0 +1,52 @@
+"""Finds the command and turns what goes wrong into one line and an exit status."""
+
+import argparse
+import importlib
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from edgeproxy import __version__
+from edgeproxy.errors import UserError
+
+# Each is a module here with `add_arguments(parser)` and `run(arguments) -> int`.
+COMMANDS = {
+    "serve": "run one cell: a caching proxy in front of an origin",
+    "demo": "run a test origin, four cells and simulated viewers on this machine",
+    "origin": "run the test origin: generated videos behind a slow link",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UserError(f"{message} (see '{self.prog} --help')")
+
+
+def _parser(chosen: str | None) -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="edgeproxy",
+        description="A caching HTTP proxy for video that makes a group of caches act as one.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"edgeproxy {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        # A cell should not carry the other commands' imports.
+        if name == chosen:
+            module = importlib.import_module(f"edgeproxy.cli.{name}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    try:
+        arguments = _parser(words[0] if words else None).parse_args(words)
+        return int(arguments.run(arguments))
+    except UserError as error:
+        print("edgeproxy:", " ".join(str(error).splitlines()), file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130

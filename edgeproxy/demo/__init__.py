@@ -1,0 +1,1 @@
+"""A test origin, and a local group with simulated viewers."""

@@ -1,0 +1,1 @@
+"""Membership, homes, and what cells say to each other."""

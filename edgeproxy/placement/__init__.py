@@ -1,0 +1,1 @@
+"""Demand counting, admission and eviction, and planning."""

@@ -1,0 +1,1 @@
+"""Viewer connections: parsing, framing, flow control and timeouts."""

@@ -1,0 +1,1 @@
+"""Items in memory and on disk."""

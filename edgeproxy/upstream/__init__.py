@@ -1,0 +1,1 @@
+"""The HTTP client for origins and siblings."""
