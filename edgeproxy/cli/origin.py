@@ -1,0 +1,86 @@
+"""`edgeproxy origin`"""
+
+import argparse
+import asyncio
+import signal
+
+import uvloop
+
+from edgeproxy.demo.catalogue import MAX_SECONDS, MAX_TITLES, Catalogue, master_path, mp4_path
+from edgeproxy.demo.flags import flag_type, parse_bandwidth, whole_number
+from edgeproxy.demo.origin import Backhaul, Origin
+from edgeproxy.units import Address, parse_address, parse_duration
+
+
+def _parse_title_length(text: str) -> float:
+    seconds = parse_duration(text)
+    if not 0 < seconds <= MAX_SECONDS:
+        raise ValueError(f"{text!r} must be more than 0 and at most {MAX_SECONDS // 3600}h")
+    return seconds
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--listen",
+        type=flag_type(parse_address),
+        default="127.0.0.1:8000",
+        metavar="HOST:PORT",
+        help="where to listen; port 0 takes a free one (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--delay",
+        type=flag_type(parse_duration),
+        default="200ms",
+        metavar="DURATION",
+        help="the wait before each response (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--bandwidth",
+        type=flag_type(parse_bandwidth),
+        default="100Mbit/s",
+        metavar="RATE",
+        help="shared by all connections: 5MB/s, 40Mbit/s, or 0 for no limit (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--titles",
+        type=whole_number(1, MAX_TITLES),
+        default=100,
+        metavar="COUNT",
+        help="how many videos there are (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--title-length",
+        type=flag_type(_parse_title_length),
+        default="60s",
+        metavar="DURATION",
+        help="how long each plays, rounded up to whole segments (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--seed",
+        type=whole_number(0, 2**64 - 1),
+        default=0,
+        metavar="NUMBER",
+        help="the same seed gives the same bytes (default: %(default)s)",
+    )
+
+
+async def _serve(origin: Origin, listen: Address) -> None:
+    stop = asyncio.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    async with origin.listening(listen) as address:
+        print(
+            f"Test origin on http://{address}/",
+            f"  HLS  http://{address}{master_path(1)}",
+            f"  MP4  http://{address}{mp4_path(1)}",
+            sep="\n",
+            flush=True,
+        )
+        await stop.wait()
+
+
+def run(arguments: argparse.Namespace) -> int:
+    catalogue = Catalogue(arguments.titles, arguments.title_length, arguments.seed)
+    backhaul = Backhaul(arguments.delay, arguments.bandwidth)
+    uvloop.run(_serve(Origin(catalogue.find, backhaul), arguments.listen))
+    return 0
