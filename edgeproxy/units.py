@@ -12,7 +12,15 @@ _BYTES = {"": 1, "b": 1} | {
     for power, prefix in enumerate("kmgt", start=1)
     for suffix, base in (("", 1000), ("b", 1000), ("i", 1024), ("ib", 1024))
 }
-_SECONDS = {"": 1, "ms": Decimal("0.001"), "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+_SECONDS: dict[str, int | Decimal] = {
+    "": 1,
+    "ms": Decimal("0.001"),
+    "s": 1,
+    "m": 60,
+    "min": 60,
+    "h": 3600,
+    "d": 86400,
+}
 _REQUESTS = ("req", "requests")
 _HOST = re.compile(r"[A-Za-z0-9._-]{1,253}|[0-9A-Fa-f:.]+(%\w+)?", re.ASCII)
 
@@ -114,4 +122,6 @@ def parse_origin(text: str) -> OriginUrl:
         raise ValueError(f"{text!r} must not have a query or a fragment")
     tls = url.scheme == "https"
     default_port = 443 if tls else 80
-    return OriginUrl(tls, Address(host, default_port if port is None else port), url.path.rstrip("/"))
+    return OriginUrl(
+        tls, Address(host, default_port if port is None else port), url.path.rstrip("/")
+    )

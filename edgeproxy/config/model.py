@@ -1,0 +1,120 @@
+"""Every setting: its type, default, reader and meaning. Flags, keys and variables follow."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from edgeproxy.config import values
+from edgeproxy.units import (
+    Address,
+    OriginUrl,
+    Period,
+    parse_address,
+    parse_duration,
+    parse_origin,
+    parse_period,
+    parse_size,
+)
+
+
+class Setting(NamedTuple):
+    parse: Callable[[str], Any]
+    placeholder: str
+    default: str | None
+    meaning: str
+
+
+def _setting(
+    parse: Callable[[str], Any], placeholder: str, default: str | None, meaning: str
+) -> Any:
+    setting = Setting(parse, placeholder, default, meaning)
+    return field(default=None if default is None else parse(default), metadata={"about": setting})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config:
+    origin: OriginUrl = _setting(parse_origin, "URL", None, "the server to cache (required)")
+    listen: Address = _setting(
+        parse_address, "HOST:PORT", "127.0.0.1:8080", "where viewers connect"
+    )
+    admin: Address = _setting(
+        parse_address, "HOST:PORT", "127.0.0.1:9180", "where metrics, health and status are served"
+    )
+    cache_dir: Path | None = _setting(
+        values.parse_path, "DIR", None, "where items are kept; if unset, a temporary directory"
+    )
+    capacity: int = _setting(parse_size, "SIZE", "10GB", "the most that the cell holds on disk")
+    memory: int = _setting(parse_size, "SIZE", "256MB", "how much of that is also held in memory")
+
+    name: str | None = _setting(
+        values.parse_name, "NAME", None, "unique in the group; if unset, host name and viewer port"
+    )
+    cluster: Address | None = _setting(
+        parse_address, "HOST:PORT", None, "where siblings connect; if unset, the cell runs alone"
+    )
+    peer: tuple[Address, ...] = _setting(
+        values.parse_peers, "HOST:PORT", "", "a sibling's cluster address; repeat for each"
+    )
+    secret_file: Path | None = _setting(
+        values.parse_path, "FILE", None, "a file with the group's secret, as EDGEPROXY_SECRET"
+    )
+
+    policy: str = _setting(str.strip, "NAME", "closer", "the plugin that decides what cells hold")
+    plan_every: Period = _setting(
+        parse_period, "PERIOD", "30s", "a time, or the group's requests as in 1000req"
+    )
+    smoothing: float = _setting(
+        values.parse_weight, "WEIGHT", "0.25", "the latest period's weight in an item's demand"
+    )
+    sibling_delay: float | None = _setting(
+        parse_duration, "DURATION", None, "the cost of a sibling hit; if unset, measured"
+    )
+    origin_delay: float | None = _setting(
+        parse_duration, "DURATION", None, "the cost of going to the origin; if unset, measured"
+    )
+    plan_timeout: float = _setting(
+        values.parse_timeout, "DURATION", "20s", "how long the policy may take for one plan"
+    )
+    placement_rate: int = _setting(
+        parse_size, "SIZE", "50MB", "bytes a second that a plan may fetch ahead; 0 for none"
+    )
+    demand_items: int = _setting(
+        values.parse_count, "COUNT", "100000", "how many items are counted and planned"
+    )
+
+    origin_ca_file: Path | None = _setting(
+        values.parse_path, "FILE", None, "PEM certificates to trust instead of the system's"
+    )
+    connect_timeout: float = _setting(
+        values.parse_timeout, "DURATION", "5s", "how long connecting to the origin may take"
+    )
+    origin_timeout: float = _setting(
+        values.parse_timeout, "DURATION", "30s", "how long the origin may be silent"
+    )
+    sibling_timeout: float = _setting(
+        values.parse_timeout, "DURATION", "2s", "how long a sibling may be silent"
+    )
+    header_timeout: float = _setting(
+        values.parse_timeout, "DURATION", "15s", "how long a viewer may take to send its headers"
+    )
+    viewer_timeout: float = _setting(
+        values.parse_timeout, "DURATION", "60s", "how long a viewer may be idle or stalled"
+    )
+    drain_timeout: float = _setting(
+        parse_duration, "DURATION", "25s", "how long responses may go on after SIGTERM"
+    )
+    max_connections: int = _setting(
+        values.parse_count, "COUNT", "20000", "viewer connections at once; more get 503"
+    )
+    log_level: str = _setting(
+        values.parse_log_level, "LEVEL", "info", "debug, info, warning or error"
+    )
+
+    policy_options: Mapping[str, object] = field(default_factory=dict)
+    secret: bytes | None = field(default=None, repr=False)
+
+
+SETTINGS: dict[str, Setting] = {
+    each.name: each.metadata["about"] for each in fields(Config) if each.metadata
+}
