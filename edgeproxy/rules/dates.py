@@ -1,0 +1,38 @@
+"""HTTP dates (RFC 9110 section 5.6.7). `email.utils` accepts much that a cache must refuse."""
+
+import re
+from datetime import UTC, datetime
+from email.utils import formatdate
+
+_MONTHS = b"jan feb mar apr may jun jul aug sep oct nov dec".split()
+_MONTH = rb"(?P<month>%b)" % b"|".join(_MONTHS)
+_TIME = rb"(?P<hour>\d\d):(?P<minute>\d\d):(?P<second>\d\d)"
+_FORMS = [
+    re.compile(form % {b"month": _MONTH, b"time": _TIME})
+    for form in (
+        rb"[a-z]{3}, (?P<day>\d\d) %(month)b (?P<year>\d{4}) %(time)b gmt",
+        rb"[a-z]{3,6}day, (?P<day>\d\d)-%(month)b-(?P<year>\d\d) %(time)b gmt",
+        rb"[a-z]{3} %(month)b (?P<day>[ \d]\d) %(time)b (?P<year>\d{4})",
+    )
+]
+
+
+def parse_date(value: bytes | None, now: float) -> float | None:
+    text = (value or b"").lower()
+    match = next((found for form in _FORMS if (found := form.fullmatch(text))), None)
+    if match is None:
+        return None
+    year = int(match["year"])
+    if len(match["year"]) == 2:
+        latest = datetime.fromtimestamp(now, UTC).year + 50
+        year = latest - (latest - year) % 100
+    month = _MONTHS.index(match["month"]) + 1
+    day, hour, minute, second = map(int, match.group("day", "hour", "minute", "second"))
+    try:
+        return datetime(year, month, day, hour, minute, min(second, 59), tzinfo=UTC).timestamp()
+    except ValueError:
+        return None
+
+
+def format_date(moment: float) -> bytes:
+    return formatdate(moment, usegmt=True).encode()

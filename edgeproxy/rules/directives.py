@@ -1,0 +1,53 @@
+"""Cache-Control (RFC 9111 section 5.2) and CDN-Cache-Control (RFC 9213)."""
+
+import re
+
+from edgeproxy.rules.fields import Fields
+
+Directives = dict[bytes, bytes]
+"""Lower-case names and their unquoted arguments, which are empty where there is none."""
+
+MAX_SECONDS = 2**31  # RFC 9111 section 1.2.2
+_DICTIONARY_MEMBER = re.compile(
+    rb'([a-z*][a-z0-9_.*-]*)(?:=(-?\d{1,15}(?:\.\d{1,3})?|"(?:[^"\\]|\\.)*"|\?[01]|[A-Za-z*][^\s;]*))?'
+    rb"(?:;.*)?"
+)
+
+
+def cache_control(fields: Fields) -> Directives:
+    directives: Directives = {}
+    for member in fields.members(b"cache-control"):
+        name, _, argument = member.partition(b"=")
+        if len(argument) > 1 and argument[:1] == argument[-1:] == b'"':
+            argument = argument[1:-1]
+        name = name.lower()
+        if name != name.rstrip():
+            name, argument = name.rstrip(), b""
+        # The first of several counts (section 4.2.1), but a bare one is the stricter form.
+        if name not in directives or (name in (b"private", b"no-cache") and not argument):
+            directives[name] = argument
+    return directives
+
+
+def cdn_cache_control(fields: Fields) -> Directives:
+    """Empty unless the field is a valid structured dictionary (RFC 9213 section 2.2)."""
+    directives: Directives = {}
+    for member in fields.members(b"cdn-cache-control"):
+        match = _DICTIONARY_MEMBER.fullmatch(member)
+        if match is None:
+            return {}
+        if match[2] != b"?0":
+            directives[match[1]] = b"" if match[2] in (None, b"?1") else match[2]
+    return directives
+
+
+def parse_seconds(value: bytes | None) -> int | None:
+    if value is None or not value.isdigit():
+        return None
+    return min(int(value.lstrip(b"0")[:11] or b"0"), MAX_SECONDS)
+
+
+def named_fields(directives: Directives, directive: bytes) -> set[bytes]:
+    """The fields that a qualified `private` or `no-cache` lists."""
+    names = directives.get(directive, b"").strip(b'"').lower().split(b",")
+    return {name.strip() for name in names} - {b""}

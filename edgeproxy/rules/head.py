@@ -1,0 +1,40 @@
+"""What the cache knows of a response, apart from its body."""
+
+import msgspec
+
+from edgeproxy.rules.fields import Fields, deserialise
+from edgeproxy.rules.keys import SLICE_BYTES
+
+
+class Head(msgspec.Struct, kw_only=True, gc=False):
+    """Part of the disk format and of what siblings exchange: add fields only with defaults."""
+
+    status: int
+    reason: bytes
+    block: bytes
+    """The shareable fields, serialised, without Age and without those that frame the body."""
+    length: int | None
+    """Of the whole body. None until a response of unannounced length has ended."""
+    version: int
+    """Slices may be joined only if they agree on this."""
+    strong: bool
+    """The version comes from a strong validator. Otherwise it belongs to a single transfer."""
+    sliceable: bool
+    """Single slices of this version can be fetched from the origin."""
+    vary: tuple[bytes, ...]
+    variant: bytes
+    storable: bool
+    open_to_authorized: bool
+    """May answer requests with Authorization (RFC 9111 section 3.5)."""
+    born: float
+    """When, by this cell's clock, the response's age was zero."""
+    lifetime: float
+    never_stale: bool
+    stale_while_revalidate: int
+    stale_if_error: int
+
+    def fields(self) -> Fields:
+        return deserialise(self.block)
+
+    def is_last_slice(self, slice_index: int) -> bool:
+        return self.length is not None and (slice_index + 1) * SLICE_BYTES >= self.length

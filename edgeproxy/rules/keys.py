@@ -1,0 +1,79 @@
+"""Names for resources, variants and items. Cells exchange these, so all must agree on them.
+
+    resource   /v/film.mp4?lang=en
+    variant    accept-encoding=gzip&origin
+    item       /v/film.mp4?lang=en slice=3 vary=accept-encoding=gzip&origin
+
+A request target has no spaces, so no viewer can spell another item's name.
+"""
+
+import hashlib
+from typing import NamedTuple
+from urllib.parse import quote_from_bytes, unquote_to_bytes
+
+from edgeproxy.rules.fields import Fields, Pair
+
+SLICE_BYTES = 1 << 20
+
+_DIGESTED = frozenset((b"authorization", b"cookie"))
+_LONGEST_PLAIN_VALUE = 256
+_DIGEST_MARK = b"#"
+# Lists in which spaces and case mean nothing (RFC 9111 section 4.1).
+_TOKEN_LISTS = frozenset((b"accept-charset", b"accept-encoding", b"accept-language"))
+
+
+class ItemName(NamedTuple):
+    resource: bytes
+    variant: bytes = b""
+    slice_index: int = 0
+
+    @property
+    def key(self) -> bytes:
+        return item_key(*self)
+
+
+def item_key(resource: bytes, variant: bytes, slice_index: int) -> bytes:
+    key = b"%b slice=%d" % (resource, slice_index) if slice_index else resource
+    return b"%b vary=%b" % (key, variant) if variant else key
+
+
+def parse_item_key(key: bytes) -> ItemName:
+    rest, _, variant = key.partition(b" vary=")
+    resource, _, index = rest.partition(b" slice=")
+    return ItemName(resource, variant, int(index or 0))
+
+
+def resource_key(target: bytes) -> bytes:
+    """The target without CMCD, which players use to report on themselves (CTA-5004)."""
+    if b"CMCD=" not in target:
+        return target
+    path, mark, query = target.partition(b"?")
+    kept = [part for part in query.split(b"&") if not part.startswith(b"CMCD=")]
+    return path + mark + b"&".join(kept) if kept else path
+
+
+def variant_of(vary: tuple[bytes, ...], request: Fields) -> bytes:
+    """The request's values for the fields that Vary names. Absent differs from empty."""
+    parts = []
+    for name in vary:
+        value = request.get(name)
+        label = quote_from_bytes(name, safe="").encode()
+        if value is None:
+            parts.append(label)
+        elif name in _DIGESTED or len(value) > _LONGEST_PLAIN_VALUE:
+            # Keys reach the disk, siblings and policies; credentials must not.
+            digest = hashlib.sha256(value).hexdigest().encode()
+            parts.append(b"%b=%b%b" % (label, _DIGEST_MARK, digest))
+        else:
+            if name in _TOKEN_LISTS:
+                value = b",".join(request.tokens(name))
+            parts.append(b"%b=%b" % (label, quote_from_bytes(value, safe=",:/").encode()))
+    return b"&".join(parts)
+
+
+def fields_selecting(variant: bytes) -> list[Pair] | None:
+    """Request fields that select the variant, or None if it keeps only a digest of one."""
+    if _DIGEST_MARK in variant:
+        return None
+    parts = (part.partition(b"=") for part in variant.split(b"&"))
+    return [(unquote_to_bytes(name), unquote_to_bytes(value)) for name, has, value in parts if has]

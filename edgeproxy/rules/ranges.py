@@ -1,0 +1,73 @@
+"""Byte ranges (RFC 9110 section 14)."""
+
+import re
+from typing import NamedTuple
+
+from edgeproxy.rules.fields import Fields
+from edgeproxy.rules.keys import SLICE_BYTES
+
+MAX_OBJECT_BYTES = SLICE_BYTES << 31
+
+_RANGE = re.compile(rb"bytes=[ \t]*(\d{0,30})-(\d{0,30})", re.IGNORECASE)
+_CONTENT_RANGE = re.compile(rb"bytes (\d{1,18})-(\d{1,18})/(\d{1,18})", re.IGNORECASE)
+
+
+class Span(NamedTuple):
+    """Bytes `start` up to but not including `stop`, of a body of `length`."""
+
+    start: int
+    stop: int
+    length: int
+
+    def content_range(self) -> bytes:
+        return b"bytes %d-%d/%d" % (self.start, self.stop - 1, self.length)
+
+    def covers(self, other: "Span") -> bool:
+        return self.start <= other.start and other.stop <= self.stop
+
+
+class ByteRange(NamedTuple):
+    """As written: `first-last`, `first-`, or `-last` for that many final bytes."""
+
+    first: int | None
+    last: int | None
+
+    def within(self, length: int) -> Span | None:
+        """None if the range is unsatisfiable."""
+        if self.first is None:
+            start, stop = max(length - (self.last or 0), 0), length
+        else:
+            start, stop = self.first, length if self.last is None else min(self.last + 1, length)
+        return Span(start, stop, length) if start < stop else None
+
+
+def parse_range(value: bytes | None) -> ByteRange | None:
+    """None for anything but one well-formed byte range."""
+    match = _RANGE.fullmatch(value or b"")
+    if match is None or not (match[1] or match[2]):
+        return None
+    first, last = (int(digits) if digits else None for digits in match.groups())
+    if first is not None and (first >= MAX_OBJECT_BYTES or (last is not None and last < first)):
+        return None
+    return ByteRange(first, last)
+
+
+def content_span(fields: Fields) -> Span | None:
+    """What a 206 says that it holds, if it says so consistently."""
+    match = _CONTENT_RANGE.fullmatch(fields.get(b"content-range") or b"")
+    if match is None:
+        return None
+    span = Span(int(match[1]), int(match[2]) + 1, int(match[3]))
+    size = span.stop - span.start
+    stated = fields.get(b"content-length")
+    consistent = stated is None or stated.lstrip(b"0") == b"%d" % size
+    return span if size > 0 and span.stop <= span.length and consistent else None
+
+
+def slice_range(slice_index: int) -> bytes:
+    return b"bytes=%d-%d" % (slice_index * SLICE_BYTES, (slice_index + 1) * SLICE_BYTES - 1)
+
+
+def is_slice(span: Span, slice_index: int) -> bool:
+    start = slice_index * SLICE_BYTES
+    return span.start == start and span.stop == min(start + SLICE_BYTES, span.length)

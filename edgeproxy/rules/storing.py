@@ -1,0 +1,183 @@
+"""Whether a response may be stored, and for how long it is fresh (RFC 9111 sections 3 and 4.2)."""
+
+import re
+from typing import NamedTuple
+
+from xxhash import xxh3_64_intdigest
+
+from edgeproxy.rules.dates import format_date, parse_date
+from edgeproxy.rules.directives import (
+    MAX_SECONDS,
+    Directives,
+    cache_control,
+    cdn_cache_control,
+    named_fields,
+    parse_seconds,
+)
+from edgeproxy.rules.fields import Fields, Pair, serialise
+from edgeproxy.rules.head import Head
+from edgeproxy.rules.keys import variant_of
+from edgeproxy.rules.request import SELECTORS, RequestFields
+
+HEURISTIC_SHARE = 0.1
+MAX_HEURISTIC_SECONDS = 86400
+MAX_VARY_FIELDS = 16
+
+# RFC 9110 section 15.1
+_HEURISTIC_STATUSES = frozenset((200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501))
+_UNDERSTOOD_STATUSES = _HEURISTIC_STATUSES | {302, 303, 307, 400, 403, 451, 500, 502, 503, 504}
+# These answer one request's fields, which are not in the key.
+_NEVER_STORED_STATUSES = frozenset((206, 304, 412, 416, 417, 428, 429, 431, 511))
+_PERSONAL_FIELDS = frozenset((b"set-cookie", b"set-cookie2", b"authentication-info"))
+_REBUILT_FIELDS = frozenset((b"age", b"content-length"))
+# A 304 cannot change what describes the bytes that are held (section 3.2).
+_BODY_FIELDS = frozenset(b"content-encoding content-md5 content-range etag".split())
+_MANIFEST_PATH = re.compile(rb"[^?]*\.(m3u8?|mpd)(\?|$)", re.IGNORECASE)
+_MANIFEST_TYPE = re.compile(rb"mpegurl|dash\+xml", re.IGNORECASE)
+
+
+class Fetch(NamedTuple):
+    """The request that a response answers."""
+
+    resource: bytes
+    request: RequestFields
+    sent_at: float
+    answered_at: float
+    nonce: int
+    """A random 64-bit number: the version of a response that has no strong validator."""
+
+
+class Described(NamedTuple):
+    head: Head
+    personal: list[Pair]
+    """Fields for the one viewer who caused the fetch."""
+
+
+def describe(
+    fetch: Fetch, status: int, reason: bytes, fields: Fields, length: int | None
+) -> Described:
+    """Judge a response, given its end-to-end fields and the length of its whole body."""
+    now = fetch.answered_at
+    targeted = cdn_cache_control(fields)
+    directives = targeted or cache_control(fields)
+    if b"date" not in fields:
+        fields = Fields([*fields.pairs, (b"Date", format_date(now))])
+    date = parse_date(fields.get(b"date"), now)
+    date = now if date is None else date
+    modified = parse_date(fields.get(b"last-modified"), now)
+
+    lifetime = _stated_lifetime(directives, None if targeted else fields.get(b"expires"), date, now)
+    permitted = lifetime is not None or b"public" in directives
+    if lifetime is None:
+        # A cookie with no word on caching suggests a page made for one person.
+        permitted |= status in _HEURISTIC_STATUSES and b"set-cookie" not in fields
+        lifetime = _heuristic_lifetime(fetch.resource, fields, date, modified)
+    always_validate = b"no-cache" in directives and not named_fields(directives, b"no-cache")
+    never_stale = always_validate or _any(directives, b"must-revalidate proxy-revalidate s-maxage")
+
+    vary = tuple(sorted(set(fields.tokens(b"vary")) - SELECTORS))
+    personal = _PERSONAL_FIELDS.union(
+        named_fields(directives, b"private"), named_fields(directives, b"no-cache")
+    )
+    version = _strong_version(fields, length, date, modified) if status == 200 else None
+    head = Head(
+        status=status,
+        reason=reason,
+        block=serialise(fields.without(personal | _REBUILT_FIELDS)),
+        length=length,
+        version=fetch.nonce if version is None else version,
+        strong=version is not None,
+        sliceable=version is not None and b"bytes" in fields.tokens(b"accept-ranges"),
+        vary=vary,
+        variant=variant_of(vary, fetch.request),
+        storable=False,
+        open_to_authorized=_any(directives, b"public must-revalidate s-maxage"),
+        born=now - _initial_age(fields, date, fetch),
+        lifetime=0 if always_validate else lifetime,
+        never_stale=never_stale,
+        stale_while_revalidate=parse_seconds(directives.get(b"stale-while-revalidate")) or 0,
+        stale_if_error=parse_seconds(directives.get(b"stale-if-error")) or 0,
+    )
+    head.storable = (
+        permitted and _may_share(head, directives, fetch.request) and _has_use(head, fields)
+    )
+    return Described(head, fields.only(personal))
+
+
+def refresh(stored: Head, fetch: Fetch, fields: Fields) -> Described:
+    """The stored head as a 304 with these fields updates it (section 4.3.4)."""
+    updates = Fields(fields.without(_BODY_FIELDS))
+    kept = stored.fields().without({*updates.by_name, b"date"})
+    merged = Fields(kept + updates.pairs)
+    head, personal = describe(fetch, stored.status, stored.reason, merged, stored.length)
+    head.version, head.strong, head.sliceable = stored.version, stored.strong, stored.sliceable
+    return Described(head, personal)
+
+
+def _any(directives: Directives, names: bytes) -> bool:
+    return any(name in directives for name in names.split())
+
+
+def _may_share(head: Head, directives: Directives, request: RequestFields) -> bool:
+    if b"must-understand" in directives:  # Section 5.2.2.3
+        if head.status not in _UNDERSTOOD_STATUSES:
+            return False
+    elif b"no-store" in directives:
+        return False
+    return not (
+        head.status in _NEVER_STORED_STATUSES
+        or (b"private" in directives and not named_fields(directives, b"private"))
+        or (request.authorized and not head.open_to_authorized)
+        or b"*" in head.vary
+        or len(head.vary) > MAX_VARY_FIELDS
+    )
+
+
+def _has_use(head: Head, fields: Fields) -> bool:
+    may_go_stale = not head.never_stale and (head.stale_while_revalidate or head.stale_if_error)
+    return bool(
+        head.lifetime > 0 or may_go_stale or b"etag" in fields or b"last-modified" in fields
+    )
+
+
+def _stated_lifetime(
+    directives: Directives, expires: bytes | None, date: float, now: float
+) -> float | None:
+    """Section 4.2.1. A value that cannot be read means stale."""
+    for name in (b"s-maxage", b"max-age"):
+        if name in directives:
+            return parse_seconds(directives[name]) or 0
+    if expires is None:
+        return None
+    return min(max((parse_date(expires, now) or 0) - date, 0), MAX_SECONDS)
+
+
+def _heuristic_lifetime(
+    resource: bytes, fields: Fields, date: float, modified: float | None
+) -> float:
+    """Section 4.2.2. A manifest may be live, and a guess would freeze the stream."""
+    content_type = fields.get(b"content-type") or b""
+    if modified is None or _MANIFEST_PATH.match(resource) or _MANIFEST_TYPE.search(content_type):
+        return 0
+    return min(max(date - modified, 0) * HEURISTIC_SHARE, MAX_HEURISTIC_SECONDS)
+
+
+def _initial_age(fields: Fields, date: float, fetch: Fetch) -> float:
+    """Section 4.2.3. Date counts whole seconds, so it is compared with whole seconds."""
+    stated = parse_seconds(next(iter(fields.members(b"age")), None)) or 0
+    apparent = int(fetch.answered_at) - date
+    return max(apparent, stated + max(fetch.answered_at - fetch.sent_at, 0))
+
+
+def _strong_version(
+    fields: Fields, length: int | None, date: float, modified: float | None
+) -> int | None:
+    """RFC 9111 section 3.4: parts may be combined only under the same strong validator."""
+    validator = fields.get(b"etag")
+    # RFC 9110 section 8.8.2.2: a file may change twice within the second that it is sent.
+    if validator is None and modified is not None and date - modified >= 1:
+        validator = b"%d" % modified
+    if not validator or validator.startswith(b"W/") or length is None:
+        return None
+    encoding = fields.get(b"content-encoding") or b""
+    return xxh3_64_intdigest(b"%b\n%d\n%b" % (validator, length, encoding))
