@@ -1,0 +1,253 @@
+"""One viewer's connection: takes its requests in order, and hands each to the handler."""
+
+import asyncio
+import logging
+from dataclasses import dataclass, field
+from time import perf_counter
+
+from edgeproxy.server.exchange import Exchange, Handler, head_end
+from edgeproxy.server.parsing import (
+    MAX_HEAD_BYTES,
+    USUAL_REQUEST_LINE,
+    Envelope,
+    Refusal,
+    parse_unusual_request_line,
+    refuse_oversized,
+)
+from edgeproxy.server.stream import ViewerLeft, ViewerStream
+
+log = logging.getLogger(__name__)
+
+LINGER_SECONDS = 2.0
+_CLOSE = head_end(http11=True, keep_alive=False)
+
+
+@dataclass
+class Shared:
+    """What the connections of one listener have in common."""
+
+    handler: Handler
+    max_connections: int
+    header_timeout: float
+    viewer_timeout: float
+    connections: set["ViewerConnection"] = field(default_factory=set)
+    none_left: asyncio.Event = field(default_factory=asyncio.Event)
+
+    def reset_all(self) -> None:
+        for connection in list(self.connections):
+            connection.reset()
+
+
+class ViewerConnection(ViewerStream):
+    __slots__ = (
+        "_active",
+        "_backlog",
+        "_block",
+        "_client",
+        "_envelope",
+        "_head_end",
+        "_minor",
+        "_quiet_seconds",
+        "_shared",
+        "_task",
+    )
+
+    def __init__(self, shared: Shared) -> None:
+        super().__init__()
+        self._shared = shared
+        self._task: asyncio.Task[None] | None = None
+        self._block = self._minor = b""
+        self._active = True
+        self._quiet_seconds = 0.0
+        self._backlog = 0
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        self._client = str((transport.get_extra_info("peername") or ("unknown",))[0]).encode()
+        shared = self._shared
+        shared.connections.add(self)
+        shared.none_left.clear()
+        if len(shared.connections) > shared.max_connections:
+            self._refuse(Refusal(503, "the cell has too many connections"))
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self.closing = True
+        if self._task is not None:
+            self._task.cancel()
+        self._shared.connections.discard(self)
+        if not self._shared.connections:
+            self._shared.none_left.set()
+
+    def data_received(self, data: bytes) -> None:
+        if self.closing:
+            return
+        if self._task is not None or self.writing_paused:
+            self._active |= self.awaits_input
+            self.keep_input(data)
+        elif self.unread:
+            searched = max(len(self.unread) - 3, 0)
+            self.unread += data
+            if self.unread.find(b"\n\r\n", searched) >= 0 or self._hopeless(searched):
+                self._serve_unread()
+        else:
+            self._active = True
+            self._serve(data)
+
+    def eof_received(self) -> bool:
+        # A viewer that has finished sending is still owed its responses.
+        self.end_input()
+        if self.closing:
+            return False
+        self._carry_on()
+        return True
+
+    def resume_writing(self) -> None:
+        super().resume_writing()
+        self._active = True
+        if self.unread or self.input_ended or self.draining:
+            # Not at once: this is called from within the transport's write.
+            asyncio.get_running_loop().call_soon(self._carry_on)
+
+    def drain(self) -> None:
+        self.draining = True
+        self._carry_on()
+
+    def check_progress(self, elapsed: float) -> None:
+        """Called now and then for every connection, so that a request needs no timer."""
+        backlog = self.backlog()
+        waits_on_us = self._task is not None and not (backlog or self.awaits_input)
+        if self._active or waits_on_us or backlog != self._backlog:
+            self._active, self._backlog, self._quiet_seconds = False, backlog, 0.0
+            return
+        self._quiet_seconds += elapsed
+        if backlog or self._task is not None:
+            if self._quiet_seconds >= self._shared.viewer_timeout:
+                self.reset()
+        elif self.closing:
+            if self._quiet_seconds >= LINGER_SECONDS:
+                self.transport.close()
+        elif self.unread or not self._block:
+            if self._quiet_seconds >= self._shared.header_timeout:
+                self._time_out_head()
+        elif self._quiet_seconds >= self._shared.viewer_timeout:
+            self.close_after_sending(linger=False)
+
+    def _time_out_head(self) -> None:
+        if self.unread.strip():
+            self._refuse(Refusal(408, "the request's head took too long to arrive"))
+        else:
+            self.close_after_sending(linger=False)
+
+    def _hopeless(self, searched: int) -> bool:
+        return len(self.unread) > MAX_HEAD_BYTES or self.unread.find(b"\n\n", searched) >= 0
+
+    def _carry_on(self) -> None:
+        if self.closing or self._task is not None or self.writing_paused:
+            return
+        if self.unread:
+            self._serve_unread()
+            if self.closing or self._task is not None or self.writing_paused:
+                return
+        if self.input_ended or (self.draining and not self.unread):
+            self.close_after_sending(linger=False)
+        else:
+            self.read_on()
+
+    def _serve_unread(self) -> None:
+        data = bytes(self.unread)
+        self.unread.clear()
+        self._serve(data)
+
+    def _serve(self, data: bytes) -> None:
+        """Answer the requests in `data` until one has to wait, and keep the rest."""
+        start, size = 0, len(data)
+        try:
+            while start < size and self._task is None and not self.writing_paused:
+                end = data.find(b"\r\n\r\n", start, start + MAX_HEAD_BYTES) + 4
+                if end < 4:
+                    _check_incomplete(data[start:])
+                    break
+                self._take_request(data, start, end)
+                if self.closing:
+                    return
+                start = end
+        except Refusal as refusal:
+            self._refuse(refusal)
+            return
+        if start < size:
+            self.keep_input(data[start:])
+
+    def _take_request(self, data: bytes, start: int, end: int) -> None:
+        if line := USUAL_REQUEST_LINE.match(data, start):
+            method, target, minor = line.groups()
+            line_end = line.end()
+        else:
+            # Empty lines before a request are ignored (RFC 9112 section 2.2).
+            while data.startswith(b"\r\n", start, end):
+                start += 2
+            if start == end:
+                return
+            line_end = data.index(b"\r\n", start)
+            method, target, minor = parse_unusual_request_line(data[start:line_end])
+
+        block = data[line_end:end]
+        if block != self._block or minor != self._minor:
+            self._envelope = Envelope(block, minor == b"1", self._client)
+            self._head_end = head_end(self._envelope.http11, self._envelope.keep_alive)
+            self._block, self._minor = block, minor
+        envelope = self._envelope
+        self._active = True
+
+        if not (envelope.has_body or self.draining):
+            response = self._shared.handler.answer_now(method, target, envelope, self._head_end)
+            if response is not None:
+                self.transport.writelines(response)
+                if not envelope.keep_alive:
+                    self.close_after_sending(linger=end < len(data))
+                return
+        exchange = Exchange(self, method, target, envelope)
+        self._task = asyncio.get_running_loop().create_task(self._answer(exchange))
+
+    async def _answer(self, exchange: Exchange) -> None:
+        try:
+            await self._shared.handler.answer(exchange)
+        except ViewerLeft:
+            pass
+        except Refusal as refusal:
+            self._refuse_exchange(exchange, refusal)
+        except Exception:
+            log.exception("failed to answer %r %r", exchange.method, exchange.target[:200])
+            self._refuse_exchange(exchange, Refusal(500, "the cell failed; its log says why"))
+        self._task = None
+        self._active = True
+        if self.closing:
+            return
+        if exchange.finished and exchange.keep_alive:
+            self._carry_on()
+        elif exchange.ends_at_close and not exchange.finished:
+            # An orderly close would pass for the end of the body.
+            self.reset()
+        else:
+            self.close_after_sending(linger=exchange.envelope.has_body or bool(self.unread))
+
+    def _refuse_exchange(self, exchange: Exchange, refusal: Refusal) -> None:
+        if not (exchange.started or self.closing or self.transport.is_closing()):
+            ending, with_body = exchange.last_head_line(), exchange.method != b"HEAD"
+            refuse, delay = self._shared.handler.refuse, perf_counter() - exchange.began
+            exchange.send_whole(refuse(refusal.status, str(refusal), ending, with_body, delay))
+
+    def _refuse(self, refusal: Refusal) -> None:
+        self._active = True
+        self.transport.write(
+            self._shared.handler.refuse(refusal.status, str(refusal), _CLOSE, True, 0)
+        )
+        self.close_after_sending(linger=True)
+
+
+def _check_incomplete(head: bytes) -> None:
+    if len(head) >= MAX_HEAD_BYTES:
+        raise refuse_oversized(head)
+    if b"\n\n" in head:
+        raise Refusal(400, "lines must end with CR LF")
+    if head[0] < 0x20 and head[0] not in b"\r\n":
+        raise Refusal(400, "this port speaks plain HTTP")

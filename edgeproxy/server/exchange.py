@@ -1,0 +1,97 @@
+"""One request and its response, as a handler sees them."""
+
+from collections.abc import AsyncIterator, Callable, Sequence
+from time import perf_counter
+from typing import Protocol
+
+from edgeproxy.server.body import BodyDecoder, ChunkedBody, CountedBody
+from edgeproxy.server.parsing import Envelope
+from edgeproxy.server.stream import ViewerStream
+
+Buffers = Sequence[bytes | memoryview]
+
+
+class Handler(Protocol):
+    @property
+    def answer_now(self) -> Callable[[bytes, bytes, Envelope, bytes], Buffers | None]:
+        """Given method, target, envelope and `head_end`: the response, if it needs no waiting."""
+
+    async def answer(self, exchange: "Exchange") -> None:
+        """Respond through the exchange. A response left unfinished is cut."""
+
+    def refuse(
+        self, status: int, why: str, head_end: bytes, with_body: bool, delay: float
+    ) -> bytes:
+        """A whole error response. Its head must finish with `head_end`."""
+
+
+def head_end(http11: bool, keep_alive: bool) -> bytes:
+    if not keep_alive:
+        return b"Connection: close\r\n\r\n"
+    return b"\r\n" if http11 else b"Connection: keep-alive\r\n\r\n"
+
+
+class Exchange:
+    def __init__(
+        self, stream: ViewerStream, method: bytes, target: bytes, envelope: Envelope
+    ) -> None:
+        self.began = perf_counter()
+        self.method = method
+        self.target = target
+        self.envelope = envelope
+        self.started = False
+        self.finished = False
+        self.keep_alive = envelope.keep_alive
+        self.ends_at_close = False
+        """Only the end of the connection marks the end of this response's body."""
+        self._stream = stream
+        self._decoder: BodyDecoder = (
+            ChunkedBody() if envelope.chunked else CountedBody(envelope.length or 0)
+        )
+        self._chunked = False
+        self._unsent: int | None = None
+
+    async def request_body(self) -> AsyncIterator[bytes]:
+        if self.envelope.expects_continue and not self.started:
+            self._stream.send((b"HTTP/1.1 100 Continue\r\n\r\n",))
+        while not self._decoder.done:
+            await self._stream.wait_for_input()
+            if content := self._decoder.take(self._stream.unread):
+                yield content
+
+    def last_head_line(self) -> bytes:
+        # With some of its body unread, the start of the next request cannot be found.
+        self.keep_alive &= self._decoder.done and not self._stream.draining
+        return head_end(self.envelope.http11, self.keep_alive)
+
+    def start(self, head: bytes, body_length: int | None) -> None:
+        """Send the status line and fields, which include Content-Length if there is one."""
+        self.started = True
+        self._unsent = body_length
+        if body_length is None and self.envelope.http11:
+            self._chunked = True
+            head += b"Transfer-Encoding: chunked\r\n"
+        elif body_length is None:
+            self.ends_at_close, self.keep_alive = True, False
+        self._stream.send((head, self.last_head_line()))
+
+    async def write(self, content: bytes | memoryview) -> None:
+        """Returns when the viewer can take more."""
+        if not content:
+            return
+        if self._unsent is not None:
+            if len(content) > self._unsent:
+                raise ValueError("the body is longer than its head announced")
+            self._unsent -= len(content)
+        chunked = self._chunked
+        self._stream.send((b"%x\r\n" % len(content), content, b"\r\n") if chunked else (content,))
+        await self._stream.wait_for_room()
+
+    def finish(self) -> None:
+        if self._chunked:
+            self._stream.send((b"0\r\n\r\n",))
+        self.finished = not self._unsent
+
+    def send_whole(self, response: bytes) -> None:
+        self.started = self.finished = True
+        self._stream.send((response,))

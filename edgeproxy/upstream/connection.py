@@ -1,0 +1,230 @@
+"""One connection to a server, and the response that is being read from it."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from typing import cast
+
+import httptools
+
+from edgeproxy.rules.fields import Fields, Pair
+
+MAX_HEAD_BYTES = 64 * 1024
+MAX_BUFFERED_BYTES = 512 * 1024
+
+_COMPRESSED = frozenset((b"gzip", b"x-gzip", b"deflate", b"compress", b"x-compress"))
+
+
+class UpstreamError(Exception):
+    """The server could not be reached, or did not send a whole and well-formed response."""
+
+
+class UpstreamTimeout(UpstreamError):
+    pass
+
+
+class Connection(asyncio.Protocol):
+    """Carries one request at a time. `read_head` fills in the public attributes."""
+
+    def __init__(self, timeout: float) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._timeout = timeout
+        self._waiter: asyncio.Future[None] | None = None
+        self._room = asyncio.Event()
+        self._room.set()
+        self._upload: asyncio.Task[None] | None = None
+        self._reading_paused = False
+        self.opened_at = self.idle_since = self._loop.time()
+        self.closed = False
+        self._expect(b"")
+        self._complete = True
+
+    def _expect(self, method: bytes) -> None:
+        self._method = method
+        self._pairs: list[Pair] = []
+        self._chunks: list[bytes] = []
+        self._buffered = self._bytes_without_content = 0
+        self._error: Exception | None = None
+        self._has_head = self._complete = self._keep_alive = self._ends_at_close = False
+        self._upload_unfinished = self._waits_on_viewer = False
+        self.heard_anything = False
+        self.reason = b""
+
+    @property
+    def reusable(self) -> bool:
+        return self._complete and self._keep_alive and not (self.closed or self._upload_unfinished)
+
+    def send(
+        self, method: bytes, head: bytes, body: AsyncIterator[bytes] | None, chunked: bool
+    ) -> None:
+        self._expect(method)
+        self._parser = httptools.HttpResponseParser(self)
+        if self.closed or self._transport.is_closing():
+            raise UpstreamError("closed the connection")
+        self._transport.write(head)
+        if body is not None:
+            # Alongside the response, which may begin before the upload has ended.
+            self._upload_unfinished = True
+            self._upload = self._loop.create_task(self._send_body(body, chunked))
+
+    async def read_head(self) -> None:
+        while not self._has_head:
+            await self._wait()
+
+    async def read(self) -> bytes:
+        """What has arrived of the body, or b"" at its proper end."""
+        while not self._chunks:
+            if self._complete:
+                return b""
+            await self._wait()
+        content, self._chunks, self._buffered = b"".join(self._chunks), [], 0
+        self._read_on()
+        return content
+
+    def rest(self) -> None:
+        self._chunks = []
+        self._read_on()
+        self.idle_since = self._loop.time()
+
+    def close(self) -> None:
+        self.closed = True
+        if self._upload is not None:
+            self._upload.cancel()
+        self._transport.abort()
+
+    async def _send_body(self, body: AsyncIterator[bytes], chunked: bool) -> None:
+        try:
+            self._waits_on_viewer = True
+            async for content in body:
+                if self._transport.is_closing():
+                    return
+                self._transport.writelines(
+                    (b"%x\r\n" % len(content), content, b"\r\n") if chunked else (content,)
+                )
+                self._waits_on_viewer = False
+                self._wake()
+                await self._room.wait()
+                self._waits_on_viewer = True
+            if chunked and not self._transport.is_closing():
+                self._transport.write(b"0\r\n\r\n")
+            self._upload_unfinished = False
+        except Exception as error:
+            self._fail(error)
+        finally:
+            self._waits_on_viewer = False
+            self._wake()
+
+    async def _wait(self) -> None:
+        if self._error is not None:
+            raise self._error
+        self._waiter = self._loop.create_future()
+        timer = self._loop.call_later(self._timeout, self._time_out)
+        try:
+            await self._waiter
+        finally:
+            timer.cancel()
+
+    def _time_out(self) -> None:
+        if self._waits_on_viewer:
+            self._wake()
+        elif self._waiter is not None and not self._waiter.done():
+            self._fail(UpstreamTimeout(f"sent nothing for {self._timeout:g}s"))
+
+    def _wake(self) -> None:
+        if self._waiter is not None and not self._waiter.done():
+            self._waiter.set_result(None)
+
+    def _fail(self, error: Exception) -> None:
+        self._error = self._error or error
+        self.closed = True
+        self._transport.abort()
+        self._wake()
+
+    def _read_on(self) -> None:
+        if self._reading_paused and not self.closed:
+            self._reading_paused = False
+            self._transport.resume_reading()
+
+    # Called by the transport.
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+
+    def connection_lost(self, error: Exception | None) -> None:
+        if self._ends_at_close and error is None and self._error is None:
+            self._complete = True
+        self._room.set()
+        self._fail(UpstreamError("closed the connection early"))
+
+    def pause_writing(self) -> None:
+        self._room.clear()
+
+    def resume_writing(self) -> None:
+        self._room.set()
+
+    def data_received(self, data: bytes) -> None:
+        if self._complete:
+            self.close()
+            return
+        self.heard_anything = True
+        self._bytes_without_content += len(data)
+        try:
+            self._parser.feed_data(data)
+        except httptools.HttpParserCallbackError as error:
+            self._fail(UpstreamError(str(error.__context__)))
+        except (httptools.HttpParserError, httptools.HttpParserUpgrade) as error:
+            self._fail(UpstreamError(f"sent a malformed response: {error}"))
+        if self._bytes_without_content > MAX_HEAD_BYTES:
+            self._fail(UpstreamError(f"sent a head of more than {MAX_HEAD_BYTES} bytes"))
+        if self._buffered > MAX_BUFFERED_BYTES and not (self._reading_paused or self.closed):
+            self._reading_paused = True
+            self._transport.pause_reading()
+        self._wake()
+
+    # Called by the parser.
+
+    def on_message_begin(self) -> None:
+        if self._complete:
+            raise UpstreamError("sent a response that nobody asked for")
+
+    def on_status(self, reason: bytes) -> None:
+        self.reason += reason
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        if not self._has_head:
+            self._pairs.append((name, value.rstrip(b" \t")))
+
+    def on_headers_complete(self) -> None:
+        status = self._parser.get_status_code()
+        if status < 100 or status == 101:
+            raise UpstreamError(f"sent the status {status}")
+        if status < 200:
+            self._pairs, self.reason = [], b""
+            return
+        if sum(len(name) + len(value) for name, value in self._pairs) > MAX_HEAD_BYTES:
+            raise UpstreamError(f"sent a head of more than {MAX_HEAD_BYTES} bytes")
+        self.status, self.fields = status, Fields(self._pairs)
+        codings = self.fields.tokens(b"transfer-encoding")
+        if not _COMPRESSED.isdisjoint(codings):
+            raise UpstreamError("used a transfer coding that was not offered")
+        if min(self.reason.replace(b"\t", b""), default=0x20) < 0x20:
+            self.reason = b""
+
+        # RFC 9112 section 6.3
+        stated = self.fields.get(b"content-length")
+        self.length = None if stated is None else int(stated)
+        if self._method == b"HEAD" or status in (204, 304):
+            self.length, self._complete = 0, True
+        self._ends_at_close = self.length is None and codings[-1:] != [b"chunked"]
+        self._keep_alive = self._parser.should_keep_alive()
+        self._bytes_without_content = 0
+        self._has_head = True
+
+    def on_body(self, content: bytes) -> None:
+        if self._complete:
+            raise UpstreamError("sent a body where none belongs")
+        self._chunks.append(content)
+        self._buffered += len(content)
+        self._bytes_without_content = 0
+
+    def on_message_complete(self) -> None:
+        self._complete = self._has_head

@@ -1,0 +1,147 @@
+"""Requests to one server, over connections that are kept for reuse.
+
+Targets and fields leave and arrive as the bytes they are, and nothing is added, decoded,
+followed or remembered.
+"""
+
+import asyncio
+import ssl
+from collections import deque
+from collections.abc import AsyncIterator
+from typing import Self
+
+from edgeproxy.errors import describe_os_error
+from edgeproxy.rules.fields import Pair, serialise
+from edgeproxy.rules.request import SAFE_METHODS
+from edgeproxy.units import Address
+from edgeproxy.upstream.connection import Connection, UpstreamError, UpstreamTimeout
+
+MAX_IDLE_CONNECTIONS = 256
+MAX_IDLE_SECONDS = 15
+MAX_REUSE_SECONDS = 60
+"""A new connection looks the name up again, so a server that moves is followed."""
+MAX_IDLE_SECONDS_WITHOUT_RETRY = 1
+"""A request that cannot be sent twice avoids connections that the server may be closing."""
+
+
+class Response:
+    """Must be closed, read to its end or not."""
+
+    def __init__(self, pool: "Pool", connection: Connection) -> None:
+        self.status = connection.status
+        self.reason = connection.reason
+        self.fields = connection.fields
+        self.length = connection.length
+        """Of the body that follows, if announced."""
+        self._pool = pool
+        self._connection: Connection | None = connection
+
+    async def read(self) -> bytes:
+        """The next part of the body, or b"" at its end. Raises UpstreamError if it is cut."""
+        if self._connection is None:
+            raise UpstreamError("the response was closed")
+        return await self._connection.read()
+
+    def close(self) -> None:
+        if self._connection is not None:
+            self._pool.take_back(self._connection)
+            self._connection = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class Pool:
+    def __init__(
+        self,
+        address: Address,
+        *,
+        host: str,
+        connect_timeout: float,
+        read_timeout: float,
+        tls: ssl.SSLContext | None = None,
+    ) -> None:
+        self._address = address
+        self._host = host.encode()
+        self._connect_timeout = connect_timeout
+        self._read_timeout = read_timeout
+        self._tls = tls
+        self._idle: deque[Connection] = deque()
+        self._closed = False
+
+    async def request(
+        self,
+        method: bytes,
+        target: bytes,
+        fields: list[Pair],
+        body: bytes | AsyncIterator[bytes] = b"",
+        *,
+        length: int | None = None,
+    ) -> Response:
+        """A streamed body with no `length` is sent chunked. One given whole may be sent twice."""
+        whole, stream = (body, None) if isinstance(body, bytes) else (b"", body)
+        length = len(whole) or length
+        chunked = stream is not None and length is None
+        framing = b"Transfer-Encoding: chunked\r\n" if chunked else b""
+        if length is not None:
+            framing = b"Content-Length: %d\r\n" % length
+        lines = b"Host: %b\r\n%b%b" % (self._host, serialise(fields), framing)
+        head = b"%b %b HTTP/1.1\r\n%b\r\n%b" % (method, target, lines, whole)
+
+        may_retry = stream is None and (method in SAFE_METHODS or bool(whole))
+        reused = self._take_idle(MAX_IDLE_SECONDS if may_retry else MAX_IDLE_SECONDS_WITHOUT_RETRY)
+        while True:
+            connection = reused or await self._connect()
+            try:
+                connection.send(method, head, stream, chunked)
+                await connection.read_head()
+                return Response(self, connection)
+            except BaseException as error:
+                connection.close()
+                # The server may have closed an idle connection just as the request left.
+                crossed = type(error) is UpstreamError and not connection.heard_anything
+                if not (reused and crossed and may_retry):
+                    raise
+                reused = None
+
+    def take_back(self, connection: Connection) -> None:
+        if self._closed or not connection.reusable:
+            connection.close()
+            return
+        connection.rest()
+        self._idle.append(connection)
+        oldest_allowed = connection.idle_since - MAX_IDLE_SECONDS
+        while len(self._idle) > MAX_IDLE_CONNECTIONS or self._idle[0].idle_since < oldest_allowed:
+            self._idle.popleft().close()
+
+    def close(self) -> None:
+        self._closed = True
+        while self._idle:
+            self._idle.pop().close()
+
+    def _take_idle(self, max_idle: float) -> Connection | None:
+        now = asyncio.get_running_loop().time()
+        while self._idle:
+            connection = self._idle.pop()
+            young = now - connection.opened_at < MAX_REUSE_SECONDS
+            if young and now - connection.idle_since < max_idle and not connection.closed:
+                return connection
+            connection.close()
+        return None
+
+    async def _connect(self) -> Connection:
+        try:
+            async with asyncio.timeout(self._connect_timeout):
+                _, connection = await asyncio.get_running_loop().create_connection(
+                    lambda: Connection(self._read_timeout), *self._address, ssl=self._tls
+                )
+        except TimeoutError:
+            raise UpstreamTimeout(f"did not connect in {self._connect_timeout:g}s") from None
+        except OSError as error:
+            raise UpstreamError(f"cannot be reached: {describe_os_error(error)}") from None
+        except UnicodeError:
+            raise UpstreamError("cannot be reached: its name is not valid") from None
+        return connection
