@@ -1,0 +1,37 @@
+"""The admin port. Every route only reads."""
+
+from collections.abc import Callable
+
+import msgspec
+from aiohttp import web
+from prometheus_client.aiohttp import make_aiohttp_handler
+
+from edgeproxy.observe.metrics import make_registry
+from edgeproxy.observe.page import render_page
+from edgeproxy.observe.stats import Stats
+from edgeproxy.observe.status import CellStatus
+
+
+def make_admin_app(stats: Stats, status: Callable[[], CellStatus]) -> web.Application:
+    async def page(_: web.Request) -> web.Response:
+        policy = {"Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'"}
+        return web.Response(text=render_page(status()), content_type="text/html", headers=policy)
+
+    async def status_json(_: web.Request) -> web.Response:
+        return web.Response(body=msgspec.json.encode(status()), content_type="application/json")
+
+    async def alive(_: web.Request) -> web.Response:
+        return web.Response(text="ok\n")
+
+    async def ready(_: web.Request) -> web.Response:
+        if status().ready:
+            return web.Response(text="ready\n")
+        return web.Response(status=503, text="starting or stopping\n")
+
+    app = web.Application()
+    app.router.add_get("/", page)
+    app.router.add_get("/api/v1/status", status_json)
+    app.router.add_get("/healthz", alive)
+    app.router.add_get("/readyz", ready)
+    app.router.add_get("/metrics", make_aiohttp_handler(make_registry(stats, status)))
+    return app

@@ -1,0 +1,25 @@
+"""Log lines on standard error."""
+
+import logging
+import time
+
+QUIET_SECONDS = 5
+
+
+def start_logging(level: str) -> None:
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.WARNING)
+    logging.getLogger("edgeproxy").setLevel(level.upper())
+
+
+class Warnings:
+    """For trouble that can recur with every request: each kind is logged only now and then."""
+
+    def __init__(self, logger: str) -> None:
+        self._log = logging.getLogger(logger)
+        self._quiet_until: dict[str, float] = {}
+
+    def warn(self, template: str, *values: object) -> None:
+        now = time.monotonic()
+        if now >= self._quiet_until.get(template, now):
+            self._quiet_until[template] = now + QUIET_SECONDS
+            self._log.warning(template, *values)

@@ -1,0 +1,131 @@
+"""Prometheus metrics. No label's value comes from a request."""
+
+from collections.abc import Callable, Iterator, Mapping
+from itertools import accumulate
+from typing import TypeVar
+
+from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
+from prometheus_client.registry import Collector
+from prometheus_client.utils import floatToGoString
+
+from edgeproxy.observe.stats import DELAY_BUCKETS, Stats
+from edgeproxy.observe.status import CellStatus, PlanStatus
+
+Labels = TypeVar("Labels", bound=tuple[str, ...])
+
+_BOUNDS = [*map(floatToGoString, DELAY_BUCKETS), "+Inf"]
+
+
+def make_registry(stats: Stats, status: Callable[[], CellStatus]) -> CollectorRegistry:
+    registry = CollectorRegistry()
+    registry.register(_CellCollector(stats, status))
+    ProcessCollector(namespace="edgeproxy", registry=registry)
+    return registry
+
+
+def _counter(name: str, meaning: str, value: float) -> Metric:
+    return CounterMetricFamily(f"edgeproxy_{name}", meaning, value)
+
+
+def _counters(name: str, meaning: str, label: str, values: Mapping[str, float]) -> Metric:
+    family = CounterMetricFamily(f"edgeproxy_{name}", meaning, labels=[label])
+    for key, value in values.items():
+        family.add_metric([key], value)
+    return family
+
+
+def _gauge(name: str, meaning: str, value: float | None) -> Metric:
+    """With no value yet, the gauge has no sample."""
+    return GaugeMetricFamily(f"edgeproxy_{name}", meaning, value)
+
+
+def _gauges(name: str, meaning: str, labels: list[str], values: Mapping[Labels, float]) -> Metric:
+    family = GaugeMetricFamily(f"edgeproxy_{name}", meaning, labels=labels)
+    for keys, value in values.items():
+        family.add_metric(keys, value)
+    return family
+
+
+class _CellCollector(Collector):
+    def __init__(self, stats: Stats, status: Callable[[], CellStatus]) -> None:
+        self._stats = stats
+        self._status = status
+
+    def collect(self) -> Iterator[Metric]:
+        status = self._status()
+        identity = {(status.name, status.version): 1}
+        yield _gauges("cell_info", "The cell's name and release.", ["name", "version"], identity)
+        yield from self._viewers(status)
+        yield from self._origin(status)
+        yield from self._store(status)
+        yield from self._siblings(status)
+        yield from self._plan(status.plan)
+
+    def _viewers(self, status: CellStatus) -> Iterator[Metric]:
+        requests = {outcome: each.requests for outcome, each in status.outcomes.items()}
+        sent = {outcome: each.bytes for outcome, each in status.outcomes.items()}
+        yield _counters("requests", "Viewers' requests answered.", "outcome", requests)
+        yield _counters("response_bytes", "Body bytes sent to viewers.", "outcome", sent)
+        delays = HistogramMetricFamily(
+            "edgeproxy_first_byte_seconds",
+            "From a request's arrival to the first byte of its response.",
+            labels=["outcome"],
+        )
+        for outcome, each in self._stats.outcomes.items():
+            buckets = list(zip(_BOUNDS, accumulate(each.buckets), strict=True))
+            delays.add_metric([outcome.value], buckets, each.delay_sum)
+        yield delays
+        yield _counter("cut_responses", "Responses whose source failed.", self._stats.cut_responses)
+        yield _gauge("viewer_connections", "Open viewer connections.", status.connections)
+
+    def _origin(self, status: CellStatus) -> Iterator[Metric]:
+        stats = self._stats
+        yield _counter("origin_requests", "Requests sent to the origin.", stats.origin_requests)
+        yield _counter("origin_bytes", "Body bytes read from the origin.", stats.origin_bytes)
+        yield _counter("origin_failures", "Origin requests that broke.", stats.origin_failures)
+        yield _gauge(
+            "origin_delay_seconds", "Recent wait for the origin.", stats.origin_delay.value
+        )
+        yield _gauge("fills", "Fetches under way from the origin or a sibling.", status.fills)
+
+    def _store(self, status: CellStatus) -> Iterator[Metric]:
+        store, stats = status.store, self._stats
+        used = {("disk",): store.bytes, ("memory",): store.memory_bytes}
+        limits = {("disk",): store.capacity_bytes, ("memory",): store.memory_limit_bytes}
+        yield _gauges("store_bytes", "Space in use.", ["tier"], used)
+        yield _gauges("store_limit_bytes", "Space allowed.", ["tier"], limits)
+        yield _gauge("store_planned_bytes", "Disk space under planned items.", store.planned_bytes)
+        yield _gauge("store_items", "Items held.", store.items)
+        yield _counter("store_evictions", "Items dropped to make room.", stats.evictions)
+        yield _counters("store_errors", "Disk trouble.", "kind", stats.store_errors)
+
+    def _siblings(self, status: CellStatus) -> Iterator[Metric]:
+        stats = self._stats
+        health = {(sibling.address,): float(sibling.up) for sibling in status.siblings}
+        yield _gauges("sibling_up", "Whether the sibling answers.", ["sibling"], health)
+        yield _counters(
+            "sibling_fetches", "Items asked of siblings.", "result", stats.sibling_fetches
+        )
+        yield _counter("sibling_served_bytes", "Bytes sent to siblings.", stats.bytes_to_siblings)
+        yield _gauge(
+            "sibling_delay_seconds", "Recent wait for a sibling.", stats.sibling_delay.value
+        )
+        yield _counters(
+            "cluster_rejected_messages", "Messages refused.", "reason", stats.rejected_messages
+        )
+
+    def _plan(self, plan: PlanStatus) -> Iterator[Metric]:
+        yield _gauge("plan_version", "The plan in force; 0 before the first.", plan.version)
+        yield _gauge("plan_age_seconds", "Time since the plan arrived.", plan.age_seconds)
+        yield _gauge("plan_duration_seconds", "Time that it took to make.", plan.duration_seconds)
+        yield _gauge("plan_items", "Items that it gives this cell.", plan.items)
+        yield _counters("plan_moved_bytes", "Bytes fetched for plans.", "source", plan.moved_bytes)
+        yield _counters("plan_failures", "Plans that failed.", "reason", self._stats.plan_failures)
+        figures = {(figure.name, figure.of): figure.value for figure in plan.figures}
+        yield _gauges("plan_figure", "The policy's own figures.", ["figure", "of"], figures)

@@ -1,0 +1,54 @@
+"""A cell at one moment. This is the JSON of /api/v1/status: add fields, never change one."""
+
+from msgspec import Struct
+
+
+class OutcomeStatus(Struct):
+    requests: int
+    bytes: int
+    first_byte_seconds: float
+
+
+class StoreStatus(Struct):
+    items: int
+    bytes: int
+    planned_bytes: int
+    capacity_bytes: int
+    memory_bytes: int
+    memory_limit_bytes: int
+
+
+class SiblingStatus(Struct):
+    name: str | None
+    address: str
+    up: bool
+
+
+class FigureStatus(Struct):
+    name: str
+    of: str
+    value: float
+
+
+class PlanStatus(Struct):
+    version: int
+    planner: str
+    policy: str
+    age_seconds: float | None
+    duration_seconds: float
+    items: int
+    moved_bytes: dict[str, int]
+    figures: list[FigureStatus]
+
+
+class CellStatus(Struct):
+    name: str
+    version: str
+    origin: str
+    ready: bool
+    connections: int
+    fills: int
+    outcomes: dict[str, OutcomeStatus]
+    store: StoreStatus
+    siblings: list[SiblingStatus]
+    plan: PlanStatus

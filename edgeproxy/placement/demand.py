@@ -1,0 +1,39 @@
+"""Counts a cell's requests for each item during one period, in bounded memory."""
+
+MAX_KEY_BYTES = 2048
+"""An item with a longer key is cached, but not planned."""
+_KEY_BYTES_AN_ITEM = 256
+
+Tally = dict[bytes, list[int]]
+"""For each item key: its count and its size."""
+
+
+class DemandCounter:
+    def __init__(self, max_items: int) -> None:
+        self._max_items = max_items
+        self._max_key_bytes = max(max_items * _KEY_BYTES_AN_ITEM, 2 * MAX_KEY_BYTES)
+        self._tally: Tally = {}
+        self._key_bytes = 0
+
+    def count(self, key: bytes, size: int, requests: int = 1) -> None:
+        """With no requests, the item is only mentioned, so that the planner learns who has it."""
+        entry = self._tally.get(key)
+        if entry is not None:
+            entry[0] += requests
+            entry[1] = size
+        elif len(key) <= MAX_KEY_BYTES:
+            while len(self._tally) >= self._max_items or self._key_bytes > self._max_key_bytes:
+                self._forget_the_rarer_half()
+            self._tally[key] = [requests, size]
+            self._key_bytes += len(key)
+
+    def take(self) -> Tally:
+        """End the period."""
+        tally, self._tally, self._key_bytes = self._tally, {}, 0
+        return tally
+
+    def _forget_the_rarer_half(self) -> None:
+        # Among equal counts the older go, which gives a newcomer time to be asked for again.
+        ranked = sorted(self._tally.items(), key=lambda pair: pair[1][0])
+        self._tally = dict(ranked[(len(ranked) + 1) // 2 :])
+        self._key_bytes = sum(map(len, self._tally))

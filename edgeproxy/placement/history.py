@@ -1,0 +1,74 @@
+"""The group's demand, smoothed over periods.
+
+Each period's rate enters with a fixed weight, as in Eq. 4 of Mahboob, Kar, Chakareski and Alam,
+"CLoSER". Rates stand in for their shares of a window, so a quiet period counts for little.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from edgeproxy.placement.plan import Report
+from edgeproxy.plugin import FloatArray, IntArray
+
+FORGOTTEN_BELOW = 0.001
+"""An item is forgotten when its rate falls below this share of what one request adds."""
+
+Row = tuple[IntArray, FloatArray]
+_NOTHING: Row = (np.empty(0, np.int64), np.empty(0))
+
+
+class DemandHistory:
+    def __init__(self, weight: float, max_items: int) -> None:
+        self._weight = weight
+        self._max_items = max_items
+        self.keys: list[bytes] = []
+        """Most wanted first."""
+        self.places: dict[bytes, int] = {}
+        self.sizes: IntArray = np.empty(0, np.int64)
+        self.rates: FloatArray = np.empty(0)
+        self._rows: dict[str, Row] = {}
+
+    def row_of(self, cell: str) -> Row:
+        """Places of the items that the cell's viewers ask for, and their rates."""
+        return self._rows.get(cell, _NOTHING)
+
+    def add_period(self, reports: Sequence[Report], seconds: float) -> None:
+        places = self.places
+        reported = {
+            report.cell: np.array([places.setdefault(key, len(places)) for key in report.keys], int)
+            for report in reports
+        }
+        count = len(places)
+        sizes = np.concatenate([self.sizes, np.zeros(count - len(self.sizes), np.int64)])
+        one_request = self._weight / seconds
+        floor = one_request * FORGOTTEN_BELOW
+        counts = {report.cell: report.counts for report in reports}
+        for report in reports:
+            sizes[reported[report.cell]] = report.sizes
+
+        total = np.zeros(count)
+        for cell in sorted(self._rows.keys() | reported.keys()):
+            items, rates = self.row_of(cell)
+            smoothed = np.zeros(count)
+            smoothed[items] = (1 - self._weight) * rates
+            if cell in reported:
+                smoothed[reported[cell]] += one_request * np.array(counts[cell], float)
+            items = np.flatnonzero(smoothed >= floor)
+            self._rows[cell] = (items, smoothed[items])
+            total[items] += smoothed[items]
+        self._keep_most_wanted(list(places), sizes, total)
+
+    def _keep_most_wanted(self, keys: list[bytes], sizes: IntArray, total: FloatArray) -> None:
+        kept = np.argsort(-total, kind="stable")[: min(np.count_nonzero(total), self._max_items)]
+        new_place = np.full(len(keys), -1)
+        new_place[kept] = np.arange(len(kept))
+        self.keys = [keys[place] for place in kept.tolist()]
+        self.places = {key: place for place, key in enumerate(self.keys)}
+        self.sizes, self.rates = sizes[kept], total[kept]
+        rows = {cell: (new_place[items], rates) for cell, (items, rates) in self._rows.items()}
+        self._rows = {
+            cell: (items[items >= 0], rates[items >= 0])
+            for cell, (items, rates) in rows.items()
+            if (items >= 0).any()
+        }

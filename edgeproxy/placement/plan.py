@@ -1,0 +1,82 @@
+"""What cells tell the planner, and what it tells them. Add fields only with defaults."""
+
+from typing import Annotated
+
+import msgspec
+
+Count = Annotated[int, msgspec.Meta(ge=0)]
+
+
+class Report(msgspec.Struct, kw_only=True):
+    """One cell's period. The lists run in step, one place an item."""
+
+    cell: str
+    capacity: Count
+    plan_version: Count
+    keys: list[bytes]
+    counts: list[Count]
+    sizes: list[Count]
+    held: list[bool]
+    sibling_delay: float | None = None
+    origin_delay: float | None = None
+
+    def __post_init__(self) -> None:
+        if not len(self.keys) == len(self.counts) == len(self.sizes) == len(self.held):
+            raise ValueError("the lists of a report differ in length")
+
+
+class Figure(msgspec.Struct, array_like=True):
+    name: str
+    of: str
+    """The cell or tenant that the figure is about, or empty."""
+    value: float
+
+
+class Plan(msgspec.Struct, kw_only=True):
+    """Items, most wanted first. A byte in `holders` or `sources` is a place in `cells`."""
+
+    version: Count = 0
+    planner: str = ""
+    policy: str = ""
+    duration: float = 0.0
+    cells: list[str] = []
+    keys: list[bytes] = []
+    holders: list[bytes] = []
+    """Who should hold each item."""
+    sources: list[bytes] = []
+    """Who held it when the plan was made."""
+    figures: list[Figure] = []
+
+    def __post_init__(self) -> None:
+        if not len(self.keys) == len(self.holders) == len(self.sources):
+            raise ValueError("the lists of a plan differ in length")
+        if b"".join(self.holders + self.sources).translate(None, bytes(range(len(self.cells)))):
+            raise ValueError("a plan names a cell that it does not list")
+
+    def keys_of(self, cell: str) -> list[bytes]:
+        if cell not in self.cells:
+            return []
+        place = self.cells.index(cell)
+        return [key for key, cells in zip(self.keys, self.holders, strict=True) if place in cells]
+
+
+class PlanInForce:
+    """The latest plan, arranged for look-ups."""
+
+    def __init__(self) -> None:
+        self.swap(Plan())
+
+    def swap(self, plan: Plan) -> None:
+        self.plan = plan
+        self._places = dict(zip(plan.keys, range(len(plan.keys)), strict=True))
+
+    def likely_holders(self, key: bytes, turn: int) -> list[str]:
+        """Cells that may have the item, likeliest first. `turn` spreads load among equals."""
+        place = self._places.get(key)
+        if place is None:
+            return []
+        holders, sources = self.plan.holders[place], self.plan.sources[place]
+        kept = [cell for cell in holders if cell in sources]
+        turn %= len(kept) or 1
+        ordered = dict.fromkeys((*kept[turn:], *kept[:turn], *sources, *holders))
+        return [self.plan.cells[cell] for cell in ordered]

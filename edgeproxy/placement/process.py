@@ -1,0 +1,64 @@
+"""Runs the policy in a process of its own, where it cannot slow or stop the cell."""
+
+import asyncio
+import os
+import sys
+from asyncio.subprocess import PIPE, Process
+from contextlib import suppress
+
+from msgspec.msgpack import decode, encode
+
+from edgeproxy.placement.jobs import LENGTH, Job, Setup, Verdict
+
+
+class PolicyProcess:
+    """Starts with the first job, and again after a failure that ended it."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
+        self._process: Process | None = None
+
+    async def run(self, job: Job) -> Verdict:
+        try:
+            async with asyncio.timeout(self._setup.timeout):
+                return await self._exchange(job)
+        except TimeoutError:
+            await self.stop()
+            return Verdict(failure="timeout", why=f"took longer than {self._setup.timeout:g}s")
+        except (OSError, EOFError, RuntimeError) as error:
+            status = await self.stop()
+            why = f"could not start: {error}" if status is None else f"ended with status {status}"
+            return Verdict(failure="crashed", why=why)
+
+    async def stop(self) -> int | None:
+        process, self._process = self._process, None
+        if process is None:
+            return None
+        with suppress(ProcessLookupError):
+            process.kill()
+        if process.stdin is not None:
+            process.stdin.close()
+        return await process.wait()
+
+    async def _exchange(self, job: Job) -> Verdict:
+        messages = [encode(job)]
+        if self._process is None:
+            messages.insert(0, encode(self._setup))
+            self._process = await _start()
+        jobs, verdicts = self._process.stdin, self._process.stdout
+        assert jobs is not None and verdicts is not None
+        for message in messages:
+            jobs.writelines((LENGTH.pack(len(message)), message))
+        await jobs.drain()
+        (size,) = LENGTH.unpack(await verdicts.readexactly(LENGTH.size))
+        return decode(await verdicts.readexactly(size), type=Verdict)
+
+
+async def _start() -> Process:
+    environment = {key: value for key, value in os.environ.items() if key != "EDGEPROXY_SECRET"}
+    # -P keeps the working directory off the import path. A session of its own keeps the
+    # terminal's Ctrl-C from reaching the process before the cell has drained.
+    command = (sys.executable, "-P", "-m", "edgeproxy.placement.worker")
+    return await asyncio.create_subprocess_exec(
+        *command, stdin=PIPE, stdout=PIPE, env=environment, start_new_session=True
+    )

@@ -1,0 +1,88 @@
+"""The policy's process. It reads jobs on standard input, and ends when that closes."""
+
+import os
+import signal
+import sys
+import traceback
+from time import perf_counter
+from typing import BinaryIO
+
+import msgspec
+from msgspec.msgpack import decode, encode
+
+from edgeproxy.placement.history import DemandHistory
+from edgeproxy.placement.jobs import LENGTH, Job, Setup, Verdict
+from edgeproxy.placement.plan import Plan, Report
+from edgeproxy.placement.planner import Delays, InvalidPlacement, Planner
+from edgeproxy.placement.registry import load_policy
+
+NICENESS = 5
+GRACE_SECONDS = 5
+
+
+def main() -> None:
+    # The pipes are ours alone: what a policy prints goes to the log.
+    with os.fdopen(os.dup(0), "rb") as jobs, os.fdopen(os.dup(1), "wb") as verdicts:
+        os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+        os.dup2(2, 1)
+        os.nice(NICENESS)
+        if message := _receive(jobs):
+            _serve(decode(message, type=Setup), jobs, verdicts)
+
+
+def _serve(setup: Setup, jobs: BinaryIO, verdicts: BinaryIO) -> None:
+    planner = None
+    while message := _receive(jobs):
+        # Ends a hung policy even if the cell, which would otherwise do so, has been killed.
+        signal.setitimer(signal.ITIMER_REAL, setup.timeout + GRACE_SECONDS)
+        verdict = Verdict()
+        try:
+            planner = planner or _make_planner(setup)
+            _run(planner, setup, decode(message, type=Job), verdict)
+        except InvalidPlacement as error:
+            verdict.failure, verdict.why = "invalid", f"gave an invalid plan: {error}"
+        except Exception as error:
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            verdict.failure = "raised"
+            verdict.why = f"raised {error!r:.500} at {place.filename}, line {place.lineno}"
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        sys.stdout.flush()
+        answer = encode(verdict)
+        verdicts.write(LENGTH.pack(len(answer)) + answer)
+        verdicts.flush()
+
+
+def _make_planner(setup: Setup) -> Planner:
+    return Planner(
+        load_policy(setup.policy, setup.options),
+        DemandHistory(setup.smoothing, setup.max_items),
+        Delays(setup.sibling_delay, setup.origin_delay),
+    )
+
+
+def _run(planner: Planner, setup: Setup, job: Job, verdict: Verdict) -> None:
+    began = perf_counter()
+    reports = []
+    for raw in job.reports:
+        try:
+            reports.append(decode(raw, type=Report))
+        except msgspec.DecodeError:
+            verdict.malformed_reports += 1
+    plan = planner.plan(reports, job.seconds, decode(job.in_force, type=Plan))
+    if plan is not None:
+        plan.planner, plan.policy = setup.planner, setup.policy
+        plan.duration = perf_counter() - began
+        verdict.plan = encode(plan)
+
+
+def _receive(jobs: BinaryIO) -> bytes | None:
+    prefix = jobs.read(LENGTH.size)
+    if len(prefix) < LENGTH.size:
+        return None
+    (size,) = LENGTH.unpack(prefix)
+    message = jobs.read(size)
+    return message if len(message) == size else None
+
+
+if __name__ == "__main__":
+    main()

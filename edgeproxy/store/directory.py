@@ -1,0 +1,119 @@
+"""The cache directory. Every call here blocks, so the store makes them from threads.
+
+A file's name holds all that the index needs, so starting up only lists names, and there is no
+index file to lose. A file that a crash left half written fails its checksum when it is read.
+"""
+
+import fcntl
+import json
+import os
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from edgeproxy.errors import UserError, describe_os_error
+from edgeproxy.store.index import Entry
+from edgeproxy.store.item import Item
+from edgeproxy.store.record import read_record, write_record
+
+FORMAT = 1
+MARKER = "edgeproxy-cache.json"
+
+_SHARDS = "0123456789abcdef"
+_FILE_NAME = re.compile(r"([0-9a-f]{40})-([0-9a-f]{16})-([1-9][0-9]{0,8})\.item")
+
+
+def file_name(number: int, entry: Entry) -> str:
+    return f"{number:040x}-{entry.version:016x}-{entry.size}.item"
+
+
+def _private(path: str, flags: int) -> int:
+    return os.open(path, flags | os.O_NOFOLLOW, 0o600)
+
+
+class Directory:
+    def __init__(self, path: Path, namespace: int) -> None:
+        """Create or open the directory, and lock it until `close`."""
+        self.path = path
+        self._namespace = namespace
+        self._items = str(path / "items")
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            self._marker = open(path / MARKER, "a+b", buffering=0)  # noqa: SIM115 - holds the lock
+            try:
+                self._claim()
+            except BaseException:
+                self.close()
+                raise
+        except BlockingIOError:
+            raise UserError(f"the cache directory {path} is in use by another process") from None
+        except OSError as error:
+            why = "it is a file" if isinstance(error, FileExistsError) else describe_os_error(error)
+            raise UserError(f"cannot write to the cache directory {path}: {why}") from None
+
+    def _claim(self) -> None:
+        fcntl.flock(self._marker, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        self._marker.seek(0)
+        text = self._marker.read(4096)
+        if not text:
+            self._marker.write(json.dumps({"format": FORMAT}).encode() + b"\n")
+            os.fsync(self._marker.fileno())
+        else:
+            try:
+                found = json.loads(text)["format"]
+            except (ValueError, LookupError, TypeError):
+                raise UserError(f"{self.path / MARKER} is damaged; delete it and retry") from None
+            if found != FORMAT:
+                raise UserError(
+                    f"the cache directory {self.path} has format {found!r}, and this release "
+                    f"reads format {FORMAT}; upgrade, or give another directory"
+                )
+        Path(self._items).mkdir(mode=0o700, exist_ok=True)
+        if not os.access(self._items, os.R_OK | os.W_OK | os.X_OK):
+            raise UserError(f"cannot write to the cache directory {self._items}: Permission denied")
+
+    def close(self) -> None:
+        self._marker.close()
+
+    def scan(self) -> Iterator[tuple[int, Entry]]:
+        """The items found. Files with any other name are not ours, and are left alone."""
+        for shard in _SHARDS:
+            try:
+                names = os.listdir(f"{self._items}/{shard}")
+            except FileNotFoundError:
+                continue
+            except OSError as error:
+                why = describe_os_error(error)
+                raise UserError(f"cannot list {self._items}/{shard}: {why}") from None
+            for name in names:
+                if name[0] == shard and (match := _FILE_NAME.fullmatch(name)):
+                    yield int(match[1], 16), Entry(int(match[2], 16), int(match[3]))
+
+    def read(self, name: str) -> Item:
+        with open(self._path_of(name), "rb") as file:
+            return read_record(file, self._namespace)
+
+    def write(self, name: str, item: Item) -> None:
+        try:
+            try:
+                self._write(name, item)
+            except FileNotFoundError:
+                os.makedirs(os.path.dirname(self._path_of(name)), mode=0o700, exist_ok=True)
+                self._write(name, item)
+        except OSError:
+            with suppress(OSError):
+                self.delete([name])
+            raise
+
+    def delete(self, names: list[str]) -> None:
+        for name in names:
+            with suppress(FileNotFoundError):
+                os.unlink(self._path_of(name))
+
+    def _write(self, name: str, item: Item) -> None:
+        with open(self._path_of(name), "wb", opener=_private) as file:
+            write_record(file, item, self._namespace)
+
+    def _path_of(self, name: str) -> str:
+        return f"{self._items}/{name[0]}/{name}"
