@@ -1,0 +1,1 @@
+"""A running cell: its parts put together, its ports, and its placement loop."""

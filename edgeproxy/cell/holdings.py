@@ -1,0 +1,97 @@
+"""This cell's side of placement: it reports its demand, and puts each plan into force."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Callable, Sequence
+
+from edgeproxy.cell.mover import Mover
+from edgeproxy.group import messages
+from edgeproxy.observe.stats import Stats
+from edgeproxy.observe.status import FigureStatus, PlanStatus
+from edgeproxy.placement.demand import DemandCounter
+from edgeproxy.placement.plan import Plan, PlanInForce, Report
+from edgeproxy.placement.retention import plannable_bytes
+from edgeproxy.rules.keys import ItemName, parse_item_key
+from edgeproxy.store.item import LARGEST_USUAL_FOOTPRINT
+from edgeproxy.store.store import Store
+
+log = logging.getLogger(__name__)
+
+KEYS_BETWEEN_PAUSES = 500
+
+
+class Holdings:
+    def __init__(
+        self,
+        name: str,
+        store: Store,
+        demand: DemandCounter,
+        in_force: PlanInForce,
+        mover: Mover,
+        stats: Stats,
+        clock: Callable[[], float],
+    ) -> None:
+        self._name = name
+        self._store = store
+        self._demand = demand
+        self._in_force = in_force
+        self._mover = mover
+        self._stats = stats
+        self._clock = clock
+        self._arrived_at: float | None = None
+        self._planned_items = 0
+        self.encoded_plan = messages.encode(in_force.plan)
+
+    async def report(self) -> bytes:
+        """End the period, and say what was asked for in it."""
+        tally = self._demand.take()
+        keys = list(tally)
+        report = Report(
+            cell=self._name,
+            capacity=plannable_bytes(self._store.retention.capacity, LARGEST_USUAL_FOOTPRINT),
+            plan_version=self._in_force.plan.version,
+            keys=keys,
+            counts=[count for count, _ in tally.values()],
+            sizes=[size for _, size in tally.values()],
+            held=[self._store.holds(name) async for name in _names(keys)],
+            sibling_delay=self._stats.sibling_delay.value,
+            origin_delay=self._stats.origin_delay.value,
+        )
+        return messages.encode(report)
+
+    async def adopt(self, encoded: bytes) -> None:
+        """Swap in the plan unless a later one is in force. Raises MalformedMessage."""
+        plan = messages.decode(encoded, Plan)
+        keys = plan.keys_of(self._name)
+        try:
+            numbers = {self._store.number_of(name) async for name in _names(keys)}
+        except ValueError:
+            raise messages.MalformedMessage("sent a plan with a malformed key") from None
+        if plan.version <= self._in_force.plan.version:
+            return
+        self._in_force.swap(plan)
+        self._store.follow_plan(numbers)
+        self._mover.follow(keys)
+        self.encoded_plan, self._arrived_at, self._planned_items = encoded, self._clock(), len(keys)
+        log.debug("plan %d from %r gives this cell %d items", plan.version, plan.planner, len(keys))
+
+    def status(self) -> PlanStatus:
+        plan = self._in_force.plan
+        return PlanStatus(
+            version=plan.version,
+            planner=plan.planner,
+            policy=plan.policy,
+            age_seconds=None if self._arrived_at is None else self._clock() - self._arrived_at,
+            duration_seconds=plan.duration,
+            items=self._planned_items,
+            moved_bytes=dict(self._stats.moved_bytes),
+            figures=[FigureStatus(each.name, each.of, each.value) for each in plan.figures],
+        )
+
+
+async def _names(keys: Sequence[bytes]) -> AsyncIterator[ItemName]:
+    """Viewers get their turn in between."""
+    for place, key in enumerate(keys, start=1):
+        yield parse_item_key(key)
+        if place % KEYS_BETWEEN_PAUSES == 0:
+            await asyncio.sleep(0)

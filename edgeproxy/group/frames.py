@@ -1,0 +1,59 @@
+"""An item on its way between siblings: a reply, its bytes, then an end.
+
+Each frame has its own checksum, so bytes are checked before a viewer sees them and still flow
+as they arrive. Heartbeats tell a sibling that waits on a slow origin from one that is frozen.
+"""
+
+import struct
+from collections.abc import Awaitable, Callable
+from enum import IntEnum
+
+from xxhash import xxh3_64_intdigest
+
+from edgeproxy.group.messages import MalformedMessage
+from edgeproxy.rules.keys import SLICE_BYTES
+
+_PREFIX = struct.Struct(">BIQ")  # Kind, length, checksum.
+
+
+class Kind(IntEnum):
+    HEARTBEAT = 0
+    REPLY = 1
+    BYTES = 2
+    END = 3
+    """Carries the length of the whole object, if that is known by now."""
+    BROKEN = 4
+    """The sibling is well, but its own source failed."""
+
+
+def frame(kind: Kind, payload: bytes = b"") -> bytes:
+    return _PREFIX.pack(kind, len(payload), xxh3_64_intdigest(payload, seed=kind)) + payload
+
+
+class FrameReader:
+    def __init__(self, read: Callable[[], Awaitable[bytes]]) -> None:
+        self._read = read
+        self._buffer = bytearray()
+
+    async def next(self) -> tuple[int, bytes]:
+        """The next frame that is not a heartbeat."""
+        while True:
+            kind, length, checksum = _PREFIX.unpack(await self._take(_PREFIX.size))
+            if length > SLICE_BYTES:
+                raise MalformedMessage("sent an oversized frame")
+            payload = await self._take(length)
+            if xxh3_64_intdigest(payload, seed=kind) != checksum:
+                raise MalformedMessage("sent a frame that fails its checksum")
+            if kind != Kind.HEARTBEAT:
+                return kind, payload
+
+    async def _take(self, size: int) -> bytes:
+        while len(self._buffer) < size:
+            more = await self._read()
+            if not more:
+                raise MalformedMessage("sent a truncated item")
+            self._buffer += more
+        with memoryview(self._buffer) as view:
+            taken = bytes(view[:size])
+        del self._buffer[:size]
+        return taken

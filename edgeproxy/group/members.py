@@ -1,0 +1,121 @@
+"""The group as this cell sees it: who is up, who plans, and where an item is at home."""
+
+import asyncio
+import logging
+from collections.abc import Iterable
+from contextlib import suppress
+
+from edgeproxy.group import messages
+from edgeproxy.group.auth import Signer
+from edgeproxy.group.homes import home_of
+from edgeproxy.group.messages import Hello, MalformedMessage
+from edgeproxy.group.sibling import Sibling
+from edgeproxy.observe.stats import Stats
+from edgeproxy.units import Address
+from edgeproxy.upstream.connection import UpstreamError
+
+log = logging.getLogger(__name__)
+
+PROBE_SECONDS = 1.0
+SIBLING_FAILURES = (UpstreamError, MalformedMessage)
+
+
+class Group:
+    def __init__(
+        self, me: Hello, peers: Iterable[Address], signer: Signer, timeout: float, stats: Stats
+    ) -> None:
+        self.me = me
+        self.timeout = timeout
+        self.siblings = [Sibling(address, signer, timeout) for address in peers]
+        self.live: dict[str, Sibling] = {}
+        self._capacities = {me.name: me.capacity}
+        self._stats = stats
+        self._watchers: list[asyncio.Task[None]] = []
+
+    async def start(self) -> None:
+        """Returns when every listed peer has answered or failed once."""
+        await asyncio.gather(*map(self.probe, self.siblings))
+        self._watchers = [asyncio.create_task(self._watch(each)) for each in self.siblings]
+
+    def close(self) -> None:
+        for watcher in self._watchers:
+            watcher.cancel()
+        for sibling in self.siblings:
+            sibling.close()
+
+    @property
+    def is_planner(self) -> bool:
+        return self.me.name == min(self._capacities)
+
+    def home(self, resource: bytes, slice_index: int) -> Sibling | None:
+        """None if it is this cell."""
+        return self.live.get(home_of(resource, slice_index, self._capacities))
+
+    def hello(self) -> bytes:
+        self.me.requests = self._stats.requests
+        return messages.encode(self.me)
+
+    def greeted_by(self, caller: Hello) -> None:
+        """A cell that is thought down has called, so look for it now rather than in a second."""
+        # Namesakes never come up, and would call each other back without end.
+        if caller.name not in self._capacities:
+            for sibling in self.siblings:
+                if not sibling.up:
+                    sibling.probe_now.set()
+
+    async def call_all(self, route: str, message: bytes) -> list[bytes]:
+        """The answers of those live siblings that give one."""
+
+        async def call(sibling: Sibling) -> bytes | None:
+            try:
+                return await sibling.call(route, message)
+            except UpstreamError as error:
+                self.mark_down(sibling, error)
+                return None
+
+        answers = await asyncio.gather(*map(call, list(self.live.values())))
+        return [answer for answer in answers if answer is not None]
+
+    def mark_down(self, sibling: Sibling, why: Exception) -> None:
+        """The sibling is skipped until it answers a probe."""
+        if isinstance(why, MalformedMessage):
+            self._stats.rejected_messages["malformed"] += 1
+        if str(why) != sibling.trouble:
+            log.warning("the sibling at %s %s; going on without it", sibling.address, why)
+        sibling.up, sibling.trouble = False, str(why)
+        self._recount()
+
+    async def probe(self, sibling: Sibling) -> None:
+        try:
+            hello = messages.decode(await sibling.call(messages.HELLO, self.hello()), Hello)
+        except SIBLING_FAILURES as error:
+            self.mark_down(sibling, error)
+            return
+        if hello.instance == self.me.instance:
+            self.siblings = [each for each in self.siblings if each is not sibling]
+            sibling.close()
+            return
+        namesake = self.live.get(hello.name, sibling)
+        if hello.name == self.me.name or namesake is not sibling:
+            self.mark_down(sibling, UpstreamError(f"has the name {hello.name!r}, which is taken"))
+            return
+        if not sibling.up:
+            log.info("the sibling %r at %s is up", hello.name, sibling.address)
+            if hello.origin != self.me.origin:
+                log.warning("%r fronts %r: it must be the same content", hello.name, hello.origin)
+        sibling.hello, sibling.up, sibling.trouble = hello, True, ""
+        self._recount()
+
+    async def _watch(self, sibling: Sibling) -> None:
+        while sibling in self.siblings:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(PROBE_SECONDS):
+                    await sibling.probe_now.wait()
+            sibling.probe_now.clear()
+            await self.probe(sibling)
+
+    def _recount(self) -> None:
+        hellos = [(each.hello, each) for each in self.siblings if each.up and each.hello]
+        self.live = {hello.name: sibling for hello, sibling in hellos}
+        self._capacities = {hello.name: hello.capacity for hello, _ in hellos}
+        self._capacities[self.me.name] = self.me.capacity

@@ -1,0 +1,104 @@
+"""Composes the heads of responses."""
+
+from http import HTTPStatus
+from typing import NamedTuple
+
+from edgeproxy.observe.outcome import CACHE_STATUS_LINES, Outcome
+from edgeproxy.proxy.want import Relay
+from edgeproxy.rules.dates import format_date
+from edgeproxy.rules.directives import MAX_SECONDS
+from edgeproxy.rules.fields import serialise
+from edgeproxy.rules.head import Head
+from edgeproxy.rules.ranges import Span, parse_range
+from edgeproxy.rules.request import RequestFields
+from edgeproxy.rules.validation import NOT_MODIFIED_FIELDS, range_applies, viewer_has_it
+
+_WHOLE_BODY_FIELDS = (b"content-range", b"content-md5", b"content-digest")
+_UNSATISFIED_FIELDS = (b"date", b"etag", b"last-modified", b"access-control-allow-origin", b"vary")
+
+
+class Answer(NamedTuple):
+    """The status line and fields, and which bytes of the stored body follow them."""
+
+    lines: bytes
+    start: int
+    stop: int | None
+
+
+def whole_answer(head: Head) -> Answer:
+    lines = b"HTTP/1.1 %d %b\r\n%b" % (head.status, head.reason, head.block)
+    if head.length is not None and head.status != 204:
+        lines += b"Content-Length: %d\r\n" % head.length
+    return Answer(lines, 0, head.length)
+
+
+def answer_from(head: Head, method: bytes, request: RequestFields, now: float) -> Answer:
+    """Apply the request's conditions and range to a stored response."""
+    if request.selective and viewer_has_it(head, request, now):
+        kept = serialise(head.fields().only(NOT_MODIFIED_FIELDS))
+        return Answer(b"HTTP/1.1 304 Not Modified\r\n" + kept, 0, 0)
+    if method == b"HEAD":
+        return Answer(whole_answer(head).lines, 0, 0)
+    wanted = parse_range(request.get(b"range"))
+    # An empty body has no range, and one still arriving has no known end; both go whole.
+    if not (wanted and head.status == 200 and head.length and range_applies(head, request, now)):
+        return whole_answer(head)
+    span = wanted.within(head.length)
+    if span is None:
+        lines = b"HTTP/1.1 416 Range Not Satisfiable\r\n%bContent-Range: bytes */%d\r\n" % (
+            serialise(head.fields().only(_UNSATISFIED_FIELDS)),
+            head.length,
+        )
+        return Answer(lines + b"Content-Length: 0\r\n", 0, 0)
+    block = head.block
+    if any(name in block.lower() for name in _WHOLE_BODY_FIELDS):
+        block = serialise(head.fields().without(_WHOLE_BODY_FIELDS))
+    return Answer(partial_lines(block, span), span.start, span.stop)
+
+
+def partial_lines(block: bytes, span: Span) -> bytes:
+    return b"HTTP/1.1 206 Partial Content\r\n%bContent-Range: %b\r\nContent-Length: %d\r\n" % (
+        block,
+        span.content_range(),
+        span.stop - span.start,
+    )
+
+
+def relayed_lines(relay: Relay, method: bytes) -> bytes:
+    lines = b"HTTP/1.1 %d %b\r\n" % (relay.status, relay.reason)
+    if method == b"HEAD" or relay.status == 304:
+        # Here Content-Length describes a body that is left out, and stays as it was sent.
+        return lines + serialise(relay.fields.pairs)
+    lines += serialise(relay.fields.without((b"content-length",)))
+    if relay.length is None or relay.status == 204:
+        return lines
+    return b"%bContent-Length: %d\r\n" % (lines, relay.length)
+
+
+class Stamps:
+    """The fields that this cell adds to every response."""
+
+    def __init__(self, via: bytes) -> None:
+        self.by_outcome = {
+            outcome: b"Via: %b\r\n%b" % (via, line) for outcome, line in CACHE_STATUS_LINES.items()
+        }
+
+    def stored(self, outcome: Outcome, head: Head, now: float) -> bytes:
+        age = min(max(now - head.born, 0), MAX_SECONDS)
+        return b"%bAge: %d\r\n" % (self.by_outcome[outcome], age)
+
+    def relayed(self, relay: Relay, now: float) -> bytes:
+        lines = self.by_outcome[Outcome.PASS]
+        if b"date" not in relay.fields:
+            lines += b"Date: %b\r\n" % format_date(now)
+        return lines if b"age" in relay.fields else lines + b"Age: 0\r\n"
+
+    def error(self, status: int, why: str, head_end: bytes, with_body: bool, now: float) -> bytes:
+        phrase = HTTPStatus(status).phrase
+        body = f"{status} {phrase}: {why}\n".encode()
+        head = (
+            f"HTTP/1.1 {status} {phrase}\r\nDate: {format_date(now).decode()}\r\n"
+            "Content-Type: text/plain; charset=utf-8\r\nX-Content-Type-Options: nosniff\r\n"
+            f"Cache-Control: no-store\r\nAge: 0\r\nContent-Length: {len(body)}\r\n"
+        ).encode()
+        return head + self.by_outcome[Outcome.ERROR] + head_end + (body if with_body else b"")

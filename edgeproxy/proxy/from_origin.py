@@ -1,0 +1,102 @@
+"""Asks the origin for an item, and sorts its response into shareable or not."""
+
+import secrets
+from collections.abc import Callable
+
+from edgeproxy.group.homes import STRIPE_SLICES
+from edgeproxy.group.members import Group
+from edgeproxy.observe.outcome import Outcome
+from edgeproxy.proxy.origin import Origin
+from edgeproxy.proxy.transfer import HeldBody, Source
+from edgeproxy.proxy.want import Relay, Want
+from edgeproxy.rules.fields import Fields, Pair
+from edgeproxy.rules.freshness import ERROR_STATUSES
+from edgeproxy.rules.head import Head
+from edgeproxy.rules.ranges import MAX_OBJECT_BYTES, content_span, is_slice, slice_range
+from edgeproxy.rules.request import SELECTORS
+from edgeproxy.rules.storing import Fetch, describe, refresh
+from edgeproxy.rules.validation import conditions_for
+from edgeproxy.store.item import Item
+from edgeproxy.store.store import Store
+
+_VIEWER_CONDITIONS = (b"if-none-match", b"if-modified-since")
+_PART_FIELDS = (b"content-range", b"content-md5", b"content-digest", b"accept-ranges")
+# Answers after which a stored copy is known to be out of date.
+_REPLACING_STATUSES = (200, 206, 301, 302, 303, 307, 308, 404, 410)
+
+
+def viewer_conditions(want: Want, stale: Item | None) -> list[Pair]:
+    """The viewer's own conditions go to the origin when the cache has none to ask."""
+    if stale is not None or want.version is not None or not want.fields.selective:
+        return []
+    return want.fields.only(_VIEWER_CONDITIONS)
+
+
+class OriginFetcher:
+    def __init__(
+        self, origin: Origin, store: Store, group: Group, clock: Callable[[], float]
+    ) -> None:
+        self._origin = origin
+        self._store = store
+        self._group = group
+        self._clock = clock
+
+    async def open(self, want: Want, stale: Item | None) -> Source | Relay:
+        """`stale` is the copy that is held, which a 304 brings back to life."""
+        conditions = conditions_for(stale.head) if stale is not None else []
+        fields = want.fields.without(SELECTORS) + conditions + viewer_conditions(want, stale)
+        if want.ranged:
+            fields.append((b"Range", slice_range(want.slice_index)))
+        sent_at = self._clock()
+        response = await self._origin.request(b"GET", want.target, fields)
+        fetch = Fetch(want.resource, want.fields, sent_at, self._clock(), secrets.randbits(64))
+
+        if response.status == 304 and stale is not None and conditions:
+            response.body.close()
+            return self._revalidated(stale, fetch, response)
+        holds_copy = stale is not None or want.version is not None
+        if holds_copy and response.status in ERROR_STATUSES:
+            return response
+        source = (self._part if response.status == 206 else self._whole)(want, fetch, response)
+        if source is not None and (source.head.storable or source.head.version == want.version):
+            return source
+        if stale is not None and response.status in _REPLACING_STATUSES:
+            self._drop_unless_personal(stale, fetch)
+        return response
+
+    def _revalidated(self, stale: Item, fetch: Fetch, response: Relay) -> Source:
+        head, personal = refresh(stale.head, fetch, response.fields)
+        if not head.storable:
+            self._drop_unless_personal(stale, fetch)
+        # What is validated at every use gains nothing from being written at every use.
+        changed = head.lifetime > 0 or (head.block != stale.head.block and stale.head.lifetime > 0)
+        index = stale.name.slice_index
+        body = HeldBody(stale.body)
+        return Source(head, personal, Outcome.REVALIDATED, body, index, index + 1, changed)
+
+    def _drop_unless_personal(self, stale: Item, fetch: Fetch) -> None:
+        if not fetch.request.authorized:
+            self._store.drop_object(stale.name, stale.head.version)
+
+    def _part(self, want: Want, fetch: Fetch, response: Relay) -> Source | None:
+        span, index = content_span(response.fields), want.slice_index
+        if span is None or not is_slice(span, index) or span.length > MAX_OBJECT_BYTES:
+            return None
+        fields = Fields([*response.fields.without(_PART_FIELDS), (b"Accept-Ranges", b"bytes")])
+        head, personal = describe(fetch, 200, b"OK", fields, span.length)
+        if not head.strong and span.stop - span.start < span.length:
+            return None
+        return Source(head, personal, Outcome.ORIGIN, response.body, index, index + 1)
+
+    def _whole(self, want: Want, fetch: Fetch, response: Relay) -> Source | None:
+        status, reason, fields, length, body = response
+        if (length or 0) > MAX_OBJECT_BYTES:
+            return None
+        head, personal = describe(fetch, status, reason, fields, length)
+        # Whatever it advertises, this origin has just ignored a range.
+        head.sliceable &= not want.ranged
+        return Source(head, personal, Outcome.ORIGIN, body, 0, self._end_slice(head))
+
+    def _end_slice(self, head: Head) -> int | None:
+        """Later slices have other homes, which will fetch them by range."""
+        return STRIPE_SLICES if head.sliceable and self._group.live else None

@@ -1,0 +1,28 @@
+"""A bounded set whose members are forgotten after a while."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+
+MAX_MEMBERS = 50_000
+
+
+class RecentSet:
+    """Keeps only hashes, so use it where a false member costs no more than a miss."""
+
+    def __init__(self, seconds: float, clock: Callable[[], float]) -> None:
+        self._seconds = seconds
+        self._clock = clock
+        self._added: OrderedDict[int, float] = OrderedDict()
+
+    def __contains__(self, member: Hashable) -> bool:
+        added = self._added.get(hash(member))
+        return added is not None and 0 <= self._clock() - added < self._seconds
+
+    def add(self, member: Hashable) -> None:
+        self.discard(member)
+        self._added[hash(member)] = self._clock()
+        if len(self._added) > MAX_MEMBERS:
+            self._added.popitem(last=False)
+
+    def discard(self, member: Hashable) -> None:
+        self._added.pop(hash(member), None)

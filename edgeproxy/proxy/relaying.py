@@ -1,0 +1,56 @@
+"""Requests and responses that go through the cell without being stored."""
+
+from edgeproxy.proxy.origin import Origin
+from edgeproxy.proxy.want import Body, Relay
+from edgeproxy.rules.fields import Fields
+from edgeproxy.rules.ranges import Span, content_span, parse_range
+from edgeproxy.rules.request import RequestFields
+from edgeproxy.server.exchange import Exchange
+from edgeproxy.upstream.connection import UpstreamError
+
+
+async def forward(origin: Origin, exchange: Exchange) -> Relay:
+    """Send the request to the origin as the viewer sent it."""
+    envelope = exchange.envelope
+    body = exchange.request_body() if envelope.has_body else b""
+    fields = envelope.fields.pairs
+    return await origin.request(exchange.method, exchange.target, fields, body, envelope.length)
+
+
+def fit_to_request(relay: Relay, request: RequestFields) -> Relay | None:
+    """A fill asks for whole slices. None if what came back does not answer the viewer's range."""
+    if relay.status not in (206, 416):
+        return relay
+    wanted = parse_range(request.get(b"range"))
+    if wanted is None or b"if-range" in request:
+        return None
+    if relay.status == 416:
+        return relay
+    sent = content_span(relay.fields)
+    span = sent and wanted.within(sent.length)
+    if not (sent and span and sent.covers(span)):
+        return None
+    fields = relay.fields.without((b"content-range", b"content-md5", b"content-digest"))
+    fields.append((b"Content-Range", span.content_range()))
+    body = _TrimmedBody(relay.body, sent, span)
+    return Relay(206, relay.reason, Fields(fields), span.stop - span.start, body)
+
+
+class _TrimmedBody:
+    def __init__(self, body: Body, sent: Span, wanted: Span) -> None:
+        self._body = body
+        self._position = sent.start
+        self._wanted = wanted
+
+    async def read(self) -> bytes:
+        while self._position < self._wanted.stop:
+            content = await self._body.read()
+            if not content:
+                raise UpstreamError("sent fewer bytes than it announced")
+            offset, self._position = self._position, self._position + len(content)
+            if part := content[max(self._wanted.start - offset, 0) : self._wanted.stop - offset]:
+                return part
+        return b""
+
+    def close(self) -> None:
+        self._body.close()

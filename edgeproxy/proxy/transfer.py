@@ -1,0 +1,220 @@
+"""One fetch from the origin or a sibling, cut into slices. It belongs to no viewer."""
+
+import asyncio
+from typing import NamedTuple
+
+from edgeproxy.observe.outcome import Outcome
+from edgeproxy.proxy.fill import Fill
+from edgeproxy.proxy.want import Body, Found, Relay, Unavailable, Want
+from edgeproxy.rules.fields import Pair
+from edgeproxy.rules.head import Head
+from edgeproxy.rules.keys import SLICE_BYTES, ItemName
+from edgeproxy.store.item import Item
+from edgeproxy.store.store import Store
+from edgeproxy.upstream.connection import UpstreamError
+
+READ_AHEAD_SLICES = 2
+# How long a transfer waits for anyone to want its next slice. Resuming is cheap only by range.
+PATIENCE_SECONDS = 5
+PATIENCE_SECONDS_WITHOUT_RANGES = 60
+
+
+class Source(NamedTuple):
+    """A response that can be shared, with its body still to come."""
+
+    head: Head
+    personal: list[Pair]
+    outcome: Outcome
+    body: Body
+    first_slice: int = 0
+    end_slice: int | None = None
+    """The first slice that is not to be read from this body; None to read on to its end."""
+    changed_on_disk: bool = True
+
+
+class Transfer:
+    def __init__(self, want: Want, variant: bytes, *, via_sibling: bool, awaitable: bool) -> None:
+        self.want = want
+        self.variant = variant
+        """The variant expected, going by what was known before the response."""
+        self.via_sibling = via_sibling
+        self.awaitable = awaitable
+        """Others may wait for the head, since it is likely to serve them too."""
+        self.outdated = False
+        """The resource has changed: readers may finish, but none joins and nothing is stored."""
+        self.superseded = False
+        """A later transfer brings another version, so this one is not stored."""
+        self.answered = asyncio.Event()
+        self.source: Source | None = None
+        self.relayed_status: int | None = None
+        self.error: Exception | None = None
+        self._fills: dict[int, Fill] = {}
+        self._position = 0
+        self._wanted_through = -1
+        self._wanted = asyncio.Event()
+        self._ended = False
+        self._relay: Relay | None = None
+        self._leader_waits = False
+
+    async def lead(self) -> Found | Relay:
+        """For the request that started the transfer, which alone may see a Relay."""
+        self._leader_waits = True
+        try:
+            await self.answered.wait()
+        except asyncio.CancelledError:
+            if self._relay is not None:
+                self._relay.body.close()
+            raise
+        finally:
+            self._leader_waits = False
+        if self.error is not None:
+            raise self.error
+        if self._relay is not None:
+            return self._relay
+        assert self.source is not None
+        head, personal, outcome = self.source[:3]
+        return Found(head, self.want.slice_index, self._awaited, outcome, personal)
+
+    def follow(self) -> Found:
+        """For a request that waited for the same slice as the leader."""
+        assert self.source is not None
+        outcome = _for_follower(self.source.outcome)
+        return Found(self.source.head, self.want.slice_index, self._awaited, outcome)
+
+    def hand_over(self, relay: Relay) -> None:
+        self.relayed_status = relay.status
+        if self._leader_waits:
+            self._relay = relay
+        else:
+            relay.body.close()
+        self.answered.set()
+
+    def begin(self, source: Source) -> None:
+        self.source = source
+        self._position = source.first_slice
+        # Readers that wake later must still find the slice that they waited for.
+        self._awaited = self._fills[self.want.slice_index] = Fill()
+        self._awaited.taken = True
+        index = self.want.slice_index
+        past_the_end = index > 0 and source.head.is_last_slice(index - 1)
+        self._wanted_through = -1 if past_the_end else index
+        if past_the_end:
+            self._awaited.fail(Unavailable())
+        self.answered.set()
+
+    def claim(self, slice_index: int) -> Found | None:
+        """The slice, if this transfer has it in hand or will soon reach it."""
+        assert self.source is not None
+        head, outcome, end = self.source.head, self.source.outcome, self.source.end_slice
+        fill = self._fills.get(slice_index)
+        if fill is None:
+            too_far = head.sliceable and slice_index > self._position + READ_AHEAD_SLICES + 1
+            beyond = (end is not None and slice_index >= end) or head.is_last_slice(slice_index - 1)
+            if self._ended or slice_index < self._position or too_far or beyond:
+                return None
+            fill = self._fills[slice_index] = Fill()
+        if fill.error is not None:
+            return None
+        if slice_index > self._wanted_through:
+            self._wanted_through = slice_index
+            self._wanted.set()
+        taken, fill.taken = fill.taken, True
+        return Found(head, slice_index, fill, _for_follower(outcome) if taken else outcome)
+
+    async def pour(self, store: Store) -> None:
+        """Read the body into fills and the store, for as long as someone wants more of it."""
+        assert self.source is not None
+        head, end = self.source.head, self.source.end_slice
+        length_was_unknown = head.length is None
+        opening: bytes | None = None
+        surplus = b""
+        while self._position != end and await self._is_wanted():
+            index = self._position
+            fill = self._fills.setdefault(index, Fill())
+            surplus = await self._read_slice(fill, surplus)
+            content = fill.finish()
+            self._position += 1
+            if index == 0 and head.length is None:
+                # An object is found by its first slice, which waits until the rest is whole.
+                opening = content
+                continue
+            await self._keep(store, index, content)
+            del self._fills[index]
+            if head.is_last_slice(index):
+                if length_was_unknown and opening is not None:
+                    await self._keep(store, 0, opening)
+                return
+
+    def end(self, error: Exception | None) -> None:
+        self._ended = True
+        if not self.answered.is_set():
+            self.error = error
+            self.answered.set()
+        for fill in self._fills.values():
+            fill.fail(error or Unavailable())
+
+    async def _is_wanted(self) -> bool:
+        assert self.source is not None
+        sliceable = self.source.head.sliceable
+        try:
+            while self._position > self._wanted_through:
+                self._wanted.clear()
+                patience = PATIENCE_SECONDS if sliceable else PATIENCE_SECONDS_WITHOUT_RANGES
+                async with asyncio.timeout(patience):
+                    await self._wanted.wait()
+        except TimeoutError:
+            return self._position <= self._wanted_through
+        return True
+
+    async def _read_slice(self, fill: Fill, content: bytes) -> bytes:
+        """Fill one slice, beginning with `content`, and return what was read beyond it."""
+        assert self.source is not None
+        head, body = self.source.head, self.source.body
+        start = self._position * SLICE_BYTES
+        is_part = self.source.end_slice == self.source.first_slice + 1
+        while content := content or await body.read():
+            size = SLICE_BYTES if head.length is None else min(head.length - start, SLICE_BYTES)
+            room = size - fill.size
+            more_may_follow = not (is_part or head.is_last_slice(self._position))
+            if len(content) > room and not more_may_follow:
+                raise UpstreamError("sent more bytes than it announced")
+            if room:
+                fill.append(content[:room])
+            # With no length, only a further byte shows that a full slice is not the last.
+            if len(content) > room or (fill.size == size and more_may_follow and head.length):
+                return content[room:]
+            content = b""
+        if head.length is None and not is_part:
+            head.length = start + fill.size
+        size = SLICE_BYTES if head.length is None else min(head.length - start, SLICE_BYTES)
+        ended_early = not (is_part or head.is_last_slice(self._position))
+        if fill.size != size or ended_early:
+            raise UpstreamError("sent fewer bytes than it announced")
+        return b""
+
+    async def _keep(self, store: Store, slice_index: int, content: bytes) -> None:
+        assert self.source is not None
+        head = self.source.head
+        if head.storable and self.source.outcome is not Outcome.STALE:
+            await store.wait_for_disk()
+            if not (self.outdated or self.superseded):
+                item = Item(ItemName(self.want.resource, head.variant, slice_index), head, content)
+                store.put(item, changed_on_disk=self.source.changed_on_disk)
+
+
+def _for_follower(outcome: Outcome) -> Outcome:
+    return Outcome.COLLAPSED if outcome is Outcome.ORIGIN else outcome
+
+
+class HeldBody:
+    """A body that is already in memory."""
+
+    def __init__(self, content: bytes) -> None:
+        self._content = content
+
+    async def read(self) -> bytes:
+        content, self._content = self._content, b""
+        return content
+
+    def close(self) -> None:
+        self._content = b""

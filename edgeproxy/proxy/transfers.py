@@ -1,0 +1,87 @@
+"""The transfers under way, and the tasks that run them."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, Iterator
+
+from edgeproxy.proxy.transfer import Source, Transfer
+from edgeproxy.proxy.want import Relay, Unavailable
+from edgeproxy.rules.head import Head
+from edgeproxy.store.store import Store
+from edgeproxy.upstream.connection import UpstreamError
+
+log = logging.getLogger(__name__)
+
+MAX_TRANSFERS = 512
+"""Beyond this, new misses are relayed without being stored, and nothing is read ahead."""
+
+Opening = Callable[[], Awaitable[Source | Relay]]
+
+
+class Transfers:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._by_resource: dict[bytes, list[Transfer]] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    def __len__(self) -> int:
+        return len(self._tasks)
+
+    @property
+    def full(self) -> bool:
+        return len(self._tasks) >= MAX_TRANSFERS
+
+    def of(self, resource: bytes) -> Iterator[Transfer]:
+        return (each for each in self._by_resource.get(resource, ()) if not each.outdated)
+
+    def start(self, transfer: Transfer, opening: Opening) -> None:
+        self._by_resource.setdefault(transfer.want.resource, []).append(transfer)
+        task = asyncio.create_task(self._run(transfer, opening))
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    def outdate(self, resource: bytes) -> None:
+        for transfer in self.of(resource):
+            transfer.outdated = True
+
+    async def close(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    async def _run(self, transfer: Transfer, opening: Opening) -> None:
+        resource = transfer.want.resource
+        failure: Exception | None = None
+        try:
+            opened = await opening()
+            if isinstance(opened, Relay):
+                transfer.hand_over(opened)
+                return
+            try:
+                if opened.head.storable and not transfer.outdated:
+                    self._make_current(resource, opened.head)
+                transfer.begin(opened)
+                await transfer.pour(self._store)
+            finally:
+                opened.body.close()
+        except (UpstreamError, Unavailable) as error:
+            failure = error
+        except asyncio.CancelledError:
+            failure = UpstreamError("was left, as the cell is stopping")
+            raise
+        except Exception as error:
+            log.exception("failed to fetch %r", resource[:200])
+            failure = UpstreamError(f"could not be read: {error}")
+        finally:
+            transfer.end(failure)
+            self._by_resource[resource].remove(transfer)
+            if not self._by_resource[resource]:
+                del self._by_resource[resource]
+
+    def _make_current(self, resource: bytes, head: Head) -> None:
+        self._store.make_current(resource, head)
+        for other in self.of(resource):
+            if other.source is not None:
+                theirs = other.source.head
+                replaced = theirs.variant == head.variant and theirs.version != head.version
+                other.superseded |= replaced or theirs.vary != head.vary
