@@ -1,0 +1,100 @@
+"""`edgeproxy demo`"""
+
+import argparse
+
+import uvloop
+
+from edgeproxy.demo.cells import CELL_COUNT
+from edgeproxy.demo.flags import flag_type, whole_number
+from edgeproxy.demo.scenarios import (
+    GeneratedVideos,
+    OwnServer,
+    Scenario,
+    parse_path,
+    parse_server_or_file,
+)
+from edgeproxy.demo.show import Show
+from edgeproxy.errors import UserError
+from edgeproxy.units import format_size, parse_duration, parse_period, parse_size
+
+
+def _parse_run_time(text: str) -> float:
+    if not (seconds := parse_duration(text)):
+        raise ValueError(f"{text!r} must be more than 0; leave the flag out to run until Ctrl-C")
+    return seconds
+
+
+def _checked_period(text: str) -> str:
+    parse_period(text)
+    return text
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--duration",
+        type=flag_type(_parse_run_time),
+        help="stop this long after the cells are ready, as in 30s (default: at Ctrl-C)",
+    )
+    parser.add_argument(
+        "--origin",
+        type=flag_type(parse_server_or_file),
+        metavar="URL",
+        help="your own server, or a file on it, instead of the test origin and its viewers",
+    )
+    parser.add_argument(
+        "--fetch",
+        type=flag_type(parse_path),
+        action="append",
+        default=[],
+        metavar="PATH",
+        help="with --origin: a path for simulated viewers to fetch; repeat for each",
+    )
+    parser.add_argument(
+        "--viewers",
+        type=whole_number(0, 200),
+        metavar="COUNT",
+        help=f"simulated viewers (default: {GeneratedVideos.DEFAULT_VIEWERS}, "
+        f"or {OwnServer.DEFAULT_VIEWERS} with --fetch)",
+    )
+    parser.add_argument(
+        "--port",
+        type=whole_number(1, 65536 - CELL_COUNT),
+        help="the first cell's viewer port; the others follow it (default: free ports)",
+    )
+    parser.add_argument(
+        "--capacity",
+        type=flag_type(parse_size),
+        metavar="SIZE",
+        help=f"of each cell (default: {format_size(GeneratedVideos.DEFAULT_CAPACITY)}, "
+        f"or {format_size(OwnServer.DEFAULT_CAPACITY)} with --origin)",
+    )
+    parser.add_argument(
+        "--policy",
+        default="closer",
+        metavar="NAME",
+        help="the plugin that decides what cells hold (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--plan-every",
+        type=flag_type(_checked_period),
+        default="2s",
+        metavar="PERIOD",
+        help="a time, or the group's requests as in 1000req (default: %(default)s)",
+    )
+
+
+def _scenario(arguments: argparse.Namespace) -> Scenario:
+    if arguments.origin is None:
+        if arguments.fetch:
+            raise UserError("--fetch names paths on your own server, so it needs --origin")
+        return GeneratedVideos(arguments.capacity, arguments.viewers)
+    if arguments.viewers and not arguments.fetch:
+        raise UserError("--viewers with --origin needs --fetch PATH, to tell them what to ask for")
+    url, path_to_try = arguments.origin
+    return OwnServer(url, path_to_try, arguments.fetch, arguments.capacity, arguments.viewers)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    show = Show(_scenario(arguments), arguments.duration)
+    serve_flags = [f"--policy={arguments.policy}", f"--plan-every={arguments.plan_every}"]
+    return uvloop.run(show.run(serve_flags, arguments.port))
