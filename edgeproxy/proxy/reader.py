@@ -143,7 +143,7 @@ class ObjectReader:
                     if self._position == self._stop:
                         break
             finally:
-                if found.head.storable and found.head.length is not None:
+                if found.head.storable:
                     key = self._name(index).key
                     self._demand.count(key, slice_footprint(key, found.head, index))
             if found.head.is_last_slice(index):

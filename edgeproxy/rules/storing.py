@@ -21,6 +21,8 @@ from edgeproxy.rules.request import SELECTORS, RequestFields
 
 HEURISTIC_SHARE = 0.1
 MAX_HEURISTIC_SECONDS = 86400
+MAX_HEURISTIC_ERROR_SECONDS = 10
+"""An error's Last-Modified is its error page's, and says nothing of when the file will exist."""
 MAX_VARY_FIELDS = 16
 
 # RFC 9110 section 15.1
@@ -71,7 +73,8 @@ def describe(
     if lifetime is None:
         # A cookie with no word on caching suggests a page made for one person.
         permitted |= status in _HEURISTIC_STATUSES and b"set-cookie" not in fields
-        lifetime = _heuristic_lifetime(fetch.resource, fields, date, modified)
+        longest = MAX_HEURISTIC_SECONDS if status < 400 else MAX_HEURISTIC_ERROR_SECONDS
+        lifetime = min(_heuristic_lifetime(fetch.resource, fields, date, modified), longest)
     always_validate = b"no-cache" in directives and not named_fields(directives, b"no-cache")
     never_stale = always_validate or _any(directives, b"must-revalidate proxy-revalidate s-maxage")
 
@@ -159,7 +162,7 @@ def _heuristic_lifetime(
     content_type = fields.get(b"content-type") or b""
     if modified is None or _MANIFEST_PATH.match(resource) or _MANIFEST_TYPE.search(content_type):
         return 0
-    return min(max(date - modified, 0) * HEURISTIC_SHARE, MAX_HEURISTIC_SECONDS)
+    return max(date - modified, 0) * HEURISTIC_SHARE
 
 
 def _initial_age(fields: Fields, date: float, fetch: Fetch) -> float:
