@@ -1,0 +1,114 @@
+"""The parts of placement that do no I/O."""
+
+import random
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from edgeproxy.placement.demand import DemandCounter
+from edgeproxy.placement.history import DemandHistory
+from edgeproxy.placement.plan import Plan, Report
+from edgeproxy.placement.planner import Delays, Planner
+from edgeproxy.placement.retention import Retention
+from edgeproxy.plugin import Placement, Result
+
+
+def report(cell, counts, held=(), **more):
+    return Report(
+        **{"cell": cell, "capacity": 100, "plan_version": 0} | more,
+        keys=list(counts),
+        counts=list(counts.values()),
+        sizes=[10] * len(counts),
+        held=[key in held for key in counts],
+    )
+
+
+def test_an_endless_stream_of_new_keys_neither_grows_the_tally_nor_hides_the_popular():
+    counter, rng = DemandCounter(max_items=100), random.Random(0)
+    for number in range(50_000):
+        counter.count(b"/once/%d" % number, 1)
+        if rng.random() < 0.2:
+            counter.count(b"/hot", 1)
+    tally = counter.take()
+    assert len(tally) <= 100
+    assert tally[b"/hot"][0] == pytest.approx(10_000, rel=0.05)
+    assert counter.take() == {}
+
+
+def test_demand_is_smoothed_as_in_equation_4():
+    history = DemandHistory(weight=0.25, max_items=10)
+    history.add_period([report("a", {b"x": 8}), report("b", {b"x": 8, b"y": 4})], seconds=2)
+    history.add_period([report("a", {b"y": 40})], seconds=4)
+    assert history.keys == [b"y", b"x"]
+    assert history.rates == pytest.approx([0.75 * 0.25 * 2 + 0.25 * 10, 0.75 * 0.25 * 8])
+    items, rates = history.row_of("b")
+    assert dict(zip(items, rates, strict=True)) == pytest.approx({0: 0.375, 1: 0.75})
+
+
+def test_the_history_keeps_the_most_wanted_and_forgets_the_idle():
+    history = DemandHistory(weight=0.5, max_items=2)
+    history.add_period([report("a", {b"x": 1, b"y": 3, b"z": 2})], seconds=1)
+    assert history.keys == [b"y", b"z"]
+    for _ in range(15):
+        history.add_period([report("a", {b"w": 1})], seconds=1)
+    assert history.keys == [b"w"]
+
+
+class Recorder:
+    def plan(self, problem):
+        self.problem = problem
+        calls = problem.state.get("calls", 0) + 1
+        placement = Placement.from_cells([[0], []])
+        return Result(placement=placement, report={"price": {"a": 2}}, state={"calls": calls})
+
+
+def test_the_policy_is_told_what_cells_hold_and_gets_its_state_back():
+    policy = Recorder()
+    planner = Planner(policy, DemandHistory(1, 10), Delays(0.5, 5))
+    reports = [report("b", {b"x": 2, b"\xe9": 1}, {b"x"}, plan_version=7), report("a", {})]
+    first = planner.plan(reports, 1, Plan())
+    assert (first.version, first.cells, first.keys) == (8, ["a", "b"], [b"x"])
+    assert (first.holders, first.sources) == ([b"\0"], [b"\1"])
+    assert [(each.name, each.of, each.value) for each in first.figures] == [("price", "a", 2)]
+
+    planner.plan(reports, 1, first)
+    assert policy.problem.keys == ("x", "#e9")
+    assert [policy.problem.previous.items_of(cell).tolist() for cell in (0, 1)] == [[0], [0]]
+    assert policy.problem.state["calls"] == 1
+    assert planner.plan([report("a", {b"x": 0})], 1, first) is None
+
+
+@pytest.mark.parametrize(
+    ("configured", "measured", "expected"),
+    [
+        ((None, None), (0.01, 2), (0.01, 2)),
+        ((None, None), (0.01, 0.005), (0.01, 0.1)),
+        ((None, None), (None, None), (0.001, 0.01)),
+        ((2, 3), (0.01, 9), (2, 3)),
+        ((None, 0.5), (1, 9), (0.5, 0.5)),
+    ],
+)
+def test_delays_are_measured_unless_configured(configured, measured, expected):
+    reports = [report("a", {}, sibling_delay=measured[0], origin_delay=measured[1])]
+    assert Delays(*configured).resolve(reports) == pytest.approx(expected)
+
+
+keys = st.integers(0, 11)
+
+
+@given(st.lists(keys | st.frozensets(keys), max_size=60))
+def test_retention_stays_within_capacity_and_never_evicts_what_is_planned(steps):
+    retention, held, plan = Retention(capacity=20), set(), frozenset()
+    for step in steps:
+        if isinstance(step, frozenset):
+            retention.follow(plan := step)
+        elif step in held:
+            retention.remove(step)
+            held.remove(step)
+        elif retention.has_room_for(step + 1):
+            victims = retention.admit(step, step + 1)
+            assert plan.isdisjoint(victims)
+            held = held - set(victims) | {step}
+        assert retention.used == sum(key + 1 for key in held) <= 20
+        assert retention.planned_bytes == sum(key + 1 for key in held & plan)

@@ -1,0 +1,135 @@
+"""The disk and memory tiers, through a running cell."""
+
+import errno
+import json
+
+import pytest
+
+from edgeproxy.errors import UserError
+from edgeproxy.store import directory, store
+from tests.support.cells import until
+from tests.support.origin import FRESH, MIB, content
+
+
+def item_files(cell):
+    return list(cell.config.cache_dir.rglob("*.item"))
+
+
+async def restart(cell):
+    await cell.stop()
+    await cell.__aenter__()
+
+
+@pytest.mark.parametrize("size", [10, 50_000, 2 * MIB])
+async def test_both_tiers_stay_within_their_limits(origin, cells, size):
+    cell = await cells.start(capacity=40 * max(size, 4096) // 4, memory=3 * size + 5000)
+    origin.add(None, lambda request: request.reply(content(size, request.target), FRESH))
+    for number in [*range(30), *range(30, 20, -1)]:
+        assert (await cell.get(f"/{number}")).body == content(size, f"/{number}")
+        assert 0 < cell.store.memory_used <= cell.config.memory
+    await cell.stop()
+    on_disk = sum(-(-file.stat().st_size // 4096) * 4096 for file in item_files(cell))
+    assert cell.config.capacity * 0.8 < on_disk <= cell.config.capacity
+
+
+async def test_what_was_used_last_stays(origin, cells):
+    cell = await cells.start(capacity=3 * 4096)
+    origin.file(None)
+    for path in ["/a", "/b", "/c", "/a", "/d"]:
+        await cell.get(path)
+    outcomes = [(await cell.get(path)).outcome for path in ["/a", "/c", "/d", "/b"]]
+    assert outcomes == ["hit", "hit", "hit", "origin"]
+
+
+async def test_a_cell_with_no_capacity_still_serves(origin, cells):
+    cell = await cells.start(capacity=0, memory=0)
+    origin.file("/a", content(3 * MIB))
+    assert [(await cell.get("/a")).body == content(3 * MIB) for _ in range(2)] == [True, True]
+    assert len(cell.store) == 0
+
+
+async def test_everything_is_a_hit_after_a_restart_and_has_aged(origin, cell, clock):
+    origin.file("/big", content(2 * MIB + 1))
+    origin.file("/varied", headers=FRESH | {"Vary": "X-Kind"})
+    asked = [("/big", {}), ("/varied", {"X-Kind": "a"}), ("/varied", {"X-Kind": "b"})]
+    bodies = [(await cell.get(*each)).body for each in asked]
+    clock.advance(50)
+    await restart(cell)
+    responses = [await cell.get(*each) for each in asked]
+    assert [(each.outcome, each.headers["age"]) for each in responses] == [("hit", "50")] * 3
+    assert [each.body for each in responses] == bodies
+
+
+async def test_another_origin_does_not_get_the_old_ones_items(origin, cells, tmp_path):
+    origin.file("/one/a", b"one")
+    origin.file("/two/a", b"two")
+    for base, outcome in (("one", "origin"), ("two", "origin"), ("one", "hit")):
+        cell = await cells.start(origin=f"{origin.url}/{base}", cache_dir=tmp_path / "same")
+        response = await cell.get("/a")
+        assert (response.body, response.outcome) == (base.encode(), outcome)
+        await cell.stop()
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda raw: raw[:-1] + bytes([raw[-1] ^ 1]),
+        lambda raw: raw.replace(b"max-age=600", b"max-age=900"),
+        lambda raw: raw[: len(raw) // 2],
+        lambda raw: b"",
+    ],
+)
+async def test_a_damaged_file_is_dropped_and_refetched(origin, cell, damage):
+    origin.file("/a", content(5000))
+    await cell.get("/a")
+    await restart(cell)
+    [file] = item_files(cell)
+    file.write_bytes(damage(file.read_bytes()))
+    first, second = await cell.get("/a"), await cell.get("/a")
+    assert (first.outcome, first.body, second.outcome) == ("origin", content(5000), "hit")
+    assert await cell.metric("store_errors_total", kind="damaged") == 1
+
+
+async def test_a_full_disk_costs_no_response_and_leaves_no_part(origin, cell, monkeypatch):
+    def run_out_of_space(file, item, namespace):
+        file.write(b"part")
+        raise OSError(errno.ENOSPC, "")
+
+    origin.file("/a", content(5000))
+    with monkeypatch.context() as patch:
+        patch.setattr(directory, "write_record", run_out_of_space)
+        assert (await cell.get("/a")).body == content(5000)
+        await until(lambda: cell.metric("store_errors_total", kind="write"))
+    assert item_files(cell) == []
+    assert [(await cell.get("/a")).outcome for _ in range(2)] == ["origin", "hit"]
+
+
+async def test_a_smaller_capacity_is_obeyed_and_foreign_files_are_left(origin, cells, tmp_path):
+    cell = await cells.start(cache_dir=tmp_path / "same")
+    origin.file(None)
+    for number in range(10):
+        await cell.get(f"/{number}")
+    await cell.stop()
+    foreign = [item_files(cell)[0].with_name("notes.txt"), tmp_path / "same" / "film.mp4"]
+    for file in foreign:
+        file.write_text("mine")
+    await (await cells.start(cache_dir=tmp_path / "same", capacity=2 * 4096)).stop()
+    assert len(item_files(cell)) == 2
+    assert [file.read_text() for file in foreign] == ["mine", "mine"]
+
+
+async def test_a_directory_serves_one_process_and_one_format(cells, cell):
+    path = cell.config.cache_dir
+    with pytest.raises(UserError, match="in use by another process"):
+        await cells.start(cache_dir=path)
+    await cell.stop()
+    (path / directory.MARKER).write_text(json.dumps({"format": 99}))
+    with pytest.raises(UserError, match="has format 99"):
+        await cells.start(cache_dir=path)
+
+
+async def test_variants_of_one_resource_are_bounded(origin, cell):
+    origin.file("/a", headers=FRESH | {"Vary": "User-Agent"})
+    for number in range(store.MAX_VARIANTS + 10):
+        await cell.get("/a", {"User-Agent": number})
+    assert len(cell.store) == store.MAX_VARIANTS

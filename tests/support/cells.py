@@ -1,0 +1,127 @@
+"""Real cells on real sockets, inside the test's own process and on its clock."""
+
+import argparse
+import asyncio
+import inspect
+import socket
+import time
+
+from prometheus_client.parser import text_string_to_metric_families
+
+from edgeproxy.cell.cell import Cell
+from edgeproxy.config import add_flags, load_config
+from tests.support.wire import Viewer, fetch
+
+SECRET = "a secret that only this test group knows"
+
+
+class Clock:
+    def __init__(self):
+        self.now = float(int(time.time()))
+
+    def __call__(self):
+        return self.now
+
+    def advance(self, seconds):
+        self.now += seconds
+
+
+def free_ports(count):
+    sockets = [socket.create_server(("127.0.0.1", 0)) for _ in range(count)]
+    ports = [each.getsockname()[1] for each in sockets]
+    for each in sockets:
+        each.close()
+    return ports
+
+
+def as_flags(settings):
+    return [
+        word
+        for key, value in settings.items()
+        for each in (value if isinstance(value, list) else [value])
+        for word in (f"--{key.replace('_', '-')}", str(each))
+    ]
+
+
+def config_from(flags, environment=None):
+    parser = argparse.ArgumentParser()
+    add_flags(parser)
+    return load_config(parser.parse_args(flags), environment or {})
+
+
+async def until(condition, seconds=30):
+    """For what no event announces, such as another process's state."""
+    async with asyncio.timeout(seconds):
+        while not (await result if inspect.isawaitable(result := condition()) else result):
+            await asyncio.sleep(0.01)
+
+
+class Reachable:
+    """What a test can do from outside with anything that has a cell's addresses."""
+
+    def connect(self):
+        return Viewer(self.viewer_address)
+
+    async def get(self, target, headers=(), method="GET", body=None):
+        return await fetch(self.viewer_address, target, headers, method, body)
+
+    async def samples(self):
+        text = (await fetch(self.admin_address, "/metrics")).body.decode()
+        return [each for family in text_string_to_metric_families(text) for each in family.samples]
+
+    async def metric(self, name, **labels):
+        """The sum of the samples that have these labels."""
+        found = [
+            sample.value
+            for sample in await self.samples()
+            if sample.name == f"edgeproxy_{name}" and labels.items() <= sample.labels.items()
+        ]
+        assert found, f"no sample of {name} with {labels}"
+        return sum(found)
+
+
+class RunningCell(Cell, Reachable):
+    async def stop(self):
+        await self.__aexit__()
+
+    async def settled(self):
+        await until(lambda: len(self.transfers) == 0)
+
+
+class Cells:
+    def __init__(self, stack, origin, clock, directory):
+        self._stack, self._origin, self._clock, self._directory = stack, origin, clock, directory
+        self._count = 0
+
+    async def start(self, *, secret=SECRET, clock=None, **settings):
+        self._count += 1
+        settings = {
+            "origin": self._origin.url,
+            "listen": "127.0.0.1:0",
+            "admin": "127.0.0.1:0",
+            "cache_dir": self._directory / f"cache-{self._count}",
+            "plan_every": "1d",
+            "drain_timeout": 0,
+        } | settings
+        config = config_from(as_flags(settings), {"EDGEPROXY_SECRET": secret})
+        return await self._stack.enter_async_context(RunningCell(config, clock or self._clock))
+
+    async def group(self, size, each=lambda place: {}, **settings):
+        """Cells named a, b, c and so on, which all know each other."""
+        peers = [f"127.0.0.1:{port}" for port in free_ports(size)]
+        group = [
+            await self.start(
+                **{"name": "abcdefgh"[place], "cluster": address, "peer": peers}
+                | settings
+                | each(place)
+            )
+            for place, address in enumerate(peers)
+        ]
+        await until(lambda: all(len(cell.group.live) == size - 1 for cell in group))
+        return group
+
+
+def path_at_home(cell, prefix="/at"):
+    """A path whose first slices have their home at this cell."""
+    paths = (f"{prefix}-{number}" for number in range(10_000))
+    return next(path for path in paths if cell.group.home(path.encode(), 0) is None)

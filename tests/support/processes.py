@@ -1,0 +1,92 @@
+"""`edgeproxy serve` as a user runs it."""
+
+import json
+import os
+import subprocess
+import sys
+
+from tests.support.cells import SECRET, Reachable, as_flags, free_ports, until
+from tests.support.wire import fetch
+
+EDGEPROXY = [sys.executable, "-m", "edgeproxy"]
+
+
+def clean_environment(**extra):
+    kept = {key: value for key, value in os.environ.items() if not key.startswith("EDGEPROXY_")}
+    return kept | extra
+
+
+class CellProcess(Reachable):
+    def __init__(self, command, settings, environment, log_path):
+        listen, admin = free_ports(2)
+        self.viewer_address, self.admin_address = ("127.0.0.1", listen), ("127.0.0.1", admin)
+        self.url = f"http://127.0.0.1:{listen}"
+        self._log_path = log_path
+        ports = {"listen": f"127.0.0.1:{listen}", "admin": f"127.0.0.1:{admin}"}
+        with log_path.open("wb") as log:
+            self.process = subprocess.Popen(
+                [*command, "serve", *as_flags(ports | settings)],
+                env=environment,
+                cwd=log_path.parent,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+            )
+
+    @property
+    def log(self):
+        return self._log_path.read_text()
+
+    async def status(self):
+        return json.loads((await fetch(self.admin_address, "/api/v1/status")).body)
+
+    async def is_ready(self):
+        assert self.process.poll() is None, self.log
+        try:
+            return (await fetch(self.admin_address, "/readyz")).status == 200
+        except (OSError, EOFError):
+            return False
+
+    async def siblings_up(self):
+        return sum(sibling["up"] for sibling in (await self.status())["siblings"])
+
+    async def exit_status(self):
+        await until(lambda: self.process.poll() is not None)
+        return self.process.returncode
+
+
+class Processes:
+    def __init__(self, directory):
+        self._directory = directory
+        self._started = []
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for cell in self._started:
+            cell.process.kill()
+            cell.process.wait()
+
+    async def serve(self, *, command=EDGEPROXY, environment=(), **settings):
+        number = len(self._started)
+        settings = {"cache_dir": self._directory / f"process-{number}"} | settings
+        settings = {key: value for key, value in settings.items() if value is not None}
+        variables = clean_environment(EDGEPROXY_SECRET=SECRET, **dict(environment))
+        cell = CellProcess(command, settings, variables, self._directory / f"process-{number}.log")
+        self._started.append(cell)
+        await until(cell.is_ready)
+        return cell
+
+    async def group(self, size, **settings):
+        peers = [f"127.0.0.1:{port}" for port in free_ports(size)]
+        group = [
+            await self.serve(name=f"cell-{place}", cluster=address, peer=peers, **settings)
+            for place, address in enumerate(peers)
+        ]
+
+        async def complete():
+            return all([await cell.siblings_up() == size - 1 for cell in group])
+
+        await until(complete)
+        return group
