@@ -1,0 +1,45 @@
+"""A built wheel and an install from git each work outside the checkout."""
+
+import subprocess
+import sys
+import time
+
+import pytest
+
+from tests.support.cells import until
+from tests.support.programs import require
+
+
+@pytest.fixture
+def clock():
+    return time.time
+
+
+def run(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+async def test_an_installed_copy_serves_and_plans(
+    origin, processes, tmp_path, pytestconfig, source
+):
+    checkout = pytestconfig.rootpath
+    if source == "wheel":
+        run(sys.executable, "-m", "build", "--outdir", tmp_path / "dist", checkout)
+        [requirement] = (tmp_path / "dist").glob("*.whl")
+    else:
+        require("git")
+        if not (checkout / ".git").exists():
+            pytest.skip("this copy of the source is not a git checkout")
+        requirement = f"git+{checkout.as_uri()}"
+    run(sys.executable, "-m", "venv", "--without-pip", tmp_path / "venv")
+    pip = [sys.executable, "-m", "pip", "--python", tmp_path / "venv" / "bin" / "python"]
+    run(*pip, "install", "--no-compile", "-c", checkout / "constraints.txt", requirement)
+
+    edgeproxy = [tmp_path / "venv" / "bin" / "edgeproxy"]
+    cell = await processes.serve(command=edgeproxy, origin=origin.url, plan_every="200ms")
+    origin.file("/a")
+    assert [(await cell.get("/a")).outcome for _ in range(2)] == ["origin", "hit"]
+    await until(lambda: cell.metric("plan_items"))
+    run(*edgeproxy, "demo", "--duration", "1", cwd=tmp_path)
