@@ -64,7 +64,7 @@ def row(label: str, tally: Tally, notes: Sequence[str] = ()) -> str:
     milliseconds = tally.mean_delay * 1000
     remarks = [
         f"{tally.by_outcome[outcome]} {words}"
-        for outcome, words in ((Outcome.PASS, "not cacheable"), (Outcome.ERROR, "failed"))
+        for outcome, words in ((Outcome.PASS, "passed uncached"), (Outcome.ERROR, "failed"))
         if tally.by_outcome[outcome]
     ]
     return (

@@ -69,7 +69,7 @@ class GeneratedVideos:
             "",
             "Open a cell's URL in a browser to play its videos, or try:",
             f"  ffplay http://{first.listen}{master_path(1)}",
-            f"  curl -I http://{first.listen}{mp4_path(1)}",
+            f"  curl -s -o /dev/null -D - http://{first.listen}{mp4_path(1)}",
             f"  curl http://{first.admin}/metrics",
         ]
 
