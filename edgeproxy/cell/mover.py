@@ -6,7 +6,7 @@ from time import perf_counter
 
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.observe.stats import Stats
-from edgeproxy.proxy.fill import parts_of
+from edgeproxy.proxy.fill import read_from
 from edgeproxy.proxy.finder import Finder
 from edgeproxy.proxy.recent import RecentSet
 from edgeproxy.proxy.want import Relay, Unavailable, Want
@@ -66,7 +66,7 @@ class Mover:
             if isinstance(found, Relay):
                 found.body.close()
                 raise Unavailable
-            async for part in parts_of(found.content):
+            while part := await read_from(found.content, size):
                 size += len(part)
         except (UpstreamError, Unavailable):
             self._refused.add(name.key)

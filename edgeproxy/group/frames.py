@@ -26,7 +26,7 @@ class Kind(IntEnum):
     """The sibling is well, but its own source failed."""
 
 
-def frame(kind: Kind, payload: bytes = b"") -> bytes:
+def frame(kind: Kind, payload: bytes | memoryview = b"") -> bytes:
     return _PREFIX.pack(kind, len(payload), xxh3_64_intdigest(payload, seed=kind)) + payload
 
 

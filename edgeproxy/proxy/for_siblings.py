@@ -8,7 +8,7 @@ from edgeproxy.group.frames import Kind, frame
 from edgeproxy.group.messages import MAX_RELAYED_BYTES, Ask, Lacking, Offer, Relayed, encode
 from edgeproxy.observe.stats import Stats
 from edgeproxy.placement.demand import DemandCounter
-from edgeproxy.proxy.fill import parts_of
+from edgeproxy.proxy.fill import read_from
 from edgeproxy.proxy.finder import Finder
 from edgeproxy.proxy.origin import Origin
 from edgeproxy.proxy.want import Relay, Unavailable, Want
@@ -61,11 +61,12 @@ class ItemService:
         age = max(self._clock() - head.born, 0)
         offer = Offer(head=head, age=age, outcome=found.outcome, personal=found.personal)
         yield frame(Kind.REPLY, encode(offer))
+        sent = 0
         try:
-            async for part in parts_of(found.content):
-                if part:
-                    self._stats.bytes_to_siblings += len(part)
-                    yield frame(Kind.BYTES, bytes(part))
+            while part := await read_from(found.content, sent):
+                sent += len(part)
+                self._stats.bytes_to_siblings += len(part)
+                yield frame(Kind.BYTES, part)
         except (Unavailable, UpstreamError):
             yield frame(Kind.BROKEN)
             return

@@ -3,6 +3,7 @@
 import asyncio
 import random
 from collections.abc import Callable
+from functools import partial
 from time import perf_counter
 from typing import NamedTuple, cast
 
@@ -19,7 +20,7 @@ from edgeproxy.proxy.want import Relay, Unavailable, Want
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import ItemName
-from edgeproxy.upstream.connection import UpstreamError, UpstreamTimeout
+from edgeproxy.upstream.connection import UpstreamTimeout
 from edgeproxy.upstream.pool import Response
 
 MAX_HOLDERS_ASKED = 2
@@ -108,7 +109,7 @@ class SiblingFetcher:
         if outcome is Outcome.HIT:
             outcome = Outcome.SIBLING
             self._stats.sibling_delay.add(perf_counter() - began)
-        body = _FramedBody(response, frames, head, lambda error: self._note_failure(sibling, error))
+        body = _FramedBody(response, frames, head, index, partial(self._note_failure, sibling))
         return Source(head, reply.personal, outcome, body, index, index + 1)
 
     async def _read_reply(self, frames: FrameReader) -> Reply:
@@ -133,28 +134,46 @@ class _FramedBody:
         response: Response,
         frames: FrameReader,
         head: Head,
+        slice_index: int,
         note_failure: Callable[[Exception], None],
     ) -> None:
         self._response = response
         self._frames = frames
         self._head = head
+        self._slice_index = slice_index
         self._note_failure = note_failure
+        self._received = 0
+        self._ended = False
 
     async def read(self) -> bytes:
         """Raises Unavailable, not UpstreamError, so that readers turn to the origin."""
         try:
-            kind, payload = await self._frames.next()
-            if kind == Kind.BYTES and payload:
-                return payload
-            if kind == Kind.END:
-                self._head.length = messages.decode(payload, cast(type[int], int | None))
-                await self._response.read()
-                return b""
-            if kind != Kind.BROKEN:
-                raise UpstreamError("sent a frame out of place")
+            content = b"" if self._ended else await self._next()
+            # The end is taken with the last bytes, so the item is held once a viewer has it all.
+            if content and self._head.length is not None and self._missing() == 0:
+                await self._next()
         except SIBLING_FAILURES as error:
             self._note_failure(error)
-        raise Unavailable
+            raise Unavailable from None
+        return content
 
     def close(self) -> None:
         self._response.close()
+
+    def _missing(self) -> int:
+        return self._head.slice_size(self._slice_index) - self._received
+
+    async def _next(self) -> bytes:
+        kind, payload = await self._frames.next()
+        if kind == Kind.BROKEN:
+            raise Unavailable
+        if kind == Kind.BYTES and 0 < len(payload) <= self._missing():
+            self._received += len(payload)
+            return payload
+        if kind == Kind.END:
+            self._head.length = messages.decode(payload, cast(type[int], int | None))
+            if self._missing() == 0:
+                self._ended = True
+                await self._response.read()
+                return b""
+        raise MalformedMessage("sent an item of the wrong size")

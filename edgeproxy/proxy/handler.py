@@ -130,7 +130,7 @@ class ProxyHandler:
             lines += self._stamps.stored(outcome, lead.head, self._clock())
             self._start(exchange, outcome, lines, None if stop is None else stop - start)
 
-            async def send(content: bytes | memoryview, source: Outcome) -> None:
+            async def send(content: memoryview, source: Outcome) -> None:
                 self._stats.outcomes[source].bytes += len(content)
                 await exchange.write(content)
 

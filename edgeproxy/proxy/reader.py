@@ -8,7 +8,7 @@ from xxhash import xxh3_128
 
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.demand import DemandCounter
-from edgeproxy.proxy.fill import parts_of
+from edgeproxy.proxy.fill import read_from
 from edgeproxy.proxy.finder import Finder
 from edgeproxy.proxy.transfer import READ_AHEAD_SLICES
 from edgeproxy.proxy.want import Found, Relay, Unavailable, Want
@@ -18,7 +18,7 @@ from edgeproxy.rules.keys import SLICE_BYTES, ItemName
 from edgeproxy.store.item import slice_footprint
 from edgeproxy.upstream.connection import UpstreamError
 
-Sink = Callable[[bytes | memoryview, Outcome], Awaitable[None]]
+Sink = Callable[[memoryview, Outcome], Awaitable[None]]
 
 
 class ObjectChanged(Exception):
@@ -86,7 +86,7 @@ class ObjectReader:
         """With no strong validator, a new fetch can take over only if it repeats what was sent."""
         sent, repeated = xxh3_128(), xxh3_128()
 
-        async def note_and_send(content: bytes | memoryview, outcome: Outcome) -> None:
+        async def note_and_send(content: memoryview, outcome: Outcome) -> None:
             sent.update(content)
             await sink(content, outcome)
 
@@ -97,7 +97,7 @@ class ObjectReader:
             to_repeat = self._position - self._start
         await self._start_over()
 
-        async def compare_then_send(content: bytes | memoryview, outcome: Outcome) -> None:
+        async def compare_then_send(content: memoryview, outcome: Outcome) -> None:
             nonlocal to_repeat
             old, new = content[:to_repeat], content[to_repeat:]
             repeated.update(old)
@@ -130,18 +130,8 @@ class ObjectReader:
             index = self._position // SLICE_BYTES
             found = await self._slice(index)
             self._read_ahead(index)
-            offset = index * SLICE_BYTES
             try:
-                async for part in parts_of(found.content):
-                    begin = self._position - offset
-                    end = len(part) if self._stop is None else min(self._stop - offset, len(part))
-                    offset += len(part)
-                    if begin < end:
-                        self._position += end - begin
-                        whole = end - begin == len(part)
-                        await sink(part if whole else memoryview(part)[begin:end], found.outcome)
-                    if self._position == self._stop:
-                        break
+                await self._send_slice(found, sink)
             finally:
                 if found.head.storable:
                     key = self._name(index).key
@@ -150,6 +140,17 @@ class ObjectReader:
                 if self._stop not in (None, self._position):
                     raise ObjectChanged
                 return
+
+    async def _send_slice(self, found: Found, sink: Sink) -> None:
+        offset = found.slice_index * SLICE_BYTES
+        while self._position != self._stop:
+            part = await read_from(found.content, self._position - offset)
+            if not part:
+                return
+            if self._stop is not None:
+                part = part[: self._stop - self._position]
+            self._position += len(part)
+            await sink(part, found.outcome)
 
     async def _slice(self, index: int) -> Found:
         if index in self._in_hand:

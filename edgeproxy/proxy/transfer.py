@@ -170,25 +170,21 @@ class Transfer:
         """Fill one slice, beginning with `content`, and return what was read beyond it."""
         assert self.source is not None
         head, body = self.source.head, self.source.body
-        start = self._position * SLICE_BYTES
+        index = self._position
         is_part = self.source.end_slice == self.source.first_slice + 1
+        more_may_follow = not (is_part or head.is_last_slice(index))
         while content := content or await body.read():
-            size = SLICE_BYTES if head.length is None else min(head.length - start, SLICE_BYTES)
-            room = size - fill.size
-            more_may_follow = not (is_part or head.is_last_slice(self._position))
+            room = head.slice_size(index) - fill.size
             if len(content) > room and not more_may_follow:
                 raise UpstreamError("sent more bytes than it announced")
-            if room:
-                fill.append(content[:room])
+            fill.append(content[:room])
             # With no length, only a further byte shows that a full slice is not the last.
-            if len(content) > room or (fill.size == size and more_may_follow and head.length):
+            if len(content) > room or (len(content) == room and more_may_follow and head.length):
                 return content[room:]
             content = b""
         if head.length is None and not is_part:
-            head.length = start + fill.size
-        size = SLICE_BYTES if head.length is None else min(head.length - start, SLICE_BYTES)
-        ended_early = not (is_part or head.is_last_slice(self._position))
-        if fill.size != size or ended_early:
+            head.length = index * SLICE_BYTES + fill.size
+        if fill.size != head.slice_size(index) or not (is_part or head.is_last_slice(index)):
             raise UpstreamError("sent fewer bytes than it announced")
         return b""
 

@@ -36,5 +36,11 @@ class Head(msgspec.Struct, kw_only=True, gc=False):
     def fields(self) -> Fields:
         return deserialise(self.block)
 
+    def slice_size(self, slice_index: int) -> int:
+        """As long as the length is unknown, the most that the slice can hold."""
+        if self.length is None:
+            return SLICE_BYTES
+        return max(min(self.length - slice_index * SLICE_BYTES, SLICE_BYTES), 0)
+
     def is_last_slice(self, slice_index: int) -> bool:
         return self.length is not None and (slice_index + 1) * SLICE_BYTES >= self.length

@@ -18,8 +18,7 @@ def footprint(key: bytes, head: Head, body_bytes: int) -> int:
 
 
 def slice_footprint(key: bytes, head: Head, slice_index: int) -> int:
-    rest = SLICE_BYTES if head.length is None else head.length - slice_index * SLICE_BYTES
-    return footprint(key, head, max(min(rest, SLICE_BYTES), 0))
+    return footprint(key, head, head.slice_size(slice_index))
 
 
 class Item:
