@@ -11,7 +11,7 @@ from edgeproxy.observe.status import FigureStatus, PlanStatus
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.placement.plan import Plan, PlanInForce, Report
 from edgeproxy.placement.retention import plannable_bytes
-from edgeproxy.rules.keys import ItemName, parse_item_key
+from edgeproxy.rules.keys import ItemName, items_in
 from edgeproxy.store.item import LARGEST_USUAL_FOOTPRINT
 from edgeproxy.store.store import Store
 
@@ -53,7 +53,7 @@ class Holdings:
             keys=keys,
             counts=[count for count, _ in tally.values()],
             sizes=[size for _, size in tally.values()],
-            held=[self._store.holds(name) async for name in _names(keys)],
+            held=[all(map(self._store.holds, names)) async for names in _items_of(keys)],
             sibling_delay=self._stats.sibling_delay.value,
             origin_delay=self._stats.origin_delay.value,
         )
@@ -64,7 +64,9 @@ class Holdings:
         plan = messages.decode(encoded, Plan)
         keys = plan.keys_of(self._name)
         try:
-            numbers = {self._store.number_of(name) async for name in _names(keys)}
+            numbers = {
+                self._store.number_of(name) async for names in _items_of(keys) for name in names
+            }
         except ValueError:
             raise messages.MalformedMessage("sent a plan with a malformed key") from None
         if plan.version <= self._in_force.plan.version:
@@ -89,9 +91,9 @@ class Holdings:
         )
 
 
-async def _names(keys: Sequence[bytes]) -> AsyncIterator[ItemName]:
+async def _items_of(keys: Sequence[bytes]) -> AsyncIterator[list[ItemName]]:
     """Viewers get their turn in between."""
     for place, key in enumerate(keys, start=1):
-        yield parse_item_key(key)
+        yield items_in(key)
         if place % KEYS_BETWEEN_PAUSES == 0:
             await asyncio.sleep(0)

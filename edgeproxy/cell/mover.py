@@ -6,11 +6,12 @@ from time import perf_counter
 
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.observe.stats import Stats
-from edgeproxy.proxy.fill import read_from
 from edgeproxy.proxy.finder import Finder
+from edgeproxy.proxy.reader import ObjectReader, Sink
 from edgeproxy.proxy.recent import RecentSet
+from edgeproxy.proxy.replay import ObjectChanged
 from edgeproxy.proxy.want import Relay, Unavailable, Want
-from edgeproxy.rules.keys import ItemName, fields_selecting, parse_item_key
+from edgeproxy.rules.keys import SLICE_BYTES, ItemName, fields_selecting, items_in
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.upstream.connection import UpstreamError
 
@@ -40,39 +41,43 @@ class Mover:
                 self._has_work.clear()
                 await self._has_work.wait()
             key = self._pending.pop()
-            name = parse_item_key(key)
-            if not (self._finder.store.holds(name) or key in self._refused):
-                await self._move(name)
+            names = items_in(key)
+            if not (all(map(self._finder.store.holds, names)) or key in self._refused):
+                await self._move(key, names)
             elif len(self._pending) % KEYS_BETWEEN_PAUSES == 0:
                 await asyncio.sleep(0)
 
-    async def _move(self, name: ItemName) -> None:
-        began = perf_counter()
-        moved = await self._fetch(name)
+    async def _move(self, key: bytes, names: list[ItemName]) -> None:
+        fields = fields_selecting(names[0].variant)
+        if fields is None or self._finder.transfers.full:
+            return
+        # A single slice is asked for by range, in case the object is large.
+        resource, variant, index = names[0]
+        want = Want(resource, RequestFields(fields), index, ranged=len(names) == 1)
+        began, moved = perf_counter(), 0
+
+        async def count(content: memoryview, outcome: Outcome) -> None:
+            nonlocal moved
+            if outcome in _SOURCES:
+                moved += len(content)
+                self._stats.moved_bytes[_SOURCES[outcome]] += len(content)
+
+        try:
+            await self._read(want, variant, len(names), count)
+        except (UpstreamError, Unavailable, ObjectChanged):
+            self._refused.add(key)
         took = perf_counter() - began
         # While viewers' fetches are under way, the plan has the link for half the time at most.
         courtesy = took if self._finder.transfers else 0
         await asyncio.sleep(max(moved / self._rate - took, courtesy))
 
-    async def _fetch(self, name: ItemName) -> int:
-        fields = fields_selecting(name.variant)
-        if fields is None or self._finder.transfers.full:
-            return 0
-        # Only the one slice is asked for, in case the object is large.
-        want = Want(name.resource, RequestFields(fields), name.slice_index, ranged=True)
-        size = 0
-        try:
-            found = await self._finder.obtain(want)
-            if isinstance(found, Relay):
-                found.body.close()
-                raise Unavailable
-            while part := await read_from(found.content, size):
-                size += len(part)
-        except (UpstreamError, Unavailable):
-            self._refused.add(name.key)
-            return size
-        if found.outcome in _SOURCES:
-            self._stats.moved_bytes[_SOURCES[found.outcome]] += size
-        if found.head.variant != name.variant:
-            self._refused.add(name.key)
-        return size
+    async def _read(self, want: Want, variant: bytes, slice_count: int, sink: Sink) -> None:
+        lead = await self._finder.obtain(want)
+        if isinstance(lead, Relay):
+            lead.body.close()
+            raise ObjectChanged
+        start, length = want.slice_index * SLICE_BYTES, lead.head.length
+        stop = None if length is None else min(start + slice_count * SLICE_BYTES, length)
+        if lead.head.variant != variant or (stop is not None and stop < start):
+            raise ObjectChanged
+        await ObjectReader(self._finder, None, want, lead, start, stop).send(sink)

@@ -87,9 +87,6 @@ class Cell:
     async def _watch(self) -> None:
         reading = asyncio.create_task(self._read_log())
         await self.process.wait()
-        # A cell that was killed may have left its policy process behind.
-        with contextlib.suppress(ProcessLookupError, PermissionError):
-            os.killpg(self.process.pid, signal.SIGKILL)
         await asyncio.wait([reading], timeout=1)
 
     async def _read_log(self) -> None:

@@ -57,9 +57,6 @@ class Show:
         while not all([await cell.ready(client) for cell in cells]):
             if await self._stopped_within(0.1):
                 return False
-        for cell in cells:
-            # The cells that were up first have complained of missing the others.
-            cell.unread_log.clear()
         return True
 
     async def _stopped_within(self, seconds: float) -> bool:

@@ -12,7 +12,7 @@ from edgeproxy.group.messages import Hello, MalformedMessage
 from edgeproxy.group.sibling import Sibling
 from edgeproxy.observe.stats import Stats
 from edgeproxy.units import Address
-from edgeproxy.upstream.connection import UpstreamError
+from edgeproxy.upstream.connection import Unreachable, UpstreamError
 
 log = logging.getLogger(__name__)
 
@@ -81,7 +81,10 @@ class Group:
         if isinstance(why, MalformedMessage):
             self._stats.rejected_messages["malformed"] += 1
         if str(why) != sibling.trouble:
-            log.warning("the sibling at %s %s; going on without it", sibling.address, why)
+            # Cells start in any order, so one that has never answered may just be later.
+            is_late = sibling.hello is None and isinstance(why, Unreachable)
+            level = logging.INFO if is_late else logging.WARNING
+            log.log(level, "the sibling at %s %s; going on without it", sibling.address, why)
         sibling.up, sibling.trouble = False, str(why)
         self._recount()
 

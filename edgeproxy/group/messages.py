@@ -1,5 +1,6 @@
 """What cells say to each other, as msgpack under /v1/. Add fields only with defaults."""
 
+from enum import IntEnum
 from typing import Annotated, TypeVar
 
 import msgspec
@@ -16,7 +17,6 @@ REPORT = "/v1/report"
 PLAN = "/v1/plan"
 
 MAX_MESSAGE_BYTES = 256 << 20
-MAX_RELAYED_BYTES = 256 << 10
 
 Message = TypeVar("Message")
 
@@ -44,6 +44,15 @@ class Hello(Struct, kw_only=True):
     """Viewers' requests since the start."""
 
 
+class Fetching(IntEnum):
+    """When the sibling that is asked should go to the origin."""
+
+    NEVER = 0
+    TO_REFRESH = 1
+    """Only if it holds a copy that is too old."""
+    ALWAYS = 2
+
+
 class Ask(Struct, kw_only=True):
     """For one item. The answer is a stream of frames."""
 
@@ -52,8 +61,7 @@ class Ask(Struct, kw_only=True):
     slice_index: Annotated[int, Meta(ge=0, lt=1 << 32)]
     version: int | None
     ranged: bool
-    may_fill: bool
-    """Whether the sibling should go to the origin for what it lacks."""
+    fetching: Fetching
     heartbeat_seconds: Annotated[float, Meta(gt=0)]
 
 
@@ -69,12 +77,12 @@ class Offer(Struct, kw_only=True, tag="offer"):
 
 
 class Relayed(Struct, kw_only=True, tag="relayed"):
-    """The origin's small, unshareable response to this very Ask."""
+    """The origin's unshareable response to this very Ask. Its body follows."""
 
     status: int
     reason: bytes
     fields: list[Pair]
-    body: bytes
+    length: int | None
 
 
 class Lacking(Struct, kw_only=True, tag="lacking"):

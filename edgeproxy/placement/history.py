@@ -1,7 +1,7 @@
 """The group's demand, smoothed over periods.
 
 Each period's rate enters with a fixed weight, as in Eq. 4 of Mahboob, Kar, Chakareski and Alam,
-"CLoSER". Rates stand in for their shares of a window, so a quiet period counts for little.
+"CLoSER". Requests a second stand in for its shares of a window.
 """
 
 from collections.abc import Sequence
@@ -33,7 +33,14 @@ class DemandHistory:
         """Places of the items that the cell's viewers ask for, and their rates."""
         return self._rows.get(cell, _NOTHING)
 
-    def add_period(self, reports: Sequence[Report], seconds: float) -> None:
+    def add_period(self, reports: Sequence[Report], seconds: float, least_window: int = 0) -> None:
+        """A period with fewer than `least_window` requests counts as that part of a window.
+
+        Otherwise, in a quiet group, chance would pass for popularity.
+        """
+        requests = sum(sum(report.counts) for report in reports)
+        windows = min(requests / least_window, 1) if least_window else 1
+        weight = 1 - (1 - self._weight) ** windows
         places = self.places
         reported = {
             report.cell: np.array([places.setdefault(key, len(places)) for key in report.keys], int)
@@ -41,7 +48,7 @@ class DemandHistory:
         }
         count = len(places)
         sizes = np.concatenate([self.sizes, np.zeros(count - len(self.sizes), np.int64)])
-        one_request = self._weight / seconds
+        one_request = weight / seconds
         floor = one_request * FORGOTTEN_BELOW
         counts = {report.cell: report.counts for report in reports}
         for report in reports:
@@ -51,7 +58,7 @@ class DemandHistory:
         for cell in sorted(self._rows.keys() | reported.keys()):
             items, rates = self.row_of(cell)
             smoothed = np.zeros(count)
-            smoothed[items] = (1 - self._weight) * rates
+            smoothed[items] = (1 - weight) * rates
             if cell in reported:
                 smoothed[reported[cell]] += one_request * np.array(counts[cell], float)
             items = np.flatnonzero(smoothed >= floor)

@@ -4,6 +4,9 @@ from typing import Annotated
 
 import msgspec
 
+from edgeproxy.rules.fields import Fields
+from edgeproxy.rules.keys import ItemName, item_key, items_in, variant_of, vary_in
+
 Count = Annotated[int, msgspec.Meta(ge=0)]
 
 
@@ -45,6 +48,10 @@ class Plan(msgspec.Struct, kw_only=True):
     """Who should hold each item."""
     sources: list[bytes] = []
     """Who held it when the plan was made."""
+    vary: dict[bytes, tuple[bytes, ...]] = {}
+    """For each resource with variants, the fields that they depend on."""
+    wholes: dict[bytes, Count] = {}
+    """For each object that is placed whole: its first slice's key, and its place in `keys`."""
     figures: list[Figure] = []
 
     def __post_init__(self) -> None:
@@ -52,6 +59,17 @@ class Plan(msgspec.Struct, kw_only=True):
             raise ValueError("the lists of a plan differ in length")
         if b"".join(self.holders + self.sources).translate(None, bytes(range(len(self.cells)))):
             raise ValueError("a plan names a cell that it does not list")
+        if max(self.wholes.values(), default=-1) >= len(self.keys):
+            raise ValueError("a plan names an item that it does not list")
+
+    def fill_in_look_ups(self) -> None:
+        """Done once by the planner, so that no serving process has to read every key."""
+        for place, key in enumerate(self.keys):
+            names = items_in(key)
+            if names[0].variant:
+                self.vary[names[0].resource] = vary_in(names[0].variant)
+            if len(names) > 1:
+                self.wholes[names[0].key] = place
 
     def keys_of(self, cell: str) -> list[bytes]:
         if cell not in self.cells:
@@ -70,9 +88,13 @@ class PlanInForce:
         self.plan = plan
         self._places = dict(zip(plan.keys, range(len(plan.keys)), strict=True))
 
-    def likely_holders(self, key: bytes, turn: int) -> list[str]:
+    def likely_holders(self, name: ItemName, request: Fields, turn: int) -> list[str]:
         """Cells that may have the item, likeliest first. `turn` spreads load among equals."""
-        place = self._places.get(key)
+        # This cell may never have seen the resource, and so not know that it varies.
+        variant = name.variant or variant_of(self.plan.vary.get(name.resource, ()), request)
+        place = self._places.get(item_key(name.resource, variant, name.slice_index))
+        if place is None:
+            place = self.plan.wholes.get(item_key(name.resource, variant, 0))
         if place is None:
             return []
         holders, sources = self.plan.holders[place], self.plan.sources[place]

@@ -50,7 +50,7 @@ class Planner:
         if not any(any(report.counts) for report in reports):
             return None
         reports = sorted({report.cell: report for report in reports}.values(), key=_name)
-        self._history.add_period(reports, seconds)
+        self._history.add_period(reports, seconds, least_window=len(in_force.keys))
         version = 1 + max(in_force.version, *(report.plan_version for report in reports))
         previous = Placement.from_cells([self._held_by(report, in_force) for report in reports])
         problem = self._problem(reports, previous, seconds, version)
@@ -66,7 +66,7 @@ class Planner:
 
         holders, sources = _cells_by_item(result.placement), _cells_by_item(previous)
         placed = sorted(holders)
-        return Plan(
+        plan = Plan(
             version=version,
             cells=list(problem.cells),
             keys=[self._history.keys[item] for item in placed],
@@ -74,6 +74,8 @@ class Planner:
             sources=[bytes(sources.get(item, b"")) for item in placed],
             figures=list(islice(_figures(result.report), MAX_FIGURES)),
         )
+        plan.fill_in_look_ups()
+        return plan
 
     def _held_by(self, report: Report, in_force: Plan) -> list[int]:
         """What the cell was last given, as corrected by what it says that it holds."""

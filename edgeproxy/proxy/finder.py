@@ -42,70 +42,92 @@ class Finder:
         self._changed = RecentSet(CHANGED_SECONDS, clock)
 
     def is_uncacheable(self, want: Want) -> bool:
-        """Whether the resource lately proved so, for requests with credentials or without."""
-        return (want.resource, want.fields.authorized) in self._uncacheable
+        """Whether the resource lately proved so for requests of this kind."""
+        memos = self._uncacheable
+        return _memo(want, False) in memos or (want.ranged and _memo(want, True) in memos)
 
     def invalidate(self, resource: bytes) -> None:
         self.store.drop(resource)
         self.transfers.outdate(resource)
         self._changed.add(resource)
 
-    def forget_version(self, name: ItemName, version: int) -> None:
-        """The origin has moved on from this version, and siblings may not know it yet."""
+    def drop_version(self, name: ItemName, version: int) -> None:
         self.store.drop_object(name, version)
-        for transfer in self.transfers.of(name.resource):
-            if transfer.source is not None and transfer.source.head.version == version:
-                transfer.superseded = True
+        for transfer in self._transfers_of(name.resource, version):
+            transfer.superseded = True
+
+    def note_change(self, name: ItemName, old_version: int) -> None:
+        """The origin has moved on from this version, and siblings may not know it yet."""
+        self.drop_version(name, old_version)
         self._changed.add(name.resource)
+
+    async def name_of(self, want: Want) -> ItemName:
+        vary = await self.store.vary_of(want.resource)
+        return ItemName(want.resource, variant_of(vary, want.fields), want.slice_index)
 
     async def obtain(self, want: Want) -> Found | Relay:
         """Raises UpstreamError, or Unavailable if the Want rules the origin out."""
-        resource = want.resource
         is_first = want.version is None
         # Waiting for another request's response is in vain if it cannot be shared.
         alone = is_first and (self.is_uncacheable(want) or want.fields.max_age == 0)
-        ask_siblings = want.use_siblings and not (is_first and resource in self._changed)
+        ask_siblings = want.use_siblings and not (is_first and want.resource in self._changed)
         waits = 0
         while True:
-            variant = variant_of(await self.store.vary_of(resource), want.fields)
-            name = ItemName(resource, variant, want.slice_index)
+            name = await self.name_of(want)
             held = await self.store.get(name)
-            if found := self._from_store(want, held) or self._from_transfers(want):
-                return found
-            if found := self._stale_while_revalidating(want, name, held):
+            if held is not None and is_first and self._has_gaps_for_good(held):
+                held = None
+            if found := self._at_once(want, name, held):
                 return found
 
-            other = None if alone else self._awaitable(want, name)
-            if other is not None and waits < MAX_WAITS:
+            other = None if alone or waits == MAX_WAITS else self._awaitable(want, name)
+            if other is not None:
                 waits += 1
                 await other.answered.wait()
-                if other.source is not None and self._suits_waiter(want, other.source.head):
+                if self._can_follow(want, other):
                     return other.follow()
                 if other.error is not None and other.via_sibling:
                     ask_siblings &= not other.want.use_origin
                 elif found := self._after_failure_of(other, want, held):
                     return found
                 elif other.source is None or other.source.head.lifetime == 0:
-                    alone = True
-                continue
-
-            # With a validator in hand, the origin need only say that nothing has changed.
-            validates = held is not None and want.use_origin and conditions_for(held.head)
-            if ask_siblings and not (alone or validates):
+                    alone = is_first
+            elif ask_siblings and not alone:
                 ask_siblings = False
                 if opened := await self._from_siblings(want, name, held):
                     return opened
-                continue
-            if not want.use_origin:
+            elif want.use_origin:
+                return await self._from_origin(want, name, held, alone)
+            else:
                 raise Unavailable
-            return await self._from_origin(want, name, held, alone)
+
+    def _at_once(self, want: Want, name: ItemName, held: Item | None) -> Found | None:
+        return (
+            self._from_store(want, held)
+            or self._from_transfers(want)
+            or self._stale_while_revalidating(want, name, held)
+        )
+
+    def _has_gaps_for_good(self, held: Item) -> bool:
+        """With no strong validator, a missing slice cannot be fetched by itself."""
+        head = held.head
+        if head.strong or self.store.slices_held(held.name) >= head.slice_count:
+            return False
+        return all(each.superseded for each in self._transfers_of(held.name.resource, head.version))
+
+    def _transfers_of(self, resource: bytes, version: int) -> list[Transfer]:
+        transfers = self.transfers.of(resource)
+        return [each for each in transfers if each.source and each.source.head.version == version]
 
     def _suits(self, want: Want, head: Head) -> bool:
         if want.version is not None:
             return head.version == want.version
         return freshness.is_fresh(head, want.fields, self._clock())
 
-    def _suits_waiter(self, want: Want, head: Head) -> bool:
+    def _can_follow(self, want: Want, other: Transfer) -> bool:
+        if other.source is None or other.want.slice_index != want.slice_index:
+            return False
+        head = other.source.head
         if not (head.storable and freshness.is_variant_for(head, want.fields)):
             return False
         if want.version is not None:
@@ -142,8 +164,11 @@ class Finder:
 
     def _awaitable(self, want: Want, name: ItemName) -> Transfer | None:
         for transfer in self._joinable(want):
-            same_item = (transfer.variant, transfer.want.slice_index) == name[1:]
-            if same_item and transfer.awaitable and not transfer.answered.is_set():
+            # Where ranges are in doubt, a request for one slice may bring all the others.
+            brings_all = not (want.ranged or transfer.via_sibling) and want.version is not None
+            brings_it = brings_all or transfer.want.slice_index == name.slice_index
+            is_open = transfer.awaitable and not transfer.answered.is_set()
+            if brings_it and is_open and transfer.variant == name.variant:
                 return transfer
         return None
 
@@ -176,10 +201,15 @@ class Finder:
     async def _from_siblings(
         self, want: Want, name: ItemName, held: Item | None
     ) -> Found | Relay | None:
-        candidates = self._siblings.candidates(want, name)
+        # With a validator in hand, the origin need only say that nothing has changed. A sibling
+        # can do better only if it has a copy too, and that copy is ever fresh.
+        validates = held is not None and want.use_origin and bool(conditions_for(held.head))
+        if held is not None and validates and (want.version is not None or not held.head.lifetime):
+            return None
+        candidates = self._siblings.candidates(want, name, refresh_only=validates)
         if not candidates:
             return None
-        awaitable = not viewer_conditions(want, None)
+        awaitable = not viewer_conditions(want)
         transfer = Transfer(want, name.variant, via_sibling=True, awaitable=awaitable)
         self.transfers.start(transfer, lambda: self._siblings.open(want, candidates))
         try:
@@ -190,7 +220,7 @@ class Finder:
     async def _from_origin(
         self, want: Want, name: ItemName, held: Item | None, alone: bool
     ) -> Found | Relay:
-        awaitable = not (alone or viewer_conditions(want, held))
+        awaitable = not alone and (held is not None or not viewer_conditions(want))
         try:
             opened = await self._start_origin_transfer(want, name, held, awaitable).lead()
         except UpstreamError:
@@ -200,16 +230,16 @@ class Finder:
         return self._settle(opened, want, held)
 
     def _settle(self, opened: Found | Relay, want: Want, held: Item | None) -> Found | Relay:
-        memo = (want.resource, want.fields.authorized)
         if isinstance(opened, Found):
-            self._uncacheable.discard(memo)
+            self._uncacheable.discard(_memo(want, False))
+            self._uncacheable.discard(_memo(want, True))
         elif opened.status in freshness.ERROR_STATUSES:
             if found := self._stale_on_error(want, held):
                 opened.body.close()
                 return found
         # Errors are not remembered: the live segment that is missing now draws a crowd soon.
         elif opened.status < 400 and opened.status != 304:
-            self._uncacheable.add(memo)
+            self._uncacheable.add(_memo(want, opened.status == 206))
         return opened
 
     def _start_origin_transfer(
@@ -220,6 +250,11 @@ class Finder:
         transfer = Transfer(want, name.variant, via_sibling=False, awaitable=awaitable)
         self.transfers.start(transfer, lambda: self._origin.open(want, held))
         return transfer
+
+
+def _memo(want: Want, partial: bool) -> tuple[bytes, bool, bool]:
+    """A part may be uncacheable where the whole is not, and so may a response to credentials."""
+    return want.resource, want.fields.authorized, partial
 
 
 def _found(item: Item, outcome: Outcome) -> Found:

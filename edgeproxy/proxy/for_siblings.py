@@ -1,23 +1,22 @@
 """Answers a sibling's request for an item."""
 
-import asyncio
 from collections.abc import AsyncGenerator, Callable
-from contextlib import closing
+from contextlib import aclosing, closing
 
 from edgeproxy.group.frames import Kind, frame
-from edgeproxy.group.messages import MAX_RELAYED_BYTES, Ask, Lacking, Offer, Relayed, encode
+from edgeproxy.group.messages import Ask, Fetching, Lacking, Offer, Relayed, encode
 from edgeproxy.observe.stats import Stats
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.proxy.fill import read_from
 from edgeproxy.proxy.finder import Finder
 from edgeproxy.proxy.origin import Origin
-from edgeproxy.proxy.want import Relay, Unavailable, Want
-from edgeproxy.rules.keys import item_key
+from edgeproxy.proxy.want import Found, Relay, Unavailable, Want
+from edgeproxy.rules.keys import SLICE_BYTES, ItemName, resource_key
 from edgeproxy.rules.request import RequestFields
-from edgeproxy.store.item import slice_footprint
+from edgeproxy.store.item import planned_unit
 from edgeproxy.upstream.connection import UpstreamError
 
-RELAY_SECONDS = 0.25
+Frames = AsyncGenerator[bytes, None]
 
 
 class ItemService:
@@ -35,8 +34,29 @@ class ItemService:
         self._stats = stats
         self._clock = clock
 
-    async def frames(self, ask: Ask) -> AsyncGenerator[bytes, None]:
-        fields = RequestFields(ask.fields)
+    async def frames(self, ask: Ask) -> Frames:
+        try:
+            found = await self._obtain(ask)
+        except (Unavailable, UpstreamError):
+            yield frame(Kind.REPLY, encode(Lacking()))
+            return
+        resource = resource_key(ask.target)
+        source = self._relay(found) if isinstance(found, Relay) else self._offer(resource, found)
+        try:
+            async with aclosing(source):
+                async for each in source:
+                    yield each
+        except (Unavailable, UpstreamError):
+            yield frame(Kind.BROKEN)
+
+    async def _obtain(self, ask: Ask) -> Found | Relay:
+        fields, finder = RequestFields(ask.fields), self._finder
+        if self._origin.has_sent(fields):
+            raise Unavailable
+        may_fetch = ask.fetching is Fetching.ALWAYS
+        if ask.fetching is Fetching.TO_REFRESH:
+            name = await finder.name_of(Want(ask.target, fields, ask.slice_index))
+            may_fetch = finder.store.holds(name)
         want = Want(
             ask.target,
             fields,
@@ -44,51 +64,34 @@ class ItemService:
             ask.version,
             ask.ranged,
             use_siblings=False,
-            use_origin=ask.may_fill and not self._finder.transfers.full,
+            use_origin=may_fetch and not finder.transfers.full,
         )
-        try:
-            if self._origin.has_sent(fields):
-                raise Unavailable
-            found = await self._finder.obtain(want)
-        except (Unavailable, UpstreamError):
-            yield frame(Kind.REPLY, encode(Lacking()))
-            return
-        if isinstance(found, Relay):
-            yield frame(Kind.REPLY, encode(await _read_whole(found)))
-            return
+        return await finder.obtain(want)
 
+    async def _offer(self, resource: bytes, found: Found) -> Frames:
         head = found.head
         age = max(self._clock() - head.born, 0)
         offer = Offer(head=head, age=age, outcome=found.outcome, personal=found.personal)
         yield frame(Kind.REPLY, encode(offer))
         sent = 0
-        try:
-            while part := await read_from(found.content, sent):
-                sent += len(part)
-                self._stats.bytes_to_siblings += len(part)
-                yield frame(Kind.BYTES, part)
-        except (Unavailable, UpstreamError):
-            yield frame(Kind.BROKEN)
-            return
+        while part := await read_from(found.content, sent):
+            sent += len(part)
+            yield self._bytes(part)
         # The asking cell counts the request; the planner only needs to know who holds the item.
-        key = item_key(want.resource, head.variant, found.slice_index)
-        self._demand.count(key, slice_footprint(key, head, found.slice_index), requests=0)
+        if unit := planned_unit(ItemName(resource, head.variant, found.slice_index), head):
+            self._demand.count(*unit, requests=0)
         yield frame(Kind.END, encode(head.length))
 
+    async def _relay(self, relay: Relay) -> Frames:
+        status, reason, fields, length, body, _ = relay
+        with closing(body):
+            reply = Relayed(status=status, reason=reason, fields=fields.pairs, length=length)
+            yield frame(Kind.REPLY, encode(reply))
+            while content := memoryview(await body.read()):
+                for start in range(0, len(content), SLICE_BYTES):
+                    yield self._bytes(content[start : start + SLICE_BYTES])
+        yield frame(Kind.END)
 
-async def _read_whole(relay: Relay) -> Relayed | Lacking:
-    """A long or slow response is left to the asking cell, as it could not be resumed there."""
-    with closing(relay.body):
-        if (relay.length or 0) > MAX_RELAYED_BYTES:
-            return Lacking()
-        body = bytearray()
-        try:
-            async with asyncio.timeout(RELAY_SECONDS):
-                while content := await relay.body.read():
-                    body += content
-                    if len(body) > MAX_RELAYED_BYTES:
-                        return Lacking()
-        except (TimeoutError, UpstreamError):
-            return Lacking()
-    fields = relay.fields.pairs
-    return Relayed(status=relay.status, reason=relay.reason, fields=fields, body=bytes(body))
+    def _bytes(self, content: memoryview) -> bytes:
+        self._stats.bytes_to_siblings += len(content)
+        return frame(Kind.BYTES, content)

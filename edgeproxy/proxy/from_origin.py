@@ -7,12 +7,18 @@ from edgeproxy.group.homes import STRIPE_SLICES
 from edgeproxy.group.members import Group
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.proxy.origin import Origin
-from edgeproxy.proxy.transfer import HeldBody, Source
+from edgeproxy.proxy.transfer import Source
 from edgeproxy.proxy.want import Relay, Want
 from edgeproxy.rules.fields import Fields, Pair
 from edgeproxy.rules.freshness import ERROR_STATUSES
 from edgeproxy.rules.head import Head
-from edgeproxy.rules.ranges import MAX_OBJECT_BYTES, content_span, is_slice, slice_range
+from edgeproxy.rules.ranges import (
+    MAX_OBJECT_BYTES,
+    content_span,
+    is_slice,
+    parse_range,
+    slice_range,
+)
 from edgeproxy.rules.request import SELECTORS
 from edgeproxy.rules.storing import Fetch, describe, refresh
 from edgeproxy.rules.validation import conditions_for
@@ -25,11 +31,9 @@ _PART_FIELDS = (b"content-range", b"content-md5", b"content-digest", b"accept-ra
 _REPLACING_STATUSES = (200, 206, 301, 302, 303, 307, 308, 404, 410)
 
 
-def viewer_conditions(want: Want, stale: Item | None) -> list[Pair]:
-    """The viewer's own conditions go to the origin when the cache has none to ask."""
-    if stale is not None or want.version is not None or not want.fields.selective:
-        return []
-    return want.fields.only(_VIEWER_CONDITIONS)
+def viewer_conditions(want: Want) -> list[Pair]:
+    """These go to the origin as sent, unless the cache has a copy of its own to ask about."""
+    return want.fields.only(_VIEWER_CONDITIONS) if want.fields.selective else []
 
 
 class OriginFetcher:
@@ -43,26 +47,37 @@ class OriginFetcher:
 
     async def open(self, want: Want, stale: Item | None) -> Source | Relay:
         """`stale` is the copy that is held, which a 304 brings back to life."""
-        conditions = conditions_for(stale.head) if stale is not None else []
-        fields = want.fields.without(SELECTORS) + conditions + viewer_conditions(want, stale)
-        if want.ranged:
-            fields.append((b"Range", slice_range(want.slice_index)))
-        sent_at = self._clock()
-        response = await self._origin.request(b"GET", want.target, fields)
-        fetch = Fetch(want.resource, want.fields, sent_at, self._clock(), secrets.randbits(64))
+        # An origin that does not advertise ranges may still honour one.
+        ranged = want.ranged or want.slice_index > 0
+        fetch, response = await self._request(want, stale, ranged)
+        source = self._part(want, fetch, response) if response.status == 206 else None
+        if response.status == 206 and source is None and _whole_would_help(want, fetch, response):
+            response.body.close()
+            fetch, response = await self._request(want, stale, ranged=False)
 
-        if response.status == 304 and stale is not None and conditions:
+        if response.status == 304 and stale is not None and conditions_for(stale.head):
             response.body.close()
             return self._revalidated(stale, fetch, response)
         holds_copy = stale is not None or want.version is not None
         if holds_copy and response.status in ERROR_STATUSES:
             return response
-        source = (self._part if response.status == 206 else self._whole)(want, fetch, response)
+        if response.status != 206:
+            source = self._whole(fetch, response, range_failed=ranged)
         if source is not None and (source.head.storable or source.head.version == want.version):
             return source
         if stale is not None and response.status in _REPLACING_STATUSES:
             self._drop_unless_personal(stale, fetch)
         return response
+
+    async def _request(self, want: Want, stale: Item | None, ranged: bool) -> tuple[Fetch, Relay]:
+        conditions = viewer_conditions(want) if stale is None else conditions_for(stale.head)
+        fields = want.fields.without(SELECTORS) + conditions
+        if ranged:
+            fields.append((b"Range", slice_range(want.slice_index)))
+        sent_at = self._clock()
+        response = await self._origin.request(b"GET", want.target, fields)
+        nonce = secrets.randbits(64)
+        return Fetch(want.resource, want.fields, sent_at, self._clock(), nonce), response
 
     def _revalidated(self, stale: Item, fetch: Fetch, response: Relay) -> Source:
         head, personal = refresh(stale.head, fetch, response.fields)
@@ -71,7 +86,7 @@ class OriginFetcher:
         # What is validated at every use gains nothing from being written at every use.
         changed = head.lifetime > 0 or (head.block != stale.head.block and stale.head.lifetime > 0)
         index = stale.name.slice_index
-        body = HeldBody(stale.body)
+        body = _HeldBody(stale.body)
         return Source(head, personal, Outcome.REVALIDATED, body, index, index + 1, changed)
 
     def _drop_unless_personal(self, stale: Item, fetch: Fetch) -> None:
@@ -88,15 +103,37 @@ class OriginFetcher:
             return None
         return Source(head, personal, Outcome.ORIGIN, response.body, index, index + 1)
 
-    def _whole(self, want: Want, fetch: Fetch, response: Relay) -> Source | None:
-        status, reason, fields, length, body = response
+    def _whole(self, fetch: Fetch, response: Relay, *, range_failed: bool) -> Source | None:
+        status, reason, fields, length, body, _ = response
         if (length or 0) > MAX_OBJECT_BYTES:
             return None
         head, personal = describe(fetch, status, reason, fields, length)
-        # Whatever it advertises, this origin has just ignored a range.
-        head.sliceable &= not want.ranged
+        head.sliceable &= not range_failed
         return Source(head, personal, Outcome.ORIGIN, body, 0, self._end_slice(head))
 
     def _end_slice(self, head: Head) -> int | None:
         """Later slices have other homes, which will fetch them by range."""
         return STRIPE_SLICES if head.sliceable and self._group.live else None
+
+
+def _whole_would_help(want: Want, fetch: Fetch, partial: Relay) -> bool:
+    """Whether to ask for all of an object, after a 206 that cannot be filed as a slice."""
+    if want.version is not None:
+        return True
+    # A viewer who seeks must not wait for all that comes before.
+    asked = parse_range(want.fields.get(b"range"))
+    if want.slice_index or (asked is not None and asked.first is None):
+        return False
+    return describe(fetch, 200, b"", partial.fields, None).head.storable
+
+
+class _HeldBody:
+    def __init__(self, content: bytes) -> None:
+        self._content = content
+
+    async def read(self) -> bytes:
+        content, self._content = self._content, b""
+        return content
+
+    def close(self) -> None:
+        self._content = b""

@@ -16,8 +16,9 @@ from edgeproxy.proxy.answers import Stamps, answer_from, relayed_lines
 from edgeproxy.proxy.finder import Finder
 from edgeproxy.proxy.hits import MemoryHits
 from edgeproxy.proxy.origin import Origin
-from edgeproxy.proxy.reader import ObjectChanged, ObjectReader
-from edgeproxy.proxy.relaying import fit_to_request, forward
+from edgeproxy.proxy.reader import ObjectReader
+from edgeproxy.proxy.relaying import ResumingBody, fit_to_request, forward
+from edgeproxy.proxy.replay import ObjectChanged
 from edgeproxy.proxy.want import Found, Relay, Unavailable, Want
 from edgeproxy.rules.fields import serialise
 from edgeproxy.rules.invalidation import outdated_resources
@@ -103,38 +104,45 @@ class ProxyHandler:
         if want is None:
             return False
         try:
-            lead = await self._finder.obtain(want)
-            if isinstance(lead, Found) and lead.head.length is None and lead.slice_index:
-                # Only the first slice of such an object learns its length.
-                lead = await self._finder.obtain(replace(want, slice_index=0, ranged=False))
-            if isinstance(lead, Found):
-                await self._send_stored(exchange, want, lead)
-                return True
+            opened = await self._open(exchange, want)
         except (Unavailable, ObjectChanged):
-            if exchange.started:
-                raise
             return False
-        with closing(lead.body):
-            fitted = fit_to_request(lead, want.fields)
-            if fitted is not None:
-                await self._send_relayed(exchange, fitted)
-        return fitted is not None
+        if isinstance(opened, ObjectReader):
+            await self._send_stored(exchange, opened)
+            return True
+        fitted = fit_to_request(opened, want.fields)
+        if fitted is None:
+            opened.body.close()
+            return False
+        if fitted.via_sibling:
+            fitted = fitted._replace(body=ResumingBody(fitted, self._origin, exchange))
+        with closing(fitted.body):
+            await self._send_relayed(exchange, fitted)
+        return True
 
-    async def _send_stored(self, exchange: Exchange, want: Want, lead: Found) -> None:
+    async def _open(self, exchange: Exchange, want: Want) -> ObjectReader | Relay:
+        """A reader comes with the response's head already sent."""
+        lead = await self._finder.obtain(want)
+        if isinstance(lead, Found) and lead.head.length is None and lead.slice_index:
+            # Only the first slice of such an object learns its length.
+            lead = await self._finder.obtain(replace(want, slice_index=0, ranged=False))
+        if isinstance(lead, Relay):
+            return lead
         lines, start, stop = answer_from(lead.head, exchange.method, want.fields, self._clock())
-        lines += serialise(lead.personal)
         # Once begun, a response may fetch its other slices even if it could not fetch its first.
         want = replace(want, use_siblings=True, use_origin=not want.fields.only_if_cached)
-        with closing(ObjectReader(self._finder, self._demand, want, lead, start, stop)) as reader:
-            outcome = lead.outcome if start == stop else await reader.prepare()
-            lines += self._stamps.stored(outcome, lead.head, self._clock())
-            self._start(exchange, outcome, lines, None if stop is None else stop - start)
+        reader = ObjectReader(self._finder, self._demand, want, lead, start, stop)
+        outcome = await reader.prepare()
+        lines += serialise(lead.personal) + self._stamps.stored(outcome, lead.head, self._clock())
+        self._start(exchange, outcome, lines, None if stop is None else stop - start)
+        return reader
 
-            async def send(content: memoryview, source: Outcome) -> None:
-                self._stats.outcomes[source].bytes += len(content)
-                await exchange.write(content)
+    async def _send_stored(self, exchange: Exchange, reader: ObjectReader) -> None:
+        async def send(content: memoryview, source: Outcome) -> None:
+            self._stats.outcomes[source].bytes += len(content)
+            await exchange.write(content)
 
-            await reader.send(send)
+        await reader.send(send)
         exchange.finish()
 
     async def _pass(self, exchange: Exchange) -> None:

@@ -12,6 +12,7 @@ from edgeproxy.rules.keys import SLICE_BYTES, item_key, resource_key, variant_of
 from edgeproxy.rules.ranges import parse_range
 from edgeproxy.server.exchange import Buffers
 from edgeproxy.server.parsing import Envelope
+from edgeproxy.store.item import planned_unit
 from edgeproxy.store.store import Store
 
 
@@ -66,8 +67,10 @@ class MemoryHits:
             if stop is None or (start < stop and not offset <= start < stop <= offset + len(body)):
                 return None
             body = memoryview(body)[start - offset : stop - offset] if start < stop else b""
-        if body:
+        if body and (head.strong or head.length == len(item.body)):
             self._demand.count(key, item.size)
+        elif body and (unit := planned_unit(item.name, head)):
+            self._demand.count(*unit)
         stamp = self._stamps.stored(Outcome.HIT, head, now)
         self._stats.count(perf_counter() - began, len(body))
         return (lines + stamp + head_end, body)

@@ -4,32 +4,30 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 
-from xxhash import xxh3_128
-
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.proxy.fill import read_from
 from edgeproxy.proxy.finder import Finder
+from edgeproxy.proxy.replay import ObjectChanged, Replay, describe_the_same
 from edgeproxy.proxy.transfer import READ_AHEAD_SLICES
 from edgeproxy.proxy.want import Found, Relay, Unavailable, Want
 from edgeproxy.rules.freshness import ERROR_STATUSES
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import SLICE_BYTES, ItemName
-from edgeproxy.store.item import slice_footprint
+from edgeproxy.store.item import planned_unit
 from edgeproxy.upstream.connection import UpstreamError
 
+HOLD_AHEAD_SECONDS = 2
+"""After this, a slice read ahead for a slow viewer is left to the store."""
+
 Sink = Callable[[memoryview, Outcome], Awaitable[None]]
-
-
-class ObjectChanged(Exception):
-    """The origin no longer has the version that the response began with."""
 
 
 class ObjectReader:
     def __init__(
         self,
         finder: Finder,
-        demand: DemandCounter,
+        demand: DemandCounter | None,
         want: Want,
         lead: Found,
         start: int,
@@ -44,30 +42,33 @@ class ObjectReader:
         self._stop = stop
         self._in_hand = {lead.slice_index: lead}
         self._ahead: dict[int, asyncio.Task[Found]] = {}
+        self._left_to_store: dict[int, Outcome] = {}
+        self._counted = b""
 
     async def prepare(self) -> Outcome:
         """Get hold of the first slice, while it is still possible to answer otherwise."""
+        [lead] = self._in_hand.values()
+        if self._start == self._stop:
+            return lead.outcome
         index = self._start // SLICE_BYTES
-        lead = next(iter(self._in_hand.values()))
         try:
             self._in_hand = {index: await self._slice(index)}
         except Unavailable:
-            raise self._changed() from None
+            self._finder.drop_version(self._name(0), self._head.version)
+            raise
         first = self._in_hand[index].outcome
         return lead.outcome if first is Outcome.HIT else first
 
     async def send(self, sink: Sink) -> None:
         """Raises UpstreamError, Unavailable or ObjectChanged if the body has to be cut."""
-        if self._head.strong:
-            await self._send_by_validator(sink)
-        else:
-            await self._send_by_comparison(sink)
-
-    def close(self) -> None:
-        for task in self._ahead.values():
-            if task.done():
-                task.exception()
-            task.cancel()
+        with self._finder.transfers.being_read(self._want.resource):
+            try:
+                if self._head.strong:
+                    await self._send_by_validator(sink)
+                else:
+                    await self._send_by_comparison(sink)
+            finally:
+                self._stop_reading_ahead()
 
     async def _send_by_validator(self, sink: Sink) -> None:
         failed_at = None
@@ -83,60 +84,44 @@ class ObjectReader:
                 self._in_hand = {index: await self._fetch(index, use_siblings=False)}
 
     async def _send_by_comparison(self, sink: Sink) -> None:
-        """With no strong validator, a new fetch can take over only if it repeats what was sent."""
-        sent, repeated = xxh3_128(), xxh3_128()
+        replay, failed_at = Replay(), None
 
-        async def note_and_send(content: memoryview, outcome: Outcome) -> None:
-            sent.update(content)
-            await sink(content, outcome)
+        async def send_unsent(content: memoryview, outcome: Outcome) -> None:
+            await sink(replay.unsent_part(content), outcome)
 
-        try:
-            await self._send_slices(note_and_send)
-            return
-        except Unavailable:
-            to_repeat = self._position - self._start
-        await self._start_over()
-
-        async def compare_then_send(content: memoryview, outcome: Outcome) -> None:
-            nonlocal to_repeat
-            old, new = content[:to_repeat], content[to_repeat:]
-            repeated.update(old)
-            to_repeat -= len(old)
-            if to_repeat == 0:
-                if repeated.digest() != sent.digest():
-                    raise ObjectChanged
-                await sink(new, outcome)
-
-        await self._send_slices(compare_then_send)
-        if to_repeat:
-            raise ObjectChanged
+        while True:
+            try:
+                await self._send_slices(send_unsent)
+                return replay.finish()
+            except Unavailable:
+                if failed_at == replay.sent_bytes:
+                    raise
+                failed_at = replay.sent_bytes
+            await self._start_over()
+            replay.rewind()
 
     async def _start_over(self) -> None:
-        old = self._head
-        self.close()
-        self._finder.forget_version(self._name(0), old.version)
-        want = self._later(0, version=None, ranged=False, use_siblings=False, use_origin=True)
+        self._stop_reading_ahead()
+        self._finder.drop_version(self._name(0), self._head.version)
+        fields = self._want.fields.unconditional()
+        want = replace(self._want, fields=fields, slice_index=0, ranged=False, use_siblings=False)
         lead = await self._finder.obtain(want)
         if isinstance(lead, Relay):
             lead.body.close()
             raise ObjectChanged
-        if not _could_be_same(old, lead.head):
+        if not _could_be_same(self._head, lead.head):
             raise ObjectChanged
-        self._head, self._position = lead.head, self._start
-        self._in_hand, self._ahead = {0: lead}, {}
+        self._head, self._position, self._in_hand = lead.head, self._start, {0: lead}
 
     async def _send_slices(self, sink: Sink) -> None:
-        while self._stop is None or self._position < self._stop:
-            index = self._position // SLICE_BYTES
-            found = await self._slice(index)
-            self._read_ahead(index)
+        while self._position != self._stop:
+            found = await self._slice(self._position // SLICE_BYTES)
+            self._read_ahead(found.slice_index)
             try:
                 await self._send_slice(found, sink)
             finally:
-                if found.head.storable:
-                    key = self._name(index).key
-                    self._demand.count(key, slice_footprint(key, found.head, index))
-            if found.head.is_last_slice(index):
+                self._count(found)
+            if found.head.is_last_slice(found.slice_index):
                 if self._stop not in (None, self._position):
                     raise ObjectChanged
                 return
@@ -152,25 +137,47 @@ class ObjectReader:
             self._position += len(part)
             await sink(part, found.outcome)
 
+    def _count(self, found: Found) -> None:
+        head = found.head if self._head.length is None else self._head
+        unit = planned_unit(self._name(found.slice_index), head)
+        if self._demand is not None and unit is not None and unit.key != self._counted:
+            self._demand.count(*unit)
+            self._counted = unit.key
+
     async def _slice(self, index: int) -> Found:
         if index in self._in_hand:
             return self._in_hand.pop(index)
-        return await (self._ahead.pop(index) if index in self._ahead else self._fetch(index))
+        found = await (self._ahead.pop(index) if index in self._ahead else self._fetch(index))
+        return found._replace(outcome=self._left_to_store.pop(index, found.outcome))
 
     def _read_ahead(self, current: int) -> None:
         if self._stop is None or self._finder.transfers.full:
             return
         last = min(current + READ_AHEAD_SLICES, (self._stop - 1) // SLICE_BYTES)
         for index in range(current + 1, last + 1):
-            coming = index in self._ahead or index in self._in_hand
-            if not (coming or self._finder.store.holds(self._name(index), self._head.version)):
+            if not (index in self._ahead or index in self._in_hand or self._is_held(index)):
                 self._ahead[index] = asyncio.create_task(self._fetch(index))
+                asyncio.get_running_loop().call_later(HOLD_AHEAD_SECONDS, self._let_go, index)
+
+    def _let_go(self, index: int) -> None:
+        task = self._ahead.get(index)
+        if task is not None and task.done() and not task.exception() and self._is_held(index):
+            self._left_to_store[index] = self._ahead.pop(index).result().outcome
+
+    def _stop_reading_ahead(self) -> None:
+        self._in_hand.clear()
+        while self._ahead:
+            _, task = self._ahead.popitem()
+            if not task.cancel() and not task.cancelled():
+                task.exception()  # Or asyncio would log it as overlooked.
 
     async def _fetch(self, index: int, *, use_siblings: bool = True) -> Found:
         head = self._head
-        want = self._later(
+        want = Want(
+            self._want.target,
+            self._want.fields.unconditional(),
             index,
-            version=head.version,
+            head.version,
             ranged=head.sliceable,
             use_siblings=use_siblings and self._want.use_siblings,
             use_origin=head.strong and self._want.use_origin,
@@ -180,34 +187,22 @@ class ObjectReader:
             found.body.close()
             if found.status in ERROR_STATUSES or found.status in (401, 403, 429):
                 raise UpstreamError(f"answered {found.status} for a slice")
-            raise self._changed()
-        if found.head.version != head.version:
-            raise self._changed() if head.strong else Unavailable()
-        return found
+        elif found.head.version == head.version:
+            return found
+        if not head.strong:
+            raise Unavailable
+        self._finder.note_change(self._name(0), head.version)
+        raise ObjectChanged
 
-    def _later(
-        self, index: int, *, version: int | None, ranged: bool, use_siblings: bool, use_origin: bool
-    ) -> Want:
-        return replace(
-            self._want,
-            fields=self._want.fields.unconditional(),
-            slice_index=index,
-            version=version,
-            ranged=ranged,
-            use_siblings=use_siblings,
-            use_origin=use_origin,
-        )
-
-    def _changed(self) -> ObjectChanged:
-        self._finder.forget_version(self._name(0), self._head.version)
-        return ObjectChanged()
+    def _is_held(self, index: int) -> bool:
+        return self._finder.store.holds(self._name(index), self._head.version)
 
     def _name(self, index: int) -> ItemName:
         return ItemName(self._want.resource, self._head.variant, index)
 
 
 def _could_be_same(old: Head, new: Head) -> bool:
-    identity = (b"etag", b"last-modified", b"content-type", b"content-encoding")
     lengths_agree = None in (old.length, new.length) or old.length == new.length
-    same_fields = all(old.fields().get(name) == new.fields().get(name) for name in identity)
-    return old.status == new.status and lengths_agree and same_fields
+    return (
+        old.status == new.status and lengths_agree and describe_the_same(old.fields(), new.fields())
+    )

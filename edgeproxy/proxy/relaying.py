@@ -1,7 +1,8 @@
 """Requests and responses that go through the cell without being stored."""
 
 from edgeproxy.proxy.origin import Origin
-from edgeproxy.proxy.want import Body, Relay
+from edgeproxy.proxy.replay import ObjectChanged, Replay, describe_the_same
+from edgeproxy.proxy.want import Body, Relay, Unavailable
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.ranges import Span, content_span, parse_range
 from edgeproxy.rules.request import RequestFields
@@ -33,7 +34,42 @@ def fit_to_request(relay: Relay, request: RequestFields) -> Relay | None:
     fields = relay.fields.without((b"content-range", b"content-md5", b"content-digest"))
     fields.append((b"Content-Range", span.content_range()))
     body = _TrimmedBody(relay.body, sent, span)
-    return Relay(206, relay.reason, Fields(fields), span.stop - span.start, body)
+    return relay._replace(fields=Fields(fields), length=span.stop - span.start, body=body)
+
+
+class ResumingBody:
+    """A body relayed by a sibling, which goes on from the origin if the sibling fails."""
+
+    def __init__(self, relay: Relay, origin: Origin, exchange: Exchange) -> None:
+        self._relay = relay
+        self._origin = origin
+        self._exchange = exchange
+        self._replay = Replay()
+
+    async def read(self) -> bytes:
+        while True:
+            try:
+                content = await self._relay.body.read()
+            except Unavailable:
+                await self._ask_again()
+                continue
+            if not content:
+                self._replay.finish()
+                return b""
+            if unsent := self._replay.unsent_part(memoryview(content)):
+                return content[-len(unsent) :]
+
+    def close(self) -> None:
+        self._relay.body.close()
+
+    async def _ask_again(self) -> None:
+        self.close()
+        old = self._relay
+        self._relay = new = await forward(self._origin, self._exchange)
+        same_size = (old.status, old.length) == (new.status, new.length)
+        if not (same_size and describe_the_same(old.fields, new.fields)):
+            raise ObjectChanged
+        self._replay.rewind()
 
 
 class _TrimmedBody:

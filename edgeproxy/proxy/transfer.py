@@ -1,6 +1,7 @@
 """One fetch from the origin or a sibling, cut into slices. It belongs to no viewer."""
 
 import asyncio
+from collections.abc import Callable
 from typing import NamedTuple
 
 from edgeproxy.observe.outcome import Outcome
@@ -14,9 +15,10 @@ from edgeproxy.store.store import Store
 from edgeproxy.upstream.connection import UpstreamError
 
 READ_AHEAD_SLICES = 2
-# How long a transfer waits for anyone to want its next slice. Resuming is cheap only by range.
-PATIENCE_SECONDS = 5
-PATIENCE_SECONDS_WITHOUT_RANGES = 60
+PATIENCE_SECONDS = 2
+"""How long a transfer waits for anyone to want its next slice, when no viewer here is reading."""
+PATIENCE_SECONDS_FOR_SIBLINGS = 30
+"""A sibling's viewers cannot be seen from here, and without ranges resuming is costly."""
 
 
 class Source(NamedTuple):
@@ -44,15 +46,20 @@ class Transfer:
         """The resource has changed: readers may finish, but none joins and nothing is stored."""
         self.superseded = False
         """A later transfer brings another version, so this one is not stored."""
+        self.idle = False
+        """Nobody wants the next slice yet."""
         self.answered = asyncio.Event()
         self.source: Source | None = None
         self.relayed_status: int | None = None
         self.error: Exception | None = None
         self._fills: dict[int, Fill] = {}
+        self._awaited = Fill()
         self._position = 0
         self._wanted_through = -1
         self._wanted = asyncio.Event()
-        self._ended = False
+        self._surplus = b""
+        self._opening: bytes | None = None
+        self._ended = self._has_paused = False
         self._relay: Relay | None = None
         self._leader_waits = False
 
@@ -93,7 +100,7 @@ class Transfer:
         self.source = source
         self._position = source.first_slice
         # Readers that wake later must still find the slice that they waited for.
-        self._awaited = self._fills[self.want.slice_index] = Fill()
+        self._fills[self.want.slice_index] = self._awaited
         self._awaited.taken = True
         index = self.want.slice_index
         past_the_end = index > 0 and source.head.is_last_slice(index - 1)
@@ -117,54 +124,71 @@ class Transfer:
             return None
         if slice_index > self._wanted_through:
             self._wanted_through = slice_index
+            self.idle &= slice_index < self._position
             self._wanted.set()
         taken, fill.taken = fill.taken, True
         return Found(head, slice_index, fill, _for_follower(outcome) if taken else outcome)
 
-    async def pour(self, store: Store) -> None:
+    async def pour(self, store: Store, has_readers: Callable[[], bool]) -> None:
         """Read the body into fills and the store, for as long as someone wants more of it."""
         assert self.source is not None
         head, end = self.source.head, self.source.end_slice
-        length_was_unknown = head.length is None
-        opening: bytes | None = None
-        surplus = b""
-        while self._position != end and await self._is_wanted():
-            index = self._position
-            fill = self._fills.setdefault(index, Fill())
-            surplus = await self._read_slice(fill, surplus)
-            content = fill.finish()
-            self._position += 1
-            if index == 0 and head.length is None:
-                # An object is found by its first slice, which waits until the rest is whole.
-                opening = content
-                continue
-            await self._keep(store, index, content)
-            del self._fills[index]
-            if head.is_last_slice(index):
-                if length_was_unknown and opening is not None:
-                    await self._keep(store, 0, opening)
+        while self._position != end and await self._is_wanted(has_readers):
+            await self._pour_slice(store)
+            if head.is_last_slice(self._position - 1):
                 return
+
+    def give_up(self) -> None:
+        """End an idle transfer now."""
+        self.idle = False
+        self._ended = True
+        self._wanted.set()
 
     def end(self, error: Exception | None) -> None:
         self._ended = True
         if not self.answered.is_set():
             self.error = error
             self.answered.set()
+        # An origin may close on a reader that has paused, and will answer a new request.
+        reason = Unavailable() if error is None or self._has_paused else error
         for fill in self._fills.values():
-            fill.fail(error or Unavailable())
+            fill.fail(reason)
 
-    async def _is_wanted(self) -> bool:
+    async def _is_wanted(self, has_readers: Callable[[], bool]) -> bool:
         assert self.source is not None
-        sliceable = self.source.head.sliceable
-        try:
-            while self._position > self._wanted_through:
-                self._wanted.clear()
-                patience = PATIENCE_SECONDS if sliceable else PATIENCE_SECONDS_WITHOUT_RANGES
-                async with asyncio.timeout(patience):
+        for_siblings = not (self.want.use_siblings or self.source.head.sliceable)
+        unread_seconds = 0.0
+        while self._position > self._wanted_through and not self._ended:
+            self.idle = True
+            self._wanted.clear()
+            try:
+                async with asyncio.timeout(PATIENCE_SECONDS):
                     await self._wanted.wait()
-        except TimeoutError:
-            return self._position <= self._wanted_through
-        return True
+            except TimeoutError:
+                # Whoever waited for the head has long since taken the first slice.
+                self._has_paused, self._awaited = True, Fill()
+                unread_seconds = 0 if has_readers() else unread_seconds + PATIENCE_SECONDS
+                patience = PATIENCE_SECONDS_FOR_SIBLINGS if for_siblings else PATIENCE_SECONDS
+                if unread_seconds >= patience:
+                    break
+        self.idle = False
+        return self._position <= self._wanted_through and not self._ended
+
+    async def _pour_slice(self, store: Store) -> None:
+        assert self.source is not None
+        head, index = self.source.head, self._position
+        fill = self._fills.setdefault(index, Fill())
+        self._surplus = await self._read_slice(fill, self._surplus)
+        content = fill.finish()
+        self._position += 1
+        if index == 0 and head.length is None:
+            # An object is found by its first slice, which waits until the rest is whole.
+            self._opening = content
+            return
+        await self._keep(store, index, content)
+        del self._fills[index]
+        if self._opening is not None and head.is_last_slice(index):
+            await self._keep(store, 0, self._opening)
 
     async def _read_slice(self, fill: Fill, content: bytes) -> bytes:
         """Fill one slice, beginning with `content`, and return what was read beyond it."""
@@ -200,17 +224,3 @@ class Transfer:
 
 def _for_follower(outcome: Outcome) -> Outcome:
     return Outcome.COLLAPSED if outcome is Outcome.ORIGIN else outcome
-
-
-class HeldBody:
-    """A body that is already in memory."""
-
-    def __init__(self, content: bytes) -> None:
-        self._content = content
-
-    async def read(self) -> bytes:
-        content, self._content = self._content, b""
-        return content
-
-    def close(self) -> None:
-        self._content = b""

@@ -2,7 +2,10 @@
 
 import asyncio
 import logging
+from collections import Counter
 from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
+from itertools import chain
 
 from edgeproxy.proxy.transfer import Source, Transfer
 from edgeproxy.proxy.want import Relay, Unavailable
@@ -13,7 +16,7 @@ from edgeproxy.upstream.connection import UpstreamError
 log = logging.getLogger(__name__)
 
 MAX_TRANSFERS = 512
-"""Beyond this, new misses are relayed without being stored, and nothing is read ahead."""
+"""Beyond this an idle one makes way. With none, new misses are relayed without being stored,."""
 
 Opening = Callable[[], Awaitable[Source | Relay]]
 
@@ -22,6 +25,7 @@ class Transfers:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._by_resource: dict[bytes, list[Transfer]] = {}
+        self._readers: Counter[bytes] = Counter()
         self._tasks: set[asyncio.Task[None]] = set()
 
     def __len__(self) -> int:
@@ -29,12 +33,25 @@ class Transfers:
 
     @property
     def full(self) -> bool:
-        return len(self._tasks) >= MAX_TRANSFERS
+        return len(self._tasks) >= MAX_TRANSFERS and self._any_idle() is None
+
+    @contextmanager
+    def being_read(self, resource: bytes) -> Iterator[None]:
+        """The resource's transfers stay open meanwhile, however slow the reader is."""
+        self._readers[resource] += 1
+        try:
+            yield
+        finally:
+            self._readers[resource] -= 1
+            if not self._readers[resource]:
+                del self._readers[resource]
 
     def of(self, resource: bytes) -> Iterator[Transfer]:
         return (each for each in self._by_resource.get(resource, ()) if not each.outdated)
 
     def start(self, transfer: Transfer, opening: Opening) -> None:
+        if len(self._tasks) >= MAX_TRANSFERS and (idle := self._any_idle()):
+            idle.give_up()
         self._by_resource.setdefault(transfer.want.resource, []).append(transfer)
         task = asyncio.create_task(self._run(transfer, opening))
         self._tasks.add(task)
@@ -49,6 +66,10 @@ class Transfers:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
 
+    def _any_idle(self) -> Transfer | None:
+        transfers = chain.from_iterable(self._by_resource.values())
+        return next((each for each in transfers if each.idle), None)
+
     async def _run(self, transfer: Transfer, opening: Opening) -> None:
         resource = transfer.want.resource
         failure: Exception | None = None
@@ -61,7 +82,7 @@ class Transfers:
                 if opened.head.storable and not transfer.outdated:
                     self._make_current(resource, opened.head)
                 transfer.begin(opened)
-                await transfer.pour(self._store)
+                await transfer.pour(self._store, lambda: resource in self._readers)
             finally:
                 opened.body.close()
         except (UpstreamError, Unavailable) as error:

@@ -53,6 +53,7 @@ class Relay(NamedTuple):
     fields: Fields
     length: int | None
     body: Body
+    via_sibling: bool = False
 
 
 class Unavailable(Exception):

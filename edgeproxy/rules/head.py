@@ -36,6 +36,11 @@ class Head(msgspec.Struct, kw_only=True, gc=False):
     def fields(self) -> Fields:
         return deserialise(self.block)
 
+    @property
+    def slice_count(self) -> int:
+        """1 as long as the length is unknown."""
+        return max(-(-(self.length or 0) // SLICE_BYTES), 1)
+
     def slice_size(self, slice_index: int) -> int:
         """As long as the length is unknown, the most that the slice can hold."""
         if self.length is None:

@@ -3,6 +3,7 @@
     resource   /v/film.mp4?lang=en
     variant    accept-encoding=gzip&origin
     item       /v/film.mp4?lang=en slice=3 vary=accept-encoding=gzip&origin
+    whole      /v/film.mp4?lang=en slices=5 vary=accept-encoding=gzip&origin
 
 A request target has no spaces, so no viewer can spell another item's name.
 """
@@ -43,6 +44,19 @@ def parse_item_key(key: bytes) -> ItemName:
     return ItemName(resource, variant, int(index or 0))
 
 
+def whole_key(name: ItemName, slice_count: int) -> bytes:
+    return item_key(b"%b slices=%d" % (name.resource, slice_count), name.variant, 0)
+
+
+def items_in(key: bytes) -> list[ItemName]:
+    """The items that an item's key or a whole object's stands for."""
+    name = parse_item_key(key)
+    resource, is_whole, count = name.resource.partition(b" slices=")
+    if not is_whole:
+        return [name]
+    return [ItemName(resource, name.variant, index) for index in range(int(count))]
+
+
 def resource_key(target: bytes) -> bytes:
     """The target without CMCD, which players use to report on themselves (CTA-5004)."""
     if b"CMCD=" not in target:
@@ -69,6 +83,10 @@ def variant_of(vary: tuple[bytes, ...], request: Fields) -> bytes:
                 value = b",".join(request.tokens(name))
             parts.append(b"%b=%b" % (label, quote_from_bytes(value, safe=",:/").encode()))
     return b"&".join(parts)
+
+
+def vary_in(variant: bytes) -> tuple[bytes, ...]:
+    return tuple(unquote_to_bytes(part.partition(b"=")[0]) for part in variant.split(b"&"))
 
 
 def fields_selecting(variant: bytes) -> list[Pair] | None:

@@ -213,6 +213,10 @@ class ViewerConnection(ViewerStream):
             await self._shared.handler.answer(exchange)
         except ViewerLeft:
             pass
+        except asyncio.CancelledError:
+            if not self.closing:
+                self.reset()
+            raise
         except Refusal as refusal:
             self._refuse_exchange(exchange, refusal)
         except Exception:

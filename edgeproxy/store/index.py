@@ -71,6 +71,10 @@ class Index:
             return first
         return next(iter(self._later_slices.get(number >> SLICE_BITS, ())), None)
 
+    def count_slices(self, number: int) -> int:
+        later = self._later_slices.get(number >> SLICE_BITS, ())
+        return (number & ~_SLICE_MASK in self.entries) + len(later)
+
     def slices(self, number: int) -> list[int]:
         """All held slices of the object that `number` belongs to."""
         first = number & ~_SLICE_MASK

@@ -1,10 +1,13 @@
 """An item: one variant of a small object, or one slice of a large one."""
 
+from typing import NamedTuple
+
 from edgeproxy.rules.head import Head
-from edgeproxy.rules.keys import SLICE_BYTES, ItemName
+from edgeproxy.rules.keys import SLICE_BYTES, ItemName, whole_key
 
 BLOCK_BYTES = 4096
 LARGEST_USUAL_FOOTPRINT = SLICE_BYTES + BLOCK_BYTES
+MAX_SLICES_PLANNED_WHOLE = 1024
 _RECORD_OVERHEAD = 400
 _OBJECT_OVERHEAD = 1000
 
@@ -17,8 +20,26 @@ def footprint(key: bytes, head: Head, body_bytes: int) -> int:
     return -(-size // BLOCK_BYTES) * BLOCK_BYTES
 
 
-def slice_footprint(key: bytes, head: Head, slice_index: int) -> int:
-    return footprint(key, head, head.slice_size(slice_index))
+class Unit(NamedTuple):
+    key: bytes
+    size: int
+
+
+def planned_unit(name: ItemName, head: Head) -> Unit | None:
+    """What a request for the item counts towards, or None if that cannot be planned.
+
+    It is the item itself, unless slices from different fetches cannot be joined: then it is
+    the whole object.
+    """
+    if not head.storable or head.length is None:
+        return None
+    if head.strong or head.slice_count == 1:
+        return Unit(name.key, footprint(name.key, head, head.slice_size(name.slice_index)))
+    if head.slice_count > MAX_SLICES_PLANNED_WHOLE:
+        return None
+    key, last = whole_key(name, head.slice_count), head.slice_count - 1
+    size = last * footprint(key, head, SLICE_BYTES) + footprint(key, head, head.slice_size(last))
+    return Unit(key, size)
 
 
 class Item:

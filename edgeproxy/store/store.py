@@ -57,6 +57,10 @@ class Store:
         entry = self._index.entries.get(self.number_of(name))
         return entry is not None and version in (None, entry.version)
 
+    def slices_held(self, name: ItemName) -> int:
+        """Of the object that the item belongs to."""
+        return self._index.count_slices(self.number_of(name))
+
     def in_memory(self, key: bytes) -> Item | None:
         item = self._memory.get(key)
         if item is not None:

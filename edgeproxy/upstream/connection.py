@@ -18,6 +18,10 @@ class UpstreamError(Exception):
     """The server could not be reached, or did not send a whole and well-formed response."""
 
 
+class Unreachable(UpstreamError):
+    pass
+
+
 class UpstreamTimeout(UpstreamError):
     pass
 

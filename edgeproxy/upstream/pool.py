@@ -14,7 +14,7 @@ from edgeproxy.errors import describe_os_error
 from edgeproxy.rules.fields import Pair, serialise
 from edgeproxy.rules.request import SAFE_METHODS
 from edgeproxy.units import Address
-from edgeproxy.upstream.connection import Connection, UpstreamError, UpstreamTimeout
+from edgeproxy.upstream.connection import Connection, Unreachable, UpstreamError, UpstreamTimeout
 
 MAX_IDLE_CONNECTIONS = 256
 MAX_IDLE_SECONDS = 15
@@ -141,7 +141,7 @@ class Pool:
         except TimeoutError:
             raise UpstreamTimeout(f"did not connect in {self._connect_timeout:g}s") from None
         except OSError as error:
-            raise UpstreamError(f"cannot be reached: {describe_os_error(error)}") from None
+            raise Unreachable(f"cannot be reached: {describe_os_error(error)}") from None
         except UnicodeError:
-            raise UpstreamError("cannot be reached: its name is not valid") from None
+            raise Unreachable("cannot be reached: its name is not valid") from None
         return connection

@@ -131,3 +131,21 @@ async def test_two_cells_with_one_name_do_not_join(cells, caplog):
     twins = [await cells.start(name="same", cluster=address, peer=peers) for address in peers]
     assert [cell.group.live for cell in twins] == [{}, {}]
     assert "has the name 'same', which is taken" in caplog.text
+
+
+@pytest.mark.parametrize("changes", [False, True])
+async def test_a_relayed_response_goes_on_only_if_the_origin_repeats_it(origin, linked, changes):
+    a, b, link = linked
+    path, body = path_at_home(b), content(2 * MIB)
+    file = origin.file(path, body, {"Cache-Control": "no-store"}, etag=None)
+
+    def break_half_way(data):
+        if len(link.seen) < MIB + MIB // 2:
+            return data
+        file.body = content(2 * MIB, seed=1) if changes else body
+        return None
+
+    link.alter = break_half_way
+    response = await a.get(path)
+    assert body.startswith(response.body)
+    assert (response.cut, response.body == body) == (changes, not changes)

@@ -68,6 +68,7 @@ async def test_a_copy_keeps_its_age_whatever_the_clocks_say(origin, cells, clock
     clock.advance(500)
     assert (await a.get(path)).headers["age"] == "500"
     wrong.advance(101)
+    clock.advance(101)
     assert (await a.get(path)).outcome == "revalidated"
 
 
@@ -83,14 +84,14 @@ async def test_bytes_flow_through_the_home_as_they_arrive(origin, cells):
     assert len(origin.requests) == 1
 
 
-@pytest.mark.parametrize(("size", "requests"), [(10, 3), (MIB, 5)])
-async def test_a_private_response_reaches_only_its_viewer(origin, cells, size, requests):
+@pytest.mark.parametrize("size", [0, 10, 3 * MIB])
+async def test_a_private_response_reaches_only_its_viewer(origin, cells, size):
     group = await cells.group(3)
     private = {"Cache-Control": "private, max-age=60"}
     origin.add("/a", lambda each: each.reply(each.headers["cookie"].encode() * size, private))
     for cell in group:
         assert (await cell.get("/a", {"Cookie": cell.name})).body == cell.name.encode() * size
-    assert len(origin.requests) == requests
+    assert len(origin.requests) == 3
     assert [len(cell.store) for cell in group] == [0, 0, 0]
 
 
@@ -195,3 +196,28 @@ def test_homes_follow_capacity_and_a_new_cell_takes_only_its_share():
     assert Counter(before) == pytest.approx({"a": 2000, "b": 2000, "c": 4000}, rel=0.07)
     moved = Counter(new for old, new in zip(before, after, strict=True) if old != new)
     assert moved == pytest.approx({"d": 1600}, rel=0.07)
+
+
+async def test_a_long_video_from_an_origin_that_shortens_ranges(origin, cells):
+    group = await cells.group(2)
+    file = File(content((STRIPE_SLICES + 2) * MIB))
+
+    def shorten(request):
+        if "range" in request.headers:
+            first = int(request.headers["range"].removeprefix("bytes=").partition("-")[0])
+            request.headers["range"] = f"bytes={first}-{first + 999_999}"
+        return file(request)
+
+    origin.add("/v", shorten)
+    for cell in group:
+        assert (await cell.get("/v")).body == file.body
+
+
+async def test_a_changing_playlist_costs_one_fetch_an_update(origin, cells, clock):
+    group = await cells.group(3)
+    file = origin.file("/live.m3u8", headers={"Cache-Control": "max-age=2"})
+    for update in range(3):
+        file.body, file.etag = b"%d" % update, f'"{update}"'
+        assert [(await cell.get("/live.m3u8")).body for cell in group] == [file.body] * 3
+        clock.advance(3)
+    assert len(origin.requests) == 3

@@ -46,6 +46,13 @@ def test_demand_is_smoothed_as_in_equation_4():
     assert dict(zip(items, rates, strict=True)) == pytest.approx({0: 0.375, 1: 0.75})
 
 
+def test_a_period_with_few_requests_counts_as_part_of_a_window():
+    history = DemandHistory(weight=0.75, max_items=10)
+    history.add_period([report("a", {b"x": 100})], seconds=1, least_window=10)
+    history.add_period([report("a", {b"y": 5})], seconds=1, least_window=10)
+    assert history.rates == pytest.approx([0.5 * 75, 0.5 * 5])
+
+
 def test_the_history_keeps_the_most_wanted_and_forgets_the_idle():
     history = DemandHistory(weight=0.5, max_items=2)
     history.add_period([report("a", {b"x": 1, b"y": 3, b"z": 2})], seconds=1)

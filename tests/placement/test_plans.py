@@ -166,3 +166,37 @@ async def test_the_next_cell_by_name_plans_when_the_planner_is_gone(origin, cell
     await c.get("/a")
     await b.rounds.plan_now()
     assert (c.in_force.plan.version, c.in_force.plan.planner) == (2, "b")
+
+
+@pytest.mark.parametrize("options", [{"etag": None}, {"chunked": True}])
+async def test_an_object_with_no_strong_validator_is_placed_whole(origin, cells, options):
+    a, b = await cells.group(2)
+    path = path_at_home(a)
+    origin.file(path, content(2 * MIB + 1), **options)
+    await a.get(path)
+    await a.rounds.plan_now()
+    assert b.in_force.plan.keys == [f"{path} slices=3".encode()]
+    await until(lambda: len(b.store) == 3)
+    assert (await b.get(path)).outcome == "hit"
+    assert len(origin.requests) == 1
+
+
+async def test_a_holder_is_found_by_a_cell_that_never_saw_the_vary_and_refreshes_its_copy(
+    origin, cells, clock
+):
+    a, b = await cells.group(2, placement_rate=0)
+    path = path_at_home(a)
+    origin.file(path, headers=FRESH | {"Vary": "Origin"})
+    await b.get(path, {"Cache-Control": "no-cache"})
+    plan = Plan(
+        version=1,
+        cells=["b"],
+        keys=[f"{path} vary=origin".encode()],
+        holders=[b"\0"],
+        sources=[b""],
+    )
+    plan.fill_in_look_ups()
+    await a.holdings.adopt(messages.encode(plan))
+    clock.advance(601)
+    assert (await a.get(path)).outcome == "revalidated"
+    assert origin.bytes_sent == len(b"content")

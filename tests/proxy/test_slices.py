@@ -125,7 +125,7 @@ async def test_several_ranges_are_the_origins_to_answer(origin, cell):
     assert origin.requests[1].headers["range"] == "bytes=0-1,3-4"
 
 
-@pytest.mark.parametrize("new", [OTHER, OTHER[:100], OTHER + b"more"])
+@pytest.mark.parametrize("new", [OTHER, OTHER[:100], OTHER + b"more"], ids=len)
 async def test_a_file_replaced_between_slices_is_never_mixed(origin, cell, new):
     file = origin.file("/v", VIDEO)
     await cell.get("/v", byte_range("0-9"))
@@ -149,9 +149,9 @@ async def test_a_change_found_before_the_first_byte_costs_no_cut(origin, cell):
 async def test_a_file_changed_within_its_second_is_never_mixed(origin, cell, clock):
     headers = FRESH | {"Last-Modified": formatdate(clock.now, usegmt=True)}
     file = origin.file("/v", VIDEO, headers, etag=None)
-    await cell.get("/v", byte_range("0-9"))
+    await cell.get("/v", byte_range(f"{MIB}-{MIB + 9}"))
     file.body = OTHER
-    assert (await cell.get("/v")).body == OTHER
+    assert (await cell.get("/v", byte_range("0-"))).body == OTHER
 
 
 async def test_an_origin_that_ignores_ranges_only_sometimes(origin, cell):
@@ -188,7 +188,7 @@ async def test_one_304_renews_every_slice(origin, cell, clock):
     assert (len(origin.requests), origin.bytes_sent) == (2, END)
 
 
-@pytest.mark.parametrize("later", [VIDEO, OTHER])
+@pytest.mark.parametrize("later", [VIDEO, OTHER], ids=["same", "changed"])
 async def test_a_lost_slice_with_no_validator_is_resumed_only_by_the_same_bytes(
     origin, cell, later
 ):
@@ -198,8 +198,8 @@ async def test_a_lost_slice_with_no_validator_is_resumed_only_by_the_same_bytes(
     directory = cell.config.cache_dir
     await cell.stop()
     [third] = directory.rglob("*00000002-*.item")
-    third.unlink()
     await cell.__aenter__()
+    third.unlink()
     file.body = later
     response = await cell.get("/v")
     assert response.cut == (later is OTHER)
@@ -226,3 +226,69 @@ async def test_a_stalled_viewer_holds_nobody_back_and_can_go_on(origin, cells):
         first = await stalled.begin("/v")
         assert (await cell.get("/v")).body == video
         assert (await first.read()).body == video
+
+
+async def test_a_known_gap_with_no_validator_is_a_plain_miss(origin, cell):
+    file = origin.file("/v", VIDEO, etag=None)
+    await cell.get("/v")
+    await cell.stop()
+    next(cell.config.cache_dir.rglob("*00000002-*.item")).unlink()
+    await cell.__aenter__()
+    file.body = OTHER
+    response = await cell.get("/v")
+    assert (response.outcome, response.body == OTHER) == ("origin", True)
+
+
+async def test_a_resumption_that_fails_cuts_the_response(origin, cell):
+    origin.file("/v", VIDEO, etag=None)
+    await cell.get("/v")
+    await cell.stop()
+    await cell.__aenter__()
+    next(cell.config.cache_dir.rglob("*00000001-*.item")).unlink()
+    origin.fixed("/v", status=503)
+    assert (await cell.get("/v")).cut
+
+
+async def test_a_slow_viewer_outlasts_several_refetches_with_no_validator(origin, cell):
+    video = content(40 * MIB)
+    origin.file("/v", video, etag=None)
+    await cell.get("/v")
+    async with cell.connect() as viewer:
+        response = await viewer.begin("/v")
+        for step in (1, 2, 3):
+            await cell.get("/v", {"Cache-Control": "no-cache"})
+            await response.read(at_least=step * 10 * MIB)
+        assert (await response.read()).body == video
+
+
+async def test_an_open_range_of_a_file_with_no_validator_is_stored(origin, cell):
+    origin.file("/v", VIDEO, etag=None)
+    responses = [await cell.get("/v", byte_range("0-")) for _ in range(2)]
+    assert [(each.outcome, each.body == VIDEO) for each in responses] == [
+        ("origin", True),
+        ("hit", True),
+    ]
+
+
+async def test_a_paused_viewer_keeps_its_transfer_and_an_abandoned_one_ends(
+    origin, cell, monkeypatch
+):
+    monkeypatch.setattr("edgeproxy.proxy.transfer.PATIENCE_SECONDS", 0.02)
+    video = content(30 * MIB)
+    origin.file(None, video)
+    async with cell.connect() as paused:
+        response = await paused.begin("/paused")
+        async with cell.connect() as leaving:
+            await leaving.begin("/abandoned")
+        await until(lambda: len(cell.transfers) == 1)
+        assert (await response.read()).body == video
+    assert len(origin.requests) == 2
+
+
+async def test_idle_transfers_make_way_for_new_ones(origin, cell, monkeypatch):
+    monkeypatch.setattr("edgeproxy.proxy.transfers.MAX_TRANSFERS", 2)
+    origin.file(None, VIDEO, ranges=False)
+    for number in range(6):
+        assert (await cell.get(f"/{number}", byte_range("0-9"))).outcome == "origin"
+        await until(lambda number=number: cell.store.holds(ItemName(b"/%d" % number)))
+    assert len(cell.transfers) <= 2
