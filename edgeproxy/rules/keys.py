@@ -59,7 +59,8 @@ def items_in(key: bytes) -> list[ItemName]:
 
 def resource_key(target: bytes) -> bytes:
     """The target without CMCD, which players use to report on themselves (CTA-5004)."""
-    if b"CMCD=" not in target:
+    # Every hit passes here, and `in` on bytes raises and catches a TypeError internally.
+    if target.find(b"CMCD=") < 0:
         return target
     path, mark, query = target.partition(b"?")
     kept = [part for part in query.split(b"&") if not part.startswith(b"CMCD=")]

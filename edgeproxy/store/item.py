@@ -9,7 +9,7 @@ BLOCK_BYTES = 4096
 LARGEST_USUAL_FOOTPRINT = SLICE_BYTES + BLOCK_BYTES
 MAX_SLICES_PLANNED_WHOLE = 1024
 _RECORD_OVERHEAD = 400
-_OBJECT_OVERHEAD = 1000
+_OBJECT_OVERHEAD = 1100
 
 
 def footprint(key: bytes, head: Head, body_bytes: int) -> int:
@@ -43,7 +43,7 @@ def planned_unit(name: ItemName, head: Head) -> Unit | None:
 
 
 class Item:
-    __slots__ = ("body", "head", "id", "key", "name", "prebuilt", "size")
+    __slots__ = ("body", "head", "id", "key", "name", "prebuilt", "prebuilt_age", "size")
 
     def __init__(self, name: ItemName, head: Head, body: bytes) -> None:
         self.name = name
@@ -54,7 +54,8 @@ class Item:
         self.id = 0
         """Set by the store."""
         self.prebuilt = b""
-        """The unchanging lines of a plain hit's head, built at the first one."""
+        """The lines of a plain hit's head, good while the age is `prebuilt_age` whole seconds."""
+        self.prebuilt_age = -1
 
     @property
     def memory_bytes(self) -> int:
