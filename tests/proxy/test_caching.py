@@ -18,6 +18,8 @@ async def test_a_second_request_is_a_hit_with_its_age(origin, cell, clock):
     second = await cell.get("/a")
     assert (first.outcome, first.body, first.headers["age"]) == ("origin", b"hello", "0")
     assert (second.body, second.headers["age"]) == (b"hello", "7")
+    clock.advance(2)
+    assert (await cell.get("/a")).headers["age"] == "9"
     assert second.headers["cache-status"] == "edgeproxy; hit; detail=hit"
     assert second.headers["via"] == f"1.1 {cell.name} (edgeproxy)"
     assert len(origin.requests) == 1
