@@ -4,7 +4,7 @@ import asyncio
 import logging
 from collections.abc import AsyncIterator, Callable, Sequence
 
-from edgeproxy.cell.mover import Mover
+from edgeproxy.cell.mover import KEYS_BETWEEN_PAUSES, Mover
 from edgeproxy.group import messages
 from edgeproxy.observe.stats import Stats
 from edgeproxy.observe.status import FigureStatus, PlanStatus
@@ -16,8 +16,6 @@ from edgeproxy.store.item import LARGEST_USUAL_FOOTPRINT
 from edgeproxy.store.store import Store
 
 log = logging.getLogger(__name__)
-
-KEYS_BETWEEN_PAUSES = 500
 
 
 class Holdings:

@@ -31,8 +31,9 @@ class Sibling:
                 answer += content
                 if len(answer) > MAX_MESSAGE_BYTES:
                     raise UpstreamError("sent an oversized message")
-            self._check_proof(response, nonce, bytes(answer))
-        return bytes(answer)
+            whole = bytes(answer)
+            self._check_proof(response, nonce, whole)
+        return whole
 
     async def stream(self, route: str, message: bytes) -> Response:
         """Send a message whose answer is read as it arrives."""

@@ -9,11 +9,10 @@ from edgeproxy.rules.dates import format_date
 from edgeproxy.rules.directives import MAX_SECONDS
 from edgeproxy.rules.fields import serialise
 from edgeproxy.rules.head import Head
-from edgeproxy.rules.ranges import Span, parse_range
+from edgeproxy.rules.ranges import BYTE_BOUND_FIELDS, Span
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.rules.validation import NOT_MODIFIED_FIELDS, range_applies, viewer_has_it
 
-_WHOLE_BODY_FIELDS = (b"content-range", b"content-md5", b"content-digest")
 _UNSATISFIED_FIELDS = (b"date", b"etag", b"last-modified", b"access-control-allow-origin", b"vary")
 
 
@@ -39,7 +38,7 @@ def answer_from(head: Head, method: bytes, request: RequestFields, now: float) -
         return Answer(b"HTTP/1.1 304 Not Modified\r\n" + kept, 0, 0)
     if method == b"HEAD":
         return Answer(whole_answer(head).lines, 0, 0)
-    wanted = parse_range(request.get(b"range"))
+    wanted = request.byte_range
     # An empty body has no range, and one still arriving has no known end; both go whole.
     if not (wanted and head.status == 200 and head.length and range_applies(head, request, now)):
         return whole_answer(head)
@@ -50,9 +49,9 @@ def answer_from(head: Head, method: bytes, request: RequestFields, now: float) -
             head.length,
         )
         return Answer(lines + b"Content-Length: 0\r\n", 0, 0)
-    block = head.block
-    if any(name in block.lower() for name in _WHOLE_BODY_FIELDS):
-        block = serialise(head.fields().without(_WHOLE_BODY_FIELDS))
+    block, lowered = head.block, head.block.lower()
+    if any(name in lowered for name in BYTE_BOUND_FIELDS):
+        block = serialise(head.fields().without(BYTE_BOUND_FIELDS))
     return Answer(partial_lines(block, span), span.start, span.stop)
 
 

@@ -13,10 +13,10 @@ from edgeproxy.rules.fields import Fields, Pair
 from edgeproxy.rules.freshness import ERROR_STATUSES
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.ranges import (
+    BYTE_BOUND_FIELDS,
     MAX_OBJECT_BYTES,
     content_span,
     is_slice,
-    parse_range,
     slice_range,
 )
 from edgeproxy.rules.request import SELECTORS
@@ -26,7 +26,7 @@ from edgeproxy.store.item import Item
 from edgeproxy.store.store import Store
 
 _VIEWER_CONDITIONS = (b"if-none-match", b"if-modified-since")
-_PART_FIELDS = (b"content-range", b"content-md5", b"content-digest", b"accept-ranges")
+_PART_FIELDS = (*BYTE_BOUND_FIELDS, b"accept-ranges")
 # Answers after which a stored copy is known to be out of date.
 _REPLACING_STATUSES = (200, 206, 301, 302, 303, 307, 308, 404, 410)
 
@@ -121,7 +121,7 @@ def _whole_would_help(want: Want, fetch: Fetch, partial: Relay) -> bool:
     if want.version is not None:
         return True
     # A viewer who seeks must not wait for all that comes before.
-    asked = parse_range(want.fields.get(b"range"))
+    asked = want.fields.byte_range
     if want.slice_index or (asked is not None and asked.first is None):
         return False
     return describe(fetch, 200, b"", partial.fields, None).head.storable

@@ -22,8 +22,6 @@ from edgeproxy.proxy.replay import ObjectChanged
 from edgeproxy.proxy.want import Found, Relay, Unavailable, Want
 from edgeproxy.rules.fields import serialise
 from edgeproxy.rules.invalidation import outdated_resources
-from edgeproxy.rules.keys import SLICE_BYTES
-from edgeproxy.rules.ranges import parse_range
 from edgeproxy.server.exchange import Exchange
 from edgeproxy.server.parsing import Refusal
 from edgeproxy.upstream.connection import UpstreamError, UpstreamTimeout
@@ -82,16 +80,11 @@ class ProxyHandler:
     def _want(self, exchange: Exchange) -> Want | None:
         """The item to begin with, or None if the request is not the cache's to answer."""
         method, request = exchange.method, exchange.envelope.fields
-        if method not in (b"GET", b"HEAD") or exchange.envelope.has_body:
+        index = request.first_slice(method)
+        if index is None or exchange.envelope.has_body:
             return None
-        if not request.looks_in_cache:
-            return None
-        want = Want(exchange.target, request)
-        if method == b"GET" and b"range" in request:
-            wanted = parse_range(request.get(b"range"))
-            if wanted is None:
-                return None
-            want = replace(want, slice_index=(wanted.first or 0) // SLICE_BYTES, ranged=True)
+        ranged = method == b"GET" and request.byte_range is not None
+        want = Want(exchange.target, request, index, ranged=ranged)
         # A range of something uncacheable is better forwarded than widened to a slice.
         no_fill = method == b"HEAD" or (want.ranged and self._finder.is_uncacheable(want))
         if no_fill or request.only_if_cached or self._finder.transfers.full:

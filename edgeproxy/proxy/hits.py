@@ -9,7 +9,6 @@ from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.proxy.answers import Stamps, answer_from, whole_answer
 from edgeproxy.rules.freshness import is_fresh
 from edgeproxy.rules.keys import SLICE_BYTES, item_key, resource_key, variant_of
-from edgeproxy.rules.ranges import parse_range
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.server.exchange import Buffers
 from edgeproxy.server.parsing import Envelope
@@ -41,14 +40,9 @@ class MemoryHits:
         began = perf_counter()
         request = envelope.fields
         is_plain = method == b"GET" and not request.selective
-        if not request.looks_in_cache or not (is_plain or method in (b"GET", b"HEAD")):
+        index = 0 if is_plain and request.looks_in_cache else request.first_slice(method)
+        if index is None:
             return None
-        index = 0
-        if not is_plain and method == b"GET" and b"range" in request:
-            wanted = parse_range(request.get(b"range"))
-            if wanted is None:
-                return None
-            index = (wanted.first or 0) // SLICE_BYTES
 
         key = resource_key(target)
         vary = self._store.known_vary(key)

@@ -4,7 +4,7 @@ from edgeproxy.proxy.origin import Origin
 from edgeproxy.proxy.replay import ObjectChanged, Replay, describe_the_same
 from edgeproxy.proxy.want import Body, Relay, Unavailable
 from edgeproxy.rules.fields import Fields
-from edgeproxy.rules.ranges import Span, content_span, parse_range
+from edgeproxy.rules.ranges import BYTE_BOUND_FIELDS, Span, content_span
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.server.exchange import Exchange
 from edgeproxy.upstream.connection import UpstreamError
@@ -22,7 +22,7 @@ def fit_to_request(relay: Relay, request: RequestFields) -> Relay | None:
     """A fill asks for whole slices. None if what came back does not answer the viewer's range."""
     if relay.status not in (206, 416):
         return relay
-    wanted = parse_range(request.get(b"range"))
+    wanted = request.byte_range
     if wanted is None or b"if-range" in request:
         return None
     if relay.status == 416:
@@ -31,7 +31,7 @@ def fit_to_request(relay: Relay, request: RequestFields) -> Relay | None:
     span = sent and wanted.within(sent.length)
     if not (sent and span and sent.covers(span)):
         return None
-    fields = relay.fields.without((b"content-range", b"content-md5", b"content-digest"))
+    fields = relay.fields.without(BYTE_BOUND_FIELDS)
     fields.append((b"Content-Range", span.content_range()))
     body = _TrimmedBody(relay.body, sent, span)
     return relay._replace(fields=Fields(fields), length=span.stop - span.start, body=body)

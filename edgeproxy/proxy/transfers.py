@@ -16,7 +16,7 @@ from edgeproxy.upstream.connection import UpstreamError
 log = logging.getLogger(__name__)
 
 MAX_TRANSFERS = 512
-"""Beyond this an idle one makes way. With none, new misses are relayed without being stored,."""
+"""Beyond this an idle one makes way. With none, new misses are relayed without being stored."""
 
 Opening = Callable[[], Awaitable[Source | Relay]]
 

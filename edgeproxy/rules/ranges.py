@@ -7,6 +7,8 @@ from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.keys import SLICE_BYTES
 
 MAX_OBJECT_BYTES = SLICE_BYTES << 31
+BYTE_BOUND_FIELDS = (b"content-range", b"content-md5", b"content-digest")
+"""These describe the very bytes of one message, and are wrong for any other part of the body."""
 
 _RANGE = re.compile(rb"bytes=[ \t]*(\d{0,30})-(\d{0,30})", re.IGNORECASE)
 _CONTENT_RANGE = re.compile(rb"bytes (\d{1,18})-(\d{1,18})/(\d{1,18})", re.IGNORECASE)
