@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint bench bench-store conformance clean
 
 demo: $(VENV)/.has-run
 	@$(BIN)/edgeproxy demo $(ARGS)
@@ -19,6 +19,12 @@ lint: $(VENV)/.has-lint
 
 bench: $(VENV)/.has-run
 	$(BIN)/python -m bench.hits $(ARGS)
+
+bench-store: $(VENV)/.has-run
+	$(BIN)/python -m bench.store $(ARGS)
+
+conformance: $(VENV)/.has-run
+	$(BIN)/python -m bench.conformance $(ARGS)
 
 clean:
 	rm -rf $(VENV) dist .*_cache .hypothesis

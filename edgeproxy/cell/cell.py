@@ -9,6 +9,7 @@ import tempfile
 import time
 from collections.abc import Callable, Coroutine
 from contextlib import AsyncExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
@@ -17,6 +18,8 @@ from edgeproxy.cell.cluster import ClusterPort
 from edgeproxy.cell.holdings import Holdings
 from edgeproxy.cell.mover import Mover
 from edgeproxy.cell.ports import address_of, listen_on, serve_app
+from edgeproxy.cell.reloading import awaiting_restart, prepare
+from edgeproxy.cell.reporting import route_statuses, sibling_statuses, store_status
 from edgeproxy.cell.rounds import PlanningRounds
 from edgeproxy.config import Config
 from edgeproxy.errors import UserError, describe_os_error
@@ -24,8 +27,13 @@ from edgeproxy.group.auth import Signer
 from edgeproxy.group.members import Group
 from edgeproxy.group.messages import Hello
 from edgeproxy.observe import status
+from edgeproxy.observe.access_log import AccessLog
 from edgeproxy.observe.admin import make_admin_app
 from edgeproxy.observe.stats import Stats
+from edgeproxy.operate.api import Api
+from edgeproxy.operate.jobs import Jobs
+from edgeproxy.operate.prefetching import Prefetcher
+from edgeproxy.operate.purging import Purger
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.placement.plan import PlanInForce
 from edgeproxy.proxy.finder import Finder
@@ -33,8 +41,10 @@ from edgeproxy.proxy.for_siblings import ItemService
 from edgeproxy.proxy.from_origin import OriginFetcher
 from edgeproxy.proxy.from_siblings import SiblingFetcher
 from edgeproxy.proxy.handler import ProxyHandler
-from edgeproxy.proxy.origin import Origin
 from edgeproxy.proxy.transfers import Transfers
+from edgeproxy.routing.origins import Hop
+from edgeproxy.routing.router import Router
+from edgeproxy.rules.purging import Purge
 from edgeproxy.server.connection import Shared
 from edgeproxy.server.listener import Listener
 from edgeproxy.store.store import Store
@@ -52,6 +62,7 @@ class Cell:
         self.ready = False
         self._clock = clock
         self._stops = AsyncExitStack()
+        self._access_log: AccessLog | None = None
 
     async def __aenter__(self) -> Self:
         try:
@@ -68,47 +79,92 @@ class Cell:
     def cut_viewers(self) -> None:
         self._viewers.reset_all()
 
+    def reopen_access_log(self) -> None:
+        if self._access_log is not None:
+            self._access_log.reopen()
+
+    async def reload(self, load: Callable[[], Config]) -> None:
+        """Put all of the new routes and certificates into force, or none."""
+        try:
+            config = await asyncio.to_thread(load)
+            # The port stays as it is, so it must keep a certificate.
+            same_port = replace(config, tls_listen=self.config.tls_listen)
+            routes, tls = await asyncio.to_thread(prepare, same_port, self._hop)
+        except Exception as error:
+            self.stats.reloads["rejected"] += 1
+            unforeseen = not isinstance(error, UserError)
+            log.error("not reloaded, the old settings stay: %s", error, exc_info=unforeseen)
+            return
+        self.router.install(routes)
+        self._listener.tls, self._api.token = tls, config.admin_token
+        self.group.me.origin = self.router.main_origin
+        self.store.memory.forget_prebuilt_heads()
+        if self.router.unscoped_origin not in ("", self.store.origin):
+            self.transfers.outdate_covered(Purge(prefixes=(b"/",)))
+            self.store.change_origin(self.router.unscoped_origin)
+        self.stats.reloads["applied"] += 1
+        log.info("reloaded %d routes", len(routes))
+        if waiting := awaiting_restart(self.config, config):
+            log.warning("a change takes effect only after a restart: %s", ", ".join(waiting))
+
     async def _start(self) -> None:
         config, stops = self.config, self._stops
         # Whatever the user may have to put right fails here, before anything is logged.
         viewers = self._listen(config.listen, "--listen")
+        secure = self._listen(config.tls_listen, "--tls-listen") if config.tls_listen else None
         admin = self._listen(config.admin, "--admin")
         cluster = self._listen(config.cluster, "--cluster") if config.cluster else None
         self.viewer_address, self.admin_address = address_of(viewers), address_of(admin)
+        self.tls_address = None if secure is None else address_of(secure)
         self.name = config.name or _default_name(self.viewer_address)
         instance = secrets.token_hex(8)
-        self.origin = Origin(config, self.name, instance, self.stats)
-        stops.callback(self.origin.close)
+        self._hop = Hop(self.name, instance, self.stats, self._clock)
+        routes, tls = prepare(config, self._hop)
+        self.router = Router(routes)
+        stops.callback(self.router.close)
+        if config.access_log is not None:
+            self._access_log = AccessLog(config.access_log, config, self.name, self.stats)
+            stops.push_async_callback(asyncio.to_thread, self._access_log.close)
         directory = config.cache_dir or self._temporary_directory()
         self.store = await asyncio.to_thread(
-            Store, directory, str(config.origin), config.capacity, config.memory, self.stats
+            Store,
+            directory,
+            self.router.unscoped_origin,
+            config.capacity,
+            config.memory,
+            self.stats,
         )
-        stops.push_async_callback(self.store.close)
+        stops.push_async_callback(self.store.disk.close)
         cluster_port = self._assemble(instance)
 
-        runner = await serve_app(make_admin_app(self.stats, self.status), admin)
+        admin_app = make_admin_app(self.stats, self.status)
+        self._api.add_to(admin_app)
+        runner = await serve_app(admin_app, admin)
         stops.push_async_callback(runner.cleanup)
         if cluster is not None:
             runner = await serve_app(cluster_port.make_app(), cluster)
             stops.push_async_callback(runner.cleanup)
         await self.group.start()
-        listener = Listener(self._viewers)
-        await listener.start(viewers)
-        stops.push_async_callback(listener.drain, config.drain_timeout)
+        self._listener = Listener(self._viewers, tls)
+        await self._listener.start(viewers, secure)
+        stops.push_async_callback(self._listener.drain, config.drain_timeout)
         self._run(self._mover.run())
         self._run(self.rounds.run())
         self.ready = True
+        served = self.router.main_origin if len(routes) == 1 else f"{len(routes)} routes"
+        also = f" and https://{self.tls_address}" if secure else ""
         log.info(
-            "%s serves %s at http://%s, with its status at http://%s and %d items in %s",
-            *(self.name, config.origin, self.viewer_address, self.admin_address),
+            "%s serves %s at http://%s%s, with its status at http://%s and %d items in %s",
+            *(self.name, served, self.viewer_address, also, self.admin_address),
             *(len(self.store), directory),
         )
 
     def _assemble(self, instance: str) -> ClusterPort:
         config, stats, clock, store = self.config, self.stats, self._clock, self.store
+        router, hop = self.router, self._hop
         signer = Signer(config.secret or b"")
         me = Hello(
-            name=self.name, instance=instance, origin=str(config.origin), capacity=config.capacity
+            name=self.name, instance=instance, origin=router.main_origin, capacity=config.capacity
         )
         peers = config.peer if config.cluster else ()
         self.group = group = Group(me, peers, signer, config.sibling_timeout, stats)
@@ -117,23 +173,32 @@ class Cell:
         self._stops.push_async_callback(self.transfers.close)
 
         demand, self.in_force = DemandCounter(config.demand_items), PlanInForce()
-        origin_patience = config.connect_timeout + config.origin_timeout
         finder = Finder(
             store,
             self.transfers,
-            OriginFetcher(self.origin, store, group, clock),
-            SiblingFetcher(group, self.in_force, stats, clock, origin_patience),
+            OriginFetcher(store, group, clock),
+            SiblingFetcher(group, self.in_force, store.purges, stats, clock),
             clock,
         )
-        handler = ProxyHandler(finder, self.origin, group, demand, stats, clock)
+        handler = ProxyHandler(finder, router, group, demand, hop, self._access_log)
         self._viewers = Shared(
-            handler, config.max_connections, config.header_timeout, config.viewer_timeout
+            handler,
+            config.max_connections,
+            config.header_timeout,
+            config.viewer_timeout,
+            config.tunnel_timeout,
         )
-        self._mover = Mover(finder, config.placement_rate, stats, clock)
+        self._mover = Mover(finder, router, config.placement_rate, stats, clock)
         self.holdings = Holdings(self.name, store, demand, self.in_force, self._mover, stats, clock)
         self.rounds = PlanningRounds(config, group, self.holdings, stats)
-        items = ItemService(finder, self.origin, demand, stats, clock)
-        return ClusterPort(signer, group, finder, items, self.holdings, stats)
+
+        jobs = Jobs()
+        self._stops.push_async_callback(jobs.close)
+        purger = Purger(finder, router, group, jobs, stats, clock)
+        purger.resume()
+        self._api = Api(purger, Prefetcher(finder, router, jobs, stats), jobs, config.admin_token)
+        items = ItemService(finder, router, demand, hop)
+        return ClusterPort(signer, group, finder, items, self.holdings, purger, stats)
 
     def _listen(self, address: Address, flag: str) -> socket.socket:
         return self._stops.enter_context(listen_on(address, flag))
@@ -156,11 +221,10 @@ class Cell:
         self._stops.push_async_callback(stop)
 
     def status(self) -> status.CellStatus:
-        store, retention = self.store, self.store.retention
         return status.CellStatus(
             name=self.name,
             version=__version__,
-            origin=str(self.config.origin),
+            origin=self.router.main_origin,
             ready=self.ready,
             connections=len(self._viewers.connections),
             fills=len(self.transfers),
@@ -168,21 +232,10 @@ class Cell:
                 outcome.value: status.OutcomeStatus(each.requests, each.bytes, each.delay_sum)
                 for outcome, each in self.stats.outcomes.items()
             },
-            store=status.StoreStatus(
-                items=len(store),
-                bytes=retention.used,
-                planned_bytes=retention.planned_bytes,
-                capacity_bytes=retention.capacity,
-                memory_bytes=store.memory_used,
-                memory_limit_bytes=store.memory_limit,
-            ),
-            siblings=[
-                status.SiblingStatus(
-                    each.hello.name if each.hello else None, str(each.address), each.up
-                )
-                for each in self.group.siblings
-            ],
+            store=store_status(self.store),
+            siblings=sibling_statuses(self.group),
             plan=self.holdings.status(),
+            routes=route_statuses(self.router),
         )
 
 

@@ -12,8 +12,11 @@ from edgeproxy.group.frames import Kind, frame
 from edgeproxy.group.members import Group
 from edgeproxy.group.messages import Ask, Hello, Invalidate, MalformedMessage
 from edgeproxy.observe.stats import Stats
+from edgeproxy.operate.orders import Busy
+from edgeproxy.operate.purging import Purger
 from edgeproxy.proxy.finder import Finder
 from edgeproxy.proxy.for_siblings import ItemService
+from edgeproxy.rules.purging import Purge
 
 SHORTEST_HEARTBEAT_SECONDS = 0.01
 
@@ -26,6 +29,7 @@ class ClusterPort:
         finder: Finder,
         items: ItemService,
         holdings: Holdings,
+        purger: Purger,
         stats: Stats,
     ) -> None:
         self._signer = signer
@@ -33,10 +37,12 @@ class ClusterPort:
         self._finder = finder
         self._items = items
         self._holdings = holdings
+        self._purger = purger
         self._stats = stats
         self._calls: dict[str, Callable[[bytes], Awaitable[bytes]]] = {
             messages.HELLO: self._hello,
             messages.INVALIDATE: self._invalidate,
+            messages.PURGE: self._purge,
             messages.REPORT: self._report,
             messages.PLAN: self._plan,
         }
@@ -53,7 +59,7 @@ class ClusterPort:
         message = await request.read()
         self._require(_field(request, auth.BODY_PROOF), self._signer.request_body(nonce, message))
         try:
-            if route == messages.ITEM:
+            if route in (messages.ITEM, messages.SCOPED_ITEM):
                 return await self._item(request, messages.decode(message, Ask), nonce)
             if route not in self._calls:
                 raise web.HTTPNotFound
@@ -76,8 +82,14 @@ class ClusterPort:
         return self._group.hello()
 
     async def _invalidate(self, message: bytes) -> bytes:
-        for resource in messages.decode(message, Invalidate).resources:
-            self._finder.invalidate(resource)
+        self._finder.invalidate(messages.decode(message, Invalidate).resources)
+        return b""
+
+    async def _purge(self, message: bytes) -> bytes:
+        try:
+            await self._purger.take_from_sibling(messages.decode(message, Purge))
+        except Busy:
+            raise web.HTTPTooManyRequests from None
         return b""
 
     async def _report(self, _: bytes) -> bytes:

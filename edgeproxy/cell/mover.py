@@ -10,10 +10,12 @@ from edgeproxy.proxy.finder import Finder
 from edgeproxy.proxy.reader import ObjectReader, Sink
 from edgeproxy.proxy.recent import RecentSet
 from edgeproxy.proxy.replay import ObjectChanged
-from edgeproxy.proxy.want import Relay, Unavailable, Want
+from edgeproxy.proxy.want import Unavailable, Want
+from edgeproxy.routing.router import Router
 from edgeproxy.rules.keys import SLICE_BYTES, ItemName, fields_selecting, items_in
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.upstream.connection import UpstreamError
+from edgeproxy.upstream.relay import Relay
 
 RETRY_SECONDS = 300
 """How long an item that the origin would not supply is left to viewers' own requests."""
@@ -22,8 +24,11 @@ _SOURCES = {Outcome.SIBLING: "sibling", Outcome.REVALIDATED: "sibling", Outcome.
 
 
 class Mover:
-    def __init__(self, finder: Finder, rate: int, stats: Stats, clock: Callable[[], float]) -> None:
+    def __init__(
+        self, finder: Finder, router: Router, rate: int, stats: Stats, clock: Callable[[], float]
+    ) -> None:
         self._finder = finder
+        self._router = router
         self._rate = rate
         self._stats = stats
         self._refused = RecentSet(RETRY_SECONDS, clock)
@@ -48,12 +53,14 @@ class Mover:
                 await asyncio.sleep(0)
 
     async def _move(self, key: bytes, names: list[ItemName]) -> None:
-        fields = fields_selecting(names[0].variant)
+        resource, variant, index = names[0]
+        to, fields = self._router.of_resource(resource), fields_selecting(variant)
+        if to is None or to.resource != resource or index >= to.route.kept_slices:
+            return  # The plan was made under other routes.
         if fields is None or self._finder.transfers.full:
             return
         # A single slice is asked for by range, in case the object is large.
-        resource, variant, index = names[0]
-        want = Want(resource, RequestFields(fields), index, ranged=len(names) == 1)
+        want = Want(to, RequestFields(fields), index, ranged=len(names) == 1)
         began, moved = perf_counter(), 0
 
         async def count(content: memoryview, outcome: Outcome) -> None:

@@ -12,6 +12,9 @@ from edgeproxy.errors import UserError
 # Each is a module here with `add_arguments(parser)` and `run(arguments) -> int`.
 COMMANDS = {
     "serve": "run one cell: a caching proxy in front of an origin",
+    "check-config": "check a configuration without starting a cell",
+    "purge": "remove content from a running cell and its siblings, or make it stale",
+    "prefetch": "have a running cell fetch URLs, or all that an HLS or DASH manifest names",
     "demo": "run a test origin, four cells and simulated viewers on this machine",
     "origin": "run the test origin: generated videos behind a slow link",
 }
@@ -34,7 +37,7 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         # A cell should not carry the other commands' imports.
         if name == chosen:
-            module = importlib.import_module(f"edgeproxy.cli.{name}")
+            module = importlib.import_module(f"edgeproxy.cli.{name.replace('-', '_')}")
             module.add_arguments(command)
             command.set_defaults(run=module.run)
     return parser

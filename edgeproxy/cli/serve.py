@@ -7,6 +7,7 @@ import logging
 import os
 import resource
 import signal
+from collections.abc import Callable
 from contextlib import suppress
 
 import uvloop
@@ -14,7 +15,7 @@ import uvloop
 from edgeproxy.cell.cell import Cell
 from edgeproxy.config import Config, add_flags, load_config
 from edgeproxy.observe.logs import start_logging
-from edgeproxy.placement.registry import load_policy, require_policy
+from edgeproxy.placement.registry import check_policy
 
 log = logging.getLogger(__name__)
 
@@ -30,27 +31,37 @@ def run(arguments: argparse.Namespace) -> int:
     start_logging("warning")
     config = load_config(arguments, os.environ)
     start_logging(config.log_level)
-    require_policy(config.policy)
-    if config.policy_options:
-        load_policy(config.policy, config.policy_options)
+    check_policy(config.policy, config.policy_options)
     _allow_many_open_files()
-    uvloop.run(_serve(config))
+    uvloop.run(_serve(config, lambda: load_config(arguments, os.environ)))
     return 0
 
 
-async def _serve(config: Config) -> None:
-    stop = asyncio.Event()
+async def _serve(config: Config, load_again: Callable[[], Config]) -> None:
+    stop, hung_up = asyncio.Event(), asyncio.Event()
+    cell = Cell(config)
     loop = asyncio.get_running_loop()
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, stop.set)
-    async with Cell(config) as cell:
+    loop.add_signal_handler(signal.SIGHUP, hung_up.set)
+    loop.add_signal_handler(signal.SIGUSR1, cell.reopen_access_log)
+    async with cell:
         _warn_of_doubtful(config)
         # What start-up made lives for good, and need not be searched for garbage again.
         gc.freeze()
+        reloading = asyncio.create_task(_reload_whenever(hung_up, cell, load_again))
         await stop.wait()
+        reloading.cancel()
         log.info("draining for up to %gs; a second signal stops at once", config.drain_timeout)
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, cell.cut_viewers)
+
+
+async def _reload_whenever(asked: asyncio.Event, cell: Cell, load: Callable[[], Config]) -> None:
+    while await asked.wait():
+        asked.clear()
+        cell.reopen_access_log()
+        await cell.reload(load)
 
 
 def _warn_of_doubtful(config: Config) -> None:

@@ -1,6 +1,7 @@
 """Reads users' text files, however their editor saved them."""
 
 import codecs
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -17,14 +18,18 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
     try:
         with path.open("rb") as file:
-            raw = file.read(MAX_FILE_BYTES + 1)
+            raw = file.read(limit + 1)
     except OSError as error:
         raise UserError(f"cannot read {path}: {describe_os_error(error)}") from None
-    if len(raw) > MAX_FILE_BYTES:
-        raise UserError(f"{path} is larger than the limit of {MAX_FILE_BYTES} bytes")
+    return decode_text(raw, path, limit)
+
+
+def decode_text(raw: bytes, path: Path | str, limit: int) -> str:
+    if len(raw) > limit:
+        raise UserError(f"{path} is larger than the limit of {limit} bytes")
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
     try:
         text = raw.decode(encoding)
@@ -37,7 +42,28 @@ def read_text(path: Path) -> str:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    return parse_toml(read_text(path), str(path))
+
+
+def parse_toml(text: str, place: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(read_text(path))
+        return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise UserError(f"{path} is not valid TOML: {error}") from None
+        raise UserError(f"{place} is not valid TOML: {error}{_advice(text, str(error))}") from None
+
+
+def _advice(text: str, error: str) -> str:
+    """For the commonest slips. The line itself is not shown, since it may hold a secret."""
+    numbered = re.search(r"at line (\d+)", error)
+    line = text.split("\n")[int(numbered[1]) - 1] if numbered else text.rpartition("\n")[2]
+    assignment = re.match(r"\s*([\w.-]+)\s*=\s*(.*)", line)
+    if assignment is None:
+        return ""
+    key, value = assignment.groups()
+    if "overwrite" in error:
+        return f"; {key} is set twice"
+    if value.startswith('"') and "\\" in value:
+        return f"; put the value of {key} in single quotes to keep its backslashes"
+    if not value.startswith(("[", "{")):
+        return f'; put the value of {key} in straight quotes: {key} = "..."'
+    return ""

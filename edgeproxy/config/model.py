@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from edgeproxy.config import values
+from edgeproxy.config.routes import RouteSettings
 from edgeproxy.units import (
     Address,
     OriginUrl,
@@ -34,12 +35,26 @@ def _setting(
 
 @dataclass(frozen=True, kw_only=True)
 class Config:
-    origin: OriginUrl = _setting(parse_origin, "URL", None, "the server to cache (required)")
+    origin: OriginUrl | None = _setting(
+        parse_origin, "URL", None, "the server to cache; required unless the file has routes"
+    )
     listen: Address = _setting(
         parse_address, "HOST:PORT", "127.0.0.1:8080", "where viewers connect"
     )
     admin: Address = _setting(
         parse_address, "HOST:PORT", "127.0.0.1:9180", "where metrics, health and status are served"
+    )
+    admin_token_file: Path | None = _setting(
+        values.parse_path, "FILE", None, "a file with the admin token, as EDGEPROXY_ADMIN_TOKEN"
+    )
+    tls_listen: Address | None = _setting(
+        parse_address, "HOST:PORT", None, "where viewers connect with TLS"
+    )
+    tls_cert: Path | None = _setting(
+        values.parse_path, "FILE", None, "the PEM certificate chain for viewers"
+    )
+    tls_key: Path | None = _setting(
+        values.parse_path, "FILE", None, "its private key, if that is not in the same file"
     )
     cache_dir: Path | None = _setting(
         values.parse_path, "DIR", None, "where items are kept; if unset, a temporary directory"
@@ -92,6 +107,9 @@ class Config:
     origin_timeout: float = _setting(
         values.parse_timeout, "DURATION", "30s", "how long the origin may be silent"
     )
+    stale_if_unreachable: float = _setting(
+        parse_duration, "DURATION", "1h", "how stale a copy may be served when no origin answers"
+    )
     sibling_timeout: float = _setting(
         values.parse_timeout, "DURATION", "2s", "how long a sibling may be silent"
     )
@@ -100,6 +118,9 @@ class Config:
     )
     viewer_timeout: float = _setting(
         values.parse_timeout, "DURATION", "60s", "how long a viewer may be idle or stalled"
+    )
+    tunnel_timeout: float = _setting(
+        values.parse_timeout, "DURATION", "5m", "how long a WebSocket may be silent both ways"
     )
     drain_timeout: float = _setting(
         parse_duration, "DURATION", "25s", "how long responses may go on after SIGTERM"
@@ -110,9 +131,20 @@ class Config:
     log_level: str = _setting(
         values.parse_log_level, "LEVEL", "info", "debug, info, warning or error"
     )
+    access_log: Path | None = _setting(
+        values.parse_path, "FILE", None, "where each request is logged; - for standard output"
+    )
+    access_log_format: str = _setting(values.parse_log_format, "FORMAT", "json", "json or combined")
+    access_log_redact: tuple[str, ...] = _setting(
+        values.parse_words, "NAMES", "", "further query parameters whose values are not logged"
+    )
 
+    routes: tuple[RouteSettings, ...] = ()
+    """Complete: `origin` has its own route here, and what a route left unset is filled in."""
+    file: Path | None = None
     policy_options: Mapping[str, object] = field(default_factory=dict)
     secret: bytes | None = field(default=None, repr=False)
+    admin_token: bytes | None = field(default=None, repr=False)
 
 
 SETTINGS: dict[str, Setting] = {

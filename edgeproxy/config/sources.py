@@ -3,34 +3,34 @@
 import argparse
 import difflib
 import logging
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from edgeproxy.config.files import read_text, read_toml
+from edgeproxy.config.files import parse_toml, read_text, read_toml
 from edgeproxy.config.model import SETTINGS, Config
-from edgeproxy.config.values import parse_path
-from edgeproxy.errors import UserError
+from edgeproxy.config.routes import INHERITED, ROUTE_KEYS, complete_routes, read_routes
+from edgeproxy.config.tables import Reader, read_table, scalar, tables
+from edgeproxy.errors import UserError, errors_placed
+from edgeproxy.units import Address
 
 log = logging.getLogger(__name__)
 
 MAX_CELLS = 250
 _PREFIX = "EDGEPROXY_"
-_ALIASES = {"peers": "peer"}
-_KEYS = (*SETTINGS, "policy_options", "secret")
+_ALIASES = {"peers": "peer", "routes": "route"}
+_SECRETS = ("secret", "admin_token")
+"""These have no flag, since any user can read a command line. Each may come from a file."""
+_LISTS = ("peer", "access_log_redact")
+_KEYS = (*SETTINGS, *_SECRETS, "policy_options", "route")
 
 Layer = dict[str, Any]
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--config", metavar="FILE.toml", help="a file of settings")
-    for key, setting in SETTINGS.items():
-        parser.add_argument(
-            _flag(key),
-            metavar=setting.placeholder,
-            action="append" if key == "peer" else "store",
-            help=setting.meaning + (f" (default: {setting.default})" if setting.default else ""),
-        )
+    _add_settings(parser, SETTINGS)
     parser.add_argument(
         "--set", metavar="KEY=VALUE", action="append", help="an option of the policy; repeatable"
     )
@@ -40,32 +40,77 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_admin_flags(parser: argparse.ArgumentParser) -> None:
+    _add_settings(parser, ("admin", "admin_token_file"))
+
+
 def load_config(flags: argparse.Namespace, environment: Mapping[str, str]) -> Config:
+    file, settings = _merge(flags, environment)
+    drafts = settings.pop("route", [])
+    with errors_placed(file):
+        for key in _SECRETS:
+            settings[key] = _secret(key, settings)
+        if "origin" not in settings and not drafts:
+            raise UserError("no origin: give --origin URL, EDGEPROXY_ORIGIN or origin in the file")
+        config = Config(**settings, file=Path(file) if file else None)
+        _check_together(config)
+    inherited = {key: getattr(config, key) for key in INHERITED}
+    return replace(config, routes=complete_routes(drafts, config.origin, inherited, file or ""))
+
+
+def load_admin_access(
+    flags: argparse.Namespace, environment: Mapping[str, str]
+) -> tuple[Address, bytes | None]:
+    """The admin port and token of the cell that these sources would configure."""
+    _, settings = _merge(flags, environment)
+    return settings.get("admin", Config.admin), _secret("admin_token", settings)
+
+
+def _add_settings(parser: argparse.ArgumentParser, keys: Iterable[str]) -> None:
+    parser.add_argument("--config", metavar="FILE.toml", help="a file of settings")
+    for key in keys:
+        setting = SETTINGS[key]
+        parser.add_argument(
+            _flag(key),
+            metavar=setting.placeholder,
+            action="append" if key in _LISTS else "store",
+            help=setting.meaning + (f" (default: {setting.default})" if setting.default else ""),
+        )
+
+
+def _merge(flags: argparse.Namespace, environment: Mapping[str, str]) -> tuple[str | None, Layer]:
     file = flags.config or environment.get(_PREFIX + "CONFIG")
-    layers = [_from_file(Path(file))] if file else []
+    layers = [_from_toml(read_toml(Path(file)), file, Path(file).parent)] if file else []
     layers += [_from_environment(environment), _from_flags(flags)]
 
     settings: Layer = {}
     options: dict[str, object] = {}
     for layer in layers:
-        if "secret_file" in layer:
-            if "secret" in layer:
-                raise UserError("both secret and secret_file are set; keep one of them")
-            settings.pop("secret", None)
+        for key in _SECRETS:
+            if f"{key}_file" in layer:
+                if key in layer:
+                    raise UserError(f"both {key} and {key}_file are set; keep one of them")
+                settings.pop(key, None)
         options |= layer.pop("policy_options", {})
         settings |= layer
-    if "secret" not in settings and "secret_file" in settings:
-        settings["secret"] = read_text(settings["secret_file"])
-    settings["secret"] = settings.get("secret", "").strip().encode(errors="surrogateescape") or None
+    return file, settings | {"policy_options": options}
 
-    if "origin" not in settings:
-        raise UserError("no origin: give --origin URL, EDGEPROXY_ORIGIN or origin in the file")
-    config = Config(**settings, policy_options=options)
-    _check_together(config)
-    return config
+
+def _secret(key: str, settings: Layer) -> bytes | None:
+    text: str = settings.get(key, "")
+    if key not in settings and f"{key}_file" in settings:
+        with errors_placed(f"{key}_file"):
+            text = read_text(settings[f"{key}_file"])
+    if key == "admin_token" and f"{key}_file" in settings and not text.strip():
+        raise UserError(f"{key}_file: {settings[f'{key}_file']} is empty")
+    if key == "admin_token" and not re.fullmatch(r"[!-~]*", text.strip()):
+        raise UserError(f"{key}: must be one word of ASCII; make one with: openssl rand -hex 32")
+    return text.strip().encode(errors="surrogateescape") or None
 
 
 def _check_together(config: Config) -> None:
+    if config.tls_key and not config.tls_cert:
+        raise UserError("tls_key needs tls_cert; add it, or remove tls_key")
     if config.cluster and not config.secret:
         raise UserError("--cluster needs the group's secret: set EDGEPROXY_SECRET or --secret-file")
     if len(config.peer) > MAX_CELLS:
@@ -97,11 +142,11 @@ def _parse_options(pairs: list[str], place: str) -> dict[str, str]:
 
 
 def _from_flags(flags: argparse.Namespace) -> Layer:
-    layer: Layer = {"policy_options": _parse_options(flags.set or [], "--set")}
+    layer: Layer = {"policy_options": _parse_options(getattr(flags, "set", None) or [], "--set")}
     for key in SETTINGS:
-        given = getattr(flags, key)
+        given = getattr(flags, key, None)
         if given is not None:
-            layer[key] = _parse(key, " ".join(given) if key == "peer" else given, _flag(key))
+            layer[key] = _parse(key, " ".join(given) if key in _LISTS else given, _flag(key))
     return layer
 
 
@@ -115,8 +160,10 @@ def _from_environment(environment: Mapping[str, str]) -> Layer:
         key = _ALIASES.get(key, key)
         if key in SETTINGS:
             layer[key] = _parse(key, text, variable)
-        elif key == "secret":
+        elif key in _SECRETS:
             layer[key] = text
+        elif key == "route":
+            layer |= _from_toml(parse_toml(f"route = {text}", variable), variable, Path())
         elif key == "policy_options":
             layer[key] = _parse_options(text.split(), variable)
         elif near := difflib.get_close_matches(key, _KEYS, n=1, cutoff=0.8):
@@ -125,32 +172,32 @@ def _from_environment(environment: Mapping[str, str]) -> Layer:
     return layer
 
 
-def _from_file(path: Path) -> Layer:
-    layer: Layer = {}
-    for written, value in read_toml(path).items():
-        key = written.replace("-", "_")
-        key = _ALIASES.get(key, key)
-        if key not in _KEYS:
-            near = difflib.get_close_matches(key.lower(), _KEYS, n=1)
-            hint = f"did you mean {near[0]!r}?" if near else "see 'edgeproxy serve --help'"
-            raise UserError(f"{path}: unknown key {written!r}; {hint}")
-        if key in layer:
-            raise UserError(f"{path}: {key} is set twice")
-        layer[key] = _file_value(key, value, path)
+def _from_toml(table: Mapping[str, object], source: str, directory: Path) -> Layer:
+    readers: dict[str, Reader[Any]] = {
+        **{key: _reader(key) for key in SETTINGS},
+        **dict.fromkeys(_SECRETS, scalar(str)),
+        "policy_options": _read_options,
+        "route": tables("route"),
+    }
+    elsewhere = dict.fromkeys(ROUTE_KEYS, "it is a route's: put it under [[route]]")
+    layer = read_table(table, readers, source, directory=directory, elsewhere=elsewhere)
+    if "route" in layer:
+        layer["route"] = read_routes(layer["route"], source, directory, _KEYS)
     return layer
 
 
-def _file_value(key: str, value: object, path: Path) -> Any:
-    place = f"{path}: {key}"
-    if key == "policy_options":
-        if not isinstance(value, dict):
-            raise UserError(f"{place}: must be a table, as in [policy_options]")
-        return value
-    if key == "peer" and isinstance(value, list):
-        value = " ".join(map(str, value))
-    if isinstance(value, bool) or not isinstance(value, str | int | float):
-        raise UserError(f"{place}: must be a string or a number")
-    if key == "secret":
-        return str(value)
-    parsed = _parse(key, str(value), place)
-    return path.parent / parsed if SETTINGS[key].parse is parse_path else parsed
+def _reader(key: str) -> Reader[Any]:
+    def read(value: object) -> Any:
+        if key in _LISTS and isinstance(value, list):
+            value = " ".join(map(str, value))
+        if key == "origin" and isinstance(value, list):
+            raise ValueError("must be one URL here; a list of origins goes under [[route]]")
+        return scalar(SETTINGS[key].parse)(value)
+
+    return read
+
+
+def _read_options(value: object) -> dict[str, object]:
+    if not isinstance(value, dict):
+        raise ValueError("must be a table, as in [policy_options]")
+    return value

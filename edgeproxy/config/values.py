@@ -6,6 +6,7 @@ from pathlib import Path
 from edgeproxy.units import Address, parse_address, parse_duration
 
 LOG_LEVELS = ("debug", "info", "warning", "error")
+LOG_FORMATS = ("json", "combined")
 
 
 def parse_name(text: str) -> str:
@@ -24,8 +25,12 @@ def parse_path(text: str) -> Path:
         raise ValueError(f"{text!r} names a home directory that does not exist") from None
 
 
+def parse_words(text: str) -> tuple[str, ...]:
+    return tuple(text.replace(",", " ").split())
+
+
 def parse_peers(text: str) -> tuple[Address, ...]:
-    return tuple(dict.fromkeys(parse_address(word) for word in text.replace(",", " ").split()))
+    return tuple(dict.fromkeys(map(parse_address, parse_words(text))))
 
 
 def parse_timeout(text: str) -> float:
@@ -48,6 +53,14 @@ def parse_weight(text: str) -> float:
 
 
 def parse_log_level(text: str) -> str:
-    if text.strip().lower() not in LOG_LEVELS:
-        raise ValueError(f"{text!r} is not one of {', '.join(LOG_LEVELS)}")
+    return _one_of(LOG_LEVELS, text)
+
+
+def parse_log_format(text: str) -> str:
+    return _one_of(LOG_FORMATS, text)
+
+
+def _one_of(choices: tuple[str, ...], text: str) -> str:
+    if text.strip().lower() not in choices:
+        raise ValueError(f"{text!r} is not one of {', '.join(choices)}")
     return text.strip().lower()

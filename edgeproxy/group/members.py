@@ -64,6 +64,9 @@ class Group:
                     sibling.probe_now.set()
 
     async def call_all(self, route: str, message: bytes) -> list[bytes]:
+        return list((await self.call_each(route, message)).values())
+
+    async def call_each(self, route: str, message: bytes) -> dict[Sibling, bytes]:
         """The answers of those live siblings that give one."""
 
         async def call(sibling: Sibling) -> bytes | None:
@@ -73,8 +76,9 @@ class Group:
                 self.mark_down(sibling, error)
                 return None
 
-        answers = await asyncio.gather(*map(call, list(self.live.values())))
-        return [answer for answer in answers if answer is not None]
+        called = list(self.live.values())
+        answers = zip(called, await asyncio.gather(*map(call, called)), strict=True)
+        return {sibling: answer for sibling, answer in answers if answer is not None}
 
     def mark_down(self, sibling: Sibling, why: Exception) -> None:
         """The sibling is skipped until it answers a probe."""
@@ -82,7 +86,7 @@ class Group:
             self._stats.rejected_messages["malformed"] += 1
         if str(why) != sibling.trouble:
             # Cells start in any order, so one that has never answered may just be later.
-            is_late = sibling.hello is None and isinstance(why, Unreachable)
+            is_late = sibling.hello is None and type(why) is Unreachable
             level = logging.INFO if is_late else logging.WARNING
             log.log(level, "the sibling at %s %s; going on without it", sibling.address, why)
         sibling.up, sibling.trouble = False, str(why)

@@ -12,6 +12,9 @@ from edgeproxy.rules.head import Head
 
 HELLO = "/v1/hello"
 ITEM = "/v1/item"
+SCOPED_ITEM = "/v1/scoped-item"
+"""Apart, since a cell that knows no scopes would overlook one and fetch from the wrong origin."""
+PURGE = "/v1/purge"
 INVALIDATE = "/v1/invalidate"
 REPORT = "/v1/report"
 PLAN = "/v1/plan"
@@ -56,6 +59,7 @@ class Fetching(IntEnum):
 class Ask(Struct, kw_only=True):
     """For one item. The answer is a stream of frames."""
 
+    scope: bytes = b""
     target: bytes
     fields: list[Pair]
     slice_index: Annotated[int, Meta(ge=0, lt=1 << 32)]

@@ -1,4 +1,4 @@
-"""The admin port. Every route only reads."""
+"""The routes of the admin port that only read."""
 
 from collections.abc import Callable
 

@@ -66,6 +66,7 @@ class _CellCollector(Collector):
         yield from self._store(status)
         yield from self._siblings(status)
         yield from self._plan(status.plan)
+        yield from self._operation()
 
     def _viewers(self, status: CellStatus) -> Iterator[Metric]:
         requests = {outcome: each.requests for outcome, each in status.outcomes.items()}
@@ -89,6 +90,13 @@ class _CellCollector(Collector):
         yield _counter("origin_requests", "Requests sent to the origin.", stats.origin_requests)
         yield _counter("origin_bytes", "Body bytes read from the origin.", stats.origin_bytes)
         yield _counter("origin_failures", "Origin requests that broke.", stats.origin_failures)
+        yield _counter("origin_retries", "Requests that were sent again.", stats.origin_retries)
+        health = {
+            (route.name, origin.url): float(origin.up)
+            for route in status.routes
+            for origin in route.origins
+        }
+        yield _gauges("origin_up", "Whether it answered last time.", ["route", "origin"], health)
         yield _gauge(
             "origin_delay_seconds", "Recent wait for the origin.", stats.origin_delay.value
         )
@@ -119,6 +127,15 @@ class _CellCollector(Collector):
         yield _counters(
             "cluster_rejected_messages", "Messages refused.", "reason", stats.rejected_messages
         )
+
+    def _operation(self) -> Iterator[Metric]:
+        stats = self._stats
+        yield _counters("purges", "Purges taken, from operators or siblings.", "kind", stats.purges)
+        yield _counter(
+            "prefetch_bytes", "Bytes that prefetches went through.", stats.prefetched_bytes
+        )
+        yield _counters("config_reloads", "Reloads on SIGHUP.", "result", stats.reloads)
+        yield _counter("access_log_dropped", "Lines that were lost.", stats.unlogged_requests)
 
     def _plan(self, plan: PlanStatus) -> Iterator[Metric]:
         yield _gauge("plan_version", "The plan in force; 0 before the first.", plan.version)

@@ -18,6 +18,8 @@ class Outcome(StrEnum):
     """From a store, past its lifetime, as the origin or the viewer allowed."""
     PASS = "pass"
     """Relayed from the origin and not stored."""
+    PREFLIGHT = "preflight"
+    """A CORS preflight request, answered from the route's own headers."""
     ERROR = "error"
     """An error of the cell's own making: a refused request, or no answer from the origin."""
 
@@ -30,6 +32,7 @@ _PARAMETERS = {
     Outcome.REVALIDATED: "fwd=stale; fwd-status=304; ",
     Outcome.STALE: "hit; ",
     Outcome.PASS: "fwd=bypass; ",
+    Outcome.PREFLIGHT: "",
     Outcome.ERROR: "",
 }
 CACHE_STATUS_LINES = {  # RFC 9211

@@ -45,6 +45,11 @@ def render_page(status: CellStatus) -> str:
         ("memory", format_size(store.memory_bytes), format_size(store.memory_limit_bytes)),
     ]
     siblings = [(s.name or "unknown", s.address, "up" if s.up else "down") for s in status.siblings]
+    origins = [
+        (route.name, origin.url, "up" if origin.up else "down")
+        for route in status.routes
+        for origin in route.origins
+    ]
     plans = [
         (plan.version, plan.policy, plan.planner, f"{plan.age_seconds or 0:.0f} s", plan.items)
     ]
@@ -57,6 +62,7 @@ def render_page(status: CellStatus) -> str:
         '<a href="metrics">Metrics</a>, <a href="api/v1/status">JSON</a>.</p>'
         + _table("Requests", ("Outcome", "Count", "Share", "Sent", "First byte"), outcomes)
         + _table(f"Store: {store.items:,} items", ("Tier", "Used", "Limit"), tiers)
+        + _table("Origins", ("Route", "URL", "State"), origins)
         + _table("Siblings", ("Name", "Address", "State"), siblings)
         + _table(
             "Plan",

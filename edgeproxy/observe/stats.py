@@ -49,6 +49,7 @@ class Stats:
         self.origin_requests = 0
         self.origin_bytes = 0
         self.origin_failures = 0
+        self.origin_retries = 0
         self.origin_delay = RecentMean()
         self.sibling_delay = RecentMean()
         self.sibling_fetches = dict.fromkeys(("served", "lacking", "failed"), 0)
@@ -58,6 +59,10 @@ class Stats:
         self.store_errors = dict.fromkeys(("read", "write", "damaged"), 0)
         self.plan_failures = dict.fromkeys(("raised", "timeout", "invalid", "crashed"), 0)
         self.moved_bytes = dict.fromkeys(("sibling", "origin"), 0)
+        self.purges = dict.fromkeys(("hard", "soft"), 0)
+        self.prefetched_bytes = 0
+        self.reloads = dict.fromkeys(("applied", "rejected"), 0)
+        self.unlogged_requests = 0
 
     @property
     def requests(self) -> int:

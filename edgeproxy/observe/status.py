@@ -41,6 +41,16 @@ class PlanStatus(Struct):
     figures: list[FigureStatus]
 
 
+class OriginStatus(Struct):
+    url: str
+    up: bool
+
+
+class RouteStatus(Struct):
+    name: str
+    origins: list[OriginStatus]
+
+
 class CellStatus(Struct):
     name: str
     version: str
@@ -52,3 +62,4 @@ class CellStatus(Struct):
     store: StoreStatus
     siblings: list[SiblingStatus]
     plan: PlanStatus
+    routes: list[RouteStatus]

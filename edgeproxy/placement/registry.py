@@ -30,6 +30,13 @@ def require_policy(name: str) -> None:
     _find(name)
 
 
+def check_policy(name: str, options: Mapping[str, object]) -> None:
+    """The policy is imported only if it has options to check."""
+    require_policy(name)
+    if options:
+        load_policy(name, options)
+
+
 def load_policy(name: str, options: Mapping[str, object]) -> "Policy":
     """Import and build a policy. An option is a TOML value, or the text after `--set KEY=`."""
     entry_point = _find(name)

@@ -4,14 +4,14 @@ from http import HTTPStatus
 from typing import NamedTuple
 
 from edgeproxy.observe.outcome import CACHE_STATUS_LINES, Outcome
-from edgeproxy.proxy.want import Relay
 from edgeproxy.rules.dates import format_date
 from edgeproxy.rules.directives import MAX_SECONDS
-from edgeproxy.rules.fields import serialise
+from edgeproxy.rules.fields import Fields, serialise
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.ranges import BYTE_BOUND_FIELDS, Span
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.rules.validation import NOT_MODIFIED_FIELDS, range_applies, viewer_has_it
+from edgeproxy.upstream.relay import Relay
 
 _UNSATISFIED_FIELDS = (b"date", b"etag", b"last-modified", b"access-control-allow-origin", b"vary")
 
@@ -22,6 +22,16 @@ class Answer(NamedTuple):
     lines: bytes
     start: int
     stop: int | None
+
+    @property
+    def part(self) -> tuple[int, int] | None:
+        """The bytes, if they answer a range."""
+        is_part = self.stop is not None and self.lines.startswith(b"HTTP/1.1 206")
+        return (self.start, self.stop or 0) if is_part else None
+
+
+def status_of(lines: bytes) -> int:
+    return int(lines[9:12])
 
 
 def whole_answer(head: Head) -> Answer:
@@ -63,6 +73,11 @@ def partial_lines(block: bytes, span: Span) -> bytes:
     )
 
 
+def interim_lines(status: int, reason: bytes, fields: Fields) -> bytes:
+    kept = Fields(fields.end_to_end()).without((b"content-length",))
+    return b"HTTP/1.1 %d %b\r\n%b" % (status, reason, serialise(kept))
+
+
 def relayed_lines(relay: Relay, method: bytes) -> bytes:
     lines = b"HTTP/1.1 %d %b\r\n" % (relay.status, relay.reason)
     if method == b"HEAD" or relay.status == 304:
@@ -92,7 +107,12 @@ class Stamps:
             lines += b"Date: %b\r\n" % format_date(now)
         return lines if b"age" in relay.fields else lines + b"Age: 0\r\n"
 
-    def error(self, status: int, why: str, head_end: bytes, with_body: bool, now: float) -> bytes:
+    def preflight(self, now: float) -> bytes:
+        lines = b"HTTP/1.1 204 No Content\r\nDate: %b\r\nAge: 0\r\n" % format_date(now)
+        return lines + self.by_outcome[Outcome.PREFLIGHT]
+
+    def error(self, status: int, why: str, now: float) -> tuple[bytes, bytes]:
+        """The head's lines, and the body."""
         phrase = HTTPStatus(status).phrase
         body = f"{status} {phrase}: {why}\n".encode()
         head = (
@@ -100,4 +120,4 @@ class Stamps:
             "Content-Type: text/plain; charset=utf-8\r\nX-Content-Type-Options: nosniff\r\n"
             f"Cache-Control: no-store\r\nAge: 0\r\nContent-Length: {len(body)}\r\n"
         ).encode()
-        return head + self.by_outcome[Outcome.ERROR] + head_end + (body if with_body else b"")
+        return head + self.by_outcome[Outcome.ERROR], body

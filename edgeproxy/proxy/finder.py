@@ -1,6 +1,6 @@
 """Finds an item: in the store, in a transfer under way, at a sibling, or at the origin."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from edgeproxy.observe.outcome import Outcome
@@ -9,7 +9,7 @@ from edgeproxy.proxy.from_siblings import SiblingFetcher
 from edgeproxy.proxy.recent import RecentSet
 from edgeproxy.proxy.transfer import Transfer
 from edgeproxy.proxy.transfers import Transfers
-from edgeproxy.proxy.want import Found, Relay, Unavailable, Want
+from edgeproxy.proxy.want import CannotValidate, Found, Unavailable, Want
 from edgeproxy.rules import freshness
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import ItemName, variant_of
@@ -17,6 +17,7 @@ from edgeproxy.rules.validation import conditions_for
 from edgeproxy.store.item import Item
 from edgeproxy.store.store import Store
 from edgeproxy.upstream.connection import UpstreamError
+from edgeproxy.upstream.relay import Relay
 
 UNCACHEABLE_SECONDS = 30
 CHANGED_SECONDS = 60
@@ -46,10 +47,11 @@ class Finder:
         memos = self._uncacheable
         return _memo(want, False) in memos or (want.ranged and _memo(want, True) in memos)
 
-    def invalidate(self, resource: bytes) -> None:
-        self.store.drop(resource)
-        self.transfers.outdate(resource)
-        self._changed.add(resource)
+    def invalidate(self, resources: Iterable[bytes]) -> None:
+        for resource in resources:
+            self.store.drop(resource)
+            self.transfers.outdate(resource)
+            self._changed.add(resource)
 
     def drop_version(self, name: ItemName, version: int) -> None:
         self.store.drop_object(name, version)
@@ -67,14 +69,18 @@ class Finder:
 
     async def obtain(self, want: Want) -> Found | Relay:
         """Raises UpstreamError, or Unavailable if the Want rules the origin out."""
+        route = want.to.route
         is_first = want.version is None
         # Waiting for another request's response is in vain if it cannot be shared.
         alone = is_first and (self.is_uncacheable(want) or want.fields.max_age == 0)
         ask_siblings = want.use_siblings and not (is_first and want.resource in self._changed)
+        ask_siblings &= not want.ranged or want.slice_index < route.kept_slices
         waits = 0
         while True:
             name = await self.name_of(want)
             held = await self.store.get(name)
+            if not route.belongs_to(self.store.origin):
+                return await self._from_origin(want, name, None, alone=True)
             if held is not None and is_first and self._has_gaps_for_good(held):
                 held = None
             if found := self._at_once(want, name, held):
@@ -96,10 +102,8 @@ class Finder:
                 ask_siblings = False
                 if opened := await self._from_siblings(want, name, held):
                     return opened
-            elif want.use_origin:
-                return await self._from_origin(want, name, held, alone)
             else:
-                raise Unavailable
+                return await self._from_origin(want, name, held, alone)
 
     def _at_once(self, want: Want, name: ItemName, held: Item | None) -> Found | None:
         return (
@@ -183,17 +187,19 @@ class Finder:
             self._start_origin_transfer(want, name, held, awaitable=True)
         return _found(held, Outcome.STALE)
 
-    def _stale_on_error(self, want: Want, held: Item | None) -> Found | None:
+    def _stale_on_error(self, want: Want, held: Item | None, *, answered: bool) -> Found | None:
         if held is None or want.version is not None:
             return None
-        allowed = freshness.may_serve_on_error(held.head, want.fields, self._clock())
+        allowed = freshness.may_serve_on_error(
+            held.head, want.fields, self._clock(), answered=answered
+        )
         return _found(held, Outcome.STALE) if allowed else None
 
     def _after_failure_of(self, other: Transfer, want: Want, held: Item | None) -> Found | None:
         """Waiters share an origin's failure, rather than each trying it in turn."""
         if other.error is None and other.relayed_status not in freshness.ERROR_STATUSES:
             return None
-        found = self._stale_on_error(want, held)
+        found = self._stale_on_error(want, held, answered=other.error is None)
         if found is None and other.error is not None:
             raise other.error
         return found
@@ -220,12 +226,16 @@ class Finder:
     async def _from_origin(
         self, want: Want, name: ItemName, held: Item | None, alone: bool
     ) -> Found | Relay:
+        if not want.use_origin:
+            raise Unavailable
         awaitable = not alone and (held is not None or not viewer_conditions(want))
         try:
             opened = await self._start_origin_transfer(want, name, held, awaitable).lead()
-        except UpstreamError:
-            if found := self._stale_on_error(want, held):
+        except UpstreamError as error:
+            if found := self._stale_on_error(want, held, answered=False):
                 return found
+            if held is not None and held.head.never_stale:
+                raise CannotValidate from error
             raise
         return self._settle(opened, want, held)
 
@@ -234,7 +244,7 @@ class Finder:
             self._uncacheable.discard(_memo(want, False))
             self._uncacheable.discard(_memo(want, True))
         elif opened.status in freshness.ERROR_STATUSES:
-            if found := self._stale_on_error(want, held):
+            if found := self._stale_on_error(want, held, answered=True):
                 opened.body.close()
                 return found
         # Errors are not remembered: the live segment that is missing now draws a crowd soon.

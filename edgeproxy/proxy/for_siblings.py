@@ -1,20 +1,22 @@
 """Answers a sibling's request for an item."""
 
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator
 from contextlib import aclosing, closing
 
 from edgeproxy.group.frames import Kind, frame
 from edgeproxy.group.messages import Ask, Fetching, Lacking, Offer, Relayed, encode
-from edgeproxy.observe.stats import Stats
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.proxy.fill import read_from
 from edgeproxy.proxy.finder import Finder
-from edgeproxy.proxy.origin import Origin
-from edgeproxy.proxy.want import Found, Relay, Unavailable, Want
-from edgeproxy.rules.keys import SLICE_BYTES, ItemName, resource_key
+from edgeproxy.proxy.want import Found, Unavailable, Want
+from edgeproxy.routing.origins import Hop
+from edgeproxy.routing.route import Destination
+from edgeproxy.routing.router import Router
+from edgeproxy.rules.keys import SLICE_BYTES, ItemName
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.store.item import planned_unit
 from edgeproxy.upstream.connection import UpstreamError
+from edgeproxy.upstream.relay import Relay
 
 Frames = AsyncGenerator[bytes, None]
 
@@ -23,25 +25,25 @@ class ItemService:
     def __init__(
         self,
         finder: Finder,
-        origin: Origin,
+        router: Router,
         demand: DemandCounter,
-        stats: Stats,
-        clock: Callable[[], float],
+        hop: Hop,
     ) -> None:
         self._finder = finder
-        self._origin = origin
+        self._router = router
         self._demand = demand
-        self._stats = stats
-        self._clock = clock
+        self._hop = hop
 
     async def frames(self, ask: Ask) -> Frames:
+        to = self._router.in_scope(ask.scope, ask.target)
         try:
-            found = await self._obtain(ask)
+            if to is None:
+                raise Unavailable
+            found = await self._obtain(ask, to)
         except (Unavailable, UpstreamError):
             yield frame(Kind.REPLY, encode(Lacking()))
             return
-        resource = resource_key(ask.target)
-        source = self._relay(found) if isinstance(found, Relay) else self._offer(resource, found)
+        source = self._relay(found) if isinstance(found, Relay) else self._offer(to.resource, found)
         try:
             async with aclosing(source):
                 async for each in source:
@@ -49,16 +51,16 @@ class ItemService:
         except (Unavailable, UpstreamError):
             yield frame(Kind.BROKEN)
 
-    async def _obtain(self, ask: Ask) -> Found | Relay:
+    async def _obtain(self, ask: Ask, to: Destination) -> Found | Relay:
         fields, finder = RequestFields(ask.fields), self._finder
-        if self._origin.has_sent(fields):
+        if self._hop.has_sent(fields):
             raise Unavailable
         may_fetch = ask.fetching is Fetching.ALWAYS
         if ask.fetching is Fetching.TO_REFRESH:
-            name = await finder.name_of(Want(ask.target, fields, ask.slice_index))
+            name = await finder.name_of(Want(to, fields, ask.slice_index))
             may_fetch = finder.store.holds(name)
         want = Want(
-            ask.target,
+            to,
             fields,
             ask.slice_index,
             ask.version,
@@ -70,7 +72,7 @@ class ItemService:
 
     async def _offer(self, resource: bytes, found: Found) -> Frames:
         head = found.head
-        age = max(self._clock() - head.born, 0)
+        age = max(self._hop.clock() - head.born, 0)
         offer = Offer(head=head, age=age, outcome=found.outcome, personal=found.personal)
         yield frame(Kind.REPLY, encode(offer))
         sent = 0
@@ -83,7 +85,7 @@ class ItemService:
         yield frame(Kind.END, encode(head.length))
 
     async def _relay(self, relay: Relay) -> Frames:
-        status, reason, fields, length, body, _ = relay
+        status, reason, fields, length, body = relay[:5]
         with closing(body):
             reply = Relayed(status=status, reason=reason, fields=fields.pairs, length=length)
             yield frame(Kind.REPLY, encode(reply))
@@ -93,5 +95,5 @@ class ItemService:
         yield frame(Kind.END)
 
     def _bytes(self, content: memoryview) -> bytes:
-        self._stats.bytes_to_siblings += len(content)
+        self._hop.stats.bytes_to_siblings += len(content)
         return frame(Kind.BYTES, content)

@@ -2,13 +2,14 @@
 
 import secrets
 from collections.abc import Callable
+from dataclasses import replace
 
 from edgeproxy.group.homes import STRIPE_SLICES
 from edgeproxy.group.members import Group
 from edgeproxy.observe.outcome import Outcome
-from edgeproxy.proxy.origin import Origin
 from edgeproxy.proxy.transfer import Source
-from edgeproxy.proxy.want import Relay, Want
+from edgeproxy.proxy.want import Want
+from edgeproxy.routing.origins import OriginRequest
 from edgeproxy.rules.fields import Fields, Pair
 from edgeproxy.rules.freshness import ERROR_STATUSES
 from edgeproxy.rules.head import Head
@@ -21,9 +22,10 @@ from edgeproxy.rules.ranges import (
 )
 from edgeproxy.rules.request import SELECTORS
 from edgeproxy.rules.storing import Fetch, describe, refresh
-from edgeproxy.rules.validation import conditions_for
+from edgeproxy.rules.validation import conditions_for, confirms
 from edgeproxy.store.item import Item
 from edgeproxy.store.store import Store
+from edgeproxy.upstream.relay import Relay
 
 _VIEWER_CONDITIONS = (b"if-none-match", b"if-modified-since")
 _PART_FIELDS = (*BYTE_BOUND_FIELDS, b"accept-ranges")
@@ -37,10 +39,7 @@ def viewer_conditions(want: Want) -> list[Pair]:
 
 
 class OriginFetcher:
-    def __init__(
-        self, origin: Origin, store: Store, group: Group, clock: Callable[[], float]
-    ) -> None:
-        self._origin = origin
+    def __init__(self, store: Store, group: Group, clock: Callable[[], float]) -> None:
         self._store = store
         self._group = group
         self._clock = clock
@@ -57,14 +56,19 @@ class OriginFetcher:
 
         if response.status == 304 and stale is not None and conditions_for(stale.head):
             response.body.close()
-            return self._revalidated(stale, fetch, response)
+            if confirms(response.fields, stale.head):
+                return self._revalidated(stale, fetch, response)
+            self._drop_unless_personal(stale, fetch)
+            return await self.open(replace(want, fields=want.fields.unconditional()), None)
         holds_copy = stale is not None or want.version is not None
         if holds_copy and response.status in ERROR_STATUSES:
             return response
         if response.status != 206:
             source = self._whole(fetch, response, range_failed=ranged)
-        if source is not None and (source.head.storable or source.head.version == want.version):
-            return source
+        if source is not None:
+            source.head.storable = want.to.route.keeps(source.head, 0)
+            if source.head.storable or source.head.version == want.version:
+                return source
         if stale is not None and response.status in _REPLACING_STATUSES:
             self._drop_unless_personal(stale, fetch)
         return response
@@ -75,9 +79,13 @@ class OriginFetcher:
         if ranged:
             fields.append((b"Range", slice_range(want.slice_index)))
         sent_at = self._clock()
-        response = await self._origin.request(b"GET", want.target, fields)
+        route, host, target, resource = want.to
+        request = OriginRequest(b"GET", target, host, fields, on_interim=want.on_interim)
+        response = await route.origins.request(request)
         nonce = secrets.randbits(64)
-        return Fetch(want.resource, want.fields, sent_at, self._clock(), nonce), response
+        return Fetch(
+            resource, want.fields, sent_at, self._clock(), nonce, route.lifetimes
+        ), response
 
     def _revalidated(self, stale: Item, fetch: Fetch, response: Relay) -> Source:
         head, personal = refresh(stale.head, fetch, response.fields)
@@ -104,7 +112,7 @@ class OriginFetcher:
         return Source(head, personal, Outcome.ORIGIN, response.body, index, index + 1)
 
     def _whole(self, fetch: Fetch, response: Relay, *, range_failed: bool) -> Source | None:
-        status, reason, fields, length, body, _ = response
+        status, reason, fields, length, body = response[:5]
         if (length or 0) > MAX_OBJECT_BYTES:
             return None
         head, personal = describe(fetch, status, reason, fields, length)

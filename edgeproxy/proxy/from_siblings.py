@@ -17,10 +17,12 @@ from edgeproxy.observe.stats import Stats
 from edgeproxy.placement.plan import PlanInForce
 from edgeproxy.proxy.sibling_bodies import FramedBody, FramedSlice
 from edgeproxy.proxy.transfer import Source
-from edgeproxy.proxy.want import Relay, Unavailable, Want
+from edgeproxy.proxy.want import Unavailable, Want
 from edgeproxy.rules.fields import Fields
-from edgeproxy.rules.keys import ItemName
+from edgeproxy.rules.keys import ItemName, split_resource
+from edgeproxy.store.purges import Purges
 from edgeproxy.upstream.connection import UpstreamTimeout
+from edgeproxy.upstream.relay import Relay
 
 MAX_HOLDERS_ASKED = 2
 HEARTBEATS_A_TIMEOUT = 4
@@ -36,15 +38,15 @@ class SiblingFetcher:
         self,
         group: Group,
         plan: PlanInForce,
+        purges: Purges,
         stats: Stats,
         clock: Callable[[], float],
-        origin_patience: float,
     ) -> None:
         self._group = group
         self._plan = plan
         self._stats = stats
         self._clock = clock
-        self._patience = origin_patience + group.timeout
+        self._purges = purges
 
     def candidates(self, want: Want, name: ItemName, *, refresh_only: bool) -> list[Candidate]:
         """With `refresh_only`, not even the home fetches what it lacks."""
@@ -84,7 +86,8 @@ class SiblingFetcher:
 
     async def _ask(self, sibling: Sibling, want: Want, fetching: Fetching) -> Source | Relay | None:
         ask = Ask(
-            target=want.target,
+            scope=split_resource(want.resource)[0],
+            target=want.to.target,
             fields=want.fields.pairs,
             slice_index=want.slice_index,
             version=want.version,
@@ -93,10 +96,12 @@ class SiblingFetcher:
             heartbeat_seconds=self._group.timeout / HEARTBEATS_A_TIMEOUT,
         )
         began = perf_counter()
-        response = await sibling.stream(messages.ITEM, messages.encode(ask))
+        response = await sibling.stream(
+            messages.SCOPED_ITEM if ask.scope else messages.ITEM, messages.encode(ask)
+        )
         frames = FrameReader(response.read)
         try:
-            reply = await self._read_reply(frames)
+            reply = await _read_reply(frames, want.to.route.origins.patience + self._group.timeout)
             if isinstance(reply, Lacking):
                 await response.read()  # Its end, so that the connection can be used again.
                 response.close()
@@ -110,19 +115,25 @@ class SiblingFetcher:
             return Relay(reply.status, reply.reason, Fields(reply.fields), reply.length, rest, True)
 
         head, outcome, index = reply.head, reply.outcome, want.slice_index
-        head.born = self._clock() - reply.age
+        now = self._clock()
+        head.born = now - reply.age
+        is_new = outcome in (Outcome.ORIGIN, Outcome.REVALIDATED)
+        if not is_new and self._purges.lately_covered(want.resource, head, now):
+            response.close()
+            return None
         if outcome is Outcome.HIT:
             outcome = Outcome.SIBLING
             self._stats.sibling_delay.add(perf_counter() - began)
         body = FramedSlice(response, frames, note_failure, head, index)
         return Source(head, reply.personal, outcome, body, index, index + 1)
 
-    async def _read_reply(self, frames: FrameReader) -> Reply:
-        try:
-            async with asyncio.timeout(self._patience):
-                kind, payload = await frames.next()
-        except TimeoutError:
-            raise UpstreamTimeout("kept a request waiting longer than the origin may") from None
-        if kind != Kind.REPLY:
-            raise MalformedMessage("sent bytes before its reply")
-        return messages.decode(payload, cast(type[Reply], Reply))
+
+async def _read_reply(frames: FrameReader, patience: float) -> Reply:
+    try:
+        async with asyncio.timeout(patience):
+            kind, payload = await frames.next()
+    except TimeoutError:
+        raise UpstreamTimeout("kept a request waiting longer than the origin may") from None
+    if kind != Kind.REPLY:
+        raise MalformedMessage("sent bytes before its reply")
+    return messages.decode(payload, cast(type[Reply], Reply))

@@ -1,17 +1,19 @@
 """The synchronous path: a fresh hit in memory is answered with no task and one write."""
 
-from collections.abc import Callable
 from time import perf_counter
 
+from edgeproxy.observe.access_lines import Access
+from edgeproxy.observe.access_log import AccessLog
 from edgeproxy.observe.outcome import Outcome
-from edgeproxy.observe.stats import Stats
 from edgeproxy.placement.demand import DemandCounter
-from edgeproxy.proxy.answers import Stamps, answer_from, whole_answer
+from edgeproxy.proxy.answers import Answer, Stamps, answer_from, status_of, whole_answer
+from edgeproxy.routing.origins import Hop
+from edgeproxy.routing.route import Destination, Route
+from edgeproxy.routing.router import Router, check_signature
 from edgeproxy.rules.freshness import is_fresh
 from edgeproxy.rules.keys import SLICE_BYTES, item_key, resource_key, variant_of
-from edgeproxy.rules.request import RequestFields
 from edgeproxy.server.exchange import Buffers
-from edgeproxy.server.parsing import Envelope
+from edgeproxy.server.parsing import Envelope, Refusal
 from edgeproxy.store.item import Item, planned_unit
 from edgeproxy.store.store import Store
 
@@ -23,16 +25,19 @@ class MemoryHits:
     def __init__(
         self,
         store: Store,
+        router: Router,
         demand: DemandCounter,
-        stats: Stats,
         stamps: Stamps,
-        clock: Callable[[], float],
+        hop: Hop,
+        access_log: AccessLog | None,
     ) -> None:
         self._store = store
+        self._router = router
         self._demand = demand
-        self._stats = stats.outcomes[Outcome.HIT]
+        self._stats = hop.stats.outcomes[Outcome.HIT]
         self._stamps = stamps
-        self._clock = clock
+        self._clock = hop.clock
+        self._access_log = access_log
 
     def answer(
         self, method: bytes, target: bytes, envelope: Envelope, head_end: bytes
@@ -44,54 +49,70 @@ class MemoryHits:
         if index is None:
             return None
 
-        key = resource_key(target)
+        now = self._clock()
+        route = self._router.plain
+        if route is not None:
+            key = resource_key(target)
+        elif to := self._locate(method, target, envelope.host, now):
+            route, key = to.route, to.resource
+        else:
+            return None
         vary = self._store.known_vary(key)
         if vary or index:
             key = item_key(key, variant_of(vary, request), index)
         item = self._store.in_memory(key)
-        now = self._clock()
         if item is None or not is_fresh(item.head, request, now):
             return None
 
-        head, body = item.head, item.body
-        if not (is_plain and head.length == len(body)):
-            return self._answer_part(item, method, request, head_end, now, began)
-        age = int(now - head.born)
-        if age != item.prebuilt_age:
-            item.prebuilt = whole_answer(head).lines + self._stamps.stored(Outcome.HIT, head, now)
-            item.prebuilt_age = age
-        size = len(body)
-        if size:
-            self._demand.count(key, item.size)
-        self._stats.count(perf_counter() - began, size)
-        if size <= MAX_COPIED_BYTES:
-            return (item.prebuilt + head_end + body,)
-        return (item.prebuilt + head_end, body)
-
-    def _answer_part(
-        self,
-        item: Item,
-        method: bytes,
-        request: RequestFields,
-        head_end: bytes,
-        now: float,
-        began: float,
-    ) -> Buffers | None:
-        """A range, a 304 or a HEAD, provided that this one slice is enough for it."""
         head = item.head
-        lines, start, stop = answer_from(head, method, request, now)
-        if stop is None:
-            return None
-        body: bytes | memoryview = b""
-        if start < stop:
-            offset = item.name.slice_index * SLICE_BYTES
-            if start < offset or stop > offset + len(item.body):
+        body: bytes | memoryview = item.body
+        part = None
+        if is_plain and head.length == len(body):
+            age = int(now - head.born)
+            if age != item.prebuilt_age:
+                item.prebuilt = self._lines(whole_answer(head), item, route, now)
+                item.prebuilt_age = age
+            lines = item.prebuilt
+            if body:
+                self._demand.count(key, item.size)
+        else:
+            answer = answer_from(head, method, request, now)
+            if (selected := self._select(item, answer)) is None:
                 return None
-            body = memoryview(item.body)[start - offset : stop - offset]
-            if head.strong or head.length == len(item.body):
-                self._demand.count(item.key, item.size)
-            elif unit := planned_unit(item.name, head):
-                self._demand.count(*unit)
-        stamp = self._stamps.stored(Outcome.HIT, head, now)
-        self._stats.count(perf_counter() - began, len(body))
-        return (lines + stamp + head_end, body)
+            lines, body, part = self._lines(answer, item, route, now), selected, answer.part
+
+        size, delay = len(body), perf_counter() - began
+        self._stats.count(delay, size)
+        if self._access_log is not None:
+            response = (now, envelope.client, status_of(lines), Outcome.HIT, size)
+            asked = (envelope, method, target, route.name, item.name.resource)
+            self._access_log.add(Access(*response, *asked, part, head.length, delay, delay))
+        if size <= MAX_COPIED_BYTES:
+            return (lines + head_end + body,)
+        return (lines + head_end, body)
+
+    def _locate(self, method: bytes, target: bytes, host: bytes, now: float) -> Destination | None:
+        """A refusal is left to the coroutine path."""
+        try:
+            to = self._router.locate(host, target)
+            check_signature(to.route, method, target, now)
+        except Refusal:
+            return None
+        return None if to.route.settings.bypass else to
+
+    def _lines(self, answer: Answer, item: Item, route: Route, now: float) -> bytes:
+        return route.dress(answer.lines + self._stamps.stored(Outcome.HIT, item.head, now))
+
+    def _select(self, item: Item, answer: Answer) -> bytes | memoryview | None:
+        """The body of a range, a 304 or a HEAD, provided that this one slice is enough for it."""
+        head, (_, start, stop) = item.head, answer
+        if start == stop:
+            return b""
+        offset = item.name.slice_index * SLICE_BYTES
+        if stop is None or start < offset or stop > offset + len(item.body):
+            return None
+        if head.strong or head.length == len(item.body):
+            self._demand.count(item.key, item.size)
+        elif unit := planned_unit(item.name, head):
+            self._demand.count(*unit)
+        return memoryview(item.body)[start - offset : stop - offset]

@@ -10,12 +10,13 @@ from edgeproxy.proxy.fill import read_from
 from edgeproxy.proxy.finder import Finder
 from edgeproxy.proxy.replay import ObjectChanged, Replay, describe_the_same
 from edgeproxy.proxy.transfer import READ_AHEAD_SLICES
-from edgeproxy.proxy.want import Found, Relay, Unavailable, Want
+from edgeproxy.proxy.want import Found, Unavailable, Want
 from edgeproxy.rules.freshness import ERROR_STATUSES
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import SLICE_BYTES, ItemName
 from edgeproxy.store.item import planned_unit
 from edgeproxy.upstream.connection import UpstreamError
+from edgeproxy.upstream.relay import Relay
 
 HOLD_AHEAD_SECONDS = 2
 """After this, a slice read ahead for a slow viewer is left to the store."""
@@ -140,7 +141,9 @@ class ObjectReader:
     def _count(self, found: Found) -> None:
         head = found.head if self._head.length is None else self._head
         unit = planned_unit(self._name(found.slice_index), head)
-        if self._demand is not None and unit is not None and unit.key != self._counted:
+        if self._demand is None or not self._want.to.route.keeps(head, found.slice_index):
+            return
+        if unit is not None and unit.key != self._counted:
             self._demand.count(*unit)
             self._counted = unit.key
 
@@ -174,7 +177,7 @@ class ObjectReader:
     async def _fetch(self, index: int, *, use_siblings: bool = True) -> Found:
         head = self._head
         want = Want(
-            self._want.target,
+            self._want.to,
             self._want.fields.unconditional(),
             index,
             head.version,

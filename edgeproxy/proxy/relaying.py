@@ -1,21 +1,32 @@
 """Requests and responses that go through the cell without being stored."""
 
-from edgeproxy.proxy.origin import Origin
 from edgeproxy.proxy.replay import ObjectChanged, Replay, describe_the_same
-from edgeproxy.proxy.want import Body, Relay, Unavailable
+from edgeproxy.proxy.want import Unavailable
+from edgeproxy.routing.origins import OriginRequest
+from edgeproxy.routing.route import Destination
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.ranges import BYTE_BOUND_FIELDS, Span, content_span
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.server.exchange import Exchange
-from edgeproxy.upstream.connection import UpstreamError
+from edgeproxy.upstream.connection import InterimHandler, UpstreamError
+from edgeproxy.upstream.relay import Body, Relay
 
 
-async def forward(origin: Origin, exchange: Exchange) -> Relay:
+async def forward(to: Destination, exchange: Exchange, on_interim: InterimHandler | None) -> Relay:
     """Send the request to the origin as the viewer sent it."""
     envelope = exchange.envelope
     body = exchange.request_body() if envelope.has_body else b""
-    fields = envelope.fields.pairs
-    return await origin.request(exchange.method, exchange.target, fields, body, envelope.length)
+    request = OriginRequest(
+        exchange.method,
+        to.target,
+        to.host,
+        envelope.fields.pairs,
+        body,
+        envelope.length,
+        envelope.upgrade,
+        on_interim,
+    )
+    return await to.route.origins.request(request)
 
 
 def fit_to_request(relay: Relay, request: RequestFields) -> Relay | None:
@@ -40,9 +51,9 @@ def fit_to_request(relay: Relay, request: RequestFields) -> Relay | None:
 class ResumingBody:
     """A body relayed by a sibling, which goes on from the origin if the sibling fails."""
 
-    def __init__(self, relay: Relay, origin: Origin, exchange: Exchange) -> None:
+    def __init__(self, relay: Relay, to: Destination, exchange: Exchange) -> None:
         self._relay = relay
-        self._origin = origin
+        self._to = to
         self._exchange = exchange
         self._replay = Replay()
 
@@ -65,7 +76,7 @@ class ResumingBody:
     async def _ask_again(self) -> None:
         self.close()
         old = self._relay
-        self._relay = new = await forward(self._origin, self._exchange)
+        self._relay = new = await forward(self._to, self._exchange, None)
         same_size = (old.status, old.length) == (new.status, new.length)
         if not (same_size and describe_the_same(old.fields, new.fields)):
             raise ObjectChanged

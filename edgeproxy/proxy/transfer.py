@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.proxy.fill import Fill
-from edgeproxy.proxy.want import Body, Found, Relay, Unavailable, Want
+from edgeproxy.proxy.want import Found, Unavailable, Want
 from edgeproxy.rules.fields import Pair
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import SLICE_BYTES, ItemName
 from edgeproxy.store.item import Item
 from edgeproxy.store.store import Store
 from edgeproxy.upstream.connection import UpstreamError
+from edgeproxy.upstream.relay import Body, Relay
 
 READ_AHEAD_SLICES = 2
 PATIENCE_SECONDS = 2
@@ -215,8 +216,12 @@ class Transfer:
     async def _keep(self, store: Store, slice_index: int, content: bytes) -> None:
         assert self.source is not None
         head = self.source.head
-        if head.storable and self.source.outcome is not Outcome.STALE:
-            await store.wait_for_disk()
+        if not self.want.to.route.keeps(head, slice_index) or self.source.outcome is Outcome.STALE:
+            return
+        try:
+            await store.disk.wait_for_room()
+        finally:
+            # Also when the cell stops: a viewer has had these bytes, so they must be a hit later.
             if not (self.outdated or self.superseded):
                 item = Item(ItemName(self.want.resource, head.variant, slice_index), head, content)
                 store.put(item, changed_on_disk=self.source.changed_on_disk)

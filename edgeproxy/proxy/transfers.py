@@ -8,10 +8,12 @@ from contextlib import contextmanager
 from itertools import chain
 
 from edgeproxy.proxy.transfer import Source, Transfer
-from edgeproxy.proxy.want import Relay, Unavailable
+from edgeproxy.proxy.want import Unavailable
 from edgeproxy.rules.head import Head
+from edgeproxy.rules.purging import Purge
 from edgeproxy.store.store import Store
 from edgeproxy.upstream.connection import UpstreamError
+from edgeproxy.upstream.relay import Relay
 
 log = logging.getLogger(__name__)
 
@@ -52,6 +54,7 @@ class Transfers:
     def start(self, transfer: Transfer, opening: Opening) -> None:
         if len(self._tasks) >= MAX_TRANSFERS and (idle := self._any_idle()):
             idle.give_up()
+        transfer.outdated = not transfer.want.to.route.belongs_to(self._store.origin)
         self._by_resource.setdefault(transfer.want.resource, []).append(transfer)
         task = asyncio.create_task(self._run(transfer, opening))
         self._tasks.add(task)
@@ -61,14 +64,21 @@ class Transfers:
         for transfer in self.of(resource):
             transfer.outdated = True
 
+    def outdate_covered(self, purge: Purge) -> None:
+        for transfer in self._all():
+            head = None if transfer.source is None else transfer.source.head
+            transfer.outdated |= purge.covers(transfer.want.resource, head)
+
     async def close(self) -> None:
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
 
     def _any_idle(self) -> Transfer | None:
-        transfers = chain.from_iterable(self._by_resource.values())
-        return next((each for each in transfers if each.idle), None)
+        return next((each for each in self._all() if each.idle), None)
+
+    def _all(self) -> Iterator[Transfer]:
+        return chain.from_iterable(self._by_resource.values())
 
     async def _run(self, transfer: Transfer, opening: Opening) -> None:
         resource = transfer.want.resource
@@ -91,7 +101,7 @@ class Transfers:
             failure = UpstreamError("was left, as the cell is stopping")
             raise
         except Exception as error:
-            log.exception("failed to fetch %r", resource[:200])
+            log.exception("failed to fetch %r", resource.partition(b"?")[0][:200])
             failure = UpstreamError(f"could not be read: {error}")
         finally:
             transfer.end(failure)

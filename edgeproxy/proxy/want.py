@@ -1,21 +1,22 @@
 """The question that the cache is asked, and the answers that it gives."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.proxy.fill import Fill
-from edgeproxy.rules.fields import Fields, Pair
+from edgeproxy.routing.route import Destination
+from edgeproxy.rules.fields import Pair
 from edgeproxy.rules.head import Head
-from edgeproxy.rules.keys import resource_key
 from edgeproxy.rules.request import RequestFields
+from edgeproxy.upstream.connection import InterimHandler, UpstreamError
 
 
 @dataclass(frozen=True, slots=True)
 class Want:
     """One item, wanted for a viewer, a sibling or a plan."""
 
-    target: bytes
+    to: Destination
     fields: RequestFields
     slice_index: int = 0
     version: int | None = None
@@ -24,10 +25,11 @@ class Want:
     """The object is or may be large, so the origin is asked for the slice alone."""
     use_siblings: bool = True
     use_origin: bool = True
+    on_interim: InterimHandler | None = None
 
     @property
     def resource(self) -> bytes:
-        return resource_key(self.target)
+        return self.to.resource
 
 
 class Found(NamedTuple):
@@ -38,22 +40,8 @@ class Found(NamedTuple):
     personal: list[Pair] = []  # noqa: RUF012 - never changed
 
 
-class Body(Protocol):
-    async def read(self) -> bytes:
-        """The next bytes, or b"" at the proper end. Raises UpstreamError if it is cut."""
-
-    def close(self) -> None: ...
-
-
-class Relay(NamedTuple):
-    """A response that is not for sharing. Whoever receives it must close its body."""
-
-    status: int
-    reason: bytes
-    fields: Fields
-    length: int | None
-    body: Body
-    via_sibling: bool = False
+class CannotValidate(UpstreamError):
+    """No origin answers, and the copy that is held must not be used without asking one."""
 
 
 class Unavailable(Exception):

@@ -8,10 +8,9 @@ Directives = dict[bytes, bytes]
 """Lower-case names and their unquoted arguments, which are empty where there is none."""
 
 MAX_SECONDS = 2**31  # RFC 9111 section 1.2.2
-_DICTIONARY_MEMBER = re.compile(
-    rb'([a-z*][a-z0-9_.*-]*)(?:=(-?\d{1,15}(?:\.\d{1,3})?|"(?:[^"\\]|\\.)*"|\?[01]|[A-Za-z*][^\s;]*))?'
-    rb"(?:;.*)?"
-)
+# RFC 8941 section 3: a number, string, boolean, token, byte sequence or inner list.
+_VALUE = rb'-?\d{1,15}(?:\.\d{1,3})?|"(?:[^"\\]|\\.)*"|\?[01]|[A-Za-z*][^\s;]*|:[\w+/=]*:|\(.*?\)'
+_DICTIONARY_MEMBER = re.compile(rb"([a-z*][a-z0-9_.*-]*)(?:=(%b))?(?:;.*)?" % _VALUE)
 
 
 def cache_control(fields: Fields) -> Directives:
@@ -37,7 +36,9 @@ def cdn_cache_control(fields: Fields) -> Directives:
         if match is None:
             return {}
         if match[2] != b"?0":
-            directives[match[1]] = b"" if match[2] in (None, b"?1") else match[2]
+            # With no list of fields that can be read, `private` and `no-cache` hold for all.
+            is_bare = match[2] in (None, b"?1") or match[2].startswith(b"(")
+            directives[match[1]] = b"" if is_bare else match[2]
     return directives
 
 

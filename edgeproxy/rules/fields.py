@@ -53,6 +53,14 @@ class Fields:
         return self.without(HOP_BY_HOP.union(self.tokens(b"connection")))
 
 
+def replaced(pairs: list[Pair], new: Collection[Pair]) -> list[Pair]:
+    """With the new fields in place of any of the same name. An empty one only removes."""
+    if not new:
+        return pairs
+    names = {name.lower() for name, _ in new}
+    return [pair for pair in pairs if pair[0].lower() not in names] + [p for p in new if p[1]]
+
+
 def serialise(pairs: Iterable[Pair]) -> bytes:
     return b"".join([b"%b: %b\r\n" % pair for pair in pairs])
 

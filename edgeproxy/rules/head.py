@@ -32,9 +32,14 @@ class Head(msgspec.Struct, kw_only=True, gc=False):
     never_stale: bool
     stale_while_revalidate: int
     stale_if_error: int
+    stale_if_unreachable: int = 0
 
     def fields(self) -> Fields:
         return deserialise(self.block)
+
+    def stale_from(self, moment: float) -> "Head":
+        lifetime = min(self.lifetime, max(moment - self.born, 0))
+        return msgspec.structs.replace(self, lifetime=lifetime)
 
     @property
     def slice_count(self) -> int:

@@ -1,6 +1,7 @@
 """Names for resources, variants and items. Cells exchange these, so all must agree on them.
 
-    resource   /v/film.mp4?lang=en
+    scope      nothing, or a route's: vod.1f0c2e9a77b3d410, and @ and any Host that it forwards
+    resource   the scope, then /v/film.mp4?lang=en
     variant    accept-encoding=gzip&origin
     item       /v/film.mp4?lang=en slice=3 vary=accept-encoding=gzip&origin
     whole      /v/film.mp4?lang=en slices=5 vary=accept-encoding=gzip&origin
@@ -9,13 +10,16 @@ A request target has no spaces, so no viewer can spell another item's name.
 """
 
 import hashlib
+import re
 from typing import NamedTuple
 from urllib.parse import quote_from_bytes, unquote_to_bytes
 
 from edgeproxy.rules.fields import Fields, Pair
 
 SLICE_BYTES = 1 << 20
+HOST_MARK = b"@"
 
+_CMCD = re.compile(rb"CMCD=")
 _DIGESTED = frozenset((b"authorization", b"cookie"))
 _LONGEST_PLAIN_VALUE = 256
 _DIGEST_MARK = b"#"
@@ -60,11 +64,20 @@ def items_in(key: bytes) -> list[ItemName]:
 def resource_key(target: bytes) -> bytes:
     """The target without CMCD, which players use to report on themselves (CTA-5004)."""
     # Every hit passes here, and `in` on bytes raises and catches a TypeError internally.
-    if target.find(b"CMCD=") < 0:
-        return target
+    return target if target.find(b"CMCD=") < 0 else without_parameters(target, _CMCD)
+
+
+def without_parameters(target: bytes, unwanted: re.Pattern[bytes]) -> bytes:
+    """Drop the query parameters that the pattern matches at their start."""
     path, mark, query = target.partition(b"?")
-    kept = [part for part in query.split(b"&") if not part.startswith(b"CMCD=")]
+    kept = [part for part in query.split(b"&") if not unwanted.match(part)]
     return path + mark + b"&".join(kept) if kept else path
+
+
+def split_resource(resource: bytes) -> tuple[bytes, bytes]:
+    """Its scope, which has no slash, and its target."""
+    scope, slash, rest = resource.partition(b"/")
+    return scope, slash + rest
 
 
 def variant_of(vary: tuple[bytes, ...], request: Fields) -> bytes:

@@ -7,6 +7,7 @@ from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.keys import SLICE_BYTES
 
 MAX_OBJECT_BYTES = SLICE_BYTES << 31
+MAX_RANGES = 16
 BYTE_BOUND_FIELDS = (b"content-range", b"content-md5", b"content-digest")
 """These describe the very bytes of one message, and are wrong for any other part of the body."""
 

@@ -1,6 +1,5 @@
 """Whether a response may be stored, and for how long it is fresh (RFC 9111 sections 3 and 4.2)."""
 
-import re
 from typing import NamedTuple
 
 from xxhash import xxh3_64_intdigest
@@ -17,6 +16,8 @@ from edgeproxy.rules.directives import (
 from edgeproxy.rules.fields import Fields, Pair, serialise
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import variant_of
+from edgeproxy.rules.lifetimes import SUCCESS_STATUSES, Lifetimes
+from edgeproxy.rules.media import is_manifest
 from edgeproxy.rules.request import SELECTORS, RequestFields
 
 HEURISTIC_SHARE = 0.1
@@ -26,7 +27,7 @@ MAX_HEURISTIC_ERROR_SECONDS = 10
 MAX_VARY_FIELDS = 16
 
 # RFC 9110 section 15.1
-_HEURISTIC_STATUSES = frozenset((200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501))
+_HEURISTIC_STATUSES = SUCCESS_STATUSES | {404, 405, 410, 414, 501}
 _UNDERSTOOD_STATUSES = _HEURISTIC_STATUSES | {302, 303, 307, 400, 403, 451, 500, 502, 503, 504}
 # These answer one request's fields, which are not in the key.
 _NEVER_STORED_STATUSES = frozenset((206, 304, 412, 416, 417, 428, 429, 431, 511))
@@ -34,8 +35,6 @@ _PERSONAL_FIELDS = frozenset((b"set-cookie", b"set-cookie2", b"authentication-in
 _REBUILT_FIELDS = frozenset((b"age", b"content-length"))
 # A 304 cannot change what describes the bytes that are held (section 3.2).
 _BODY_FIELDS = frozenset(b"content-encoding content-md5 content-range etag".split())
-_MANIFEST_PATH = re.compile(rb"[^?]*\.(m3u8?|mpd)(\?|$)", re.IGNORECASE)
-_MANIFEST_TYPE = re.compile(rb"mpegurl|dash\+xml", re.IGNORECASE)
 
 
 class Fetch(NamedTuple):
@@ -47,6 +46,7 @@ class Fetch(NamedTuple):
     answered_at: float
     nonce: int
     """A random 64-bit number: the version of a response that has no strong validator."""
+    lifetimes: Lifetimes = Lifetimes()
 
 
 class Described(NamedTuple):
@@ -68,15 +68,28 @@ def describe(
     date = now if date is None else date
     modified = parse_date(fields.get(b"last-modified"), now)
 
+    age = _initial_age(fields, date, fetch)
+    manifest = is_manifest(fetch.resource, fields.get(b"content-type"))
+
     lifetime = _stated_lifetime(directives, None if targeted else fields.get(b"expires"), date, now)
     permitted = lifetime is not None or b"public" in directives
-    if lifetime is None:
-        # A cookie with no word on caching suggests a page made for one person.
-        permitted |= status in _HEURISTIC_STATUSES and b"set-cookie" not in fields
-        longest = MAX_HEURISTIC_SECONDS if status < 400 else MAX_HEURISTIC_ERROR_SECONDS
-        lifetime = min(_heuristic_lifetime(fetch.resource, fields, date, modified), longest)
     always_validate = b"no-cache" in directives and not named_fields(directives, b"no-cache")
+    configured = fetch.lifetimes.configured(fetch.resource, status, fields.get(b"content-type"))
+    if configured is not None and configured.forced:
+        lifetime, permitted, always_validate = None, True, False
+    # A cookie with no word on caching suggests a page made for one person.
+    if configured is not None or status in _HEURISTIC_STATUSES:
+        permitted |= b"set-cookie" not in fields
+    if lifetime is None and configured is not None:
+        # The operator's time counts from now, however old the response says that it is.
+        lifetime = configured.seconds and age + configured.seconds
+    elif lifetime is None:
+        # A manifest may be live, and a guess would freeze the stream.
+        lifetime = 0 if manifest else _heuristic_lifetime(status, date, modified)
     never_stale = always_validate or _any(directives, b"must-revalidate proxy-revalidate s-maxage")
+    # What has no lifetime may be checked for each viewer. A player that is told of a failure
+    # can turn to another stream, while an old manifest makes it wait.
+    outlives_origin = lifetime > 0 and not (manifest or b"stale-if-error" in directives)
 
     vary = tuple(sorted(set(fields.tokens(b"vary")) - SELECTORS))
     personal = _PERSONAL_FIELDS.union(
@@ -95,11 +108,12 @@ def describe(
         variant=variant_of(vary, fetch.request),
         storable=False,
         open_to_authorized=_any(directives, b"public must-revalidate s-maxage"),
-        born=now - _initial_age(fields, date, fetch),
+        born=now - age,
         lifetime=0 if always_validate else lifetime,
         never_stale=never_stale,
         stale_while_revalidate=parse_seconds(directives.get(b"stale-while-revalidate")) or 0,
         stale_if_error=parse_seconds(directives.get(b"stale-if-error")) or 0,
+        stale_if_unreachable=fetch.lifetimes.stale_if_unreachable if outlives_origin else 0,
     )
     head.storable = (
         permitted and _may_share(head, directives, fetch.request) and _has_use(head, fields)
@@ -108,7 +122,7 @@ def describe(
 
 
 def refresh(stored: Head, fetch: Fetch, fields: Fields) -> Described:
-    """The stored head as a 304 with these fields updates it (section 4.3.4)."""
+    """The stored head as a 304, or a 200 to HEAD, with these fields updates it (section 3.2)."""
     updates = Fields(fields.without(_BODY_FIELDS))
     kept = stored.fields().without({*updates.by_name, b"date"})
     merged = Fields(kept + updates.pairs)
@@ -155,19 +169,17 @@ def _stated_lifetime(
     return min(max((parse_date(expires, now) or 0) - date, 0), MAX_SECONDS)
 
 
-def _heuristic_lifetime(
-    resource: bytes, fields: Fields, date: float, modified: float | None
-) -> float:
-    """Section 4.2.2. A manifest may be live, and a guess would freeze the stream."""
-    content_type = fields.get(b"content-type") or b""
-    if modified is None or _MANIFEST_PATH.match(resource) or _MANIFEST_TYPE.search(content_type):
-        return 0
-    return max(date - modified, 0) * HEURISTIC_SHARE
+def _heuristic_lifetime(status: int, date: float, modified: float | None) -> float:
+    """Section 4.2.2"""
+    longest = MAX_HEURISTIC_SECONDS if status < 400 else MAX_HEURISTIC_ERROR_SECONDS
+    return 0 if modified is None else min(max(date - modified, 0) * HEURISTIC_SHARE, longest)
 
 
 def _initial_age(fields: Fields, date: float, fetch: Fetch) -> float:
     """Section 4.2.3. Date counts whole seconds, so it is compared with whole seconds."""
-    stated = parse_seconds(next(iter(fields.members(b"age")), None)) or 0
+    first = next(iter(fields.members(b"age")), b"")
+    # As a structured field (RFC 8941), a number may carry parameters and is still that number.
+    stated = parse_seconds(first.partition(b";")[0]) or 0
     apparent = int(fetch.answered_at) - date
     return max(apparent, stated + max(fetch.answered_at - fetch.sent_at, 0))
 

@@ -3,6 +3,7 @@
 from edgeproxy.rules.dates import parse_date
 from edgeproxy.rules.fields import Fields, Pair
 from edgeproxy.rules.head import Head
+from edgeproxy.rules.media import is_manifest
 
 # RFC 9110 section 15.4.5
 NOT_MODIFIED_FIELDS = frozenset(
@@ -16,6 +17,30 @@ def conditions_for(head: Head) -> list[Pair]:
     stored = head.fields()
     asks = ((b"If-None-Match", b"etag"), (b"If-Modified-Since", b"last-modified"))
     return [(name, value) for name, validator in asks if (value := stored.get(validator))]
+
+
+def confirms(not_modified: Fields, head: Head) -> bool:
+    """Whether a 304 is about the stored response, and so may update it (section 4.3.4)."""
+    stored = head.fields()
+    for validator in (b"etag", b"last-modified"):
+        theirs, ours = not_modified.get(validator), stored.get(validator)
+        if theirs is not None and ours is not None:
+            return theirs.removeprefix(b"W/") == ours.removeprefix(b"W/")
+    return True
+
+
+def head_matches(response: Fields, head: Head, resource: bytes) -> bool:
+    """Whether a 200 to HEAD describes the stored response (section 4.3.5)."""
+    stored = head.fields()
+    received = [name for name in (b"etag", b"last-modified") if name in response]
+    # A live manifest changes without changing its length.
+    if not received and is_manifest(resource, stored.get(b"content-type")):
+        return False
+    return (
+        head.status == 200
+        and all(response.get(name) == stored.get(name) for name in received)
+        and response.get(b"content-length") in (None, b"%d" % (head.length or 0))
+    )
 
 
 def viewer_has_it(head: Head, request: Fields, now: float) -> bool:

@@ -1,9 +1,7 @@
 """One viewer's connection: takes its requests in order, and hands each to the handler."""
 
 import asyncio
-import logging
 from dataclasses import dataclass, field
-from time import perf_counter
 
 from edgeproxy.server.exchange import Exchange, Handler, head_end
 from edgeproxy.server.parsing import (
@@ -16,10 +14,7 @@ from edgeproxy.server.parsing import (
 )
 from edgeproxy.server.stream import ViewerLeft, ViewerStream
 
-log = logging.getLogger(__name__)
-
 LINGER_SECONDS = 2.0
-_CLOSE = head_end(http11=True, keep_alive=False)
 
 
 @dataclass
@@ -30,8 +25,14 @@ class Shared:
     max_connections: int
     header_timeout: float
     viewer_timeout: float
+    tunnel_timeout: float
     connections: set["ViewerConnection"] = field(default_factory=set)
     none_left: asyncio.Event = field(default_factory=asyncio.Event)
+    handshakes: set[asyncio.Task[None]] = field(default_factory=set)
+
+    @property
+    def open_connections(self) -> int:
+        return len(self.connections) + len(self.handshakes)
 
     def reset_all(self) -> None:
         for connection in list(self.connections):
@@ -40,7 +41,6 @@ class Shared:
 
 class ViewerConnection(ViewerStream):
     __slots__ = (
-        "_active",
         "_backlog",
         "_block",
         "_client",
@@ -57,7 +57,6 @@ class ViewerConnection(ViewerStream):
         self._shared = shared
         self._task: asyncio.Task[None] | None = None
         self._block = self._minor = b""
-        self._active = True
         self._quiet_seconds = 0.0
         self._backlog = 0
 
@@ -67,7 +66,7 @@ class ViewerConnection(ViewerStream):
         shared = self._shared
         shared.connections.add(self)
         shared.none_left.clear()
-        if len(shared.connections) > shared.max_connections:
+        if shared.open_connections > shared.max_connections:
             self._refuse(Refusal(503, "the cell has too many connections"))
 
     def connection_lost(self, error: Exception | None) -> None:
@@ -82,7 +81,7 @@ class ViewerConnection(ViewerStream):
         if self.closing:
             return
         if self._task is not None or self.writing_paused:
-            self._active |= self.awaits_input
+            self.active |= self.awaits_input
             self.keep_input(data)
         elif self.unread:
             searched = max(len(self.unread) - 3, 0)
@@ -90,20 +89,21 @@ class ViewerConnection(ViewerStream):
             if self.unread.find(b"\n\r\n", searched) >= 0 or self._hopeless(searched):
                 self._serve_unread()
         else:
-            self._active = True
+            self.active = True
             self._serve(data)
 
     def eof_received(self) -> bool:
         # A viewer that has finished sending is still owed its responses.
         self.end_input()
-        if self.closing:
+        # Under TLS nothing can follow the viewer's end.
+        if self.closing or self.transport is not self.socket_transport:
             return False
         self._carry_on()
         return True
 
     def resume_writing(self) -> None:
         super().resume_writing()
-        self._active = True
+        self.active = True
         if self.unread or self.input_ended or self.draining:
             # Not at once: this is called from within the transport's write.
             asyncio.get_running_loop().call_soon(self._carry_on)
@@ -115,17 +115,22 @@ class ViewerConnection(ViewerStream):
     def check_progress(self, elapsed: float) -> None:
         """Called now and then for every connection, so that a request needs no timer."""
         backlog = self.backlog()
-        waits_on_us = self._task is not None and not (backlog or self.awaits_input)
-        if self._active or waits_on_us or backlog != self._backlog:
-            self._active, self._backlog, self._quiet_seconds = False, backlog, 0.0
+        waits_on_us = self._task is not None and not (
+            backlog or self.awaits_input or self.tunnelled
+        )
+        if self.active or waits_on_us or backlog != self._backlog:
+            self.active, self._backlog, self._quiet_seconds = False, backlog, 0.0
             return
         self._quiet_seconds += elapsed
         if backlog or self._task is not None:
-            if self._quiet_seconds >= self._shared.viewer_timeout:
+            shared, is_quiet_tunnel = self._shared, self.tunnelled and not backlog
+            patience = shared.tunnel_timeout if is_quiet_tunnel else shared.viewer_timeout
+            if self._quiet_seconds >= patience:
                 self.reset()
         elif self.closing:
             if self._quiet_seconds >= LINGER_SECONDS:
                 self.transport.close()
+                self.socket_transport.close()
         elif self.unread or not self._block:
             if self._quiet_seconds >= self._shared.header_timeout:
                 self._time_out_head()
@@ -180,7 +185,7 @@ class ViewerConnection(ViewerStream):
     def _take_request(self, data: bytes, start: int, end: int) -> None:
         if line := USUAL_REQUEST_LINE.match(data, start):
             method, target, minor = line.groups()
-            line_end = line.end()
+            line_end, authority = line.end(), None
         else:
             # Empty lines before a request are ignored (RFC 9112 section 2.2).
             while data.startswith(b"\r\n", start, end):
@@ -188,17 +193,18 @@ class ViewerConnection(ViewerStream):
             if start == end:
                 return
             line_end = data.index(b"\r\n", start)
-            method, target, minor = parse_unusual_request_line(data[start:line_end])
+            method, target, minor, authority = parse_unusual_request_line(data[start:line_end])
 
         block = data[line_end:end]
-        if block != self._block or minor != self._minor:
-            self._envelope = Envelope(block, minor == b"1", self._client)
+        if block != self._block or minor != self._minor or authority:
+            self._envelope = Envelope(block, minor == b"1", self._client, authority)
             self._head_end = head_end(self._envelope.http11, self._envelope.keep_alive)
-            self._block, self._minor = block, minor
+            # With no version remembered, the next request cannot inherit this one's host.
+            self._block, self._minor = block, b"" if authority else minor
         envelope = self._envelope
-        self._active = True
+        self.active = True
 
-        if not (envelope.has_body or self.draining):
+        if not (envelope.has_more or self.draining):
             response = self._shared.handler.answer_now(method, target, envelope, self._head_end)
             if response is not None:
                 self.transport.writelines(response)
@@ -213,17 +219,12 @@ class ViewerConnection(ViewerStream):
             await self._shared.handler.answer(exchange)
         except ViewerLeft:
             pass
-        except asyncio.CancelledError:
+        except BaseException:
             if not self.closing:
                 self.reset()
             raise
-        except Refusal as refusal:
-            self._refuse_exchange(exchange, refusal)
-        except Exception:
-            log.exception("failed to answer %r %r", exchange.method, exchange.target[:200])
-            self._refuse_exchange(exchange, Refusal(500, "the cell failed; its log says why"))
         self._task = None
-        self._active = True
+        self.active = True
         if self.closing:
             return
         if exchange.finished and exchange.keep_alive:
@@ -232,19 +233,11 @@ class ViewerConnection(ViewerStream):
             # An orderly close would pass for the end of the body.
             self.reset()
         else:
-            self.close_after_sending(linger=exchange.envelope.has_body or bool(self.unread))
-
-    def _refuse_exchange(self, exchange: Exchange, refusal: Refusal) -> None:
-        if not (exchange.started or self.closing or self.transport.is_closing()):
-            ending, with_body = exchange.last_head_line(), exchange.method != b"HEAD"
-            refuse, delay = self._shared.handler.refuse, perf_counter() - exchange.began
-            exchange.send_whole(refuse(refusal.status, str(refusal), ending, with_body, delay))
+            self.close_after_sending(linger=exchange.envelope.has_more or bool(self.unread))
 
     def _refuse(self, refusal: Refusal) -> None:
-        self._active = True
-        self.transport.write(
-            self._shared.handler.refuse(refusal.status, str(refusal), _CLOSE, True, 0)
-        )
+        self.active = True
+        self.transport.write(self._shared.handler.refuse(refusal, self._client))
         self.close_after_sending(linger=True)
 
 

@@ -1,12 +1,13 @@
 """One request and its response, as a handler sees them."""
 
 from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import suppress
 from time import perf_counter
 from typing import Protocol
 
 from edgeproxy.server.body import BodyDecoder, ChunkedBody, CountedBody
-from edgeproxy.server.parsing import Envelope
-from edgeproxy.server.stream import ViewerStream
+from edgeproxy.server.parsing import Envelope, Refusal
+from edgeproxy.server.stream import ViewerLeft, ViewerStream
 
 Buffers = Sequence[bytes | memoryview]
 
@@ -19,10 +20,8 @@ class Handler(Protocol):
     async def answer(self, exchange: "Exchange") -> None:
         """Respond through the exchange. A response left unfinished is cut."""
 
-    def refuse(
-        self, status: int, why: str, head_end: bytes, with_body: bool, delay: float
-    ) -> bytes:
-        """A whole error response. Its head must finish with `head_end`."""
+    def refuse(self, refusal: Refusal, client: bytes) -> bytes:
+        """The whole, last response of a connection on which no request could be read."""
 
 
 def head_end(http11: bool, keep_alive: bool) -> bytes:
@@ -55,11 +54,33 @@ class Exchange:
         if self.envelope.expects_continue and not self.started:
             self._stream.send((b"HTTP/1.1 100 Continue\r\n\r\n",))
         while not self._decoder.done:
-            await self._stream.wait_for_input()
+            if not await self._stream.wait_for_input():
+                raise Refusal(400, "the request ended before its body did")
             if content := self._decoder.take(self._stream.unread):
                 yield content
 
-    def last_head_line(self) -> bytes:
+    def send_interim(self, head: bytes) -> None:
+        """A hint is dropped where it cannot be sent (RFC 9110 section 15.2)."""
+        if self.envelope.http11 and not self.started:
+            with suppress(ViewerLeft):
+                self._stream.send((head, b"\r\n"))
+
+    def switch_protocols(self, head: bytes) -> AsyncIterator[bytes]:
+        """Send a 101. From here on `write` sends bytes as they are; the viewer's are returned."""
+        self.started = self.ends_at_close = self._stream.tunnelled = True
+        self.keep_alive = False
+        assert self.envelope.upgrade is not None
+        upgrade = b"Connection: Upgrade\r\nUpgrade: %b\r\n\r\n" % self.envelope.upgrade
+        self._stream.send((head, upgrade))
+        return self._raw_input()
+
+    async def _raw_input(self) -> AsyncIterator[bytes]:
+        while await self._stream.wait_for_input():
+            content = bytes(self._stream.unread)
+            self._stream.unread.clear()
+            yield content
+
+    def _last_head_line(self) -> bytes:
         # With some of its body unread, the start of the next request cannot be found.
         self.keep_alive &= self._decoder.done and not self._stream.draining
         return head_end(self.envelope.http11, self.keep_alive)
@@ -73,7 +94,7 @@ class Exchange:
             head += b"Transfer-Encoding: chunked\r\n"
         elif body_length is None:
             self.ends_at_close, self.keep_alive = True, False
-        self._stream.send((head, self.last_head_line()))
+        self._stream.send((head, self._last_head_line()))
 
     async def write(self, content: bytes | memoryview) -> None:
         """Returns when the viewer can take more."""
@@ -92,6 +113,6 @@ class Exchange:
             self._stream.send((b"0\r\n\r\n",))
         self.finished = not self._unsent
 
-    def send_whole(self, response: bytes) -> None:
+    def send_whole(self, head: bytes, body: bytes) -> None:
+        self._stream.send((head, self._last_head_line(), body))
         self.started = self.finished = True
-        self._stream.send((response,))

@@ -1,27 +1,44 @@
-"""The viewer port."""
+"""The viewer ports."""
 
 import asyncio
 import socket
+import ssl
+from collections.abc import Callable
 from contextlib import suppress
 
 from edgeproxy.server.connection import Shared, ViewerConnection
+from edgeproxy.server.tls import Handshake
 
 BACKLOG = 4096
 
 
 class Listener:
-    def __init__(self, shared: Shared) -> None:
+    def __init__(self, shared: Shared, tls: ssl.SSLContext | None) -> None:
         self._shared = shared
+        self._servers: list[asyncio.Server] = []
+        self.tls = tls
+        """For the connections to come. It may be replaced at any time."""
 
-    async def start(self, listening: socket.socket) -> None:
-        self._server = await asyncio.get_running_loop().create_server(
-            lambda: ViewerConnection(self._shared), sock=listening, backlog=BACKLOG
-        )
+    async def start(self, plain: socket.socket, secure: socket.socket | None) -> None:
+        await self._accept(plain, lambda: ViewerConnection(self._shared))
+        if secure is not None:
+            await self._accept(secure, self._handshake)
         self._watcher = asyncio.create_task(self._watch())
+
+    async def _accept(self, port: socket.socket, make: Callable[[], asyncio.Protocol]) -> None:
+        loop = asyncio.get_running_loop()
+        self._servers.append(await loop.create_server(make, sock=port, backlog=BACKLOG))
+
+    def _handshake(self) -> Handshake:
+        assert self.tls is not None
+        return Handshake(self._shared, self.tls)
 
     async def drain(self, timeout: float) -> None:
         """Accept no more, let responses under way finish, and cut those that outlast `timeout`."""
-        self._server.close()
+        for server in self._servers:
+            server.close()
+        for handshake in self._shared.handshakes:
+            handshake.cancel()
         connections = self._shared.connections
         try:
             for connection in list(connections):

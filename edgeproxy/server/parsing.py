@@ -22,8 +22,9 @@ USUAL_REQUEST_LINE = re.compile(
     rb"%b (/%b{0,%d}+) HTTP/1\.([01])(?=\r\n)" % (_METHOD, _TARGET_BYTE, MAX_TARGET_BYTES - 1)
 )
 _ANY_REQUEST_LINE = re.compile(rb"%b (%b+) HTTP/(\d)\.(\d)" % (_METHOD, _TARGET_BYTE))
-_ABSOLUTE_TARGET = re.compile(rb"https?://[^/?]+(.*)", re.IGNORECASE)
-_HOST = re.compile(rb"[A-Za-z0-9._~!$&'()*+;=%:\[\]-]*")
+_ABSOLUTE_TARGET = re.compile(rb"https?://([^/?]+)(.*)", re.IGNORECASE)
+# Narrower than RFC 3986: a route and its origin must not read different names in one Host.
+HOST = re.compile(rb"(?:[A-Za-z0-9._~-]{0,254}|\[[0-9A-Za-z:.%]{2,80}\])(?::[0-9]{0,5})?")
 
 # An origin may trust these as the proxy's word, and they are not in the key.
 _NOT_FORWARDED = frozenset(
@@ -34,7 +35,7 @@ _NOT_FORWARDED = frozenset(
 
 
 class Refusal(Exception):
-    """A request that gets this status and reason, after which the connection closes."""
+    """A request that gets this status and reason from the cell itself."""
 
     def __init__(self, status: int, why: str) -> None:
         super().__init__(why)
@@ -46,23 +47,30 @@ class Envelope:
 
     __slots__ = (
         "chunked",
+        "client",
         "expects_continue",
         "fields",
         "has_body",
+        "has_more",
         "host",
         "http11",
         "keep_alive",
         "length",
+        "size",
+        "upgrade",
     )
 
-    def __init__(self, block: bytes, http11: bool, client: bytes) -> None:
-        """`block` runs from the end of the request line to the end of the head."""
+    def __init__(self, block: bytes, http11: bool, client: bytes, authority: bytes | None) -> None:
+        """`block` runs from the end of the request line to the end of the head.
+
+        An absolute target's `authority` counts instead of Host (RFC 9112 section 3.2.2).
+        """
         received = Fields(_parse_fields(block))
-        self.http11 = http11
+        self.http11, self.client, self.size = http11, client, len(block)
         host = received.get(b"host")
-        if (http11 and host is None) or not _HOST.fullmatch(host or b""):
+        self.host = authority or host or b""
+        if (http11 and host is None) or not all(map(HOST.fullmatch, (host or b"", self.host))):
             raise Refusal(400, "a request needs exactly one valid Host field")
-        self.host = host or b""
 
         self.chunked = b"transfer-encoding" in received
         length = received.get(b"content-length")
@@ -78,6 +86,11 @@ class Envelope:
 
         options = received.tokens(b"connection")
         self.keep_alive = b"close" not in options and (http11 or b"keep-alive" in options)
+        # Any other protocol, h2c above all, would carry requests past the routes.
+        offers = b"upgrade" in options and b"websocket" in received.tokens(b"upgrade")
+        self.upgrade = b"websocket" if offers and http11 and not self.has_body else None
+        self.has_more = self.has_body or self.upgrade is not None
+        """Bytes that are not the next request may follow the head."""
         self.expects_continue = http11 and b"100-continue" in received.tokens(b"expect")
         forwarded = [
             (name, value)
@@ -87,8 +100,8 @@ class Envelope:
         self.fields = RequestFields([*forwarded, (b"X-Forwarded-For", client)])
 
 
-def parse_unusual_request_line(line: bytes) -> tuple[bytes, bytes, bytes]:
-    """Method, target and minor version of a line that USUAL_REQUEST_LINE does not match."""
+def parse_unusual_request_line(line: bytes) -> tuple[bytes, bytes, bytes, bytes | None]:
+    """Method, target, minor version and authority, where USUAL_REQUEST_LINE does not match."""
     match = _ANY_REQUEST_LINE.fullmatch(line)
     if match is None:
         raise Refusal(400, "the request line is malformed")
@@ -98,11 +111,10 @@ def parse_unusual_request_line(line: bytes) -> tuple[bytes, bytes, bytes]:
     if len(target) > MAX_TARGET_BYTES:
         raise Refusal(414, f"the target is longer than {MAX_TARGET_BYTES} bytes")
     if absolute := _ABSOLUTE_TARGET.fullmatch(target):
-        # Whatever host it names, the request goes to the configured origin.
-        target = b"/" + absolute[1].removeprefix(b"/")
+        target = b"/" + absolute[2].removeprefix(b"/")
     if not (target.startswith(b"/") or (method, target) == (b"OPTIONS", b"*")):
         raise Refusal(501 if method == b"CONNECT" else 400, "the target must be a path")
-    return method, target, min(minor, b"1")
+    return method, target, min(minor, b"1"), absolute[1] if absolute else None
 
 
 def refuse_oversized(head: bytes | bytearray) -> Refusal:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import cast
 
-from edgeproxy.server.parsing import MAX_HEAD_BYTES, Refusal
+from edgeproxy.server.parsing import MAX_HEAD_BYTES
 
 MAX_UNREAD_BYTES = 2 * MAX_HEAD_BYTES
 WRITE_BUFFER_BYTES = 64 * 1024
@@ -19,11 +19,14 @@ class ViewerStream(asyncio.Protocol):
     __slots__ = (
         "_input",
         "_room",
+        "active",
         "closing",
         "draining",
         "input_ended",
         "reading_paused",
+        "socket_transport",
         "transport",
+        "tunnelled",
         "unread",
         "writing_paused",
     )
@@ -37,11 +40,16 @@ class ViewerStream(asyncio.Protocol):
         """The server is stopping: the next response is the last."""
         self.closing = False
         """Nothing more will be sent."""
+        self.tunnelled = False
+        self.active = True
+        """There was progress since the listener last looked."""
         self._input: asyncio.Future[None] | None = None
         self._room: asyncio.Future[None] | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
+        self.socket_transport = self.transport
+        """Under TLS, the transport below it."""
         self.transport.set_write_buffer_limits(WRITE_BUFFER_BYTES)
 
     def keep_input(self, data: bytes) -> None:
@@ -64,17 +72,18 @@ class ViewerStream(asyncio.Protocol):
     def awaits_input(self) -> bool:
         return self._input is not None and not self._input.done()
 
-    async def wait_for_input(self) -> None:
-        while not self.unread:
-            if self.input_ended:
-                raise Refusal(400, "the request ended before its body did")
+    async def wait_for_input(self) -> bool:
+        """False if there will be no more."""
+        while not (self.unread or self.input_ended):
             self.read_on()
             self._input = asyncio.get_running_loop().create_future()
             await self._input
+        return bool(self.unread)
 
     def send(self, buffers: Sequence[bytes | memoryview]) -> None:
         if self.closing or self.transport.is_closing():
             raise ViewerLeft
+        self.active |= self.tunnelled
         self.transport.writelines(buffers)
 
     async def wait_for_room(self) -> None:
@@ -95,13 +104,12 @@ class ViewerStream(asyncio.Protocol):
         The kernel's share counts too: it may hold megabytes, and while a slow viewer works
         through those nothing else shows that it is reading.
         """
-        backlog = self.transport.get_write_buffer_size()
+        backlog = self.socket_transport.get_write_buffer_size()
         if backlog:
             with suppress(OSError, ValueError):
-                descriptor = self.transport.get_extra_info("socket").fileno()
-                backlog += struct.unpack("i", fcntl.ioctl(descriptor, termios.TIOCOUTQ, bytes(4)))[
-                    0
-                ]
+                descriptor = self.socket_transport.get_extra_info("socket").fileno()
+                [queued] = struct.unpack("i", fcntl.ioctl(descriptor, termios.TIOCOUTQ, bytes(4)))
+                backlog += queued
         return backlog
 
     def close_after_sending(self, *, linger: bool) -> None:
@@ -114,16 +122,17 @@ class ViewerStream(asyncio.Protocol):
         self.unread.clear()
         if linger and not (self.input_ended or self.transport.is_closing()):
             self.read_on()
-            self.transport.write_eof()
+            if self.transport.can_write_eof():
+                self.transport.write_eof()
         else:
             self.transport.close()
 
     def reset(self) -> None:
         self.closing = True
-        if connection := self.transport.get_extra_info("socket"):
+        if connection := self.socket_transport.get_extra_info("socket"):
             with suppress(OSError):
                 connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-        self.transport.abort()
+        self.socket_transport.abort()
 
 
 class ViewerLeft(Exception):

@@ -13,12 +13,14 @@ from contextlib import suppress
 from pathlib import Path
 
 from edgeproxy.errors import UserError, describe_os_error
+from edgeproxy.rules.head import Head
 from edgeproxy.store.index import Entry
 from edgeproxy.store.item import Item
-from edgeproxy.store.record import read_record, write_record
+from edgeproxy.store.record import read_label, read_record, write_record
 
 FORMAT = 1
 MARKER = "edgeproxy-cache.json"
+PURGES = "edgeproxy-purges.msgpack"
 
 _SHARDS = "0123456789abcdef"
 _FILE_NAME = re.compile(r"([0-9a-f]{40})-([0-9a-f]{16})-([1-9][0-9]{0,8})\.item")
@@ -33,10 +35,9 @@ def _private(path: str, flags: int) -> int:
 
 
 class Directory:
-    def __init__(self, path: Path, namespace: int) -> None:
+    def __init__(self, path: Path) -> None:
         """Create or open the directory, and lock it until `close`."""
         self.path = path
-        self._namespace = namespace
         self._items = str(path / "items")
         try:
             path.mkdir(parents=True, exist_ok=True)
@@ -90,17 +91,21 @@ class Directory:
                 if name[0] == shard and (match := _FILE_NAME.fullmatch(name)):
                     yield int(match[1], 16), Entry(int(match[2], 16), int(match[3]))
 
-    def read(self, name: str) -> Item:
+    def read(self, name: str, namespace: int) -> Item:
         with open(self._path_of(name), "rb") as file:
-            return read_record(file, self._namespace)
+            return read_record(file, namespace)
 
-    def write(self, name: str, item: Item) -> None:
+    def read_label(self, name: str) -> tuple[bytes, Head]:
+        with open(self._path_of(name), "rb") as file:
+            return read_label(file)
+
+    def write(self, name: str, item: Item, namespace: int) -> None:
         try:
             try:
-                self._write(name, item)
+                self._write(name, item, namespace)
             except FileNotFoundError:
                 os.makedirs(os.path.dirname(self._path_of(name)), mode=0o700, exist_ok=True)
-                self._write(name, item)
+                self._write(name, item, namespace)
         except OSError:
             with suppress(OSError):
                 self.delete([name])
@@ -111,9 +116,29 @@ class Directory:
             with suppress(FileNotFoundError):
                 os.unlink(self._path_of(name))
 
-    def _write(self, name: str, item: Item) -> None:
+    def load_purges(self) -> bytes | None:
+        try:
+            return (self.path / PURGES).read_bytes()
+        except FileNotFoundError:
+            return None
+        except OSError as error:
+            why = describe_os_error(error)
+            raise UserError(f"cannot read {self.path / PURGES}: {why}") from None
+
+    def save_purges(self, encoded: bytes | None) -> None:
+        final, draft = self.path / PURGES, self.path / f"{PURGES}.new"
+        if encoded is None:
+            final.unlink(missing_ok=True)
+            return
+        with open(draft, "wb", opener=_private) as file:
+            file.write(encoded)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(final)
+
+    def _write(self, name: str, item: Item, namespace: int) -> None:
         with open(self._path_of(name), "wb", opener=_private) as file:
-            write_record(file, item, self._namespace)
+            write_record(file, item, namespace)
 
     def _path_of(self, name: str) -> str:
         return f"{self._items}/{name[0]}/{name}"

@@ -22,14 +22,16 @@ def item_id(name: ItemName, namespace: int) -> int:
 
 
 class Entry:
-    __slots__ = ("item", "size", "version", "written")
+    __slots__ = ("checked", "item", "size", "version", "written")
 
-    def __init__(self, version: int, size: int, item: Item | None = None) -> None:
+    def __init__(self, version: int, size: int, item: Item | None = None, checked: int = 0) -> None:
         self.version = version
         self.size = size
         self.item = item
         """Set while the item is in the memory tier or waits to be written."""
         self.written = item is None
+        self.checked = checked
+        """The number of the last purge that cannot concern it any more."""
 
 
 class Index:

@@ -1,6 +1,8 @@
 """The bytes of an item's file: a fixed prefix, msgpack metadata, then the body."""
 
 import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import BinaryIO
 
 import msgspec
@@ -39,14 +41,32 @@ def write_record(file: BinaryIO, item: Item, namespace: int) -> None:
 
 
 def read_record(file: BinaryIO, namespace: int) -> Item:
-    try:
-        magic, metadata_bytes, body_bytes, checksum = _PREFIX.unpack(file.read(_PREFIX.size))
-        if magic != _MAGIC or metadata_bytes > _MAX_METADATA_BYTES or body_bytes > SLICE_BYTES:
-            raise DamagedRecord("it does not begin as an item does")
-        metadata, body = file.read(metadata_bytes), file.read(body_bytes)
+    with _noticing_damage():
+        metadata, body_bytes, checksum = _read_to_body(file)
+        body = file.read(body_bytes)
         if _checksum(metadata, body, namespace) != checksum:
             raise DamagedRecord("its checksum does not match")
         decoded = _decoder.decode(metadata)
         return Item(parse_item_key(decoded.key), decoded.head, body)
+
+
+def read_label(file: BinaryIO) -> tuple[bytes, Head]:
+    """The item's resource and head, unchecked: good for dropping it, and not for serving it."""
+    with _noticing_damage():
+        decoded = _decoder.decode(_read_to_body(file)[0])
+        return parse_item_key(decoded.key).resource, decoded.head
+
+
+def _read_to_body(file: BinaryIO) -> tuple[bytes, int, int]:
+    magic, metadata_bytes, body_bytes, checksum = _PREFIX.unpack(file.read(_PREFIX.size))
+    if magic != _MAGIC or metadata_bytes > _MAX_METADATA_BYTES or body_bytes > SLICE_BYTES:
+        raise DamagedRecord("it does not begin as an item does")
+    return file.read(metadata_bytes), body_bytes, checksum
+
+
+@contextmanager
+def _noticing_damage() -> Iterator[None]:
+    try:
+        yield
     except (struct.error, msgspec.DecodeError, ValueError) as error:
         raise DamagedRecord(str(error)) from None

@@ -1,7 +1,7 @@
 """One connection to a server, and the response that is being read from it."""
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from typing import cast
 
 import httptools
@@ -19,11 +19,19 @@ class UpstreamError(Exception):
 
 
 class Unreachable(UpstreamError):
-    pass
+    """Nothing of the request was sent."""
 
 
 class UpstreamTimeout(UpstreamError):
     pass
+
+
+class ConnectTimeout(Unreachable, UpstreamTimeout):
+    pass
+
+
+InterimHandler = Callable[[int, bytes, Fields], None]
+"""Is given the status, reason and fields of each 1xx response."""
 
 
 class Connection(asyncio.Protocol):
@@ -50,7 +58,7 @@ class Connection(asyncio.Protocol):
         self._error: Exception | None = None
         self._has_head = self._complete = self._keep_alive = self._ends_at_close = False
         self._upload_unfinished = self._waits_on_viewer = False
-        self.heard_anything = False
+        self.heard_anything = self._upgraded = False
         self.reason = b""
 
     @property
@@ -58,9 +66,18 @@ class Connection(asyncio.Protocol):
         return self._complete and self._keep_alive and not (self.closed or self._upload_unfinished)
 
     def send(
-        self, method: bytes, head: bytes, body: AsyncIterator[bytes] | None, chunked: bool
+        self,
+        method: bytes,
+        head: bytes,
+        body: AsyncIterator[bytes] | None,
+        *,
+        chunked: bool,
+        upgrade: bytes | None,
+        on_interim: InterimHandler | None,
     ) -> None:
+        """`upgrade` is the protocol that the request offers to switch to."""
         self._expect(method)
+        self._offered, self._on_interim = upgrade, on_interim
         self._parser = httptools.HttpResponseParser(self)
         if self.closed or self._transport.is_closing():
             raise UpstreamError("closed the connection")
@@ -84,7 +101,12 @@ class Connection(asyncio.Protocol):
         self._read_on()
         return content
 
+    def tunnel(self, content: AsyncIterator[bytes]) -> None:
+        """After a 101: send this on as it comes, while `read` gives what comes back."""
+        self._upload = self._loop.create_task(self._send_body(content, chunked=False))
+
     def rest(self) -> None:
+        self._on_interim = None
         self._chunks = []
         self._read_on()
         self.idle_since = self._loop.time()
@@ -110,12 +132,20 @@ class Connection(asyncio.Protocol):
                 self._waits_on_viewer = True
             if chunked and not self._transport.is_closing():
                 self._transport.write(b"0\r\n\r\n")
+            if self._upgraded:
+                self._end_tunnel()
             self._upload_unfinished = False
         except Exception as error:
             self._fail(error)
         finally:
             self._waits_on_viewer = False
             self._wake()
+
+    def _end_tunnel(self) -> None:
+        if self._transport.can_write_eof() and not self._transport.is_closing():
+            self._transport.write_eof()
+        else:
+            self._transport.close()
 
     async def _wait(self) -> None:
         if self._error is not None:
@@ -128,7 +158,8 @@ class Connection(asyncio.Protocol):
             timer.cancel()
 
     def _time_out(self) -> None:
-        if self._waits_on_viewer:
+        # A tunnel is timed at the viewer's end, which sees both directions.
+        if self._waits_on_viewer or self._upgraded:
             self._wake()
         elif self._waiter is not None and not self._waiter.done():
             self._fail(UpstreamTimeout(f"sent nothing for {self._timeout:g}s"))
@@ -170,19 +201,30 @@ class Connection(asyncio.Protocol):
             self.close()
             return
         self.heard_anything = True
-        self._bytes_without_content += len(data)
-        try:
-            self._parser.feed_data(data)
-        except httptools.HttpParserCallbackError as error:
-            self._fail(UpstreamError(str(error.__context__)))
-        except (httptools.HttpParserError, httptools.HttpParserUpgrade) as error:
-            self._fail(UpstreamError(f"sent a malformed response: {error}"))
+        if self._upgraded:
+            self.on_body(data)
+        else:
+            self._parse(data)
         if self._bytes_without_content > MAX_HEAD_BYTES:
             self._fail(UpstreamError(f"sent a head of more than {MAX_HEAD_BYTES} bytes"))
         if self._buffered > MAX_BUFFERED_BYTES and not (self._reading_paused or self.closed):
             self._reading_paused = True
             self._transport.pause_reading()
         self._wake()
+
+    def _parse(self, data: bytes) -> None:
+        self._bytes_without_content += len(data)
+        try:
+            self._parser.feed_data(data)
+        except httptools.HttpParserCallbackError as error:
+            self._fail(UpstreamError(str(error.__context__)))
+        except httptools.HttpParserError as error:
+            self._fail(UpstreamError(f"sent a malformed response: {error}"))
+        except httptools.HttpParserUpgrade as switch:
+            if not self._upgraded:
+                self._fail(UpstreamError("switched protocols unasked"))
+            elif rest := data[switch.args[0] :]:
+                self.on_body(rest)
 
     # Called by the parser.
 
@@ -199,19 +241,17 @@ class Connection(asyncio.Protocol):
 
     def on_headers_complete(self) -> None:
         status = self._parser.get_status_code()
-        if status < 100 or status == 101:
-            raise UpstreamError(f"sent the status {status}")
-        if status < 200:
-            self._pairs, self.reason = [], b""
-            return
         if sum(len(name) + len(value) for name, value in self._pairs) > MAX_HEAD_BYTES:
             raise UpstreamError(f"sent a head of more than {MAX_HEAD_BYTES} bytes")
+        if min(self.reason.replace(b"\t", b""), default=0x20) < 0x20:
+            self.reason = b""
         self.status, self.fields = status, Fields(self._pairs)
+        if status < 200:
+            self._take_interim()
+            return
         codings = self.fields.tokens(b"transfer-encoding")
         if not _COMPRESSED.isdisjoint(codings):
             raise UpstreamError("used a transfer coding that was not offered")
-        if min(self.reason.replace(b"\t", b""), default=0x20) < 0x20:
-            self.reason = b""
 
         # RFC 9112 section 6.3
         stated = self.fields.get(b"content-length")
@@ -223,6 +263,18 @@ class Connection(asyncio.Protocol):
         self._bytes_without_content = 0
         self._has_head = True
 
+    def _take_interim(self) -> None:
+        as_offered = self.fields.tokens(b"upgrade") == [self._offered]
+        if self.status == 101 and as_offered and self._parser.should_upgrade():
+            self.length, self._bytes_without_content = None, 0
+            self._upgraded = self._has_head = self._ends_at_close = True
+        elif self.status < 100 or self.status == 101:
+            raise UpstreamError(f"sent the status {self.status}")
+        else:
+            if self._on_interim is not None:
+                self._on_interim(self.status, self.reason, self.fields)
+            self._pairs, self.reason = [], b""
+
     def on_body(self, content: bytes) -> None:
         if self._complete:
             raise UpstreamError("sent a body where none belongs")
@@ -231,4 +283,4 @@ class Connection(asyncio.Protocol):
         self._bytes_without_content = 0
 
     def on_message_complete(self) -> None:
-        self._complete = self._has_head
+        self._complete = self._has_head and not self._upgraded

@@ -5,16 +5,24 @@ followed or remembered.
 """
 
 import asyncio
+import socket
 import ssl
 from collections import deque
 from collections.abc import AsyncIterator
+from contextlib import suppress
 from typing import Self
 
 from edgeproxy.errors import describe_os_error
 from edgeproxy.rules.fields import Pair, serialise
 from edgeproxy.rules.request import SAFE_METHODS
 from edgeproxy.units import Address
-from edgeproxy.upstream.connection import Connection, Unreachable, UpstreamError, UpstreamTimeout
+from edgeproxy.upstream.connection import (
+    Connection,
+    ConnectTimeout,
+    InterimHandler,
+    Unreachable,
+    UpstreamError,
+)
 
 MAX_IDLE_CONNECTIONS = 256
 MAX_IDLE_SECONDS = 15
@@ -42,6 +50,10 @@ class Response:
             raise UpstreamError("the response was closed")
         return await self._connection.read()
 
+    def tunnel(self, content: AsyncIterator[bytes]) -> None:
+        assert self._connection is not None
+        self._connection.tunnel(content)
+
     def close(self) -> None:
         if self._connection is not None:
             self._pool.take_back(self._connection)
@@ -63,12 +75,14 @@ class Pool:
         connect_timeout: float,
         read_timeout: float,
         tls: ssl.SSLContext | None = None,
+        tls_name: str | None = None,
     ) -> None:
         self._address = address
         self._host = host.encode()
         self._connect_timeout = connect_timeout
         self._read_timeout = read_timeout
         self._tls = tls
+        self._tls_name = None if tls is None else tls_name or address.host
         self._idle: deque[Connection] = deque()
         self._closed = False
 
@@ -80,6 +94,9 @@ class Pool:
         body: bytes | AsyncIterator[bytes] = b"",
         *,
         length: int | None = None,
+        host: bytes = b"",
+        upgrade: bytes | None = None,
+        on_interim: InterimHandler | None = None,
     ) -> Response:
         """A streamed body with no `length` is sent chunked. One given whole may be sent twice."""
         whole, stream = (body, None) if isinstance(body, bytes) else (b"", body)
@@ -88,7 +105,9 @@ class Pool:
         framing = b"Transfer-Encoding: chunked\r\n" if chunked else b""
         if length is not None:
             framing = b"Content-Length: %d\r\n" % length
-        lines = b"Host: %b\r\n%b%b" % (self._host, serialise(fields), framing)
+        if upgrade is not None:
+            framing += b"Connection: Upgrade\r\nUpgrade: %b\r\n" % upgrade
+        lines = b"Host: %b\r\n%b%b" % (host or self._host, serialise(fields), framing)
         head = b"%b %b HTTP/1.1\r\n%b\r\n%b" % (method, target, lines, whole)
 
         may_retry = stream is None and (method in SAFE_METHODS or bool(whole))
@@ -96,7 +115,9 @@ class Pool:
         while True:
             connection = reused or await self._connect()
             try:
-                connection.send(method, head, stream, chunked)
+                connection.send(
+                    method, head, stream, chunked=chunked, upgrade=upgrade, on_interim=on_interim
+                )
                 await connection.read_head()
                 return Response(self, connection)
             except BaseException as error:
@@ -135,13 +156,32 @@ class Pool:
     async def _connect(self) -> Connection:
         try:
             async with asyncio.timeout(self._connect_timeout):
-                _, connection = await asyncio.get_running_loop().create_connection(
-                    lambda: Connection(self._read_timeout), *self._address, ssl=self._tls
-                )
+                *others, last = await look_up(self._address)
+                for host in others:
+                    with suppress(OSError):
+                        return await self._connect_to(host)
+                return await self._connect_to(last)
         except TimeoutError:
-            raise UpstreamTimeout(f"did not connect in {self._connect_timeout:g}s") from None
+            raise ConnectTimeout(f"did not connect in {self._connect_timeout:g}s") from None
         except OSError as error:
             raise Unreachable(f"cannot be reached: {describe_os_error(error)}") from None
         except UnicodeError:
             raise Unreachable("cannot be reached: its name is not valid") from None
+
+    async def _connect_to(self, host: str) -> Connection:
+        _, connection = await asyncio.get_running_loop().create_connection(
+            lambda: Connection(self._read_timeout),
+            host,
+            self._address.port,
+            ssl=self._tls,
+            server_hostname=self._tls_name,
+        )
         return connection
+
+
+async def look_up(address: Address) -> list[str]:
+    """Nothing is remembered here; the system's resolver decides how long an answer holds."""
+    found = await asyncio.get_running_loop().getaddrinfo(*address, type=socket.SOCK_STREAM)
+    # The fourth part of a link-local IPv6 address is its interface.
+    places: list[tuple[object, ...]] = [place for *_, place in found]
+    return [f"{each[0]}%{each[3]}" if any(each[3:]) else str(each[0]) for each in places]

@@ -26,7 +26,7 @@ async def test_both_tiers_stay_within_their_limits(origin, cells, size):
     origin.add(None, lambda request: request.reply(content(size, request.target), FRESH))
     for number in [*range(30), *range(30, 20, -1)]:
         assert (await cell.get(f"/{number}")).body == content(size, f"/{number}")
-        assert 0 < cell.store.memory_used <= cell.config.memory
+        assert 0 < cell.store.memory.used <= cell.config.memory
     await cell.stop()
     on_disk = sum(-(-file.stat().st_size // 4096) * 4096 for file in item_files(cell))
     assert cell.config.capacity * 0.8 < on_disk <= cell.config.capacity

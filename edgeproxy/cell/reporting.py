@@ -1,0 +1,34 @@
+"""The parts of a cell, as its status describes them."""
+
+from edgeproxy.group.members import Group
+from edgeproxy.observe.status import OriginStatus, RouteStatus, SiblingStatus, StoreStatus
+from edgeproxy.routing.router import Router
+from edgeproxy.store.store import Store
+
+
+def store_status(store: Store) -> StoreStatus:
+    return StoreStatus(
+        items=len(store),
+        bytes=store.retention.used,
+        planned_bytes=store.retention.planned_bytes,
+        capacity_bytes=store.retention.capacity,
+        memory_bytes=store.memory.used,
+        memory_limit_bytes=store.memory.limit,
+    )
+
+
+def sibling_statuses(group: Group) -> list[SiblingStatus]:
+    return [
+        SiblingStatus(each.hello.name if each.hello else None, str(each.address), each.up)
+        for each in group.siblings
+    ]
+
+
+def route_statuses(router: Router) -> list[RouteStatus]:
+    return [
+        RouteStatus(
+            route.name,
+            [OriginStatus(str(each.url), each.failed_at is None) for each in route.origins.all],
+        )
+        for route in router.routes
+    ]

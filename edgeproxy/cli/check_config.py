@@ -1,0 +1,34 @@
+"""`edgeproxy check-config`: all that `serve` checks, short of opening ports and the cache."""
+
+import argparse
+import os
+import time
+
+from edgeproxy.cell.reloading import prepare
+from edgeproxy.config import add_flags, load_config
+from edgeproxy.errors import UserError, errors_placed
+from edgeproxy.observe.logs import start_logging
+from edgeproxy.observe.stats import Stats
+from edgeproxy.placement.registry import check_policy
+from edgeproxy.routing.origins import Hop
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", nargs="?", metavar="FILE.toml", help="the same as --config")
+    add_flags(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    start_logging("warning")
+    if arguments.file and arguments.config:
+        raise UserError("the file is named twice; give it with or without --config")
+    arguments.config = arguments.config or arguments.file
+    config = load_config(arguments, os.environ)
+    with errors_placed(config.file):
+        check_policy(config.policy, config.policy_options)
+    routes, _ = prepare(config, Hop("check", "", Stats(), time.time))
+    print(f"{config.file or 'The configuration'} is valid.")
+    for route in routes:
+        label = f"{route.settings.name}: " if route.settings.name else ""
+        print(f"  {label}{route.settings.matches} -> {', '.join(map(str, route.settings.origin))}")
+    return 0

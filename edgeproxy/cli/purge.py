@@ -1,0 +1,61 @@
+"""`edgeproxy purge`"""
+
+import argparse
+import sys
+
+import msgspec
+
+from edgeproxy.cli.remote import RemoteCell, add_job_arguments, printable, urls_given
+from edgeproxy.errors import UserError
+from edgeproxy.operate.orders import JobStatus, PurgeOrder
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--prefix",
+        action="append",
+        default=[],
+        metavar="URL",
+        help="everything that begins so; / for all; repeatable",
+    )
+    parser.add_argument(
+        "--tag",
+        action="append",
+        default=[],
+        help="everything with this tag in Surrogate-Key or Cache-Tag; repeatable",
+    )
+    parser.add_argument(
+        "--soft", action="store_true", help="make copies stale instead of deleting them"
+    )
+    add_job_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    order = PurgeOrder(
+        urls=urls_given(arguments),
+        prefixes=arguments.prefix,
+        tags=arguments.tag,
+        soft=arguments.soft,
+    )
+    if not (order.urls or order.prefixes or order.tags):
+        raise UserError("nothing to purge: give a URL, --prefix, --tag or --from")
+    cell = RemoteCell(arguments)
+    job = cell.start("purge", order)
+    if not arguments.no_wait:
+        job = cell.wait_for(job, _progress)
+    print(msgspec.json.encode(job).decode() if arguments.json else _summary(job, order.soft))
+    missed = [each.name for each in job.cells if not each.reached]
+    for name in missed:
+        print(f"not purged: {printable(name)} did not answer; repeat later", file=sys.stderr)
+    return 1 if missed or job.state in ("failed", "cancelled") else 0
+
+
+def _progress(job: JobStatus) -> str:
+    return f"in force; {job.done:,} of {job.total:,} items checked, {job.purged:,} purged"
+
+
+def _summary(job: JobStatus, soft: bool) -> str:
+    reached = sum(each.reached for each in job.cells)
+    group = f"; in force in {reached} of {len(job.cells)} cells" if len(job.cells) > 1 else ""
+    effect = "made stale" if soft else "deleted"
+    return f"purge {job.id} {job.state}: items {effect} in this cell: {job.purged:,}{group}"

@@ -1,0 +1,187 @@
+"""The [[route]] tables: which requests go to which origins, and how they are treated."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from edgeproxy.config import route_values as values
+from edgeproxy.config.files import read_text
+from edgeproxy.config.tables import Reader, boolean, read_table, scalar, several, tables
+from edgeproxy.config.values import parse_name, parse_path, parse_timeout
+from edgeproxy.errors import UserError
+from edgeproxy.rules.fields import Pair
+from edgeproxy.rules.lifetimes import LifetimeRule
+from edgeproxy.units import OriginUrl, parse_duration, parse_origin, parse_size
+
+MAX_ROUTES = 1000
+MAX_ORIGINS = values.MAX_RETRIES + 1
+INHERITED = ("origin_ca_file", "connect_timeout", "origin_timeout", "stale_if_unreachable")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RouteSettings:
+    place: str = field(compare=False)
+    """Where it was written, for messages."""
+    name: str | None = None
+    host: tuple[str, ...] = ()
+    path: str = ""
+    strip_path: bool = False
+
+    origin: tuple[OriginUrl, ...]
+    forward_host: bool = False
+    origin_host: str | None = None
+    origin_tls_name: str | None = None
+    origin_ca_file: Path | None
+    connect_timeout: float
+    origin_timeout: float
+    retries: int
+
+    bypass: bool = False
+    ignore_query: tuple[str, ...] = ()
+    cache_first: int | None = None
+    lifetime: tuple[LifetimeRule, ...] = ()
+    stale_if_unreachable: float
+    request_headers: tuple[Pair, ...] = field(default=(), repr=False)
+    response_headers: tuple[Pair, ...] = ()
+    signing_secret: tuple[bytes, ...] = field(default=(), repr=False)
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
+
+    @property
+    def matches(self) -> str:
+        return " ".join(host + (self.path or "/") for host in self.host or ("*",))
+
+    @property
+    def matches_all(self) -> bool:
+        return not (self.host or self.path)
+
+
+ROUTE_KEYS: dict[str, Reader[Any]] = {
+    "name": scalar(parse_name),
+    "host": several(values.parse_host_pattern),
+    "path": scalar(values.parse_prefix),
+    "strip_path": boolean,
+    "origin": several(parse_origin),
+    "forward_host": boolean,
+    "origin_host": scalar(values.parse_authority),
+    "origin_tls_name": scalar(values.parse_server_name),
+    "origin_ca_file": scalar(parse_path),
+    "connect_timeout": scalar(parse_timeout),
+    "origin_timeout": scalar(parse_timeout),
+    "retries": scalar(values.parse_retries),
+    "bypass": boolean,
+    "ignore_query": several(values.parse_parameter_pattern),
+    "cache_first": scalar(parse_size),
+    "lifetime": tables("route.lifetime"),
+    "stale_if_unreachable": scalar(parse_duration),
+    "request_headers": values.read_request_fields,
+    "response_headers": values.read_response_fields,
+    "signing_secret": several(values.parse_secret),
+    "signing_secret_file": scalar(parse_path),
+    "tls_cert": scalar(parse_path),
+    "tls_key": scalar(parse_path),
+}
+LIFETIME_KEYS: dict[str, Reader[Any]] = {
+    "path": scalar(values.parse_path_pattern),
+    "type": scalar(values.parse_type_pattern),
+    "default": scalar(parse_duration),
+    "forced": scalar(parse_duration),
+    "negative": scalar(parse_duration),
+    "negative_statuses": lambda value: frozenset(several(values.parse_error_status)(value)),
+}
+_EXCLUSIVE = (("forward_host", "origin_host"), ("signing_secret", "signing_secret_file"))
+_NEEDS = (("tls_key", "tls_cert"), ("tls_cert", "host"), ("strip_path", "path"))
+
+Draft = dict[str, Any]
+"""A route's keys, read, before the cell's settings fill in the rest."""
+
+
+def read_routes(
+    listed: Sequence[Mapping[str, object]], source: str, directory: Path, cell_keys: Collection[str]
+) -> list[Draft]:
+    if len(listed) > MAX_ROUTES:
+        raise UserError(f"{source}: there are {len(listed)} routes; the limit is {MAX_ROUTES}")
+    elsewhere = dict.fromkeys(cell_keys, "it is the cell's: move it above the first [[route]]")
+    lifetime_advice = dict.fromkeys(LIFETIME_KEYS, "it belongs under [[route.lifetime]]")
+    drafts = []
+    for number, table in enumerate(listed, start=1):
+        place = f"{source}: route {number}" + (f" ({table['name']!r})" if "name" in table else "")
+        draft = read_table(
+            table, ROUTE_KEYS, place, directory=directory, elsewhere=elsewhere | lifetime_advice
+        )
+        _check_together(draft, place)
+        draft["lifetime"] = tuple(
+            _read_lifetime(each, f"{place}, lifetime {count}", elsewhere)
+            for count, each in enumerate(draft.get("lifetime", ()), start=1)
+        )
+        if file := draft.pop("signing_secret_file", None):
+            draft["signing_secret"] = _read_secrets(file, f"{place}: signing_secret_file")
+        drafts.append(draft | {"place": place})
+    return drafts
+
+
+def complete_routes(
+    drafts: Sequence[Draft], origin: OriginUrl | None, inherited: Mapping[str, Any], source: str
+) -> tuple[RouteSettings, ...]:
+    """The cell's `origin` serves routes that name none, and whatever no route matches."""
+    if origin is not None and all(each.get("host") or each.get("path") for each in drafts):
+        drafts = [*drafts, {"place": source}]
+    routes = []
+    for draft in drafts:
+        origins = draft.get("origin", () if origin is None else (origin,))
+        if not 0 < len(origins) <= MAX_ORIGINS:
+            raise UserError(
+                f"{draft['place']}: origin: give 1 to {MAX_ORIGINS} URLs, "
+                'as in origin = "https://video.example.com"'
+            )
+        defaults = {**inherited, "origin": origins, "retries": len(origins) - 1}
+        routes.append(RouteSettings(**defaults | draft))
+    _check_distinct(routes)
+    return tuple(routes)
+
+
+def _check_together(draft: Draft, place: str) -> None:
+    for one, other in _EXCLUSIVE:
+        if draft.get(one) and draft.get(other):
+            raise UserError(f"{place}: both {one} and {other} are set; keep one of them")
+    for key, needed in _NEEDS:
+        if draft.get(key) and not draft.get(needed):
+            raise UserError(f"{place}: {key} needs {needed}; add it, or remove {key}")
+    # Either would quietly open the route to more viewers than was meant.
+    for key in ("host", "signing_secret"):
+        if draft.get(key) == ():
+            raise UserError(f"{place}: {key}: the list is empty; fill it, or remove the key")
+
+
+def _read_lifetime(
+    table: Mapping[str, object], place: str, elsewhere: Mapping[str, str]
+) -> LifetimeRule:
+    advice = dict.fromkeys(ROUTE_KEYS, "it is the route's: move it above [[route.lifetime]]")
+    keys = read_table(
+        table, LIFETIME_KEYS, place, directory=Path(), elsewhere={**elsewhere, **advice}
+    )
+    if keys.keys().isdisjoint(("default", "forced", "negative")):
+        raise UserError(f'{place}: add default, forced or negative, as in default = "1h"')
+    if "default" in keys and "forced" in keys:
+        raise UserError(f"{place}: both default and forced are set; keep one of them")
+    return LifetimeRule(**keys)
+
+
+def _read_secrets(file: Path, place: str) -> tuple[bytes, ...]:
+    try:
+        lines = [line for line in read_text(file).split("\n") if line.strip()]
+        return tuple(map(values.parse_secret, lines or [""]))
+    except (UserError, ValueError) as error:
+        raise UserError(f"{place}: {error}") from None
+
+
+def _check_distinct(routes: Sequence[RouteSettings]) -> None:
+    claimed: dict[str, int] = {}
+    for number, route in enumerate(routes, start=1):
+        claims = [f"host and path {each}" for each in route.matches.split()]
+        for claim in claims + ([f"name {route.name!r}"] if route.name else []):
+            if claimed.setdefault(claim, number) != number:
+                raise UserError(
+                    f"{route.place}: route {claimed[claim]} has the same {claim}; change one"
+                )

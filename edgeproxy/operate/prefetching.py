@@ -1,0 +1,228 @@
+"""Fetches URLs, and what the manifests among them name, before a viewer asks."""
+
+import asyncio
+import zlib
+from typing import NamedTuple
+
+from edgeproxy.config.route_values import read_request_fields
+from edgeproxy.observe.redaction import Redactor
+from edgeproxy.observe.stats import Stats
+from edgeproxy.operate.jobs import Job, Jobs
+from edgeproxy.operate.orders import (
+    MAX_ORDER_BYTES,
+    MAX_PREFETCH_URLS,
+    Busy,
+    JobStatus,
+    PrefetchOrder,
+    Problem,
+    Url,
+    parse_url,
+)
+from edgeproxy.proxy.finder import Finder
+from edgeproxy.proxy.reader import ObjectReader
+from edgeproxy.proxy.replay import ObjectChanged
+from edgeproxy.proxy.want import Found, Unavailable, Want
+from edgeproxy.routing.route import Destination
+from edgeproxy.routing.router import Router
+from edgeproxy.rules.fields import Fields
+from edgeproxy.rules.keys import SLICE_BYTES
+from edgeproxy.rules.media import is_manifest
+from edgeproxy.rules.request import RequestFields
+from edgeproxy.server.parsing import Refusal
+from edgeproxy.upstream.connection import UpstreamError
+from edgeproxy.upstream.relay import Relay
+
+MAX_RUNNING = 4
+FETCHES_AT_ONCE = 4
+MAX_PROBLEMS = 100
+MAX_NESTING = 3
+MAX_MANIFEST_BYTES = 8_000_000
+YIELD_SECONDS = 0.1
+_NO_HOST = b"cell.invalid"
+_REDACT = Redactor(())
+
+
+class _Task(NamedTuple):
+    url: Url
+    depth: int = 0
+    is_manifest: bool = False
+
+
+class _Skipped(Exception):
+    pass
+
+
+class Prefetcher:
+    def __init__(self, finder: Finder, router: Router, jobs: Jobs, stats: Stats) -> None:
+        self.finder = finder
+        self.router = router
+        self.stats = stats
+        self._jobs = jobs
+
+    def order(self, order: PrefetchOrder) -> Job:
+        """Raises ValueError or Busy."""
+        if not 0 < len(order.urls) <= MAX_PREFETCH_URLS:
+            raise ValueError(f"give 1 to {MAX_PREFETCH_URLS} URLs, not {len(order.urls)}")
+        if self._jobs.running("prefetch") >= MAX_RUNNING:
+            raise Busy(f"{MAX_RUNNING} prefetches are running; wait for one, or cancel it")
+        job = Job("prefetch")
+        self._jobs.start(job, _Prefetch(self, order, job.status).run())
+        return job
+
+
+class _Prefetch:
+    def __init__(self, owner: Prefetcher, order: PrefetchOrder, status: JobStatus) -> None:
+        self._finder, self._router, self._stats = owner.finder, owner.router, owner.stats
+        self._follow = order.follow
+        self._fields = RequestFields(read_request_fields(order.headers))
+        self._status = status
+        self._seen: set[Url] = set()
+        self._seen_bytes = 0
+        self._queue: asyncio.Queue[_Task] = asyncio.Queue()
+        for url in order.urls:
+            self._add(_Task(parse_url(url)))
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as group:
+            workers = [group.create_task(self._work()) for _ in range(FETCHES_AT_ONCE)]
+            await self._queue.join()
+            for worker in workers:
+                worker.cancel()
+
+    def _add(self, task: _Task) -> None:
+        if task.url in self._seen:
+            return
+        self._seen_bytes += len(task.url.target)
+        if len(self._seen) >= MAX_PREFETCH_URLS or self._seen_bytes > MAX_ORDER_BYTES:
+            raise ValueError(
+                f"a prefetch takes {MAX_PREFETCH_URLS} URLs or {MAX_ORDER_BYTES} bytes"
+            )
+        self._seen.add(task.url)
+        self._status.total += 1
+        self._queue.put_nowait(task)
+
+    async def _work(self) -> None:
+        while True:
+            task = await self._queue.get()
+            try:
+                await self._fetch(task)
+            except _Skipped as why:
+                self._note(task.url, str(why), failed=False)
+            except (Refusal, ValueError) as why:
+                self._note(task.url, str(why), failed=True)
+            except UpstreamError as why:
+                self._note(task.url, f"the origin {str(why) or 'does not answer'}", failed=True)
+            except (Unavailable, ObjectChanged):
+                self._note(task.url, "it changed while it was fetched", failed=True)
+            self._status.done += 1
+            self._queue.task_done()
+            await asyncio.sleep(0)  # What is held already needs no waiting, and viewers do.
+
+    def _note(self, url: Url, why: str, *, failed: bool) -> None:
+        status = self._status
+        status.failed += failed
+        status.skipped += not failed
+        # Failures have room of their own, however much is skipped.
+        if (status.failed if failed else status.skipped) <= MAX_PROBLEMS // 2:
+            shown = (b"//" + url.host if url.host else b"") + _REDACT(url.target)
+            status.problems.append(Problem(shown.decode()[:500], why))
+
+    async def _fetch(self, task: _Task) -> None:
+        to = self._router.locate(task.url.host or b"", task.url.target)
+        if to.route.settings.forward_host and not to.host:
+            raise ValueError("its route forwards the Host, so give the whole URL")
+        if to.route.settings.bypass:
+            raise _Skipped("its route bypasses the cache")
+        while self._finder.transfers.full:
+            await asyncio.sleep(YIELD_SECONDS)
+        want = Want(to, self._fields, ranged=to.route.settings.cache_first is not None)
+        lead = await self._finder.obtain(want)
+        status, fields = _head_of(lead)
+        announced = task.is_manifest or is_manifest(to.target, fields.get(b"content-type"))
+        follows = self._follow and announced and task.depth < MAX_NESTING
+        succeeded = status in (200, 203, 206)
+        manifest = bytearray() if follows and succeeded else None
+        if isinstance(lead, Relay):
+            await _read_relayed(lead, manifest)
+        elif succeeded:
+            await self._read_stored(want, lead, manifest)
+        if not succeeded:
+            raise ValueError(f"the origin answered {status}")
+        if manifest is not None:
+            await self._add_named(task, to, _decoded(manifest, fields))
+        elif isinstance(lead, Relay):
+            raise _Skipped("the response may not be stored")
+
+    async def _read_stored(self, want: Want, lead: Found, manifest: bytearray | None) -> None:
+        async def take(content: memoryview, _: object) -> None:
+            self._status.bytes += len(content)
+            self._stats.prefetched_bytes += len(content)
+            _collect(manifest, content)
+
+        stop = lead.head.length
+        if stop is not None and manifest is None:
+            stop = min(stop, want.to.route.kept_slices * SLICE_BYTES)
+        await ObjectReader(self._finder, None, want, lead, 0, stop).send(take)
+
+    async def _add_named(self, task: _Task, to: Destination, manifest: bytes) -> None:
+        # Loaded here, so that a cell which never prefetches does not carry the libraries.
+        from edgeproxy.operate.manifests import named_in
+
+        here = b"http://%b%b" % (task.url.host or _NO_HOST, task.url.target)
+        for count, each in enumerate(await asyncio.to_thread(named_in, manifest, here.decode())):
+            if not each.url.lower().startswith(("http:", "https:")):
+                continue  # A key may be given as data:, or for a DRM system to find.
+            named = parse_url(each.url)
+            if url := self._within_routes(named, task.url.host, to):
+                self._add(_Task(url, task.depth + 1, each.is_manifest))
+            else:
+                self._status.total += 1
+                self._status.done += 1
+                self._note(named, "it is outside the configured routes", failed=False)
+            if count % 500 == 0:
+                await asyncio.sleep(0)
+
+    def _within_routes(self, named: Url, host: bytes | None, manifest: Destination) -> Url | None:
+        """A route for any host does not make another site's URL ours."""
+        if named.host == (host or _NO_HOST):
+            return Url(host, named.target)
+        if self._router.names_host(named.host or b""):
+            return named
+        for origin in manifest.route.origins.all:
+            is_its_own = named.host == origin.url.authority.encode()
+            if is_its_own and (target := origin.viewers_target(named.target)):
+                return Url(host, target)
+        return None
+
+
+def _head_of(lead: Found | Relay) -> tuple[int, Fields]:
+    if isinstance(lead, Relay):
+        return lead.status, lead.fields
+    return lead.head.status, lead.head.fields()
+
+
+async def _read_relayed(relay: Relay, manifest: bytearray | None) -> None:
+    try:
+        while manifest is not None and (content := await relay.body.read()):
+            _collect(manifest, content)
+    finally:
+        relay.body.close()
+
+
+def _collect(manifest: bytearray | None, content: bytes | memoryview) -> None:
+    if manifest is not None:
+        manifest += content
+        if len(manifest) > MAX_MANIFEST_BYTES:
+            raise ValueError(f"the manifest is larger than {MAX_MANIFEST_BYTES} bytes")
+
+
+def _decoded(manifest: bytearray, fields: Fields) -> bytes:
+    if fields.tokens(b"content-encoding") in ([], [b"identity"]):
+        return bytes(manifest)
+    try:
+        # The window's extra 32 accepts both gzip and deflate.
+        plain = zlib.decompressobj(zlib.MAX_WBITS + 32).decompress(manifest, MAX_MANIFEST_BYTES + 1)
+    except zlib.error:
+        raise ValueError("the manifest's content coding is not gzip or deflate") from None
+    _collect(bytearray(), plain)
+    return plain

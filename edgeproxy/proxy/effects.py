@@ -1,0 +1,79 @@
+"""What a forwarded request does to the cache (RFC 9111 sections 4.3.5 and 4.4)."""
+
+import asyncio
+from collections.abc import Callable
+
+from edgeproxy.group import messages
+from edgeproxy.group.members import Group
+from edgeproxy.proxy.finder import Finder
+from edgeproxy.proxy.want import Want
+from edgeproxy.routing.route import Destination
+from edgeproxy.routing.router import Router
+from edgeproxy.rules.fields import Fields
+from edgeproxy.rules.invalidation import invalidates, targets_named
+from edgeproxy.rules.request import RequestFields
+from edgeproxy.rules.storing import Fetch, refresh
+from edgeproxy.rules.validation import head_matches
+from edgeproxy.server.exchange import Exchange
+from edgeproxy.server.parsing import Refusal
+from edgeproxy.store.item import Item
+from edgeproxy.upstream.relay import Relay
+
+
+class Effects:
+    """Made before the request is sent, and applied before its response is relayed."""
+
+    def __init__(
+        self, finder: Finder, router: Router, group: Group, clock: Callable[[], float]
+    ) -> None:
+        self._finder = finder
+        self._router = router
+        self._group = group
+        self._clock = clock
+        self._sent_at = clock()
+        self._latest_purge = finder.store.purges.latest
+
+    async def apply(self, exchange: Exchange, to: Destination, relay: Relay) -> None:
+        request = exchange.envelope.fields
+        if invalidates(exchange.method, relay.status):
+            await self._invalidate(exchange.envelope.host, to, relay.fields)
+        elif exchange.method == b"HEAD" and relay.status == 200 and request.looks_in_cache:
+            await self._freshen(to, request, relay.fields)
+
+    async def _invalidate(self, host: bytes, to: Destination, response: Fields) -> None:
+        """In every cell, so that the viewer's next request finds no old copy anywhere."""
+        outdated = {to.resource}
+        own_hosts = [host.lower(), (to.route.settings.origin_host or "").encode()]
+        for origin in to.route.origins.all:
+            hosts = [*own_hosts, origin.url.authority.encode()]
+            named = targets_named(response, origin.own_target(to.target), hosts)
+            for target in filter(None, map(origin.viewers_target, named)):
+                try:
+                    outdated.add(self._router.locate(host, target).resource)
+                except Refusal:
+                    continue
+        message = messages.encode(messages.Invalidate(sorted(outdated)))
+        self._finder.invalidate(outdated)
+        await asyncio.shield(self._group.call_all(messages.INVALIDATE, message))
+        # Or a crash could bring back what the origin has replaced.
+        await self._finder.store.disk.catch_up()
+
+    async def _freshen(self, to: Destination, request: RequestFields, response: Fields) -> None:
+        store = self._finder.store
+        await store.disk.wait_for_room()
+        held = await store.get(await self._finder.name_of(Want(to, request)))
+        overtaken = store.purges.latest != self._latest_purge
+        if held is None or overtaken or not to.route.belongs_to(store.origin):
+            return
+        now = self._clock()
+        fetch = Fetch(to.resource, request, self._sent_at, now, 0, to.route.lifetimes)
+        head = refresh(held.head, fetch, response).head
+        if request.authorized and not head.storable:
+            return  # It says nothing of what others get.
+        if not head.storable or head.vary != held.head.vary:
+            self._finder.drop_version(held.name, held.head.version)
+            return
+        if not head_matches(response, held.head, to.resource):
+            head = held.head.stale_from(now)
+        if head.lifetime or held.head.lifetime:
+            store.put(Item(held.name, head, held.body))

@@ -1,0 +1,102 @@
+"""The response to one request on the coroutine path: stamped, counted and logged."""
+
+from time import perf_counter
+
+from edgeproxy.observe.access_lines import VIEWER_LEFT, Access
+from edgeproxy.observe.outcome import Outcome
+from edgeproxy.proxy.answers import Answer, Stamps, interim_lines, relayed_lines, status_of
+from edgeproxy.proxy.want import Found
+from edgeproxy.routing.origins import Hop
+from edgeproxy.routing.route import Destination
+from edgeproxy.rules.fields import Fields, serialise
+from edgeproxy.rules.ranges import content_span
+from edgeproxy.server.exchange import Exchange
+from edgeproxy.server.parsing import Refusal
+from edgeproxy.upstream.relay import Relay
+
+
+class Reply:
+    def __init__(self, exchange: Exchange, stamps: Stamps, hop: Hop) -> None:
+        self.exchange = exchange
+        self.to: Destination | None = None
+        self._stamps = stamps
+        self._stats = hop.stats
+        self._clock = hop.clock
+        self._status = VIEWER_LEFT
+        self._outcome: Outcome | None = None
+        self._delay: float | None = None
+        self._sent = 0
+        self._part: tuple[int, int] | None = None
+        self._size: int | None = None
+
+    def pass_interim(self, status: int, reason: bytes, fields: Fields) -> None:
+        # The cell says 100 Continue itself.
+        if status != 100:
+            self.exchange.send_interim(interim_lines(status, reason, fields))
+
+    def start_stored(self, answer: Answer, lead: Found, outcome: Outcome) -> None:
+        lines, start, stop = answer
+        lines += serialise(lead.personal) + self._stamps.stored(outcome, lead.head, self._clock())
+        self._size, self._part = lead.head.length, answer.part
+        self.exchange.start(self._head(outcome, lines), None if stop is None else stop - start)
+
+    async def write(self, content: bytes | memoryview, source: Outcome) -> None:
+        self._stats.outcomes[source].bytes += len(content)
+        self._sent += len(content)
+        await self.exchange.write(content)
+
+    async def relay(self, relay: Relay) -> None:
+        exchange = self.exchange
+        lines = relayed_lines(relay, exchange.method) + self._stamps.relayed(relay, self._clock())
+        head = self._head(Outcome.PASS, lines)
+        if relay.tunnel is not None:
+            relay.tunnel(exchange.switch_protocols(head))
+        else:
+            exchange.start(head, relay.length)
+        if relay.status == 206 and (span := content_span(relay.fields)):
+            self._part, self._size = span[:2], span.length
+        elif relay.status == 200 and exchange.method == b"GET":
+            self._size = relay.length
+        while content := await relay.body.read():
+            await self.write(content, Outcome.PASS)
+        exchange.finish()
+
+    def allow_preflight(self) -> None:
+        lines = self._stamps.preflight(self._clock())
+        self.exchange.send_whole(self._head(Outcome.PREFLIGHT, lines), b"")
+
+    def refuse(self, refusal: Refusal) -> None:
+        """A response that has begun is left unfinished, which cuts it."""
+        if not self.exchange.started:
+            lines, body = self._stamps.error(refusal.status, str(refusal), self._clock())
+            body = b"" if self.exchange.method == b"HEAD" else body
+            self._sent = len(body)
+            self.exchange.send_whole(self._head(Outcome.ERROR, lines), body)
+
+    def access(self) -> Access:
+        exchange, to = self.exchange, self.to
+        duration = perf_counter() - exchange.began
+        was_whole = exchange.finished and self._status == 200 and exchange.method == b"GET"
+        return Access(
+            ended_at=self._clock(),
+            client=exchange.envelope.client,
+            status=self._status,
+            outcome=self._outcome,
+            sent=self._sent,
+            sender=exchange.envelope,
+            method=exchange.method,
+            target=exchange.target,
+            route=None if to is None else to.route.name,
+            resource=None if to is None else to.resource,
+            part=self._part,
+            size=self._sent if was_whole else self._size,
+            delay=duration if self._delay is None else self._delay,
+            duration=duration,
+            complete=exchange.finished,
+        )
+
+    def _head(self, outcome: Outcome, lines: bytes) -> bytes:
+        self._status, self._outcome = status_of(lines), outcome
+        self._delay = perf_counter() - self.exchange.began
+        self._stats.outcomes[outcome].count(self._delay)
+        return lines if self.to is None else self.to.route.dress(lines)

@@ -1,0 +1,174 @@
+"""Requests to a route's origins. This is the only way there, and it leads nowhere else."""
+
+import ssl
+from collections.abc import AsyncIterator, Callable
+from itertools import cycle
+from time import perf_counter
+from typing import NamedTuple
+
+from edgeproxy.config.routes import RouteSettings
+from edgeproxy.observe.logs import Warnings
+from edgeproxy.observe.stats import Stats
+from edgeproxy.rules.fields import Fields, Pair, replaced
+from edgeproxy.rules.freshness import ERROR_STATUSES
+from edgeproxy.rules.request import SAFE_METHODS
+from edgeproxy.units import OriginUrl
+from edgeproxy.upstream.connection import InterimHandler, Unreachable, UpstreamError
+from edgeproxy.upstream.pool import Pool, Response
+from edgeproxy.upstream.relay import Relay
+
+AVOID_SECONDS = 10
+"""How long an origin that failed is asked only after the others."""
+
+
+class Hop:
+    """This cell, as the origins of every route see it."""
+
+    def __init__(self, name: str, instance: str, stats: Stats, clock: Callable[[], float]) -> None:
+        self.via = f"1.1 {name} (edgeproxy)".encode()
+        self.loop_mark = f"edgeproxy-{instance}".encode()
+        self.stats = stats
+        self.clock = clock
+        self.warnings = Warnings(__name__)
+
+    def has_sent(self, request: Fields) -> bool:
+        """Whether the request is one of ours that has come back (RFC 8586)."""
+        return self.loop_mark in (request.get(b"cdn-loop") or b"")
+
+
+class OriginRequest(NamedTuple):
+    method: bytes
+    target: bytes
+    """As the viewer sent it."""
+    host: bytes
+    """The viewer's, where the route forwards it."""
+    fields: list[Pair]
+    body: bytes | AsyncIterator[bytes] = b""
+    length: int | None = None
+    upgrade: bytes | None = None
+    on_interim: InterimHandler | None = None
+
+
+class Origin:
+    def __init__(
+        self, url: OriginUrl, route: RouteSettings, tls: ssl.SSLContext | None, hop: Hop
+    ) -> None:
+        self.url = url
+        self.failed_at: float | None = None
+        self.base_path = url.base_path.encode()
+        self._stripped = route.path.encode() if route.strip_path else b""
+        self._hop = hop
+        self.pool = Pool(
+            url.address,
+            host=route.origin_host or url.authority,
+            connect_timeout=route.connect_timeout,
+            read_timeout=route.origin_timeout,
+            tls=tls if url.tls else None,
+            tls_name=route.origin_tls_name,
+        )
+
+    def own_target(self, viewers: bytes) -> bytes:
+        if viewers == b"*":
+            return viewers
+        target = self.base_path + viewers.removeprefix(self._stripped)
+        return target if target.startswith(b"/") else b"/" + target
+
+    def viewers_target(self, own: bytes) -> bytes | None:
+        """The inverse of `own_target`. None if no viewer can reach it."""
+        is_below = own.startswith(self.base_path + b"/")
+        return self._stripped + own.removeprefix(self.base_path) if is_below else None
+
+    def is_avoided(self) -> bool:
+        return (
+            self.failed_at is not None and 0 <= self._hop.clock() - self.failed_at < AVOID_SECONDS
+        )
+
+    async def send(self, request: OriginRequest) -> Relay:
+        stats = self._hop.stats
+        stats.origin_requests += 1
+        if self.failed_at is not None:
+            # This request finds out whether it is back; the others need not wait as well.
+            self.failed_at = self._hop.clock()
+        began = perf_counter()
+        try:
+            response = await self.pool.request(
+                request.method,
+                self.own_target(request.target),
+                request.fields,
+                request.body,
+                length=request.length,
+                host=request.host,
+                upgrade=request.upgrade,
+                on_interim=request.on_interim,
+            )
+        except UpstreamError as error:
+            self.failed_at = self._hop.clock()
+            self.note_failure(error)
+            raise
+        self.failed_at = None
+        if request.method == b"GET":
+            stats.origin_delay.add(perf_counter() - began)
+        fields, body = Fields(response.fields.end_to_end()), _CountedBody(response, self, stats)
+        tunnel = response.tunnel if response.status == 101 else None
+        return Relay(response.status, response.reason, fields, response.length, body, tunnel=tunnel)
+
+    def note_failure(self, error: UpstreamError) -> None:
+        self._hop.stats.origin_failures += 1
+        self._hop.warnings.warn("the origin %s %s", self.url, error)
+
+
+class Origins:
+    """Copies of one site, in order of preference."""
+
+    def __init__(self, route: RouteSettings, tls: ssl.SSLContext | None, hop: Hop) -> None:
+        self.all = [Origin(url, route, tls, hop) for url in route.origin]
+        self.patience = (route.retries + 1) * (route.connect_timeout + route.origin_timeout)
+        """The longest wait for a response's head."""
+        self._retries = route.retries
+        self._added = route.request_headers
+        self._hop = hop
+
+    async def request(self, request: OriginRequest) -> Relay:
+        marks = [(b"Via", self._hop.via), (b"CDN-Loop", self._hop.loop_mark)]
+        request = request._replace(fields=replaced(request.fields, self._added) + marks)
+        # Anything else may have had its effect, however the attempt ended.
+        repeatable = request.method in SAFE_METHODS and request.body == b""
+        origins = cycle(sorted(self.all, key=Origin.is_avoided))
+        for _ in range(self._retries):
+            try:
+                relay = await next(origins).send(request)
+            except UpstreamError as error:
+                if not (repeatable or isinstance(error, Unreachable)):
+                    raise
+            else:
+                if not (repeatable and relay.status in ERROR_STATUSES):
+                    return relay
+                relay.body.close()
+            self._hop.stats.origin_retries += 1
+        return await next(origins).send(request)
+
+    def close(self) -> None:
+        """Requests under way, and their further slices, go on."""
+        for origin in self.all:
+            origin.pool.close()
+
+
+class _CountedBody:
+    def __init__(self, response: Response, origin: Origin, stats: Stats) -> None:
+        self._response = response
+        self._origin = origin
+        self._stats = stats
+
+    async def read(self) -> bytes:
+        try:
+            content = await self._response.read()
+        except UpstreamError as error:
+            # A WebSocket may end in any way at all.
+            if self._response.status != 101:
+                self._origin.note_failure(error)
+            raise
+        self._stats.origin_bytes += len(content)
+        return content
+
+    def close(self) -> None:
+        self._response.close()

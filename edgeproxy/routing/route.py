@@ -1,0 +1,112 @@
+"""One route in force: how it names resources, and what it adds to responses."""
+
+import re
+from typing import NamedTuple
+from urllib.parse import unquote_to_bytes
+
+from xxhash import xxh3_64_hexdigest
+
+from edgeproxy.config.routes import RouteSettings
+from edgeproxy.routing.origins import Origins
+from edgeproxy.rules.fields import serialise
+from edgeproxy.rules.head import Head
+from edgeproxy.rules.keys import HOST_MARK, SLICE_BYTES, resource_key, without_parameters
+from edgeproxy.rules.lifetimes import Lifetimes
+from edgeproxy.rules.patterns import any_of
+from edgeproxy.rules.ranges import MAX_OBJECT_BYTES
+from edgeproxy.rules.signing import TOKEN_PARAMETERS
+
+
+class Destination(NamedTuple):
+    route: "Route"
+    host: bytes
+    """The viewer's if the route forwards it, else empty."""
+    target: bytes
+    """Without the token of a signed URL."""
+    resource: bytes
+
+
+class Route:
+    def __init__(self, settings: RouteSettings, origins: Origins) -> None:
+        self.settings = settings
+        self.origins = origins
+        self.name = settings.name or settings.matches
+        self.prefix = settings.path.encode()
+        self.plain_prefix = plain_path(self.prefix)
+        self.scope = _scope_of(settings)
+        self._first_origin = str(settings.origin[0])
+        self.lifetimes = Lifetimes(settings.lifetime, int(settings.stale_if_unreachable))
+        opening = MAX_OBJECT_BYTES if settings.cache_first is None else settings.cache_first
+        self.kept_slices = -(-opening // SLICE_BYTES)
+        self._ignored = None
+        if settings.ignore_query:
+            self._ignored = re.compile(rb"(?:%b)(?:=|\Z)" % any_of(settings.ignore_query))
+
+        added = settings.response_headers
+        self._added_lines = serialise(pair for pair in added if pair[1])
+        names = b"|".join(re.escape(name) for name, _ in added)
+        self._replaced_lines = re.compile(rb"(?<=\n)(?:%b): .*\n" % names, re.IGNORECASE)
+        self.answers_preflight = any(
+            name.lower() == b"access-control-allow-methods" and value for name, value in added
+        )
+
+    @property
+    def takes_targets_as_they_are(self) -> bool:
+        settings = self.settings
+        return not (self.scope or self._ignored or settings.signing_secret or settings.bypass)
+
+    def belongs_to(self, unscoped_origin: str) -> bool:
+        """False after a reload has given this route's resources to another origin."""
+        return bool(self.scope) or self._first_origin == unscoped_origin
+
+    def covers(self, path: bytes) -> bool:
+        """By whole segments: /vod covers /vod/a, and not /vodka."""
+        size = len(self.prefix)
+        return not size or (path.startswith(self.prefix) and path[size : size + 1] in (b"", b"/"))
+
+    def scope_for(self, host: bytes) -> bytes:
+        return self.scope + HOST_MARK + host.lower() if self.settings.forward_host else self.scope
+
+    def destination(self, host: bytes, target: bytes) -> Destination:
+        if self.settings.signing_secret:
+            target = without_parameters(target, TOKEN_PARAMETERS)
+        key = resource_key(target)
+        if self._ignored is not None:
+            key = without_parameters(key, self._ignored)
+        forwarded = host.lower() if self.settings.forward_host else b""
+        return Destination(self, forwarded, target, self.scope_for(host) + key)
+
+    def keeps(self, head: Head, slice_index: int) -> bool:
+        # With no strong validator, an opening could never be joined to its tail.
+        usable = head.strong or head.slice_count <= self.kept_slices
+        return head.storable and usable and slice_index < self.kept_slices
+
+    def dress(self, lines: bytes) -> bytes:
+        """A status line and fields, with the route's own in place of any of the same name."""
+        if not self.settings.response_headers:
+            return lines
+        return self._replaced_lines.sub(b"", lines) + self._added_lines
+
+
+def plain_path(path: bytes) -> bytes:
+    """Decoded, without all that some server or other overlooks, and with a slash at its end."""
+    segments = (each.partition(b";")[0] for each in re.split(rb"[/\\]", unquote_to_bytes(path)))
+    return b"".join(each + b"/" for each in segments if each not in (b"", b"."))
+
+
+def _scope_of(settings: RouteSettings) -> bytes:
+    """Changes with whatever decides which content a target stands for, and only with that.
+
+    So no reload, and no sibling with other routes, can pass one site's bytes off as another's.
+    The store does the same for the route that needs no scope.
+    """
+    if settings.matches_all and not (settings.forward_host or settings.origin_host):
+        return b""
+    identity = (
+        settings.name or " ".join(sorted(settings.matches.split())),
+        str(settings.origin[0]),
+        settings.origin_host or "",
+        settings.path if settings.strip_path else "",
+    )
+    digest = xxh3_64_hexdigest("\n".join(identity).encode())
+    return f"{settings.name or 'route'}.{digest}".encode()

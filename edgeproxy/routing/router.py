@@ -1,0 +1,124 @@
+"""The routes in force, and the choice among them."""
+
+import re
+from collections.abc import Iterable, Sequence
+from functools import cache
+from urllib.parse import unquote_to_bytes
+
+from edgeproxy.config.routes import RouteSettings
+from edgeproxy.errors import errors_placed
+from edgeproxy.routing.hosts import ANY, HostMap
+from edgeproxy.routing.origins import Hop, Origins
+from edgeproxy.routing.route import Destination, Route, plain_path
+from edgeproxy.routing.tls import origin_context
+from edgeproxy.rules.keys import HOST_MARK, split_resource
+from edgeproxy.rules.request import SAFE_METHODS
+from edgeproxy.rules.signing import fault_in_signature
+from edgeproxy.server.parsing import Refusal
+
+_UNUSUAL_PATH = re.compile(rb"[%;\\]|/[/.]")
+_PARENT_SEGMENT = re.compile(rb"[/\\]\.\.([/\\;]|$)")
+
+
+def build_routes(listed: Iterable[RouteSettings], hop: Hop) -> list[Route]:
+    """Reads files, and opens no connection."""
+    context_trusting = cache(origin_context)
+    routes = []
+    for settings in listed:
+        uses_tls = any(url.tls for url in settings.origin)
+        with errors_placed(settings.place):
+            tls = context_trusting(settings.origin_ca_file) if uses_tls else None
+        routes.append(Route(settings, Origins(settings, tls, hop)))
+    return routes
+
+
+class Router:
+    def __init__(self, routes: Sequence[Route]) -> None:
+        self.routes: Sequence[Route] = ()
+        self.install(routes)
+
+    def install(self, routes: Sequence[Route]) -> None:
+        """Requests under way keep the route that they began with."""
+        self.close()
+        self.routes = routes
+        self._by_scope = {route.scope: route for route in routes}
+        self._by_host: HostMap[list[Route]] = HostMap()
+        for route in sorted(routes, key=lambda each: -len(each.prefix)):
+            for pattern in [host.encode() for host in route.settings.host] or [ANY]:
+                self._by_host.by_pattern.setdefault(pattern, []).append(route)
+        self._paths_matter = any(map(_confines_paths, routes))
+        self._for_any_host = None
+        if self._by_host.by_pattern.keys() == {ANY}:
+            self._for_any_host = [self._by_host.by_pattern[ANY]]
+        is_plain = len(routes) == 1 and routes[0].takes_targets_as_they_are
+        self.plain = routes[0] if is_plain else None
+        """If set, a hit needs nothing of routing: every resource is its own target."""
+
+    def close(self) -> None:
+        for route in self.routes:
+            route.origins.close()
+
+    @property
+    def unscoped_origin(self) -> str:
+        """Whose content the resources with no scope are."""
+        route = self._by_scope.get(b"")
+        return "" if route is None else str(route.settings.origin[0])
+
+    @property
+    def main_origin(self) -> str:
+        return self.unscoped_origin or str(self.routes[0].settings.origin[0])
+
+    def locate(self, host: bytes, target: bytes) -> Destination:
+        """Raises Refusal. A signature is not checked here."""
+        path = target.partition(b"?")[0]
+        route = self._match(host, path)
+        if self._paths_matter and _UNUSUAL_PATH.search(path):
+            if _PARENT_SEGMENT.search(unquote_to_bytes(path)):
+                raise Refusal(400, "the path must not have a .. segment")
+            if route is not self._match_as_an_origin_might(host, path):
+                raise Refusal(400, "the path is spelt so that it could belong to two routes")
+        if route is None:
+            raise Refusal(404, "no route matches this host and path")
+        return route.destination(host, target)
+
+    def in_scope(self, scope: bytes, target: bytes) -> Destination | None:
+        """For what a sibling or a plan names. None if this cell caches no such route."""
+        own, _, host = scope.partition(HOST_MARK)
+        route = self._by_scope.get(own)
+        if route is None or route.settings.bypass or route.scope_for(host) != scope:
+            return None
+        return route.destination(host, target) if target.startswith(b"/") else None
+
+    def of_resource(self, resource: bytes) -> Destination | None:
+        return self.in_scope(*split_resource(resource))
+
+    def serving(self, host: bytes) -> list[Route]:
+        return [route for routes in self._by_host.matching(host) for route in routes]
+
+    def names_host(self, host: bytes) -> bool:
+        return any(self._by_host.named(host))
+
+    def _match(self, host: bytes, path: bytes) -> Route | None:
+        for routes in self._for_any_host or self._by_host.matching(host):
+            for route in routes:
+                if route.covers(path):
+                    return route
+        return None
+
+    def _match_as_an_origin_might(self, host: bytes, path: bytes) -> Route | None:
+        plain = plain_path(path)
+        return next((r for r in self.serving(host) if plain.startswith(r.plain_prefix)), None)
+
+
+def check_signature(route: Route, method: bytes, target: bytes, now: float) -> None:
+    """Raises Refusal."""
+    if secrets := route.settings.signing_secret:
+        if method not in SAFE_METHODS:
+            raise Refusal(403, "a signed URL is only for reading")
+        if fault := fault_in_signature(target, secrets, now):
+            raise Refusal(403, fault)
+
+
+def _confines_paths(route: Route) -> bool:
+    has_base = any(origin.base_path for origin in route.origins.all)
+    return bool(route.prefix or has_base or route.settings.signing_secret)

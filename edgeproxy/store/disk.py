@@ -1,0 +1,89 @@
+"""The directory as the event loop uses it: through threads, with a bound on what waits."""
+
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from edgeproxy.errors import describe_error
+from edgeproxy.observe.logs import Warnings
+from edgeproxy.observe.stats import Stats
+from edgeproxy.store.directory import Directory
+from edgeproxy.store.item import Item
+
+T = TypeVar("T")
+
+MAX_UNWRITTEN_BYTES = 16 << 20
+READ_THREADS = 4
+
+
+class Disk:
+    def __init__(self, directory: Directory, stats: Stats) -> None:
+        self.directory = directory
+        self._stats = stats
+        self._warnings = Warnings(__name__)
+        self._readers = ThreadPoolExecutor(READ_THREADS, "store-read")
+        # One thread, so that victims are gone before the item that displaced them is written.
+        self._writer = ThreadPoolExecutor(1, "store-write")
+        self._unwritten_bytes = 0
+        self._write_done = asyncio.Event()
+
+    def read(self, reading: Callable[[], T]) -> asyncio.Future[T]:
+        return asyncio.get_running_loop().run_in_executor(self._readers, reading)
+
+    def change(self, changing: Callable[[], None]) -> asyncio.Future[None]:
+        """Changes happen in the order asked for. A failure is counted and logged."""
+        future = asyncio.get_running_loop().run_in_executor(self._writer, changing)
+        future.add_done_callback(self._note_failure)
+        return future
+
+    def write(
+        self, name: str, item: Item, namespace: int, doomed: list[str]
+    ) -> asyncio.Future[None]:
+        def replace() -> None:
+            self.directory.delete(doomed)
+            self.directory.write(name, item, namespace)
+
+        def release(_: object) -> None:
+            self._unwritten_bytes -= item.size
+            self._write_done.set()
+
+        self._unwritten_bytes += item.size
+        future = self.change(replace)
+        future.add_done_callback(release)
+        return future
+
+    def delete(self, names: list[str]) -> None:
+        if names:
+            self.change(lambda: self.directory.delete(names))
+
+    def delete_at_start(self, names: list[str]) -> None:
+        """Needs no event loop."""
+        self._writer.submit(self.directory.delete, names)
+
+    async def wait_for_room(self) -> None:
+        """Call before a write, so that a slow disk holds fills back rather than filling memory."""
+        while self._unwritten_bytes >= MAX_UNWRITTEN_BYTES:
+            self._write_done.clear()
+            await self._write_done.wait()
+
+    async def catch_up(self) -> None:
+        """Returns when the changes asked for so far would outlast the process."""
+        await asyncio.wait([self.change(lambda: None)])
+
+    def note_unreadable(self, name: str, error: BaseException) -> None:
+        self._stats.store_errors["read" if isinstance(error, OSError) else "damaged"] += 1
+        self._warnings.warn("dropped the cached file %s: %s", name, describe_error(error))
+
+    async def close(self) -> None:
+        """Finish the writes under way and release the directory."""
+        await asyncio.to_thread(self._writer.shutdown)
+        await asyncio.to_thread(self._readers.shutdown)
+        self.directory.close()
+
+    def _note_failure(self, change: asyncio.Future[None]) -> None:
+        if error := change.exception():
+            self._stats.store_errors["write"] += 1
+            self._warnings.warn(
+                "cannot write to %s: %s", self.directory.path, describe_error(error)
+            )

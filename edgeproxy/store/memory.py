@@ -1,0 +1,44 @@
+"""The memory tier: the items used last."""
+
+from collections import OrderedDict
+
+from edgeproxy.store.index import Entry, Index
+from edgeproxy.store.item import Item
+
+
+class MemoryTier:
+    def __init__(self, limit: int, index: Index) -> None:
+        self.limit = limit
+        self.used = 0
+        self.items: OrderedDict[bytes, Item] = OrderedDict()
+        self._index = index
+
+    def enter(self, entry: Entry, item: Item) -> None:
+        if item.memory_bytes > self.limit:
+            return
+        entry.item = self.items[item.key] = item
+        self.used += item.memory_bytes
+        while self.used > self.limit:
+            self._leave_oldest()
+
+    def leave(self, entry: Entry) -> None:
+        if self.holds(entry):
+            assert entry.item is not None
+            del self.items[entry.item.key]
+            self.used -= entry.item.memory_bytes
+        if entry.written:
+            entry.item = None
+
+    def holds(self, entry: Entry) -> bool:
+        return entry.item is not None and self.items.get(entry.item.key) is entry.item
+
+    def clear(self) -> None:
+        while self.items:
+            self._leave_oldest()
+
+    def forget_prebuilt_heads(self) -> None:
+        for item in self.items.values():
+            item.prebuilt_age = -1
+
+    def _leave_oldest(self) -> None:
+        self.leave(self._index.entries[next(iter(self.items.values())).id])

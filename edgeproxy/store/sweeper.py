@@ -1,0 +1,104 @@
+"""Carries a purge out: at once in memory, then file by file on disk."""
+
+import asyncio
+from collections.abc import Iterator
+from contextlib import AbstractAsyncContextManager, nullcontext
+from functools import partial
+
+from edgeproxy.rules.head import Head
+from edgeproxy.store.directory import file_name
+from edgeproxy.store.index import Entry
+from edgeproxy.store.purges import PendingPurge
+from edgeproxy.store.record import DamagedRecord
+from edgeproxy.store.store import Store
+
+BATCH = 500
+
+
+class Sweeper:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        # A second search that waits for the first finds most items checked already.
+        self._searching = asyncio.Lock()
+
+    async def enforce(self, pending: PendingPurge) -> None:
+        """After this no covered item is served, even if the process dies."""
+        saving = self._save()
+        numbers = self._named_by(pending)
+        if numbers is None:
+            numbers = [item.id for item in self._store.memory.items.values()]
+        for batch in _batches(numbers):
+            for _, entry in self._unchecked(batch, pending):
+                if entry.item is not None:
+                    self._store.apply_purges(entry, entry.item)
+            await asyncio.sleep(0)
+        await asyncio.wait([saving])
+
+    async def sweep(self, pending: PendingPurge) -> None:
+        """If this is cancelled, the purge stays in force and is swept after the next start."""
+        named = self._named_by(pending)
+        turn: AbstractAsyncContextManager[None] = (
+            self._searching if named is None else nullcontext()
+        )
+        async with turn:
+            numbers = list(self._store.index.entries) if named is None else named
+            pending.total = len(numbers)
+            for batch in _batches(numbers):
+                await self._check(batch, pending)
+                pending.checked += len(batch)
+        self._store.purges.pending.remove(pending)
+        # Behind the deletions in the disk's queue.
+        await asyncio.wait([self._save()])
+
+    def _save(self) -> asyncio.Future[None]:
+        disk = self._store.disk
+        return disk.change(partial(disk.directory.save_purges, self._store.purges.encoded()))
+
+    def _named_by(self, pending: PendingPurge) -> list[int] | None:
+        if not pending.purge.names_all_it_covers:
+            return None
+        return [n for resource in pending.purge.resources for n in self._store.numbers_of(resource)]
+
+    def _unchecked(self, numbers: list[int], pending: PendingPurge) -> Iterator[tuple[int, Entry]]:
+        for number in numbers:
+            entry = self._store.index.entries.get(number)
+            if entry is not None and entry.checked < pending.number:
+                yield number, entry
+
+    async def _check(self, numbers: list[int], pending: PendingPurge) -> None:
+        store = self._store
+        due = list(self._unchecked(numbers, pending))
+        labels = await store.disk.read(partial(self._read_labels, due))
+        for (number, entry), label in zip(due, labels, strict=True):
+            if store.index.entries.get(number) is not entry:
+                continue
+            if entry.item is not None:
+                store.apply_purges(entry, entry.item)
+                continue
+            covering = [] if label is None else store.purges.covering(entry.checked, *label)
+            if label is None or any(not each.purge.soft for each in covering):
+                store.delete([number])
+                for each in covering:
+                    each.purged += 1
+            elif covering:
+                await store.disk.wait_for_room()
+                await store.read(number, label[0], for_use=False)
+            else:
+                entry.checked = store.purges.latest
+
+    def _read_labels(self, due: list[tuple[int, Entry]]) -> list[tuple[bytes, Head] | None]:
+        """In a thread. None where the file says nothing, which a purge takes for a match."""
+        labels: list[tuple[bytes, Head] | None] = []
+        for number, entry in due:
+            try:
+                if item := entry.item:
+                    labels.append((item.name.resource, item.head))
+                else:
+                    labels.append(self._store.disk.directory.read_label(file_name(number, entry)))
+            except (OSError, DamagedRecord):
+                labels.append(None)
+        return labels
+
+
+def _batches(numbers: list[int]) -> Iterator[list[int]]:
+    return (numbers[start : start + BATCH] for start in range(0, len(numbers), BATCH))

@@ -1,0 +1,26 @@
+"""A response whose body is still to be read, wherever it comes from."""
+
+from collections.abc import AsyncIterator, Callable
+from typing import NamedTuple, Protocol
+
+from edgeproxy.rules.fields import Fields
+
+
+class Body(Protocol):
+    async def read(self) -> bytes:
+        """The next bytes, or b"" at the proper end. Raises UpstreamError if it is cut."""
+
+    def close(self) -> None: ...
+
+
+class Relay(NamedTuple):
+    """A response that is not, or not yet, for sharing. Whoever receives it must close its body."""
+
+    status: int
+    reason: bytes
+    fields: Fields
+    length: int | None
+    body: Body
+    via_sibling: bool = False
+    tunnel: Callable[[AsyncIterator[bytes]], None] | None = None
+    """After a 101: takes the bytes that go the other way."""
