@@ -49,8 +49,9 @@ def pinned(core: int) -> list[str]:
     return [program("taskset"), "-c", str(core)]
 
 
-def get(port: int, path: str) -> bytes:
-    with build_opener(ProxyHandler({})).open(f"http://127.0.0.1:{port}{path}", timeout=10) as reply:
+def get(port: int, path: str, timeout: float = 10) -> bytes:
+    url = f"http://127.0.0.1:{port}{path}"
+    with build_opener(ProxyHandler({})).open(url, timeout=timeout) as reply:
         return bytes(reply.read())
 
 

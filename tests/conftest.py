@@ -28,6 +28,13 @@ async def origin(clock):
 
 
 @pytest.fixture
+async def other(clock):
+    """A second origin."""
+    async with ScriptedOrigin(clock) as server:
+        yield server
+
+
+@pytest.fixture
 async def cells(origin, clock, tmp_path):
     async with AsyncExitStack() as stack:
         yield Cells(stack, origin, clock, tmp_path)

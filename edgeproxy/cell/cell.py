@@ -96,7 +96,8 @@ class Cell:
             log.error("not reloaded, the old settings stay: %s", error, exc_info=unforeseen)
             return
         self.router.install(routes)
-        self._listener.tls, self._api.token = tls, config.admin_token
+        self._listener.present(tls)
+        self._api.token = config.admin_token
         self.group.me.origin = self.router.main_origin
         self.store.memory.forget_prebuilt_heads()
         if self.router.unscoped_origin not in ("", self.store.origin):
@@ -145,8 +146,8 @@ class Cell:
             runner = await serve_app(cluster_port.make_app(), cluster)
             stops.push_async_callback(runner.cleanup)
         await self.group.start()
-        self._listener = Listener(self._viewers, tls)
-        await self._listener.start(viewers, secure)
+        self._listener = Listener(self._viewers)
+        await self._listener.start(viewers, secure, tls)
         stops.push_async_callback(self._listener.drain, config.drain_timeout)
         self._run(self._mover.run())
         self._run(self.rounds.run())

@@ -42,7 +42,7 @@ def fit_to_request(relay: Relay, request: RequestFields) -> Relay | None:
     span = sent and wanted.within(sent.length)
     if not (sent and span and sent.covers(span)):
         return None
-    fields = relay.fields.without(BYTE_BOUND_FIELDS)
+    fields = relay.fields.without((*BYTE_BOUND_FIELDS, b"content-length"))
     fields.append((b"Content-Range", span.content_range()))
     body = _TrimmedBody(relay.body, sent, span)
     return relay._replace(fields=Fields(fields), length=span.stop - span.start, body=body)

@@ -45,6 +45,7 @@ class ViewerConnection(ViewerStream):
         "_block",
         "_client",
         "_envelope",
+        "_handshake",
         "_head_end",
         "_minor",
         "_quiet_seconds",
@@ -52,9 +53,10 @@ class ViewerConnection(ViewerStream):
         "_task",
     )
 
-    def __init__(self, shared: Shared) -> None:
+    def __init__(self, shared: Shared, handshake: asyncio.Task[None] | None = None) -> None:
         super().__init__()
         self._shared = shared
+        self._handshake = handshake
         self._task: asyncio.Task[None] | None = None
         self._block = self._minor = b""
         self._quiet_seconds = 0.0
@@ -64,6 +66,8 @@ class ViewerConnection(ViewerStream):
         super().connection_made(transport)
         self._client = str((transport.get_extra_info("peername") or ("unknown",))[0]).encode()
         shared = self._shared
+        if self._handshake is not None:
+            shared.handshakes.discard(self._handshake)
         shared.connections.add(self)
         shared.none_left.clear()
         if shared.open_connections > shared.max_connections:
@@ -96,7 +100,7 @@ class ViewerConnection(ViewerStream):
         # A viewer that has finished sending is still owed its responses.
         self.end_input()
         # Under TLS nothing can follow the viewer's end.
-        if self.closing or self.transport is not self.socket_transport:
+        if self.closing or self.secure:
             return False
         self._carry_on()
         return True
@@ -114,7 +118,8 @@ class ViewerConnection(ViewerStream):
 
     def check_progress(self, elapsed: float) -> None:
         """Called now and then for every connection, so that a request needs no timer."""
-        backlog = self.backlog()
+        is_idle = not (self.active or self._backlog or self._task)
+        backlog = 0 if is_idle else self.backlog()
         waits_on_us = self._task is not None and not (
             backlog or self.awaits_input or self.tunnelled
         )
@@ -128,9 +133,12 @@ class ViewerConnection(ViewerStream):
             if self._quiet_seconds >= patience:
                 self.reset()
         elif self.closing:
-            if self._quiet_seconds >= LINGER_SECONDS:
+            if self._quiet_seconds < LINGER_SECONDS:
+                return
+            if self.transport.is_closing():
+                self.transport.abort()  # All is sent, and the viewer has not ended its TLS.
+            else:
                 self.transport.close()
-                self.socket_transport.close()
         elif self.unread or not self._block:
             if self._quiet_seconds >= self._shared.header_timeout:
                 self._time_out_head()

@@ -3,42 +3,38 @@
 import asyncio
 import socket
 import ssl
-from collections.abc import Callable
 from contextlib import suppress
 
 from edgeproxy.server.connection import Shared, ViewerConnection
-from edgeproxy.server.tls import Handshake
+from edgeproxy.server.tls import TlsPort
 
 BACKLOG = 4096
 
 
 class Listener:
-    def __init__(self, shared: Shared, tls: ssl.SSLContext | None) -> None:
+    def __init__(self, shared: Shared) -> None:
         self._shared = shared
-        self._servers: list[asyncio.Server] = []
-        self.tls = tls
-        """For the connections to come. It may be replaced at any time."""
+        self._secure: TlsPort | None = None
 
-    async def start(self, plain: socket.socket, secure: socket.socket | None) -> None:
-        await self._accept(plain, lambda: ViewerConnection(self._shared))
-        if secure is not None:
-            await self._accept(secure, self._handshake)
+    async def start(
+        self, plain: socket.socket, secure: socket.socket | None, tls: ssl.SSLContext | None
+    ) -> None:
+        self._server = await asyncio.get_running_loop().create_server(
+            lambda: ViewerConnection(self._shared), sock=plain, backlog=BACKLOG
+        )
+        if secure is not None and tls is not None:
+            self._secure = TlsPort(self._shared, secure, tls)
         self._watcher = asyncio.create_task(self._watch())
 
-    async def _accept(self, port: socket.socket, make: Callable[[], asyncio.Protocol]) -> None:
-        loop = asyncio.get_running_loop()
-        self._servers.append(await loop.create_server(make, sock=port, backlog=BACKLOG))
-
-    def _handshake(self) -> Handshake:
-        assert self.tls is not None
-        return Handshake(self._shared, self.tls)
+    def present(self, tls: ssl.SSLContext | None) -> None:
+        if self._secure is not None and tls is not None:
+            self._secure.context = tls
 
     async def drain(self, timeout: float) -> None:
         """Accept no more, let responses under way finish, and cut those that outlast `timeout`."""
-        for server in self._servers:
-            server.close()
-        for handshake in self._shared.handshakes:
-            handshake.cancel()
+        self._server.close()
+        if self._secure is not None:
+            await self._secure.close()
         connections = self._shared.connections
         try:
             for connection in list(connections):

@@ -24,7 +24,7 @@ class ViewerStream(asyncio.Protocol):
         "draining",
         "input_ended",
         "reading_paused",
-        "socket_transport",
+        "secure",
         "transport",
         "tunnelled",
         "unread",
@@ -48,8 +48,7 @@ class ViewerStream(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
-        self.socket_transport = self.transport
-        """Under TLS, the transport below it."""
+        self.secure = transport.get_extra_info("ssl_object") is not None
         self.transport.set_write_buffer_limits(WRITE_BUFFER_BYTES)
 
     def keep_input(self, data: bytes) -> None:
@@ -104,10 +103,11 @@ class ViewerStream(asyncio.Protocol):
         The kernel's share counts too: it may hold megabytes, and while a slow viewer works
         through those nothing else shows that it is reading.
         """
-        backlog = self.socket_transport.get_write_buffer_size()
-        if backlog:
-            with suppress(OSError, ValueError):
-                descriptor = self.socket_transport.get_extra_info("socket").fileno()
+        backlog = self.transport.get_write_buffer_size()
+        # TLS does not tell what waits in the transport below it, but the kernel then has some too.
+        if backlog or self.secure:
+            with suppress(OSError, ValueError, AttributeError):
+                descriptor = self.transport.get_extra_info("socket").fileno()
                 [queued] = struct.unpack("i", fcntl.ioctl(descriptor, termios.TIOCOUTQ, bytes(4)))
                 backlog += queued
         return backlog
@@ -122,17 +122,17 @@ class ViewerStream(asyncio.Protocol):
         self.unread.clear()
         if linger and not (self.input_ended or self.transport.is_closing()):
             self.read_on()
-            if self.transport.can_write_eof():
+            if not self.secure:
                 self.transport.write_eof()
         else:
             self.transport.close()
 
     def reset(self) -> None:
         self.closing = True
-        if connection := self.socket_transport.get_extra_info("socket"):
+        if connection := self.transport.get_extra_info("socket"):
             with suppress(OSError):
                 connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-        self.socket_transport.abort()
+        self.transport.abort()
 
 
 class ViewerLeft(Exception):

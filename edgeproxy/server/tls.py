@@ -1,50 +1,61 @@
-"""A viewer's connection until its TLS handshake is over."""
+"""Accepts viewers on the TLS port.
+
+The loop's own server would hide a connection until its handshake is over, so it could not be
+counted, and would keep one context for good.
+"""
 
 import asyncio
+import socket
 import ssl
+from contextlib import suppress
 from typing import cast
 
 from edgeproxy.server.connection import Shared, ViewerConnection
 
+RETRY_SECONDS = 0.1
 _NEVER = 10.0**9
 """The loop's own limit on closing would cut a slow viewer; the listener's sweep has the say."""
 
 
-class Handshake(asyncio.Protocol):
-    """Accepting in the clear lets a handshake count as a connection, and use the latest context."""
-
-    def __init__(self, shared: Shared, context: ssl.SSLContext) -> None:
+class TlsPort:
+    def __init__(self, shared: Shared, listening: socket.socket, context: ssl.SSLContext) -> None:
+        self.context = context
+        """For the connections to come. It may be replaced at any time."""
         self._shared = shared
-        self._context = context
+        self._listening = listening
+        listening.setblocking(False)
+        self._accepting = asyncio.create_task(self._accept())
 
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        socket_transport, shared = cast(asyncio.Transport, transport), self._shared
-        if shared.open_connections >= shared.max_connections:
-            socket_transport.abort()
-            return
-        socket_transport.pause_reading()
-        task = asyncio.get_running_loop().create_task(self._secure(socket_transport))
-        shared.handshakes.add(task)
-        task.add_done_callback(shared.handshakes.discard)
+    async def close(self) -> None:
+        tasks = [self._accepting, *self._shared.handshakes]
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
+        self._listening.close()
 
-    async def _secure(self, socket_transport: asyncio.Transport) -> None:
-        connection = ViewerConnection(self._shared)
-        secured = None
-        try:
-            secured = await asyncio.get_running_loop().start_tls(
-                socket_transport,
-                connection,
-                self._context,
-                server_side=True,
+    async def _accept(self) -> None:
+        shared = self._shared
+        while True:
+            try:
+                accepted, _ = await asyncio.get_running_loop().sock_accept(self._listening)
+            except OSError:
+                await asyncio.sleep(RETRY_SECONDS)  # Out of descriptors, most likely.
+                continue
+            if shared.open_connections >= shared.max_connections:
+                accepted.close()
+                continue
+            task = asyncio.create_task(self._shake_hands(accepted))
+            shared.handshakes.add(task)
+            task.add_done_callback(shared.handshakes.discard)
+
+    async def _shake_hands(self, accepted: socket.socket) -> None:
+        task = cast(asyncio.Task[None], asyncio.current_task())
+        # Scanners, and viewers that distrust the certificate, would flood the log.
+        with suppress(OSError):
+            await asyncio.get_running_loop().connect_accepted_socket(
+                lambda: ViewerConnection(self._shared, task),
+                accepted,
+                ssl=self.context,
                 ssl_handshake_timeout=self._shared.header_timeout,
                 ssl_shutdown_timeout=_NEVER,
             )
-        except (OSError, RuntimeError):
-            pass  # Scanners and viewers that distrust the certificate would flood the log.
-        finally:
-            if secured is None:
-                socket_transport.abort()
-        if secured is not None and not (connection.closing or socket_transport.is_closing()):
-            self._shared.handshakes.discard(cast(asyncio.Task[None], asyncio.current_task()))
-            connection.connection_made(secured)
-            connection.socket_transport = socket_transport

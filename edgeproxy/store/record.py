@@ -44,7 +44,7 @@ def read_record(file: BinaryIO, namespace: int) -> Item:
     with _noticing_damage():
         metadata, body_bytes, checksum = _read_to_body(file)
         body = file.read(body_bytes)
-        if _checksum(metadata, body, namespace) != checksum:
+        if len(body) != body_bytes or _checksum(metadata, body, namespace) != checksum:
             raise DamagedRecord("its checksum does not match")
         decoded = _decoder.decode(metadata)
         return Item(parse_item_key(decoded.key), decoded.head, body)

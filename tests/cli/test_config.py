@@ -47,7 +47,7 @@ def test_flags_beat_the_environment_which_beats_the_file(from_file):
 
 @pytest.mark.parametrize("key", [key for key, setting in SETTINGS.items() if setting.default])
 def test_every_setting_has_a_flag_a_key_and_a_variable(from_file, key):
-    text = {"HOST:PORT": "[::1]:7", "WEIGHT": "0.7", "LEVEL": "debug"}.get(
+    text = {"HOST:PORT": "[::1]:7", "WEIGHT": "0.7", "LEVEL": "debug", "FORMAT": "combined"}.get(
         SETTINGS[key].placeholder, "7"
     )
     configs = [

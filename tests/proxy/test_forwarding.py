@@ -137,11 +137,29 @@ async def test_an_old_origin_that_ends_its_body_by_closing(origin, cell):
     assert "date" in second.headers
 
 
-async def test_interim_responses_are_skipped(origin, cell):
-    final = b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok"
-    origin.raw("/a", b"HTTP/1.1 103 Early Hints\r\nLink: </b>\r\n\r\n" + final)
-    response = await cell.get("/a")
-    assert (response.status, response.body, "link" in response.headers) == (200, b"ok", False)
+HINTED = (
+    b"HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 102 Processing\r\n\r\n"
+    b"HTTP/1.1 103 Early Hints\r\nLink: </b>\r\nConnection: x\r\nX: 1\r\n\r\n"
+    b"HTTP/1.1 200 OK\r\nCache-Control: max-age=60\r\nContent-Length: 2\r\n\r\nok"
+)
+
+
+@pytest.mark.parametrize(("method", "then"), [("GET", 200), ("POST", 102)])
+async def test_interim_responses_are_relayed_and_not_stored(origin, cell, method, then):
+    origin.raw("/a", HINTED)
+    async with cell.connect() as viewer:
+        viewer.send("/a", method=method)
+        processing, hints, final = [await viewer.response() for _ in range(3)]
+    assert (processing.status, hints.status, hints.headers) == (102, 103, {"link": "</b>"})
+    assert (final.status, final.body, "link" in final.headers) == (200, b"ok", False)
+    assert (await cell.get("/a")).status == then
+
+
+async def test_http_10_gets_no_interim_response(origin, cell):
+    origin.raw("/a", HINTED)
+    async with cell.connect() as viewer:
+        viewer.writer.write(b"GET /a HTTP/1.0\r\n\r\n")
+        assert (await viewer.response()).status == 200
 
 
 async def test_a_response_that_nobody_asked_for_reaches_nobody(origin, cell):

@@ -50,6 +50,14 @@ async def test_requests_may_be_split_anywhere(origin, cell, seed):
     assert bodies == [b"/a", b"/a\r\n\r\n12", b"/a\r\n\r\n3", b"/a", b"/a", b"/a"]
 
 
+@pytest.mark.parametrize(("count", "status"), [(16, 200), (17, 416)])
+async def test_ranges_in_one_request_are_limited(origin, cell, count, status):
+    origin.file("/a")
+    ranges = "bytes=" + ",".join(["0-"] * count)
+    assert (await cell.get("/a", {"Range": ranges})).status == status
+    assert len(origin.requests) == (status == 200)
+
+
 async def test_http_10_closes_unless_it_asks_to_stay(origin, cell):
     origin.file("/a")
     async with cell.connect() as viewer:

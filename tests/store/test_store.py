@@ -2,6 +2,8 @@
 
 import errno
 import json
+import shutil
+from pathlib import Path
 
 import pytest
 
@@ -13,11 +15,6 @@ from tests.support.origin import FRESH, MIB, content
 
 def item_files(cell):
     return list(cell.config.cache_dir.rglob("*.item"))
-
-
-async def restart(cell):
-    await cell.stop()
-    await cell.__aenter__()
 
 
 @pytest.mark.parametrize("size", [10, 50_000, 2 * MIB])
@@ -54,7 +51,7 @@ async def test_everything_is_a_hit_after_a_restart_and_has_aged(origin, cell, cl
     asked = [("/big", {}), ("/varied", {"X-Kind": "a"}), ("/varied", {"X-Kind": "b"})]
     bodies = [(await cell.get(*each)).body for each in asked]
     clock.advance(50)
-    await restart(cell)
+    await cell.restart()
     responses = [await cell.get(*each) for each in asked]
     assert [(each.outcome, each.headers["age"]) for each in responses] == [("hit", "50")] * 3
     assert [each.body for each in responses] == bodies
@@ -82,7 +79,7 @@ async def test_another_origin_does_not_get_the_old_ones_items(origin, cells, tmp
 async def test_a_damaged_file_is_dropped_and_refetched(origin, cell, damage):
     origin.file("/a", content(5000))
     await cell.get("/a")
-    await restart(cell)
+    await cell.restart()
     [file] = item_files(cell)
     file.write_bytes(damage(file.read_bytes()))
     first, second = await cell.get("/a"), await cell.get("/a")
@@ -133,3 +130,25 @@ async def test_variants_of_one_resource_are_bounded(origin, cell):
     for number in range(store.MAX_VARIANTS + 10):
         await cell.get("/a", {"User-Agent": number})
     assert len(cell.store) == store.MAX_VARIANTS
+
+
+async def test_a_directory_of_format_1_opens_whole(cells, tmp_path):
+    shutil.copytree(Path(__file__).parent / "format-1", tmp_path / "old")
+    cell = await cells.start(
+        origin="http://127.0.0.1:1", cache_dir=tmp_path / "old", clock=lambda: 1.8e9 + 7
+    )
+    asked = [("/plain?a=1", {}), ("/varied", {"Accept-Language": "en"})]
+    asked += [("/film", {"Range": f"bytes={MIB}-"})]
+    responses = [await cell.get(*each) for each in asked]
+    assert [each.body for each in responses] == [b"plain", b"english", b"tail"]
+    assert {(each.outcome, each.headers["age"]) for each in responses} == {("hit", "7")}
+    assert (await cell.order("purge", tags=["old"]))["purged"] == 1
+
+
+async def test_what_a_viewer_has_had_is_written_though_the_disk_lags(origin, cell, monkeypatch):
+    monkeypatch.setattr("edgeproxy.store.disk.MAX_UNWRITTEN_BYTES", 0)
+    origin.file("/a")
+    await cell.get("/a")
+    assert len(cell.store) == 0
+    await cell.restart()
+    assert await cell.outcomes("/a") == ["hit"]

@@ -3,8 +3,10 @@
 import argparse
 import asyncio
 import inspect
+import json
 import socket
 import time
+from functools import partial
 
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -65,6 +67,25 @@ class Reachable:
     async def get(self, target, headers=(), method="GET", body=None):
         return await fetch(self.viewer_address, target, headers, method, body)
 
+    async def outcomes(self, *targets, headers=()):
+        return [(await self.get(target, headers)).outcome for target in targets]
+
+    async def api(self, method, route, order=None, headers=()):
+        body = None if order is None else json.dumps(order).encode()
+        response = await fetch(self.admin_address, f"/api/v1/{route}", headers, method, body)
+        return response.status, json.loads(response.body)
+
+    async def ended(self, job):
+        while job["state"] == "running":
+            _, job = await self.api("GET", f"jobs/{job['id']}")
+        return job
+
+    async def order(self, kind, **order):
+        """Start a job, and return it when it has ended."""
+        status, job = await self.api("POST", kind, order)
+        assert status == 202, job
+        return await self.ended(job)
+
     async def samples(self):
         text = (await fetch(self.admin_address, "/metrics")).body.decode()
         return [each for family in text_string_to_metric_families(text) for each in family.samples]
@@ -84,6 +105,14 @@ class RunningCell(Cell, Reachable):
     async def stop(self):
         await self.__aexit__()
 
+    async def restart(self):
+        await self.stop()
+        await self.__aenter__()
+
+    async def reload_with(self, toml):
+        self.config.file.write_text(toml)
+        await self.reload(self.load)
+
     async def settled(self):
         await until(lambda: len(self.transfers) == 0)
 
@@ -93,8 +122,12 @@ class Cells:
         self._stack, self._origin, self._clock, self._directory = stack, origin, clock, directory
         self._count = 0
 
-    async def start(self, *, secret=SECRET, clock=None, **settings):
+    async def start(self, *, secret=SECRET, clock=None, toml=None, **settings):
+        """A setting of None is left out. In `toml`, ORIGIN stands for the origin's URL."""
         self._count += 1
+        if toml is not None:
+            settings["config"] = self._directory / f"cell-{self._count}.toml"
+            settings["config"].write_text(toml.replace("ORIGIN", self._origin.url))
         settings = {
             "origin": self._origin.url,
             "listen": "127.0.0.1:0",
@@ -103,8 +136,11 @@ class Cells:
             "plan_every": "1d",
             "drain_timeout": 0,
         } | settings
-        config = config_from(as_flags(settings), {"EDGEPROXY_SECRET": secret})
-        return await self._stack.enter_async_context(RunningCell(config, clock or self._clock))
+        flags = as_flags({key: value for key, value in settings.items() if value is not None})
+        load = partial(config_from, flags, {"EDGEPROXY_SECRET": secret})
+        cell = RunningCell(load(), clock or self._clock)
+        cell.load = load
+        return await self._stack.enter_async_context(cell)
 
     async def group(self, size, each=lambda place: {}, **settings):
         """Cells named a, b, c and so on, which all know each other."""

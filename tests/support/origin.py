@@ -23,6 +23,7 @@ class Request:
     target: str
     headers: Headers
     body: bytes
+    reader: asyncio.StreamReader
     writer: asyncio.StreamWriter
     origin: "ScriptedOrigin"
 
@@ -126,13 +127,13 @@ class Halves:
 
 
 class ScriptedOrigin:
-    def __init__(self, clock, tls=None):
+    def __init__(self, clock, tls=None, address=("127.0.0.1", 0)):
         self.clock = clock
         self.routes = {}
         self.requests = []
         self.bytes_sent = 0
         self.connections = 0
-        self._tls = tls
+        self._tls, self._address = tls, address
         self._tasks = set()
 
     def add(self, path, handler):
@@ -153,7 +154,7 @@ class ScriptedOrigin:
         return self.add(path, send)
 
     async def __aenter__(self):
-        self._server = await asyncio.start_server(self._serve, "127.0.0.1", 0, ssl=self._tls)
+        self._server = await asyncio.start_server(self._serve, *self._address, ssl=self._tls)
         self.port = self._server.sockets[0].getsockname()[1]
         self.url = f"http://127.0.0.1:{self.port}"
         return self
@@ -176,7 +177,7 @@ class ScriptedOrigin:
                     method, target, _ = line.decode("latin-1").split(" ")
                     headers = await read_headers(reader)
                     body = b"".join([part async for part in read_body(reader, headers, False)])
-                    request = Request(method, target, headers, body, writer, self)
+                    request = Request(method, target, headers, body, reader, writer, self)
                     self.requests.append(request)
                     handler = self.routes.get(target.partition("?")[0], self.routes.get(None))
                     await (handler(request) if handler else request.reply(status=404))

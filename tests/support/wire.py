@@ -72,11 +72,11 @@ class Response:
 class Viewer:
     """One connection."""
 
-    def __init__(self, address):
-        self._address = address
+    def __init__(self, address, **tls):
+        self._address, self._tls = address, tls
 
     async def __aenter__(self):
-        self.reader, self.writer = await asyncio.open_connection(*self._address)
+        self.reader, self.writer = await asyncio.open_connection(*self._address, **self._tls)
         return self
 
     async def __aexit__(self, *_):
@@ -103,7 +103,7 @@ class Viewer:
         line = await self.reader.readuntil(b"\r\n")
         assert line.startswith(b"HTTP/1.1 "), line
         status, headers = int(line.split()[1]), await read_headers(self.reader)
-        bodiless = method == "HEAD" or status in (100, 204, 304)
+        bodiless = method == "HEAD" or status < 200 or status in (204, 304)
         return Response(
             status, headers, None if bodiless else read_body(self.reader, headers, True)
         )

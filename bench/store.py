@@ -1,0 +1,81 @@
+"""A store of a million items: how soon it serves, and how long a purge takes. `make bench-store`.
+
+Each item is a real file of 4 KiB, so the default run needs 4 GB in the temporary directory.
+"""
+
+import argparse
+import json
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from xxhash import xxh3_64_intdigest
+
+from bench.hits import get
+from edgeproxy.rules.fields import Fields
+from edgeproxy.rules.keys import ItemName
+from edgeproxy.rules.request import RequestFields
+from edgeproxy.rules.storing import Fetch, describe
+from edgeproxy.store.directory import Directory, file_name
+from edgeproxy.store.index import Entry, item_id
+from edgeproxy.store.item import Item
+from tests.support.cells import free_ports
+from tests.support.nginx import running
+from tests.support.processes import EDGEPROXY, clean_environment
+
+BODY = bytes(range(256)) * 4
+
+
+def fill(path: Path, origin: str, count: int) -> None:
+    now, namespace = time.time(), xxh3_64_intdigest(origin.encode())
+    fields = Fields([(b"Cache-Control", b"max-age=86400"), (b"ETag", b'"1"')])
+    fetch = Fetch(b"/", RequestFields([]), now, now, 0)
+    head = describe(fetch, 200, b"OK", fields, len(BODY)).head
+    directory = Directory(path)
+    for number in range(count):
+        item = Item(ItemName(b"/%d/%d" % (number % 100, number)), head, BODY)
+        name = file_name(item_id(item.name, namespace), Entry(head.version, item.size))
+        directory.write(name, item, namespace)
+    directory.close()
+
+
+def timed(command: list[str]) -> tuple[float, str]:
+    began = time.monotonic()
+    output = subprocess.check_output(command, env=clean_environment(), text=True)
+    return time.monotonic() - began, output
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--items", type=int, default=1_000_000)
+    count = parser.parse_args().items
+    # Nothing listens at the origin, so only the store can answer.
+    nowhere, listen, admin = free_ports(3)
+    origin, admin_flag = f"http://127.0.0.1:{nowhere}", f"--admin=127.0.0.1:{admin}"
+    with tempfile.TemporaryDirectory(prefix="edgeproxy-bench-") as root:
+        print(f"writing {count:,} items", file=sys.stderr)
+        fill(Path(root), origin, count)
+        listing, _ = timed(["find", root, "-name", "none"])
+        serve = [*EDGEPROXY, "serve", "--origin", origin, "--cache-dir", root, admin_flag]
+        serve += ["--listen", f"127.0.0.1:{listen}", "--capacity", "1TB", "--log-level", "warning"]
+        began = time.monotonic()
+        with running(serve, listen, env=clean_environment()) as cell:
+            body = get(listen, "/0/0", timeout=120)
+            start_up = time.monotonic() - began
+            held = json.loads(get(admin, "/api/v1/status"))["store"]["items"]
+            if (body, held) != (BODY, count):
+                sys.exit(f"the cell holds {held:,} items, or served the wrong bytes")
+            memory = re.findall(r"VmRSS:\s*(\d+)", Path(f"/proc/{cell.pid}/status").read_text())
+            purge, output = timed([*EDGEPROXY, "purge", admin_flag, "--prefix", "/0/", "--json"])
+    print(
+        f"first hit: {start_up:.1f} s after launch, {start_up / listing:.1f} times find's listing"
+    )
+    print(f"resident memory: {int(memory[0]) * 1024 / 1e6:.0f} MB")
+    print(f"purge by prefix: {json.loads(output)['purged']:,} items deleted in {purge:.1f} s")
+
+
+if __name__ == "__main__":
+    main()

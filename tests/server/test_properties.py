@@ -1,0 +1,121 @@
+"""The viewer protocol, fed requests that are split, and damaged, at arbitrary bytes."""
+
+import asyncio
+from itertools import pairwise
+
+import uvloop
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from edgeproxy.server.connection import Shared, ViewerConnection
+from edgeproxy.server.parsing import Refusal
+
+
+class Transport(asyncio.Transport):
+    """A socket would join what a test has split."""
+
+    closed = False
+
+    def close(self):
+        self.closed = True
+
+    abort = write_eof = close
+
+    def is_closing(self):
+        return self.closed
+
+    def write(self, *_):
+        pass
+
+    writelines = set_write_buffer_limits = write
+
+
+class Recorder:
+    """Answers GET at once, and all else after reading its body."""
+
+    def __init__(self):
+        self.seen = []
+
+    def answer_now(self, method, target, envelope, head_end):
+        if method != b"GET":
+            return None
+        self.seen.append((method, target, envelope.fields.get(b"x"), b""))
+        return (b"",)
+
+    async def answer(self, exchange):
+        try:
+            body = b"".join([part async for part in exchange.request_body()])
+        except Refusal:
+            self.seen.append("refused")
+            return
+        self.seen.append(
+            (exchange.method, exchange.target, exchange.envelope.fields.get(b"x"), body)
+        )
+        exchange.send_whole(b"", b"")
+
+    def refuse(self, refusal, client):
+        self.seen.append("refused")
+        return b""
+
+
+def understood(stream, cuts):
+    async def feed():
+        recorder = Recorder()
+        connection = ViewerConnection(Shared(recorder, 10, 10, 10, 10))
+        connection.connection_made(Transport())
+        places = sorted({cut % len(stream) for cut in cuts} | {0, len(stream)})
+        for start, stop in pairwise(places):
+            connection.data_received(stream[start:stop])
+            await asyncio.sleep(0)
+        connection.eof_received()
+        while not connection.closing:
+            await asyncio.sleep(0)
+        return recorder.seen
+
+    return uvloop.run(feed())
+
+
+bodies = st.lists(
+    st.sampled_from([b"\r\n", b"\r\n\r\n", b"0", b"a", b"GET / HTTP/1.1"]), max_size=4
+)
+
+
+@st.composite
+def requests(draw):
+    method = draw(st.sampled_from([b"GET", b"POST", b"M-SEARCH"]))
+    target = b"/" + draw(st.text("a/?%=", max_size=5)).encode()
+    value, parts = draw(st.text("ab,", max_size=3)).encode(), draw(bodies)
+    line = b"%b %b%b HTTP/1.1" % (method, draw(st.sampled_from([b"", b"http://h"])), target)
+    head = b"%b%b\r\nHost: h\r\nX: %b\r\n" % (b"\r\n" * draw(st.integers(0, 2)), line, value)
+    body = b"".join(parts)
+    if draw(st.booleans()):
+        chunks = b"".join(b"%x;e=1\r\n%b\r\n" % (len(part), part) for part in parts)
+        trailer = draw(st.sampled_from([b"", b"T: 1\r\n"]))
+        rest = b"Transfer-Encoding: chunked\r\n\r\n%b0\r\n%b\r\n" % (chunks, trailer)
+    else:
+        rest = b"Content-Length: %d\r\n\r\n%b" % (len(body), body)
+    return head + rest, (method, target, value, body)
+
+
+pipelines = st.lists(requests(), min_size=1, max_size=4)
+cuts = st.lists(st.integers(0, 999), max_size=30) | st.just(range(1000))
+
+
+@settings(max_examples=300)
+@given(pipelines, cuts)
+def test_any_split_gives_the_requests_that_were_sent(pipeline, cuts):
+    stream = b"".join(raw for raw, _ in pipeline)
+    assert understood(stream, cuts) == [meaning for _, meaning in pipeline]
+
+
+@settings(max_examples=300)
+@given(pipelines, cuts, st.integers(0, 999), st.sampled_from(b"\r\n\0 \t:;,0f\xff"), st.booleans())
+def test_a_damaged_stream_means_the_same_however_it_is_split(pipeline, cuts, place, byte, inserts):
+    stream = b"".join(raw for raw, _ in pipeline)
+    place %= len(stream)
+    damaged = stream[:place] + bytes([byte]) + stream[place + (not inserts) :]
+    whole, split = understood(damaged, []), understood(damaged, cuts)
+    assert "refused" not in whole[:-1] + split[:-1]
+    assert [each for each in whole if each != "refused"] == [
+        each for each in split if each != "refused"
+    ]
