@@ -69,14 +69,14 @@ def requests_a_second(port: int, core: int, seconds: int) -> float:
     return float(rate[1])
 
 
-def measure(root: Path, rounds: int, seconds: int) -> dict[str, list[float]]:
+def measure(root: Path, rounds: int, seconds: int, flags: list[str]) -> dict[str, list[float]]:
     cores = sorted(os.sched_getaffinity(0))
     proxy_core, load_core = cores[0], cores[-1]
     origin, peer, ours, admin = free_ports(4)
     (root / "object").write_bytes(BODY)
     serve = [*pinned(proxy_core), *EDGEPROXY, "serve", "--log-level", "warning"]
     serve += ["--origin", f"http://127.0.0.1:{origin}", "--cache-dir", str(root / "cache")]
-    serve += ["--listen", f"127.0.0.1:{ours}", "--admin", f"127.0.0.1:{admin}"]
+    serve += ["--listen", f"127.0.0.1:{ours}", "--admin", f"127.0.0.1:{admin}", *flags]
 
     with ExitStack() as servers:
         for name, port, http, core in (
@@ -107,9 +107,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=int, default=5, help="of load a proxy in each round")
-    arguments = parser.parse_args()
+    parser.epilog = "Any other flag goes to edgeproxy serve."
+    arguments, flags = parser.parse_known_args()
     with tempfile.TemporaryDirectory(prefix="edgeproxy-bench-") as root:
-        rates = measure(Path(root), arguments.rounds, arguments.seconds)
+        rates = measure(Path(root), arguments.rounds, arguments.seconds, flags)
     print(f"{'requests/s':<12}{'median':>10}{'lowest':>10}{'highest':>10}")
     for name, each in rates.items():
         print(f"{name:<12}{statistics.median(each):>10,.0f}{min(each):>10,.0f}{max(each):>10,.0f}")

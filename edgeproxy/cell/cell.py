@@ -87,8 +87,8 @@ class Cell:
         """Put all of the new routes and certificates into force, or none."""
         try:
             config = await asyncio.to_thread(load)
-            # The port stays as it is, so it must keep a certificate.
-            same_port = replace(config, tls_listen=self.config.tls_listen)
+            # An open port stays open, so it must keep a certificate.
+            same_port = replace(config, tls_listen=self.config.tls_listen or config.tls_listen)
             routes, tls = await asyncio.to_thread(prepare, same_port, self._hop)
         except Exception as error:
             self.stats.reloads["rejected"] += 1

@@ -45,10 +45,12 @@ async def _serve(config: Config, load_again: Callable[[], Config]) -> None:
         loop.add_signal_handler(number, stop.set)
     loop.add_signal_handler(signal.SIGHUP, hung_up.set)
     loop.add_signal_handler(signal.SIGUSR1, cell.reopen_access_log)
+    # What start-up makes lives for good, and need never be searched for garbage.
+    gc.disable()
     async with cell:
         _warn_of_doubtful(config)
-        # What start-up made lives for good, and need not be searched for garbage again.
         gc.freeze()
+        gc.enable()
         reloading = asyncio.create_task(_reload_whenever(hung_up, cell, load_again))
         await stop.wait()
         reloading.cancel()

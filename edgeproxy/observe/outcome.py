@@ -15,7 +15,7 @@ class Outcome(StrEnum):
     REVALIDATED = "revalidated"
     """From a store, after the origin confirmed the copy."""
     STALE = "stale"
-    """From a store, past its lifetime, as the origin or the viewer allowed."""
+    """From a store, past its lifetime, as the origin or the viewer allowed, or in an outage."""
     PASS = "pass"
     """Relayed from the origin and not stored."""
     PREFLIGHT = "preflight"

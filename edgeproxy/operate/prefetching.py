@@ -4,7 +4,7 @@ import asyncio
 import zlib
 from typing import NamedTuple
 
-from edgeproxy.config.route_values import read_request_fields
+from edgeproxy.config.route_values import as_sent, read_request_fields
 from edgeproxy.observe.redaction import Redactor
 from edgeproxy.observe.stats import Stats
 from edgeproxy.operate.jobs import Job, Jobs
@@ -172,18 +172,22 @@ class _Prefetch:
         for count, each in enumerate(await asyncio.to_thread(named_in, manifest, here.decode())):
             if not each.url.lower().startswith(("http:", "https:")):
                 continue  # A key may be given as data:, or for a DRM system to find.
-            named = parse_url(each.url)
-            if url := self._within_routes(named, task.url.host, to):
+            if url := self._within_routes(each.url, task.url.host, to):
                 self._add(_Task(url, task.depth + 1, each.is_manifest))
             else:
                 self._status.total += 1
                 self._status.done += 1
-                self._note(named, "it is outside the configured routes", failed=False)
+                shown = Url(None, as_sent(each.url).encode())
+                self._note(shown, "it is outside the configured routes", failed=False)
             if count % 500 == 0:
                 await asyncio.sleep(0)
 
-    def _within_routes(self, named: Url, host: bytes | None, manifest: Destination) -> Url | None:
+    def _within_routes(self, url: str, host: bytes | None, manifest: Destination) -> Url | None:
         """A route for any host does not make another site's URL ours."""
+        try:
+            named = parse_url(url)
+        except ValueError:
+            return None
         if named.host == (host or _NO_HOST):
             return Url(host, named.target)
         if self._router.names_host(named.host or b""):

@@ -88,6 +88,8 @@ class ProxyHandler:
             reply.allow_preflight()
             return
         check_signature(to.route, exchange.method, exchange.target, self._hop.clock())
+        if exchange.method == b"TRACE" and to.route.settings.request_headers:
+            raise Refusal(403, "TRACE would show the headers that this route adds")
         if request.byte_range is None and len(request.members(b"range")) > MAX_RANGES:
             raise Refusal(416, f"a request may ask for {MAX_RANGES} ranges at most")
         if not await self._from_cache(reply, to):

@@ -6,6 +6,7 @@ index file to lose. A file that a crash left half written fails its checksum whe
 
 import fcntl
 import json
+import logging
 import os
 import re
 from collections.abc import Iterator
@@ -17,6 +18,8 @@ from edgeproxy.rules.head import Head
 from edgeproxy.store.index import Entry
 from edgeproxy.store.item import Item
 from edgeproxy.store.record import read_label, read_record, write_record
+
+log = logging.getLogger(__name__)
 
 FORMAT = 1
 MARKER = "edgeproxy-cache.json"
@@ -57,19 +60,21 @@ class Directory:
         fcntl.flock(self._marker, fcntl.LOCK_EX | fcntl.LOCK_NB)
         self._marker.seek(0)
         text = self._marker.read(4096)
-        if not text:
+        try:
+            found = json.loads(text)["format"]
+        except (ValueError, LookupError, TypeError, RecursionError):
+            # Each item has its own mark and checksum, so none can be misread.
+            if text:
+                log.warning("%s was damaged, and is written again", self.path / MARKER)
+            found = FORMAT
+            self._marker.truncate(0)
             self._marker.write(json.dumps({"format": FORMAT}).encode() + b"\n")
             os.fsync(self._marker.fileno())
-        else:
-            try:
-                found = json.loads(text)["format"]
-            except (ValueError, LookupError, TypeError):
-                raise UserError(f"{self.path / MARKER} is damaged; delete it and retry") from None
-            if found != FORMAT:
-                raise UserError(
-                    f"the cache directory {self.path} has format {found!r}, and this release "
-                    f"reads format {FORMAT}; upgrade, or give another directory"
-                )
+        if found != FORMAT:
+            raise UserError(
+                f"the cache directory {self.path} has format {found!r}, and this release "
+                f"reads format {FORMAT}; upgrade, or give another directory"
+            )
         Path(self._items).mkdir(mode=0o700, exist_ok=True)
         if not os.access(self._items, os.R_OK | os.W_OK | os.X_OK):
             raise UserError(f"cannot write to the cache directory {self._items}: Permission denied")

@@ -72,7 +72,9 @@ class Store:
         return item
 
     async def get(self, name: ItemName) -> Item | None:
-        item = self.in_memory(name.key) or await self.read(self.number_of(name), name.resource)
+        # A copy that a purge is about to reach must not be renewed first, and so escape it.
+        item = None if self.purges.pending else self.in_memory(name.key)
+        item = item or await self.read(self.number_of(name), name.resource)
         # Two keys may share a number.
         return item if item is not None and item.name == name else None
 

@@ -52,10 +52,10 @@ async def test_a_ladder_is_followed_only_within_the_routes(origin, other, cells)
     origin.file(None)
     origin.file("/t/master.m3u8", master("hi/list", "master.m3u8", f"{other.url}/far.m3u8"))
     named = ["1.ts", "../2.ts?v=1", "/3.ts", "http://audio.test/4.ts", f"{origin.url}/5.ts"]
-    foreign = [f"{other.url}/6.ts", f"//127.0.0.1:{other.port}/7.ts", "file:///etc/passwd"]
+    foreign = [f"{other.url}/6.ts", f"//127.0.0.1:{other.port}/7.ts", "skd://key", "http://a@b/"]
     origin.fixed("/t/hi/list", playlist(*named, *foreign), {"Cache-Control": "no-store"})
     job = await cell.order("prefetch", urls=["/t/master.m3u8"])
-    assert figures(job) == ["done", 10, 10, 3, 0]
+    assert figures(job) == ["done", 11, 11, 4, 0]
     assert sorted(each.target for each in origin.requests) == sorted(
         [
             "/t/master.m3u8",

@@ -151,6 +151,7 @@ async def test_headers_are_added_to_requests_and_to_every_kind_of_response(origi
         assert fields == ["*", None, "<a>, <b>"]
     sent = origin.requests[0].headers
     assert (sent["authorization"], "cookie" in sent) == ("Bearer ours", False)
+    assert (await cell.get("/a", method="TRACE")).status == 403
 
 
 async def test_a_preflight_is_the_origins_unless_the_route_names_methods(origin, cells):

@@ -125,6 +125,15 @@ async def test_a_directory_serves_one_process_and_one_format(cells, cell):
         await cells.start(cache_dir=path)
 
 
+async def test_a_damaged_marker_costs_no_item(origin, cell):
+    origin.file("/a")
+    await cell.get("/a")
+    marker = cell.config.cache_dir / directory.MARKER
+    marker.write_bytes(b"\xff" * 100)
+    await cell.restart()
+    assert (await cell.outcomes("/a"), json.loads(marker.read_text())) == (["hit"], {"format": 1})
+
+
 async def test_variants_of_one_resource_are_bounded(origin, cell):
     origin.file("/a", headers=FRESH | {"Vary": "User-Agent"})
     for number in range(store.MAX_VARIANTS + 10):
