@@ -3,6 +3,7 @@
 import hashlib
 import re
 from datetime import UTC, datetime
+from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import msgspec
@@ -48,11 +49,11 @@ class Access(NamedTuple):
 
 
 def json_line(access: Access, cell: str, redact: Redactor) -> bytes:
-    began = datetime.fromtimestamp(access.ended_at - access.duration, UTC)
+    second, millisecond = divmod(int((access.ended_at - access.duration) * 1000), 1000)
     referer, agent = _referer_and_agent(access, redact)
     resource, part = access.resource, access.part
     line = {
-        "time": began.isoformat(timespec="milliseconds").replace("+00:00", "Z"),
+        "time": f"{_iso_time(second)}.{millisecond:03}Z",
         "cell": cell,
         "client": _text(access.client),
         "method": _text(access.method),
@@ -65,8 +66,8 @@ def json_line(access: Access, cell: str, redact: Redactor) -> bytes:
         "size": access.size,
         "bytes": access.sent,
         "outcome": access.outcome,
-        "delay_s": round(access.delay, 6),
-        "duration_s": round(access.duration, 6),
+        "delay_s": int(access.delay * 1e6) / 1e6,
+        "duration_s": int(access.duration * 1e6) / 1e6,
         "complete": access.complete,
         "referer": _text(referer),
         "user_agent": _text(agent),
@@ -78,12 +79,22 @@ def combined_line(access: Access, cell: str, redact: Redactor) -> bytes:
     request = None
     if access.sender is not None and access.method and access.target:
         request = b"%b %b HTTP/1.%d" % (access.method, redact(access.target), access.sender.http11)
-    _, day, month, year, time, _ = format_date(access.ended_at).split()
     referer, agent = _referer_and_agent(access, redact)
-    return b'%b - - [%b/%b/%b:%b +0000] "%b" %d %d "%b" "%b"\n' % (
-        *(access.client, day, month, year, time, _escaped(request)),
+    return b'%b - - [%b] "%b" %d %d "%b" "%b"\n' % (
+        *(access.client, _common_time(int(access.ended_at)), _escaped(request)),
         *(access.status, access.sent, _escaped(referer), _escaped(agent)),
     )
+
+
+@lru_cache(64)
+def _iso_time(second: int) -> str:
+    return f"{datetime.fromtimestamp(second, UTC):%Y-%m-%dT%H:%M:%S}"
+
+
+@lru_cache(2)
+def _common_time(second: int) -> bytes:
+    """strftime would name the month in the locale's language."""
+    return b"%b/%b/%b:%b +0000" % tuple(format_date(second).split()[1:5])
 
 
 def _referer_and_agent(access: Access, redact: Redactor) -> tuple[bytes | None, bytes | None]:

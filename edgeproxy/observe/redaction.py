@@ -29,6 +29,7 @@ TOKEN_NAMES = [
     "st",
 ]
 
+_MAY_HOLD_A_TOKEN = re.compile(rb"[=?]|eyJ")
 _JSON_WEB_TOKEN = re.compile(rb"(?<![\w-])eyJ[\w-]{8,}+\.[\w.-]++")
 _INNER_SEPARATOR = re.compile(rb"[?&;~,/]")
 
@@ -39,6 +40,8 @@ class Redactor:
         self._secret = re.compile(rb"(?:%b)=" % names, re.IGNORECASE)
 
     def __call__(self, url: bytes) -> bytes:
+        if not _MAY_HOLD_A_TOKEN.search(url):
+            return url
         path, mark, query = _JSON_WEB_TOKEN.sub(REDACTED, url).partition(b"?")
         # Some tokens travel in the path, so that a manifest's relative URLs inherit them.
         if b"=" in path:

@@ -9,6 +9,7 @@ from edgeproxy import plugin
 from edgeproxy.placement.history import DemandHistory
 from edgeproxy.placement.plan import Figure, Plan, Report
 from edgeproxy.plugin import CellDemand, Placement, Policy, Problem, Result, State
+from edgeproxy.rules.keys import split_resource
 
 MAX_FIGURES = 1000
 MAX_LABEL_LENGTH = 100
@@ -114,6 +115,10 @@ def _mean(values: Iterable[float | None]) -> float:
 
 
 def _as_text(key: bytes) -> str:
+    # Policies rely on a key beginning with its path.
+    scope, rest = split_resource(key)
+    if scope and rest:
+        key = rest + b" route=" + scope
     # No target has a raw "#", so marking escapes with it keeps distinct keys distinct.
     if key.isascii():
         return key.decode()

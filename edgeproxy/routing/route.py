@@ -73,8 +73,9 @@ class Route:
         key = resource_key(target)
         if self._ignored is not None:
             key = without_parameters(key, self._ignored)
-        forwarded = host.lower() if self.settings.forward_host else b""
-        return Destination(self, forwarded, target, self.scope_for(host) + key)
+        if self.settings.forward_host:
+            return Destination(self, host.lower(), target, self.scope_for(host) + key)
+        return Destination(self, b"", target, self.scope + key)
 
     def keeps(self, head: Head, slice_index: int) -> bool:
         # With no strong validator, an opening could never be joined to its tail.

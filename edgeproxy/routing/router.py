@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from functools import cache
+from functools import cache, lru_cache
 from urllib.parse import unquote_to_bytes
 
 from edgeproxy.config.routes import RouteSettings
@@ -15,6 +15,8 @@ from edgeproxy.rules.keys import HOST_MARK, split_resource
 from edgeproxy.rules.request import SAFE_METHODS
 from edgeproxy.rules.signing import fault_in_signature
 from edgeproxy.server.parsing import Refusal
+
+REMEMBERED_HOSTS = 1024
 
 _UNUSUAL_PATH = re.compile(rb"[%;\\]|/[/.]")
 _PARENT_SEGMENT = re.compile(rb"[/\\]\.\.([/\\;]|$)")
@@ -47,9 +49,8 @@ class Router:
             for pattern in [host.encode() for host in route.settings.host] or [ANY]:
                 self._by_host.by_pattern.setdefault(pattern, []).append(route)
         self._paths_matter = any(map(_confines_paths, routes))
-        self._for_any_host = None
-        if self._by_host.by_pattern.keys() == {ANY}:
-            self._for_any_host = [self._by_host.by_pattern[ANY]]
+        self.serving = lru_cache(REMEMBERED_HOSTS)(self._serving)
+        """The routes for a host, in the order in which a request tries them."""
         is_plain = len(routes) == 1 and routes[0].takes_targets_as_they_are
         self.plain = routes[0] if is_plain else None
         """If set, a hit needs nothing of routing: every resource is its own target."""
@@ -92,17 +93,16 @@ class Router:
     def of_resource(self, resource: bytes) -> Destination | None:
         return self.in_scope(*split_resource(resource))
 
-    def serving(self, host: bytes) -> list[Route]:
-        return [route for routes in self._by_host.matching(host) for route in routes]
-
     def names_host(self, host: bytes) -> bool:
         return any(self._by_host.named(host))
 
+    def _serving(self, host: bytes) -> list[Route]:
+        return [route for routes in self._by_host.matching(host) for route in routes]
+
     def _match(self, host: bytes, path: bytes) -> Route | None:
-        for routes in self._for_any_host or self._by_host.matching(host):
-            for route in routes:
-                if route.covers(path):
-                    return route
+        for route in self.serving(host):
+            if route.covers(path):
+                return route
         return None
 
     def _match_as_an_origin_might(self, host: bytes, path: bytes) -> Route | None:

@@ -70,6 +70,8 @@ def resource_key(target: bytes) -> bytes:
 def without_parameters(target: bytes, unwanted: re.Pattern[bytes]) -> bytes:
     """Drop the query parameters that the pattern matches at their start."""
     path, mark, query = target.partition(b"?")
+    if not mark:
+        return target
     kept = [part for part in query.split(b"&") if not unwanted.match(part)]
     return path + mark + b"&".join(kept) if kept else path
 

@@ -1,6 +1,7 @@
 """Purging through the admin API."""
 
 import asyncio
+import random
 
 import pytest
 
@@ -248,3 +249,45 @@ async def test_who_may_give_orders(cells, toml, headers, status):
     for route in ("purge", "prefetch"):
         assert (await cell.api("POST", route, {"urls": ["/a"]}, headers))[0] == status
     assert (await cell.api("GET", "jobs", None, headers))[0] == (200 if status == 202 else status)
+
+
+@pytest.mark.parametrize("seed", range(3))
+async def test_nothing_purged_is_served_under_load(origin, cells, seed):
+    """Each file changes and is purged again and again, while viewers ask for it at every cell."""
+    rng = random.Random(seed)
+    toml = "[[route]]\npath = '/v'\nforward_host = true"
+    group = await cells.group(3, toml=toml, memory="3MB", capacity="12MB")
+    sizes = {f"/{top}/{n}": size for top in "av" for n, size in enumerate([8, 80_000, 2 * MIB + 8])}
+    files = {path: origin.file(path, headers=FRESH | {"Cache-Tag": path}) for path in sizes}
+    oldest_allowed = dict.fromkeys(sizes, 0)
+
+    def publish(path, version):
+        files[path].body, files[path].etag = (
+            (b"%08d" % version) * (sizes[path] // 8),
+            f'"{version}"',
+        )
+
+    async def view():
+        while not purging.done():
+            path, cell = rng.choice(list(sizes)), rng.choice(group)
+            floor = oldest_allowed[path]
+            response = await cell.get(path, rng.choice([{}, {"Range": "bytes=-8"}]))
+            body = response.body
+            assert response.status in (200, 206)
+            if len(body) >= 8:
+                assert int(body[:8]) >= floor
+                assert (body[:8] * (len(body) // 8 + 1)).startswith(body)
+
+    async def purge():
+        for version in range(1, 60):
+            publish(path := rng.choice(list(sizes)), version)
+            order = {rng.choice(["urls", "prefixes", "tags"]): [path], "soft": rng.random() < 0.5}
+            _, job = await rng.choice(group).api("POST", "purge", order)
+            assert all(each["reached"] for each in job["cells"])
+            oldest_allowed[path] = version
+
+    for path in sizes:
+        publish(path, 0)
+    purging = asyncio.create_task(purge())
+    await asyncio.gather(purging, *(view() for _ in range(6)))
+    assert sum([await cell.metric("store_errors_total") for cell in group]) == 0
