@@ -98,7 +98,7 @@ class Cell:
         self.router.install(routes)
         self._listener.present(tls)
         self._api.token = config.admin_token
-        self.group.me.origin = self.router.main_origin
+        self.group.change_origin(self.router.main_origin)
         self.store.memory.forget_prebuilt_heads()
         if self.router.unscoped_origin not in ("", self.store.origin):
             self.transfers.outdate_covered(Purge(prefixes=(b"/",)))

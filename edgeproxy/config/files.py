@@ -56,6 +56,8 @@ def _advice(text: str, error: str) -> str:
     """For the commonest slips. The line itself is not shown, since it may hold a secret."""
     numbered = re.search(r"at line (\d+)", error)
     line = text.split("\n")[int(numbered[1]) - 1] if numbered else text.rpartition("\n")[2]
+    if "\N{NO-BREAK SPACE}" in line:
+        return "; the line has a no-break space, which must be a plain one"
     assignment = re.match(r"\s*([\w.-]+)\s*=\s*(.*)", line)
     if assignment is None:
         return ""

@@ -170,7 +170,8 @@ def _read_lifetime(
 
 def _read_secrets(file: Path, place: str) -> tuple[bytes, ...]:
     try:
-        lines = [line for line in read_text(file).split("\n") if line.strip()]
+        # A comment must not become a secret that anyone could guess.
+        lines = [line for line in read_text(file).split("\n") if line.strip()[:1] not in ("", "#")]
         return tuple(map(values.parse_secret, lines or [""]))
     except (UserError, ValueError) as error:
         raise UserError(f"{place}: {error}") from None

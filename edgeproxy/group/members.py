@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from collections import deque
 from collections.abc import Iterable
 from contextlib import suppress
 
@@ -17,6 +18,7 @@ from edgeproxy.upstream.connection import Unreachable, UpstreamError
 log = logging.getLogger(__name__)
 
 PROBE_SECONDS = 1.0
+MAX_FORMER_ORIGINS = 16
 SIBLING_FAILURES = (UpstreamError, MalformedMessage)
 
 
@@ -29,6 +31,7 @@ class Group:
         self.siblings = [Sibling(address, signer, timeout) for address in peers]
         self.live: dict[str, Sibling] = {}
         self._capacities = {me.name: me.capacity}
+        self._former_origins: deque[str] = deque(maxlen=MAX_FORMER_ORIGINS)
         self._stats = stats
         self._watchers: list[asyncio.Task[None]] = []
 
@@ -50,6 +53,16 @@ class Group:
     def home(self, resource: bytes, slice_index: int) -> Sibling | None:
         """None if it is this cell."""
         return self.live.get(home_of(resource, slice_index, self._capacities))
+
+    def change_origin(self, origin: str) -> None:
+        if origin != self.me.origin:
+            self._former_origins.append(self.me.origin)
+            self.me.origin = origin
+
+    def lags_behind(self, sibling: Sibling) -> bool:
+        """It still fronts an origin that a reload has taken this cell away from."""
+        theirs = sibling.hello and sibling.hello.origin
+        return theirs != self.me.origin and theirs in self._former_origins
 
     def hello(self) -> bytes:
         self.me.requests = self._stats.requests

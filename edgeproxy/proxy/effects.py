@@ -53,10 +53,11 @@ class Effects:
                 except Refusal:
                     continue
         message = messages.encode(messages.Invalidate(sorted(outdated)))
-        self._finder.invalidate(outdated)
+        was_held = self._finder.invalidate(outdated)
         await asyncio.shield(self._group.call_all(messages.INVALIDATE, message))
-        # Or a crash could bring back what the origin has replaced.
-        await self._finder.store.disk.catch_up()
+        if was_held:
+            # Or a crash could bring back what the origin has replaced.
+            await self._finder.store.disk.catch_up()
 
     async def _freshen(self, to: Destination, request: RequestFields, response: Fields) -> None:
         store = self._finder.store

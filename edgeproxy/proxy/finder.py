@@ -47,11 +47,14 @@ class Finder:
         memos = self._uncacheable
         return _memo(want, False) in memos or (want.ranged and _memo(want, True) in memos)
 
-    def invalidate(self, resources: Iterable[bytes]) -> None:
+    def invalidate(self, resources: Iterable[bytes]) -> bool:
+        """Whether anything was held."""
+        held = len(self.store)
         for resource in resources:
             self.store.drop(resource)
             self.transfers.outdate(resource)
             self._changed.add(resource)
+        return len(self.store) < held
 
     def drop_version(self, name: ItemName, version: int) -> None:
         self.store.drop_object(name, version)

@@ -68,7 +68,8 @@ class SiblingFetcher:
 
     async def open(self, want: Want, candidates: list[Candidate]) -> Source | Relay:
         for sibling, fetching in candidates:
-            if not sibling.up:
+            # A scope names its origin, and a sibling with another says that it lacks the item.
+            if not sibling.up or (not want.to.route.scope and self._group.lags_behind(sibling)):
                 continue
             try:
                 opened = await self._ask(sibling, want, fetching)

@@ -116,14 +116,15 @@ class ViewerStream(asyncio.Protocol):
         """With `linger`, input is discarded until the viewer closes or the connection times out.
 
         Closing on unread input resets the connection, which can destroy the response
-        (RFC 9112 section 9.6).
+        (RFC 9112 section 9.6). Closing TLS lingers by itself.
         """
         self.closing = True
         self.unread.clear()
-        if linger and not (self.input_ended or self.transport.is_closing()):
-            self.read_on()
-            if not self.secure:
-                self.transport.write_eof()
+        if self.transport.is_closing():
+            return
+        self.read_on()
+        if linger and not (self.input_ended or self.secure):
+            self.transport.write_eof()
         else:
             self.transport.close()
 

@@ -43,6 +43,7 @@ def test_a_good_file_is_summarised_however_it_was_saved(check, encoding):
         ("", "no origin: give"),
         ("origin = http://a.test", 'put the value of origin in straight quotes: origin = "..."'),
         ('cache_dir = "C:\\cache"\n', "put the value of cache_dir in single quotes"),
+        ("origin =\xa0'http://a.test'", "the line has a no-break space"),
         ("origin = ['http://a.test']", "origin: must be one URL here"),
         ("bypass = true", "unknown key 'bypass'; it is a route's"),
         ("policy = 'closr'\n" + ROUTE, "did you mean 'closer'"),
@@ -98,6 +99,13 @@ def test_routes_can_come_from_the_environment_and_inherit_from_the_cell():
         ("/b", 9),
         ("", 9),
     ]
+
+
+def test_a_file_of_secrets_may_have_comments(tmp_path):
+    (tmp_path / "keys").write_text("# rotate these every month\n\n" + "a" * 16 + "\n " + "b" * 16)
+    (tmp_path / "cell.toml").write_text(ROUTE + "signing_secret_file = 'keys'")
+    [route] = config_from(["--config", str(tmp_path / "cell.toml")]).routes
+    assert route.signing_secret == (b"a" * 16, b"b" * 16)
 
 
 def test_the_manual_lists_every_key_and_its_example_is_valid(check, pytestconfig):

@@ -124,5 +124,5 @@ def test_retention_stays_within_capacity_and_never_evicts_what_is_planned(steps)
 def test_a_policy_sees_a_routes_key_with_its_path_first():
     policy = Recorder()
     planner = Planner(policy, DemandHistory(1, 10), Delays(0.5, 5))
-    planner.plan([report("a", {b"vod.0f@a.test/p?q slice=1": 1})], 1, Plan())
+    planner.plan([report("a", {b"vod.0f@a.test/p?q slice=1": 1}), report("b", {})], 1, Plan())
     assert policy.problem.keys == ("/p?q slice=1 route=vod.0f@a.test",)

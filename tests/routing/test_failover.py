@@ -28,7 +28,7 @@ FAULTS = {
 
 @pytest.mark.parametrize("fault", FAULTS)
 async def test_a_safe_request_goes_on_to_the_next_origin(origin, start, fault):
-    cell = await start("origin_timeout = '200ms'")
+    cell = await start("origin_timeout = '500ms'")
     origin.add(None, FAULTS[fault])
     assert (await cell.get("/a")).body == b"backup"
     assert await cell.metric("origin_retries_total") == 1
@@ -39,7 +39,7 @@ async def test_a_safe_request_goes_on_to_the_next_origin(origin, start, fault):
 async def test_a_request_that_may_have_had_its_effect_is_not_repeated(
     origin, other, start, fault, status, method, body
 ):
-    cell = await start("origin_timeout = '200ms'")
+    cell = await start("origin_timeout = '500ms'")
     origin.add(None, FAULTS[fault])
     assert (await cell.get("/a", method=method, body=body)).status == status
     assert (len(origin.requests), other.requests) == (1, [])

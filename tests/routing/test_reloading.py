@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.support.cells import path_at_home, until
 from tests.support.origin import MIB, File, Gate, content
 
 
@@ -65,3 +66,15 @@ async def test_a_setting_that_needs_a_restart_is_named(cells, caplog):
     cell = await cells.start(toml="")
     await cell.reload_with("capacity = '1GB'\norigin_timeout = 3")
     assert caplog.messages == ["a change takes effect only after a restart: capacity"]
+
+
+async def test_a_cell_takes_nothing_from_a_sibling_that_has_yet_to_reload(origin, other, cells):
+    one, two = await cells.group(2, origin=None, toml="origin = 'ORIGIN'")
+    origin.file(None, b"old site")
+    other.file(None, b"new site")
+    await one.reload_with(f"origin = '{other.url}'")
+    assert (await one.get(path_at_home(two))).body == b"new site"
+    await two.reload_with(f"origin = '{other.url}'")
+    await until(lambda: one.group.live["b"].hello.origin == other.url)
+    await two.get(path := path_at_home(two, "/later"))
+    assert await one.outcomes(path) == ["sibling"]

@@ -1,4 +1,4 @@
-"""The viewer protocol, fed requests that are split, and damaged, at arbitrary bytes."""
+"""Both protocols, fed messages that are split, and damaged, at arbitrary bytes."""
 
 import asyncio
 from itertools import pairwise
@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from edgeproxy.server.connection import Shared, ViewerConnection
 from edgeproxy.server.parsing import Refusal
+from edgeproxy.upstream.connection import Connection
 
 
 class Transport(asyncio.Transport):
@@ -58,14 +59,18 @@ class Recorder:
         return b""
 
 
+def pieces(stream, cuts):
+    places = sorted({cut % len(stream) for cut in cuts} | {0, len(stream)})
+    return [stream[start:stop] for start, stop in pairwise(places)]
+
+
 def understood(stream, cuts):
     async def feed():
         recorder = Recorder()
         connection = ViewerConnection(Shared(recorder, 10, 10, 10, 10))
         connection.connection_made(Transport())
-        places = sorted({cut % len(stream) for cut in cuts} | {0, len(stream)})
-        for start, stop in pairwise(places):
-            connection.data_received(stream[start:stop])
+        for piece in pieces(stream, cuts):
+            connection.data_received(piece)
             await asyncio.sleep(0)
         connection.eof_received()
         while not connection.closing:
@@ -119,3 +124,29 @@ def test_a_damaged_stream_means_the_same_however_it_is_split(pipeline, cuts, pla
     assert [each for each in whole if each != "refused"] == [
         each for each in split if each != "refused"
     ]
+
+
+@given(st.integers(0, 2), st.sampled_from(["length", "chunks", "close", "tunnel"]), bodies, cuts)
+async def test_any_split_gives_the_response_that_was_sent(hints, framing, parts, cuts):
+    body = b"".join(parts)
+    chunks = b"".join(b"%x\r\n%b\r\n" % (len(part), part) for part in parts)
+    status, rest = {
+        "length": (200, b"Content-Length: %d\r\n\r\n%b" % (len(body), body)),
+        "chunks": (200, b"Transfer-Encoding: chunked\r\n\r\n%b0\r\nX: 2\r\n\r\n" % chunks),
+        "close": (200, b"\r\n" + body),
+        "tunnel": (101, b"Connection: upgrade\r\nUpgrade: websocket\r\n\r\n" + body),
+    }[framing]
+    stream = b"HTTP/1.1 103 Hint\r\nX: 0\r\n\r\n" * hints
+    stream += b"HTTP/1.1 %d So be it\r\nX: 1\r\n%b" % (status, rest)
+
+    connection, interim = Connection(timeout=10), []
+    connection.connection_made(Transport())
+    options = {"chunked": False, "upgrade": b"websocket"}
+    connection.send(b"GET", b"", None, **options, on_interim=lambda *each: interim.append(each))
+    for piece in pieces(stream, cuts):
+        connection.data_received(piece)
+    connection.connection_lost(None)
+    await connection.read_head()
+    assert [(s, fields.pairs) for s, _, fields in interim] == [(103, [(b"X", b"0")])] * hints
+    head = connection.status, connection.reason, connection.fields.get(b"x")
+    assert (head, await connection.read()) == ((status, b"So be it", b"1"), body)

@@ -96,6 +96,28 @@ async def test_a_refusal_and_a_cut_reach_the_viewer(origin, cells, issue):
         assert (await begun.read()).cut
 
 
+async def test_an_early_answer_survives_an_upload_that_goes_on(cells, issue):
+    trust = issue("cell.test")
+    cell = await cells.start(toml=OWN + "[[route]]\nsigning_secret = 'sixteen characters'")
+    async with Viewer(cell.tls_address, **trust) as viewer:
+        assert (await viewer.request("/a", method="PUT", body=bytes(4 * MIB))).status == 403
+
+
+async def test_a_websocket(origin, cells, issue):
+    async def echo_once(request):
+        request.writer.write(b"HTTP/1.1 101 \r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\n")
+        request.writer.write(await request.reader.readexactly(MIB))
+        request.hang_up()
+
+    trust = issue("cell.test")
+    cell = await cells.start(toml=OWN)
+    origin.add("/ws", echo_once)
+    async with Viewer(cell.tls_address, **trust) as viewer:
+        await viewer.begin("/ws", {"Connection": "Upgrade", "Upgrade": "websocket"})
+        viewer.writer.write(content(MIB))
+        assert await viewer.reader.read() == content(MIB)
+
+
 async def test_handshakes_are_timed_and_counted(cells, issue, caplog):
     trust = issue("cell.test")
     cell = await cells.start(toml=OWN, header_timeout="500ms", max_connections=1)

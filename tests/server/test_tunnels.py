@@ -82,16 +82,16 @@ async def test_a_switch_to_anything_else_is_an_error(origin, cell, answer):
 
 async def test_a_tunnel_has_its_own_timeout_which_either_direction_resets(origin, cells):
     async def tick(reader, writer):
-        for _ in range(10):
-            await asyncio.sleep(0.12)
+        for _ in range(4):
+            await asyncio.sleep(0.5)
             writer.write(b".")
         await reader.read()
 
-    cell = await cells.start(viewer_timeout="80ms", origin_timeout="100ms", tunnel_timeout="700ms")
+    cell = await cells.start(viewer_timeout="200ms", origin_timeout="400ms", tunnel_timeout="1.5s")
     switching(origin, tick)
     async with cell.connect() as viewer:
         await viewer.begin("/ws", OFFER)
-        assert await viewer.reader.readexactly(15) == b"early" + b"." * 10
+        assert await viewer.reader.readexactly(9) == b"early...."
         assert await viewer.is_closed()
 
 

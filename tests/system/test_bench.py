@@ -1,4 +1,4 @@
-"""The benchmark keeps working. Its figures are not judged here."""
+"""The benchmarks keep working. Their figures are not judged here."""
 
 import re
 import subprocess
@@ -13,3 +13,9 @@ def test_the_benchmark_runs_and_prints_a_ratio(pytestconfig):
     command = [sys.executable, "-m", "bench.hits", "--rounds", "1", "--seconds", "1"]
     output = subprocess.check_output(command, cwd=pytestconfig.rootpath, text=True, timeout=120)
     assert re.search(r"^edgeproxy / nginx: \d+\.\d\d$", output, re.MULTILINE)
+
+
+def test_the_store_benchmark_runs(pytestconfig):
+    command = [sys.executable, "-m", "bench.store", "--items", "2000"]
+    output = subprocess.check_output(command, cwd=pytestconfig.rootpath, text=True, timeout=120)
+    assert "purge by prefix: 20 items deleted" in output
