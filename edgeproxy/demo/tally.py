@@ -14,7 +14,7 @@ from edgeproxy.observe.outcome import Outcome
 
 # Any wait for a fetch counts against the origin, so the group is never flattered.
 SOURCES = {
-    "own": (Outcome.HIT, Outcome.STALE),
+    "own": (Outcome.HIT, Outcome.STALE, Outcome.PREFLIGHT),
     "sibling": (Outcome.SIBLING,),
     "origin": (Outcome.ORIGIN, Outcome.COLLAPSED, Outcome.REVALIDATED, Outcome.PASS),
 }
