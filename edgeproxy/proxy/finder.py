@@ -200,12 +200,18 @@ class Finder:
 
     def _after_failure_of(self, other: Transfer, want: Want, held: Item | None) -> Found | None:
         """Waiters share an origin's failure, rather than each trying it in turn."""
-        if other.error is None and other.relayed_status not in freshness.ERROR_STATUSES:
-            return None
-        found = self._stale_on_error(want, held, answered=other.error is None)
-        if found is None and other.error is not None:
-            raise other.error
-        return found
+        if other.error is not None:
+            return self._without_origin(want, held, other.error)
+        if other.relayed_status in freshness.ERROR_STATUSES:
+            return self._stale_on_error(want, held, answered=True)
+        return None
+
+    def _without_origin(self, want: Want, held: Item | None, error: Exception) -> Found:
+        if found := self._stale_on_error(want, held, answered=False):
+            return found
+        if held is not None and held.head.never_stale:
+            raise CannotValidate from error
+        raise error
 
     async def _from_siblings(
         self, want: Want, name: ItemName, held: Item | None
@@ -235,11 +241,7 @@ class Finder:
         try:
             opened = await self._start_origin_transfer(want, name, held, awaitable).lead()
         except UpstreamError as error:
-            if found := self._stale_on_error(want, held, answered=False):
-                return found
-            if held is not None and held.head.never_stale:
-                raise CannotValidate from error
-            raise
+            return self._without_origin(want, held, error)
         return self._settle(opened, want, held)
 
     def _settle(self, opened: Found | Relay, want: Want, held: Item | None) -> Found | Relay:

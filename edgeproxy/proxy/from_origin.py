@@ -83,9 +83,8 @@ class OriginFetcher:
         request = OriginRequest(b"GET", target, host, fields, on_interim=want.on_interim)
         response = await route.origins.request(request)
         nonce = secrets.randbits(64)
-        return Fetch(
-            resource, want.fields, sent_at, self._clock(), nonce, route.lifetimes
-        ), response
+        fetch = Fetch(resource, want.fields, sent_at, self._clock(), nonce, route.lifetimes)
+        return fetch, response
 
     def _revalidated(self, stale: Item, fetch: Fetch, response: Relay) -> Source:
         head, personal = refresh(stale.head, fetch, response.fields)

@@ -120,9 +120,8 @@ class ViewerConnection(ViewerStream):
         """Called now and then for every connection, so that a request needs no timer."""
         is_idle = not (self.active or self._backlog or self._task)
         backlog = 0 if is_idle else self.backlog()
-        waits_on_us = self._task is not None and not (
-            backlog or self.awaits_input or self.tunnelled
-        )
+        waits_on_viewer = backlog or self.awaits_input or self.tunnelled
+        waits_on_us = self._task is not None and not waits_on_viewer
         if self.active or waits_on_us or backlog != self._backlog:
             self.active, self._backlog, self._quiet_seconds = False, backlog, 0.0
             return
