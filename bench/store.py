@@ -14,7 +14,7 @@ from pathlib import Path
 
 from xxhash import xxh3_64_intdigest
 
-from bench.hits import get
+from bench.hits import BODY, get
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.keys import ItemName
 from edgeproxy.rules.request import RequestFields
@@ -25,8 +25,6 @@ from edgeproxy.store.item import Item
 from tests.support.cells import free_ports
 from tests.support.nginx import running
 from tests.support.processes import EDGEPROXY, clean_environment
-
-BODY = bytes(range(256)) * 4
 
 
 def fill(path: Path, origin: str, count: int) -> None:

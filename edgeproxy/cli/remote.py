@@ -10,7 +10,7 @@ from pathlib import Path
 
 import msgspec
 
-from edgeproxy.config.files import decode_text, read_text
+from edgeproxy.config.files import decode_text, listed_lines, read_text
 from edgeproxy.config.sources import add_admin_flags, load_admin_access
 from edgeproxy.errors import UserError, describe_error
 from edgeproxy.operate.orders import MAX_ORDER_BYTES, JobStatus, parse_url
@@ -48,13 +48,12 @@ def urls_given(arguments: argparse.Namespace) -> list[str]:
             text = decode_text(sys.stdin.buffer.read(MAX_ORDER_BYTES + 1), name, MAX_ORDER_BYTES)
         else:
             text = read_text(Path(name), MAX_ORDER_BYTES)
-        for number, line in enumerate(map(str.strip, text.split("\n")), start=1):
-            if line and not line.startswith("#"):
-                try:
-                    parse_url(line)
-                except ValueError as error:
-                    raise UserError(f"{name}, line {number}: {error}") from None
-                urls.append(line)
+        for number, line in listed_lines(text):
+            try:
+                parse_url(line)
+            except ValueError as error:
+                raise UserError(f"{name}, line {number}: {error}") from None
+            urls.append(line)
     return urls
 
 

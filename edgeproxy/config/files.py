@@ -3,6 +3,7 @@
 import codecs
 import re
 import tomllib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +40,12 @@ def decode_text(raw: bytes, path: Path | str, limit: int) -> str:
     if "\0" in text:
         raise UserError(f"{path} is not text, or is UTF-16 with no mark; save it as UTF-8")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def listed_lines(text: str) -> Iterator[tuple[int, str]]:
+    """Each line with its number, trimmed, but for blank ones and those that begin with #."""
+    lines = enumerate(map(str.strip, text.split("\n")), start=1)
+    return ((number, line) for number, line in lines if line and not line.startswith("#"))
 
 
 def read_toml(path: Path) -> dict[str, Any]:

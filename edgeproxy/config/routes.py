@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from edgeproxy.config import route_values as values
-from edgeproxy.config.files import read_text
+from edgeproxy.config.files import listed_lines, read_text
 from edgeproxy.config.tables import Reader, boolean, read_table, scalar, several, tables
 from edgeproxy.config.values import parse_name, parse_path, parse_timeout
 from edgeproxy.errors import UserError
@@ -51,6 +51,10 @@ class RouteSettings:
     @property
     def matches(self) -> str:
         return " ".join(host + (self.path or "/") for host in self.host or ("*",))
+
+    @property
+    def first_origin(self) -> str:
+        return str(self.origin[0])
 
     @property
     def matches_all(self) -> bool:
@@ -170,8 +174,7 @@ def _read_lifetime(
 
 def _read_secrets(file: Path, place: str) -> tuple[bytes, ...]:
     try:
-        # A comment must not become a secret that anyone could guess.
-        lines = [line for line in read_text(file).split("\n") if line.strip()[:1] not in ("", "#")]
+        lines = [line for _, line in listed_lines(read_text(file))]
         return tuple(map(values.parse_secret, lines or [""]))
     except (UserError, ValueError) as error:
         raise UserError(f"{place}: {error}") from None

@@ -48,8 +48,7 @@ def load_config(flags: argparse.Namespace, environment: Mapping[str, str]) -> Co
     file, settings = _merge(flags, environment)
     drafts = settings.pop("route", [])
     with errors_placed(file):
-        for key in _SECRETS:
-            settings[key] = _secret(key, settings)
+        settings |= {"secret": _secret("secret", settings), "admin_token": _admin_token(settings)}
         if "origin" not in settings and not drafts:
             raise UserError("no origin: give --origin URL, EDGEPROXY_ORIGIN or origin in the file")
         config = Config(**settings, file=Path(file) if file else None)
@@ -63,7 +62,7 @@ def load_admin_access(
 ) -> tuple[Address, bytes | None]:
     """The admin port and token of the cell that these sources would configure."""
     _, settings = _merge(flags, environment)
-    return settings.get("admin", Config.admin), _secret("admin_token", settings)
+    return settings.get("admin", Config.admin), _admin_token(settings)
 
 
 def _add_settings(parser: argparse.ArgumentParser, keys: Iterable[str]) -> None:
@@ -101,11 +100,18 @@ def _secret(key: str, settings: Layer) -> bytes | None:
     if key not in settings and f"{key}_file" in settings:
         with errors_placed(f"{key}_file"):
             text = read_text(settings[f"{key}_file"])
-    if key == "admin_token" and f"{key}_file" in settings and not text.strip():
-        raise UserError(f"{key}_file: {settings[f'{key}_file']} is empty")
-    if key == "admin_token" and not re.fullmatch(r"[!-~]*", text.strip()):
-        raise UserError(f"{key}: must be one word of ASCII; make one with: openssl rand -hex 32")
     return text.strip().encode(errors="surrogateescape") or None
+
+
+def _admin_token(settings: Layer) -> bytes | None:
+    token = _secret("admin_token", settings)
+    if token is None and "admin_token_file" in settings:
+        raise UserError(f"admin_token_file: {settings['admin_token_file']} is empty")
+    if not re.fullmatch(rb"[!-~]*", token or b""):
+        raise UserError(
+            "admin_token: must be one word of ASCII; make one with: openssl rand -hex 32"
+        )
+    return token
 
 
 def _check_together(config: Config) -> None:

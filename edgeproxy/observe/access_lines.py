@@ -12,6 +12,7 @@ from edgeproxy.observe.outcome import Outcome
 from edgeproxy.observe.redaction import Redactor
 from edgeproxy.rules.dates import format_date
 from edgeproxy.rules.fields import Fields
+from edgeproxy.rules.ranges import Span
 
 VIEWER_LEFT = 499
 """As in nginx: the status of a request whose viewer left before any response."""
@@ -40,8 +41,8 @@ class Access(NamedTuple):
     target: bytes | None = None
     route: str | None = None
     resource: bytes | None = None
-    part: tuple[int, int] | None = None
-    """Of a 206: its first byte, and the one after its last."""
+    part: Span | None = None
+    """Of a 206."""
     size: int | None = None
     delay: float = 0.0
     duration: float = 0.0
@@ -62,7 +63,7 @@ def json_line(access: Access, cell: str, redact: Redactor) -> bytes:
         "route": access.route,
         "key": None if resource is None else hashlib.blake2b(resource, digest_size=8).hexdigest(),
         "status": access.status,
-        "range": None if part is None else (part[0], part[1] - 1),
+        "range": None if part is None else (part.start, part.stop - 1),
         "size": access.size,
         "bytes": access.sent,
         "outcome": access.outcome,

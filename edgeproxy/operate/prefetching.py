@@ -2,6 +2,7 @@
 
 import asyncio
 import zlib
+from contextlib import closing
 from typing import NamedTuple
 
 from edgeproxy.config.route_values import as_sent, read_request_fields
@@ -34,7 +35,7 @@ from edgeproxy.upstream.relay import Relay
 
 MAX_RUNNING = 4
 FETCHES_AT_ONCE = 4
-MAX_PROBLEMS = 100
+MAX_PROBLEMS_OF_A_KIND = 50
 MAX_NESTING = 3
 MAX_MANIFEST_BYTES = 8_000_000
 YIELD_SECONDS = 0.1
@@ -123,7 +124,7 @@ class _Prefetch:
         status.failed += failed
         status.skipped += not failed
         # Failures have room of their own, however much is skipped.
-        if (status.failed if failed else status.skipped) <= MAX_PROBLEMS // 2:
+        if (status.failed if failed else status.skipped) <= MAX_PROBLEMS_OF_A_KIND:
             shown = (b"//" + url.host if url.host else b"") + _REDACT(url.target)
             status.problems.append(Problem(shown.decode()[:500], why))
 
@@ -206,18 +207,20 @@ def _head_of(lead: Found | Relay) -> tuple[int, Fields]:
 
 
 async def _read_relayed(relay: Relay, manifest: bytearray | None) -> None:
-    try:
+    with closing(relay.body):
         while manifest is not None and (content := await relay.body.read()):
             _collect(manifest, content)
-    finally:
-        relay.body.close()
 
 
 def _collect(manifest: bytearray | None, content: bytes | memoryview) -> None:
     if manifest is not None:
         manifest += content
-        if len(manifest) > MAX_MANIFEST_BYTES:
-            raise ValueError(f"the manifest is larger than {MAX_MANIFEST_BYTES} bytes")
+        _check_size(manifest)
+
+
+def _check_size(manifest: bytes | bytearray) -> None:
+    if len(manifest) > MAX_MANIFEST_BYTES:
+        raise ValueError(f"the manifest is larger than {MAX_MANIFEST_BYTES} bytes")
 
 
 def _decoded(manifest: bytearray, fields: Fields) -> bytes:
@@ -228,5 +231,5 @@ def _decoded(manifest: bytearray, fields: Fields) -> bytes:
         plain = zlib.decompressobj(zlib.MAX_WBITS + 32).decompress(manifest, MAX_MANIFEST_BYTES + 1)
     except zlib.error:
         raise ValueError("the manifest's content coding is not gzip or deflate") from None
-    _collect(bytearray(), plain)
+    _check_size(plain)
     return plain

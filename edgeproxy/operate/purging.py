@@ -18,7 +18,7 @@ from edgeproxy.operate.orders import (
 )
 from edgeproxy.proxy.finder import Finder
 from edgeproxy.routing.router import Router
-from edgeproxy.rules.purging import ANY_HOST, Purge
+from edgeproxy.rules.purging import ANY_HOST, Purge, split_tags
 from edgeproxy.server.parsing import Refusal
 from edgeproxy.store.purges import MAX_PENDING, PendingPurge
 from edgeproxy.store.sweeper import Sweeper
@@ -105,7 +105,7 @@ def _purge_for(order: PurgeOrder, router: Router) -> Purge:
     if not 0 < count <= MAX_PURGE_SELECTORS:
         raise ValueError(f"give 1 to {MAX_PURGE_SELECTORS} URLs, prefixes or tags, not {count}")
     for tag in order.tags:
-        if tag.encode().replace(b",", b" ").split() != [tag.encode()]:
+        if split_tags(tag.encode()) != [tag.encode()]:
             raise ValueError(f"{tag[:200]!r} is not one tag; a tag has no spaces or commas")
     size = sum(map(len, order.tags))
 

@@ -22,12 +22,8 @@ class Answer(NamedTuple):
     lines: bytes
     start: int
     stop: int | None
-
-    @property
-    def part(self) -> tuple[int, int] | None:
-        """The bytes, if they answer a range."""
-        is_part = self.stop is not None and self.lines.startswith(b"HTTP/1.1 206")
-        return (self.start, self.stop or 0) if is_part else None
+    part: Span | None = None
+    """Set if they answer a range."""
 
 
 def status_of(lines: bytes) -> int:
@@ -62,7 +58,7 @@ def answer_from(head: Head, method: bytes, request: RequestFields, now: float) -
     block, lowered = head.block, head.block.lower()
     if any(name in lowered for name in BYTE_BOUND_FIELDS):
         block = serialise(head.fields().without(BYTE_BOUND_FIELDS))
-    return Answer(partial_lines(block, span), span.start, span.stop)
+    return Answer(partial_lines(block, span), span.start, span.stop, span)
 
 
 def partial_lines(block: bytes, span: Span) -> bytes:

@@ -105,7 +105,7 @@ class MemoryHits:
 
     def _select(self, item: Item, answer: Answer) -> bytes | memoryview | None:
         """The body of a range, a 304 or a HEAD, provided that this one slice is enough for it."""
-        head, (_, start, stop) = item.head, answer
+        head, start, stop = item.head, answer.start, answer.stop
         if start == stop:
             return b""
         offset = item.name.slice_index * SLICE_BYTES

@@ -140,9 +140,9 @@ class ObjectReader:
 
     def _count(self, found: Found) -> None:
         head = found.head if self._head.length is None else self._head
-        unit = planned_unit(self._name(found.slice_index), head)
         if self._demand is None or not self._want.to.route.keeps(head, found.slice_index):
             return
+        unit = planned_unit(self._name(found.slice_index), head)
         if unit is not None and unit.key != self._counted:
             self._demand.count(*unit)
             self._counted = unit.key

@@ -9,7 +9,7 @@ from edgeproxy.proxy.want import Found
 from edgeproxy.routing.origins import Hop
 from edgeproxy.routing.route import Destination
 from edgeproxy.rules.fields import Fields, serialise
-from edgeproxy.rules.ranges import content_span
+from edgeproxy.rules.ranges import Span, content_span
 from edgeproxy.server.exchange import Exchange
 from edgeproxy.server.parsing import Refusal
 from edgeproxy.upstream.relay import Relay
@@ -26,7 +26,7 @@ class Reply:
         self._outcome: Outcome | None = None
         self._delay: float | None = None
         self._sent = 0
-        self._part: tuple[int, int] | None = None
+        self._part: Span | None = None
         self._size: int | None = None
 
     def pass_interim(self, status: int, reason: bytes, fields: Fields) -> None:
@@ -35,9 +35,9 @@ class Reply:
             self.exchange.send_interim(interim_lines(status, reason, fields))
 
     def start_stored(self, answer: Answer, lead: Found, outcome: Outcome) -> None:
-        lines, start, stop = answer
+        lines, start, stop, self._part = answer
         lines += serialise(lead.personal) + self._stamps.stored(outcome, lead.head, self._clock())
-        self._size, self._part = lead.head.length, answer.part
+        self._size = lead.head.length
         self.exchange.start(self._head(outcome, lines), None if stop is None else stop - start)
 
     async def write(self, content: bytes | memoryview, source: Outcome) -> None:
@@ -54,7 +54,7 @@ class Reply:
         else:
             exchange.start(head, relay.length)
         if relay.status == 206 and (span := content_span(relay.fields)):
-            self._part, self._size = span[:2], span.length
+            self._part, self._size = span, span.length
         elif relay.status == 200 and exchange.method == b"GET":
             self._size = relay.length
         while content := await relay.body.read():

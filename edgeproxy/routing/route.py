@@ -34,7 +34,7 @@ class Route:
         self.prefix = settings.path.encode()
         self.plain_prefix = plain_path(self.prefix)
         self.scope = _scope_of(settings)
-        self._first_origin = str(settings.origin[0])
+        self._first_origin = settings.first_origin
         self.lifetimes = Lifetimes(settings.lifetime, int(settings.stale_if_unreachable))
         opening = MAX_OBJECT_BYTES if settings.cache_first is None else settings.cache_first
         self.kept_slices = -(-opening // SLICE_BYTES)
@@ -105,7 +105,7 @@ def _scope_of(settings: RouteSettings) -> bytes:
         return b""
     identity = (
         settings.name or " ".join(sorted(settings.matches.split())),
-        str(settings.origin[0]),
+        settings.first_origin,
         settings.origin_host or "",
         settings.path if settings.strip_path else "",
     )

@@ -63,11 +63,11 @@ class Router:
     def unscoped_origin(self) -> str:
         """Whose content the resources with no scope are."""
         route = self._by_scope.get(b"")
-        return "" if route is None else str(route.settings.origin[0])
+        return "" if route is None else route.settings.first_origin
 
     @property
     def main_origin(self) -> str:
-        return self.unscoped_origin or str(self.routes[0].settings.origin[0])
+        return self.unscoped_origin or self.routes[0].settings.first_origin
 
     def locate(self, host: bytes, target: bytes) -> Destination:
         """Raises Refusal. A signature is not checked here."""

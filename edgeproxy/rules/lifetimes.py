@@ -20,6 +20,9 @@ class LifetimeRule:
     negative: float | None = None
     negative_statuses: frozenset[int] = frozenset((404, 410))
 
+    def matches(self, path: bytes, media_type: bytes) -> bool:
+        return fnmatchcase(path, self.path.encode()) and fnmatchcase(media_type, self.type.encode())
+
     @property
     def names_manifests(self) -> bool:
         return is_manifest(self.path.rstrip("*").encode(), self.type.encode())
@@ -40,8 +43,10 @@ class Lifetimes:
         self, resource: bytes, status: int, content_type: bytes | None
     ) -> Configured | None:
         """From the first rule that matches and has a lifetime for this status."""
+        path = split_resource(resource)[1].partition(b"?")[0]
+        media_type = (content_type or b"").partition(b";")[0].strip().lower()
         for rule in self.rules:
-            if not _matches(rule, resource, content_type):
+            if not rule.matches(path, media_type):
                 continue
             if status in rule.negative_statuses and rule.negative is not None:
                 return Configured(rule.negative, forced=False)
@@ -51,9 +56,3 @@ class Lifetimes:
             if status in SUCCESS_STATUSES and seconds is not None and not spared:
                 return Configured(seconds, forced=rule.forced is not None)
         return None
-
-
-def _matches(rule: LifetimeRule, resource: bytes, content_type: bytes | None) -> bool:
-    path = split_resource(resource)[1].partition(b"?")[0]
-    media_type = (content_type or b"").partition(b";")[0].strip().lower()
-    return fnmatchcase(path, rule.path.encode()) and fnmatchcase(media_type, rule.type.encode())

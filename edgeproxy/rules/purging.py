@@ -35,8 +35,12 @@ class Purge(msgspec.Struct, kw_only=True):
 
 
 def tags_of(head: Head) -> list[bytes]:
+    return split_tags(b" ".join(_TAG_LINE.findall(head.block)))
+
+
+def split_tags(value: bytes) -> list[bytes]:
     """Surrogate-Key separates tags with spaces, and Cache-Tag with commas."""
-    return b" ".join(_TAG_LINE.findall(head.block)).replace(b",", b" ").split()
+    return value.replace(b",", b" ").split()
 
 
 def _under_any_host(resource: bytes) -> bytes | None:
