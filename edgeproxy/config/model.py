@@ -132,7 +132,7 @@ class Config:
         values.parse_log_level, "LEVEL", "info", "debug, info, warning or error"
     )
     access_log: Path | None = _setting(
-        values.parse_path, "FILE", None, "where each request is logged; - for standard output"
+        values.parse_output, "FILE", None, "where each request is logged; - for standard output"
     )
     access_log_format: str = _setting(values.parse_log_format, "FORMAT", "json", "json or combined")
     access_log_redact: tuple[str, ...] = _setting(

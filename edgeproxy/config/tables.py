@@ -69,6 +69,5 @@ def read_table(
             read = readers[key](value)
         except ValueError as error:
             raise UserError(f"{place}: {key}: {error}") from None
-        # A lone dash stands for standard output.
-        settings[key] = directory / read if isinstance(read, Path) and value != "-" else read
+        settings[key] = directory / read if isinstance(read, Path) else read
     return settings

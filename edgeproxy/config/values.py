@@ -7,6 +7,7 @@ from edgeproxy.units import Address, parse_address, parse_duration
 
 LOG_LEVELS = ("debug", "info", "warning", "error")
 LOG_FORMATS = ("json", "combined")
+STANDARD_OUTPUT = Path("/dev/stdout")
 
 
 def parse_name(text: str) -> str:
@@ -23,6 +24,10 @@ def parse_path(text: str) -> Path:
         return Path(text).expanduser()
     except RuntimeError:
         raise ValueError(f"{text!r} names a home directory that does not exist") from None
+
+
+def parse_output(text: str) -> Path:
+    return STANDARD_OUTPUT if text == "-" else parse_path(text)
 
 
 def parse_words(text: str) -> tuple[str, ...]:

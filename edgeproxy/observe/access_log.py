@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from edgeproxy.config import Config
+from edgeproxy.config.values import STANDARD_OUTPUT
 from edgeproxy.errors import UserError, describe_os_error
 from edgeproxy.observe.access_lines import Access, combined_line, json_line
 from edgeproxy.observe.logs import Warnings
@@ -22,7 +23,6 @@ WRITE_EVERY_SECONDS = 0.1
 CLOSE_SECONDS = 5
 LINES_A_WRITE = 500
 _ENTRY_BYTES = 500
-_STANDARD_OUTPUT = Path("-")
 
 
 class AccessLog:
@@ -65,7 +65,7 @@ class AccessLog:
         self._thread.join(CLOSE_SECONDS)
 
     def _open(self) -> int:
-        if self._path == _STANDARD_OUTPUT:
+        if self._path == STANDARD_OUTPUT:
             return os.dup(sys.stdout.fileno())
         return os.open(self._path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o640)
 

@@ -60,9 +60,13 @@ class Effects:
             await self._finder.store.disk.catch_up()
 
     async def _freshen(self, to: Destination, request: RequestFields, response: Fields) -> None:
-        store = self._finder.store
+        if to.route.settings.bypass:
+            return
+        store, name = self._finder.store, await self._finder.name_of(Want(to, request))
+        if not store.holds(name):
+            return
         await store.disk.wait_for_room()
-        held = await store.get(await self._finder.name_of(Want(to, request)))
+        held = await store.get(name)
         overtaken = store.purges.latest != self._latest_purge
         if held is None or overtaken or not to.route.belongs_to(store.origin):
             return

@@ -152,3 +152,17 @@ def test_a_reader_gives_a_value_or_a_value_error_of_one_line(text):
             assert setting.parse(text) is not None
         except ValueError as error:
             assert len(str(error).splitlines()) == 1
+
+
+def test_a_dash_is_standard_output_for_the_access_log_alone(from_file, tmp_path):
+    config = from_file(ORIGIN + "cache_dir = '-'\naccess_log = '-'")
+    assert config.cache_dir == tmp_path / "-"
+    assert config.access_log == from_file(ORIGIN, ["--access-log", "-"]).access_log
+    assert tmp_path not in config.access_log.parents
+
+
+@pytest.mark.parametrize(("text", "message"), [(" \n", "is empty"), ("two words", "one word")])
+def test_a_bad_admin_token_is_refused(from_file, tmp_path, text, message):
+    (tmp_path / "token").write_text(text)
+    with pytest.raises(UserError, match=message):
+        from_file(ORIGIN + "admin_token_file = 'token'")

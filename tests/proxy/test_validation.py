@@ -155,3 +155,10 @@ async def test_cdn_cache_control_is_a_structured_field(origin, cell, targeted, o
 async def test_the_first_age_counts_and_an_invalid_one_does_not(origin, cell, age, outcome):
     origin.fixed("/a", headers=FRESH | {"Age": age})
     assert (await cell.outcomes("/a", "/a"))[1] == outcome
+
+
+async def test_a_cold_head_does_not_wait_for_the_disk(origin, cell, monkeypatch):
+    monkeypatch.setattr("edgeproxy.store.disk.MAX_UNWRITTEN_BYTES", 0)
+    origin.file("/a")
+    async with asyncio.timeout(10):
+        assert (await cell.get("/a", method="HEAD")).status == 200

@@ -238,3 +238,14 @@ async def test_a_plan_fetches_through_the_items_route(origin, cells):
     await until(lambda: len(cell.store))
     response = await cell.get("/v/a", {"Host": "a.test"})
     assert (response.outcome, response.body, len(origin.requests)) == ("hit", b"a.test /v/a", 1)
+
+
+async def test_a_head_on_a_bypassed_route_leaves_the_store_alone(origin, cells):
+    cell = await cells.start(toml="")
+    file = origin.file("/a", headers=FRESH | {"X-Note": "stored"})
+    await cell.get("/a")
+    await cell.reload_with("[[route]]\nbypass = true")
+    file.headers["X-Note"] = "bypassed"
+    await cell.get("/a", method="HEAD")
+    await cell.reload_with("")
+    assert (await cell.get("/a")).headers["x-note"] == "stored"
