@@ -15,8 +15,8 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from tests.support.cells import free_ports
 from tests.support.nginx import running
+from tests.support.ports import free_ports
 from tests.support.processes import EDGEPROXY, clean_environment
 
 PACKAGE, VERSION = "http-cache-tests", "0.4.5"

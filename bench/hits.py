@@ -17,8 +17,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
-from tests.support.cells import free_ports
 from tests.support.nginx import running, running_nginx
+from tests.support.ports import free_ports
 from tests.support.processes import EDGEPROXY, clean_environment
 
 BODY = bytes(range(256)) * 4

@@ -22,8 +22,8 @@ from edgeproxy.rules.storing import Fetch, describe
 from edgeproxy.store.directory import Directory, file_name
 from edgeproxy.store.index import Entry, item_id
 from edgeproxy.store.item import Item
-from tests.support.cells import free_ports
 from tests.support.nginx import running
+from tests.support.ports import free_ports
 from tests.support.processes import EDGEPROXY, clean_environment
 
 

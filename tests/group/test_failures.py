@@ -5,9 +5,10 @@ import pytest
 from edgeproxy.group import auth, messages
 from edgeproxy.placement.plan import Plan
 from edgeproxy.upstream.connection import UpstreamError
-from tests.support.cells import SECRET, free_ports, path_at_home, until
+from tests.support.cells import SECRET, path_at_home, until
 from tests.support.links import Link
 from tests.support.origin import FRESH, MIB, content
+from tests.support.ports import free_ports
 from tests.support.wire import fetch
 
 

@@ -5,8 +5,9 @@ import asyncio
 import pytest
 
 from edgeproxy.upstream import pool
-from tests.support.cells import free_ports, until
+from tests.support.cells import until
 from tests.support.origin import FRESH, File, Gate, ScriptedOrigin
+from tests.support.ports import free_ports
 
 
 async def test_a_cookie_reaches_no_waiter_sibling_or_disk(origin, cells, tmp_path):

@@ -7,8 +7,8 @@ import ssl
 import pytest
 import trustme
 
-from tests.support.cells import free_ports
 from tests.support.origin import FRESH, MIB, Gate, Halves, ScriptedOrigin, content
+from tests.support.ports import free_ports
 
 
 @pytest.mark.parametrize("target", ["/a/../b%7e%2f%41?x=%2f%3a", "/a?", "//far.test/p", "/caf\xe9"])

@@ -4,7 +4,6 @@ import argparse
 import asyncio
 import inspect
 import json
-import socket
 import time
 from functools import partial
 
@@ -12,6 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from edgeproxy.cell.cell import Cell
 from edgeproxy.config import add_flags, load_config
+from tests.support.ports import free_ports
 from tests.support.wire import Viewer, fetch
 
 SECRET = "a secret that only this test group knows"
@@ -26,14 +26,6 @@ class Clock:
 
     def advance(self, seconds):
         self.now += seconds
-
-
-def free_ports(count):
-    sockets = [socket.create_server(("127.0.0.1", 0)) for _ in range(count)]
-    ports = [each.getsockname()[1] for each in sockets]
-    for each in sockets:
-        each.close()
-    return ports
 
 
 def as_flags(settings):

@@ -5,7 +5,8 @@ import os
 import subprocess
 import sys
 
-from tests.support.cells import SECRET, Reachable, as_flags, free_ports, until
+from tests.support.cells import SECRET, Reachable, as_flags, until
+from tests.support.ports import free_ports
 from tests.support.wire import fetch
 
 EDGEPROXY = [sys.executable, "-m", "edgeproxy"]

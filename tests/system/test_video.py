@@ -6,9 +6,9 @@ from collections import Counter
 
 import pytest
 
-from tests.support.cells import free_ports
 from tests.support.nginx import running_nginx
 from tests.support.origin import MIB
+from tests.support.ports import free_ports
 from tests.support.programs import require
 from tests.support.wire import fetch
 
