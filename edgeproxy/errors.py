@@ -1,7 +1,9 @@
 """The error that commands show to the user as one line."""
 
+import difflib
 import os
-from collections.abc import Iterator
+import traceback
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 
 
@@ -16,6 +18,21 @@ def errors_placed(place: object) -> Iterator[None]:
         yield
     except UserError as error:
         raise UserError(f"{place}: {error}" if place else str(error)) from None
+
+
+def did_you_mean(word: str, known: Collection[str]) -> str:
+    close = difflib.get_close_matches(word.lower(), known, n=1)
+    return f" (did you mean {close[0]!r}?)" if close else ""
+
+
+def one_line(message: object) -> str:
+    return " ".join(str(message).split())
+
+
+def describe_raised(error: Exception) -> str:
+    """For a fault in a plugin's code."""
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    return f"raised {error!r:.500} at {place.filename}, line {place.lineno}"
 
 
 def describe_error(error: BaseException) -> str:

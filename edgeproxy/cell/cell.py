@@ -16,11 +16,12 @@ from typing import Self
 from edgeproxy import __version__
 from edgeproxy.cell.cluster import ClusterPort
 from edgeproxy.cell.holdings import Holdings
+from edgeproxy.cell.limiter import Limiter
 from edgeproxy.cell.mover import Mover
 from edgeproxy.cell.ports import address_of, listen_on, serve_app
 from edgeproxy.cell.reloading import awaiting_restart, prepare
 from edgeproxy.cell.reporting import route_statuses, sibling_statuses, store_status
-from edgeproxy.cell.rounds import PlanningRounds
+from edgeproxy.cell.rounds import PlanningRounds, check_policy
 from edgeproxy.config import Config
 from edgeproxy.errors import UserError, describe_os_error
 from edgeproxy.group.auth import Signer
@@ -47,6 +48,7 @@ from edgeproxy.routing.router import Router
 from edgeproxy.rules.purging import Purge
 from edgeproxy.server.connection import Shared
 from edgeproxy.server.listener import Listener
+from edgeproxy.store.directory import POLICY_STATE
 from edgeproxy.store.store import Store
 from edgeproxy.units import Address
 
@@ -111,6 +113,7 @@ class Cell:
     async def _start(self) -> None:
         config, stops = self.config, self._stops
         # Whatever the user may have to put right fails here, before anything is logged.
+        limits = await check_policy(config)
         viewers = self._listen(config.listen, "--listen")
         secure = self._listen(config.tls_listen, "--tls-listen") if config.tls_listen else None
         admin = self._listen(config.admin, "--admin")
@@ -137,6 +140,7 @@ class Cell:
         )
         stops.push_async_callback(self.store.disk.close)
         cluster_port = self._assemble(instance)
+        self._limiter.impose(limits)
 
         admin_app = make_admin_app(self.stats, self.status)
         self._api.add_to(admin_app)
@@ -149,6 +153,7 @@ class Cell:
         self._listener = Listener(self._viewers)
         await self._listener.start(viewers, secure, tls)
         stops.push_async_callback(self._listener.drain, config.drain_timeout)
+        self._run(self._limiter.run())
         self._run(self._mover.run())
         self._run(self.rounds.run())
         self.ready = True
@@ -190,8 +195,12 @@ class Cell:
             config.tunnel_timeout,
         )
         self._mover = Mover(finder, router, config.placement_rate, stats, clock)
-        self.holdings = Holdings(self.name, store, demand, self.in_force, self._mover, stats, clock)
-        self.rounds = PlanningRounds(config, group, self.holdings, stats)
+        self._limiter = Limiter(store, router, group)
+        self.holdings = Holdings(
+            self.name, store, demand, self.in_force, self._mover, self._limiter, stats, clock
+        )
+        state_file = store.disk.directory.path / POLICY_STATE
+        self.rounds = PlanningRounds(config, group, self.holdings, router, state_file, stats)
 
         jobs = Jobs()
         self._stops.push_async_callback(jobs.close)
@@ -237,6 +246,7 @@ class Cell:
             siblings=sibling_statuses(self.group),
             plan=self.holdings.status(),
             routes=route_statuses(self.router),
+            tenants=self._limiter.status(),
         )
 
 

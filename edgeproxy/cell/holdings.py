@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import AsyncIterator, Callable, Sequence
 
+from edgeproxy.cell.limiter import Limiter
 from edgeproxy.cell.mover import KEYS_BETWEEN_PAUSES, Mover
 from edgeproxy.group import messages
 from edgeproxy.observe.stats import Stats
@@ -26,6 +27,7 @@ class Holdings:
         demand: DemandCounter,
         in_force: PlanInForce,
         mover: Mover,
+        limiter: Limiter,
         stats: Stats,
         clock: Callable[[], float],
     ) -> None:
@@ -34,6 +36,7 @@ class Holdings:
         self._demand = demand
         self._in_force = in_force
         self._mover = mover
+        self._limiter = limiter
         self._stats = stats
         self._clock = clock
         self._arrived_at: float | None = None
@@ -71,6 +74,8 @@ class Holdings:
             return
         self._in_force.swap(plan)
         self._store.follow_plan(numbers)
+        self._limiter.impose(plan.limits)
+        self._limiter.note_plan()
         self._mover.follow(keys)
         self.encoded_plan, self._arrived_at, self._planned_items = encoded, self._clock(), len(keys)
         log.debug("plan %d from %r gives this cell %d items", plan.version, plan.planner, len(keys))

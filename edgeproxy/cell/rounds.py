@@ -2,43 +2,74 @@
 
 import asyncio
 import logging
+from pathlib import Path
 from time import monotonic
 
 from edgeproxy.cell.holdings import Holdings
+from edgeproxy.cell.limiter import check_tenants
 from edgeproxy.config import Config
+from edgeproxy.errors import errors_placed
 from edgeproxy.group import messages
 from edgeproxy.group.members import Group
 from edgeproxy.observe.stats import Stats
 from edgeproxy.placement.jobs import Job, Setup
-from edgeproxy.placement.process import PolicyProcess
+from edgeproxy.placement.process import PolicyProcess, try_policy
+from edgeproxy.placement.registry import require_policy
+from edgeproxy.routing.router import Router
+from edgeproxy.rules.limits import Limits
 
 log = logging.getLogger(__name__)
 
 COUNT_EVERY_SECONDS = 0.1
 
 
+async def check_policy(config: Config) -> Limits:
+    """The limits that hold until the first plan. Raises UserError."""
+    with errors_placed(config.file):
+        # The default sets no limits, so a plain cell need not wait for a process to say so.
+        if config.policy == Config.policy and not config.policy_options:
+            require_policy(config.policy)
+            return Limits()
+        limits = await try_policy(_setup(config, ""))
+        check_tenants(limits.tenants, config.routes)
+    return limits
+
+
+def _setup(config: Config, planner: str) -> Setup:
+    return Setup(
+        planner=planner,
+        policy=config.policy,
+        options=dict(config.policy_options),
+        option_directories=dict(config.option_directories),
+        smoothing=config.smoothing,
+        max_items=config.demand_items,
+        sibling_delay=config.sibling_delay,
+        origin_delay=config.origin_delay,
+        timeout=config.plan_timeout,
+    )
+
+
 class PlanningRounds:
     """Runs in every cell, and acts in the one that is the planner just now."""
 
-    def __init__(self, config: Config, group: Group, holdings: Holdings, stats: Stats) -> None:
+    def __init__(
+        self,
+        config: Config,
+        group: Group,
+        holdings: Holdings,
+        router: Router,
+        state_file: Path,
+        stats: Stats,
+    ) -> None:
+        self._router = router
+        self._state_file = state_file
         self._config = config
         self._group = group
         self._holdings = holdings
         self._stats = stats
         self._period_began = monotonic()
         self._requests_seen: dict[str, int] = {}
-        self._policy = PolicyProcess(
-            Setup(
-                planner=group.me.name,
-                policy=config.policy,
-                options=dict(config.policy_options),
-                smoothing=config.smoothing,
-                max_items=config.demand_items,
-                sibling_delay=config.sibling_delay,
-                origin_delay=config.origin_delay,
-                timeout=config.plan_timeout,
-            )
-        )
+        self._policy = PolicyProcess(_setup(config, group.me.name))
 
     async def run(self) -> None:
         try:
@@ -60,9 +91,17 @@ class PlanningRounds:
         own, others = await asyncio.gather(
             self._holdings.report(), self._group.call_all(messages.REPORT, b"")
         )
-        job = Job(reports=[own, *others], seconds=seconds, in_force=self._holdings.encoded_plan)
+        job = Job(
+            reports=[own, *others],
+            seconds=seconds,
+            in_force=self._holdings.encoded_plan,
+            route_hosts=self._router.hosts_by_scope,
+            state_file=bytes(self._state_file),
+        )
         verdict = await self._policy.run(job)
         self._stats.rejected_messages["malformed"] += verdict.malformed_reports
+        for warning in verdict.warnings:
+            log.warning("%s", warning)
         if verdict.failure is not None:
             self._stats.plan_failures[verdict.failure] += 1
             log.error(

@@ -1,15 +1,16 @@
 """`edgeproxy check-config`: all that `serve` checks, short of opening ports and the cache."""
 
 import argparse
+import asyncio
 import os
 import time
 
 from edgeproxy.cell.reloading import prepare
+from edgeproxy.cell.rounds import check_policy
 from edgeproxy.config import add_flags, load_config
-from edgeproxy.errors import UserError, errors_placed
+from edgeproxy.errors import UserError
 from edgeproxy.observe.logs import start_logging
 from edgeproxy.observe.stats import Stats
-from edgeproxy.placement.registry import check_policy
 from edgeproxy.routing.origins import Hop
 
 
@@ -24,8 +25,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise UserError("the file is named twice; give it with or without --config")
     arguments.config = arguments.config or arguments.file
     config = load_config(arguments, os.environ)
-    with errors_placed(config.file):
-        check_policy(config.policy, config.policy_options)
+    asyncio.run(check_policy(config))
     routes, _ = prepare(config, Hop("check", "", Stats(), time.time))
     print(f"{config.file or 'The configuration'} is valid.")
     for route in routes:

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import os
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
@@ -15,6 +16,8 @@ COMMANDS = {
     "check-config": "check a configuration without starting a cell",
     "purge": "remove content from a running cell and its siblings, or make it stale",
     "prefetch": "have a running cell fetch URLs, or all that an HLS or DASH manifest names",
+    "policies": "list the installed placement policies, with their options",
+    "plan": "run a placement policy on a problem file",
     "demo": "run a test origin, four cells and simulated viewers on this machine",
     "origin": "run the test origin: generated videos behind a slow link",
 }
@@ -51,5 +54,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except UserError as error:
         print("edgeproxy:", " ".join(str(error).splitlines()), file=sys.stderr)
         return 2
+    except BrokenPipeError:
+        # The reader, such as `head`, has had enough. Python would complain again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except KeyboardInterrupt:
         return 130

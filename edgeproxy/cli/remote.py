@@ -10,6 +10,7 @@ from pathlib import Path
 
 import msgspec
 
+from edgeproxy.cli.tables import printable
 from edgeproxy.config.files import decode_text, listed_lines, read_text
 from edgeproxy.config.sources import add_admin_flags, load_admin_access
 from edgeproxy.errors import UserError, describe_error
@@ -55,11 +56,6 @@ def urls_given(arguments: argparse.Namespace) -> list[str]:
                 raise UserError(f"{name}, line {number}: {error}") from None
             urls.append(line)
     return urls
-
-
-def printable(text: str) -> str:
-    """An origin's words must not drive the terminal."""
-    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
 class RemoteCell:

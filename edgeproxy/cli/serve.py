@@ -15,7 +15,6 @@ import uvloop
 from edgeproxy.cell.cell import Cell
 from edgeproxy.config import Config, add_flags, load_config
 from edgeproxy.observe.logs import start_logging
-from edgeproxy.placement.registry import check_policy
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +30,6 @@ def run(arguments: argparse.Namespace) -> int:
     start_logging("warning")
     config = load_config(arguments, os.environ)
     start_logging(config.log_level)
-    check_policy(config.policy, config.policy_options)
     _allow_many_open_files()
     uvloop.run(_serve(config, lambda: load_config(arguments, os.environ)))
     return 0

@@ -143,6 +143,8 @@ class Config:
     """Complete: `origin` has its own route here, and what a route left unset is filled in."""
     file: Path | None = None
     policy_options: Mapping[str, object] = field(default_factory=dict)
+    option_directories: Mapping[str, str] = field(default_factory=dict)
+    """Where relative paths start, for the policy's options that the file sets."""
     secret: bytes | None = field(default=None, repr=False)
     admin_token: bytes | None = field(default=None, repr=False)
 

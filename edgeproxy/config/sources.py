@@ -31,12 +31,16 @@ Layer = dict[str, Any]
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     _add_settings(parser, SETTINGS)
-    parser.add_argument(
-        "--set", metavar="KEY=VALUE", action="append", help="an option of the policy; repeatable"
-    )
+    add_option_flag(parser)
     parser.epilog = (
         "Each flag is also a TOML key (cache_dir) and a variable (EDGEPROXY_CACHE_DIR). "
         "Flags beat the environment, which beats the file."
+    )
+
+
+def add_option_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--set", metavar="KEY=VALUE", action="append", help="an option of the policy; repeatable"
     )
 
 
@@ -84,15 +88,20 @@ def _merge(flags: argparse.Namespace, environment: Mapping[str, str]) -> tuple[s
 
     settings: Layer = {}
     options: dict[str, object] = {}
+    directories: dict[str, str] = {}
     for layer in layers:
         for key in _SECRETS:
             if f"{key}_file" in layer:
                 if key in layer:
                     raise UserError(f"both {key} and {key}_file are set; keep one of them")
                 settings.pop(key, None)
-        options |= layer.pop("policy_options", {})
+        given = layer.pop("policy_options", {})
+        options |= given
+        directories |= dict.fromkeys(
+            given, str(Path(file).parent) if file and layer is layers[0] else ""
+        )
         settings |= layer
-    return file, settings | {"policy_options": options}
+    return file, settings | {"policy_options": options, "option_directories": directories}
 
 
 def _secret(key: str, settings: Layer) -> bytes | None:
@@ -137,7 +146,7 @@ def _parse(key: str, text: str, place: str) -> Any:
         raise UserError(f"{place}: {error}") from None
 
 
-def _parse_options(pairs: list[str], place: str) -> dict[str, str]:
+def parse_options(pairs: list[str], place: str) -> dict[str, str]:
     options = {}
     for pair in pairs:
         key, equals, value = pair.partition("=")
@@ -148,7 +157,7 @@ def _parse_options(pairs: list[str], place: str) -> dict[str, str]:
 
 
 def _from_flags(flags: argparse.Namespace) -> Layer:
-    layer: Layer = {"policy_options": _parse_options(getattr(flags, "set", None) or [], "--set")}
+    layer: Layer = {"policy_options": parse_options(getattr(flags, "set", None) or [], "--set")}
     for key in SETTINGS:
         given = getattr(flags, key, None)
         if given is not None:
@@ -171,7 +180,7 @@ def _from_environment(environment: Mapping[str, str]) -> Layer:
         elif key == "route":
             layer |= _from_toml(parse_toml(f"route = {text}", variable), variable, Path())
         elif key == "policy_options":
-            layer[key] = _parse_options(text.split(), variable)
+            layer[key] = parse_options(text.split(), variable)
         elif near := difflib.get_close_matches(key, _KEYS, n=1, cutoff=0.8):
             # Not an error: Kubernetes adds variables of its own for a service of this name.
             log.warning("%r is ignored; did you mean %s?", variable, _PREFIX + near[0].upper())

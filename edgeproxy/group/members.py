@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 
 from edgeproxy.group import messages
@@ -30,6 +30,9 @@ class Group:
         self.timeout = timeout
         self.siblings = [Sibling(address, signer, timeout) for address in peers]
         self.live: dict[str, Sibling] = {}
+        self.askable: dict[str, Sibling] = {}
+        """The live siblings that this cell may ask for content."""
+        self._allowed: Collection[str] | None = None
         self._capacities = {me.name: me.capacity}
         self._former_origins: deque[str] = deque(maxlen=MAX_FORMER_ORIGINS)
         self._stats = stats
@@ -48,11 +51,16 @@ class Group:
 
     @property
     def is_planner(self) -> bool:
-        return self.me.name == min(self._capacities)
+        return all(self.me.name < name for name in self.live)
 
     def home(self, resource: bytes, slice_index: int) -> Sibling | None:
         """None if it is this cell."""
         return self.live.get(home_of(resource, slice_index, self._capacities))
+
+    def ask_only(self, names: Collection[str] | None) -> None:
+        """None means every sibling. Homes are then chosen among those, and this cell."""
+        self._allowed = names
+        self._recount()
 
     def change_origin(self, origin: str) -> None:
         if origin != self.me.origin:
@@ -71,7 +79,7 @@ class Group:
     def greeted_by(self, caller: Hello) -> None:
         """A cell that is thought down has called, so look for it now rather than in a second."""
         # Namesakes never come up, and would call each other back without end.
-        if caller.name not in self._capacities:
+        if caller.name != self.me.name and caller.name not in self.live:
             for sibling in self.siblings:
                 if not sibling.up:
                     sibling.probe_now.set()
@@ -137,5 +145,7 @@ class Group:
     def _recount(self) -> None:
         hellos = [(each.hello, each) for each in self.siblings if each.up and each.hello]
         self.live = {hello.name: sibling for hello, sibling in hellos}
+        hellos = [pair for pair in hellos if self._allowed is None or pair[0].name in self._allowed]
+        self.askable = {hello.name: sibling for hello, sibling in hellos}
         self._capacities = {hello.name: hello.capacity for hello, _ in hellos}
         self._capacities[self.me.name] = self.me.capacity

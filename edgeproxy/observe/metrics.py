@@ -112,6 +112,10 @@ class _CellCollector(Collector):
         yield _gauge("store_items", "Items held.", store.items)
         yield _counter("store_evictions", "Items dropped to make room.", stats.evictions)
         yield _counters("store_errors", "Disk trouble.", "kind", stats.store_errors)
+        held = {(each.name,): each.bytes for each in status.tenants}
+        quotas = {(each.name,): each.quota_bytes for each in status.tenants}
+        yield _gauges("tenant_bytes", "Disk space under a tenant's items.", ["tenant"], held)
+        yield _gauges("tenant_quota_bytes", "Disk space that it may fill.", ["tenant"], quotas)
 
     def _siblings(self, status: CellStatus) -> Iterator[Metric]:
         stats = self._stats

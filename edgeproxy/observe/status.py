@@ -51,6 +51,13 @@ class RouteStatus(Struct):
     origins: list[OriginStatus]
 
 
+class TenantStatus(Struct):
+    name: str
+    """Empty for the content of no tenant."""
+    bytes: int
+    quota_bytes: int
+
+
 class CellStatus(Struct):
     name: str
     version: str
@@ -63,3 +70,4 @@ class CellStatus(Struct):
     siblings: list[SiblingStatus]
     plan: PlanStatus
     routes: list[RouteStatus]
+    tenants: list[TenantStatus]

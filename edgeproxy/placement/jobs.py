@@ -4,6 +4,8 @@ import struct
 
 from msgspec import Struct
 
+from edgeproxy.rules.limits import Limits
+
 LENGTH = struct.Struct(">Q")
 
 
@@ -13,6 +15,7 @@ class Setup(Struct, kw_only=True):
     planner: str
     policy: str
     options: dict[str, object]
+    option_directories: dict[str, str]
     smoothing: float
     max_items: int
     sibling_delay: float | None
@@ -20,12 +23,18 @@ class Setup(Struct, kw_only=True):
     timeout: float
 
 
-class Job(Struct, kw_only=True):
+class Trial(Struct, tag=True):
+    """Asks whether the policy starts with its options, and for its first limits."""
+
+
+class Job(Struct, kw_only=True, tag=True):
     """Reports and the plan stay encoded, so the serving process never walks through them."""
 
     reports: list[bytes]
     seconds: float
     in_force: bytes
+    route_hosts: dict[bytes, str]
+    state_file: bytes
 
 
 class Verdict(Struct, kw_only=True):
@@ -34,3 +43,5 @@ class Verdict(Struct, kw_only=True):
     """A label of edgeproxy_plan_failures_total."""
     why: str = ""
     malformed_reports: int = 0
+    first_limits: Limits | None = None
+    warnings: list[str] = []

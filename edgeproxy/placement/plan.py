@@ -6,6 +6,7 @@ import msgspec
 
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.keys import ItemName, item_key, items_in, variant_of, vary_in
+from edgeproxy.rules.limits import Limits
 
 Count = Annotated[int, msgspec.Meta(ge=0)]
 
@@ -53,6 +54,7 @@ class Plan(msgspec.Struct, kw_only=True):
     wholes: dict[bytes, Count] = {}
     """For each object that is placed whole: its first slice's key, and its place in `keys`."""
     figures: list[Figure] = []
+    limits: Limits = msgspec.field(default_factory=Limits)
 
     def __post_init__(self) -> None:
         if not len(self.keys) == len(self.holders) == len(self.sources):

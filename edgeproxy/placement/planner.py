@@ -8,8 +8,18 @@ from statistics import fmean
 from edgeproxy import plugin
 from edgeproxy.placement.history import DemandHistory
 from edgeproxy.placement.plan import Figure, Plan, Report
-from edgeproxy.plugin import CellDemand, Placement, Policy, Problem, Result, State
+from edgeproxy.plugin import (
+    CellDemand,
+    LimitingPolicy,
+    Limits,
+    Placement,
+    Policy,
+    Problem,
+    Result,
+    State,
+)
 from edgeproxy.rules.keys import split_resource
+from edgeproxy.rules.tenants import hosts_of
 
 MAX_FIGURES = 1000
 MAX_LABEL_LENGTH = 100
@@ -39,12 +49,33 @@ class Delays:
         return min(sibling, origin), origin
 
 
+def first_limits(policy: Policy) -> Limits:
+    limits = policy.first_limits() if isinstance(policy, LimitingPolicy) else Limits()
+    if not isinstance(limits, Limits):
+        raise InvalidPlacement(f"first_limits returned {type(limits).__name__}, not Limits")
+    return limits
+
+
+def checked_result(policy: Policy, problem: Problem) -> Result:
+    """Raises InvalidPlacement, or as the policy does."""
+    result = policy.plan(problem)
+    if not isinstance(result, Result):
+        raise InvalidPlacement(f"it returned {type(result).__name__}, not a Result")
+    try:
+        result.check(problem)
+    except ValueError as error:
+        raise InvalidPlacement(str(error)) from None
+    return result
+
+
 class Planner:
     def __init__(self, policy: Policy, history: DemandHistory, delays: Delays) -> None:
         self._policy = policy
         self._history = history
         self._delays = delays
-        self._state: State = {}
+        self.state: State = {}
+        self.route_hosts: Mapping[bytes, str] = {}
+        """By scope, the hosts that each route lists."""
 
     def plan(self, reports: Sequence[Report], seconds: float, in_force: Plan) -> Plan | None:
         """None if no viewer asked for anything. Raises InvalidPlacement, or as the policy does."""
@@ -56,14 +87,8 @@ class Planner:
         previous = Placement.from_cells([self._held_by(report, in_force) for report in reports])
         problem = self._problem(reports, previous, seconds, version)
 
-        result = self._policy.plan(problem)
-        if not isinstance(result, Result):
-            raise InvalidPlacement(f"it returned {type(result).__name__}, not a Result")
-        try:
-            result.placement.check(problem)
-        except ValueError as error:
-            raise InvalidPlacement(str(error)) from None
-        self._state = result.state
+        result = checked_result(self._policy, problem)
+        self.state = result.state
 
         holders, sources = _cells_by_item(result.placement), _cells_by_item(previous)
         placed = sorted(holders)
@@ -74,6 +99,7 @@ class Planner:
             holders=[bytes(holders[item]) for item in placed],
             sources=[bytes(sources.get(item, b"")) for item in placed],
             figures=list(islice(_figures(result.report), MAX_FIGURES)),
+            limits=result.limits,
         )
         plan.fill_in_look_ups()
         return plan
@@ -100,9 +126,10 @@ class Planner:
             origin_delay=origin_delay,
             demand=CellDemand.from_cells([history.row_of(report.cell) for report in reports]),
             previous=previous,
-            state=self._state,
+            state=self.state,
             period_s=seconds,
             seed=version,
+            hosts=[hosts_of(split_resource(key)[0], self.route_hosts) for key in history.keys],
         )
 
 

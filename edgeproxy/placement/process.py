@@ -8,7 +8,23 @@ from contextlib import suppress
 
 from msgspec.msgpack import decode, encode
 
-from edgeproxy.placement.jobs import LENGTH, Job, Setup, Verdict
+from edgeproxy.errors import UserError
+from edgeproxy.placement.jobs import LENGTH, Job, Setup, Trial, Verdict
+from edgeproxy.rules.limits import Limits
+
+
+async def try_policy(setup: Setup) -> Limits:
+    """The policy's first limits. Raises UserError unless it starts with its options."""
+    process = PolicyProcess(setup)
+    try:
+        verdict = await process.run(Trial())
+    finally:
+        await process.stop()
+    if verdict.first_limits is None:
+        raise UserError(
+            f"the policy {setup.policy!r} {verdict.why}" if verdict.failure else verdict.why
+        )
+    return verdict.first_limits
 
 
 class PolicyProcess:
@@ -18,14 +34,14 @@ class PolicyProcess:
         self._setup = setup
         self._process: Process | None = None
 
-    async def run(self, job: Job) -> Verdict:
+    async def run(self, job: Job | Trial) -> Verdict:
         try:
             async with asyncio.timeout(self._setup.timeout):
                 return await self._exchange(job)
         except TimeoutError:
             await self.stop()
             return Verdict(failure="timeout", why=f"took longer than {self._setup.timeout:g}s")
-        except (OSError, EOFError, RuntimeError) as error:
+        except (OSError, EOFError, RuntimeError, UnicodeError) as error:
             status = await self.stop()
             why = f"could not start: {error}" if status is None else f"ended with status {status}"
             return Verdict(failure="crashed", why=why)
@@ -40,7 +56,7 @@ class PolicyProcess:
             process.stdin.close()
         return await process.wait()
 
-    async def _exchange(self, job: Job) -> Verdict:
+    async def _exchange(self, job: Job | Trial) -> Verdict:
         messages = [encode(job)]
         if self._process is None:
             messages.insert(0, encode(self._setup))
@@ -56,6 +72,8 @@ class PolicyProcess:
 
 async def _start() -> Process:
     environment = {key: value for key, value in os.environ.items() if key != "EDGEPROXY_SECRET"}
+    # A plan takes one core, so that it leaves the cell's own alone.
+    environment.setdefault("OPENBLAS_NUM_THREADS", "1")
     # -P keeps the working directory off the import path. A session of its own keeps the
     # terminal's Ctrl-C from reaching the process before the cell has drained.
     command = (sys.executable, "-P", "-m", "edgeproxy.placement.worker")

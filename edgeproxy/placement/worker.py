@@ -3,18 +3,20 @@
 import os
 import signal
 import sys
-import traceback
+from pathlib import Path
 from time import perf_counter
 from typing import BinaryIO
 
 import msgspec
 from msgspec.msgpack import decode, encode
 
+from edgeproxy.errors import UserError, describe_raised
 from edgeproxy.placement.history import DemandHistory
-from edgeproxy.placement.jobs import LENGTH, Job, Setup, Verdict
+from edgeproxy.placement.jobs import LENGTH, Job, Setup, Trial, Verdict
 from edgeproxy.placement.plan import Plan, Report
-from edgeproxy.placement.planner import Delays, InvalidPlacement, Planner
+from edgeproxy.placement.planner import Delays, InvalidPlacement, Planner, first_limits
 from edgeproxy.placement.registry import load_policy
+from edgeproxy.placement.state_file import StateFile
 
 NICENESS = 5
 GRACE_SECONDS = 5
@@ -35,16 +37,17 @@ def _serve(setup: Setup, jobs: BinaryIO, verdicts: BinaryIO) -> None:
     while message := _receive(jobs):
         # Ends a hung policy even if the cell, which would otherwise do so, has been killed.
         signal.setitimer(signal.ITIMER_REAL, setup.timeout + GRACE_SECONDS)
-        verdict = Verdict()
+        job, verdict = decode(message, type=Job | Trial), Verdict()
         try:
-            planner = planner or _make_planner(setup)
-            _run(planner, setup, decode(message, type=Job), verdict)
+            if isinstance(job, Trial):
+                _try(setup, verdict)
+            else:
+                planner = planner or _make_planner(setup, job, verdict)
+                _run(planner, setup, job, verdict)
         except InvalidPlacement as error:
             verdict.failure, verdict.why = "invalid", f"gave an invalid plan: {error}"
         except Exception as error:
-            place = traceback.extract_tb(error.__traceback__)[-1]
-            verdict.failure = "raised"
-            verdict.why = f"raised {error!r:.500} at {place.filename}, line {place.lineno}"
+            verdict.failure, verdict.why = "raised", describe_raised(error)
         signal.setitimer(signal.ITIMER_REAL, 0)
         sys.stdout.flush()
         answer = encode(verdict)
@@ -52,12 +55,25 @@ def _serve(setup: Setup, jobs: BinaryIO, verdicts: BinaryIO) -> None:
         verdicts.flush()
 
 
-def _make_planner(setup: Setup) -> Planner:
-    return Planner(
-        load_policy(setup.policy, setup.options),
+def _try(setup: Setup, verdict: Verdict) -> None:
+    try:
+        policy = load_policy(setup.policy, setup.options, setup.option_directories)
+        verdict.first_limits = first_limits(policy)
+    except UserError as error:
+        verdict.why = str(error).encode(errors="backslashreplace").decode()
+
+
+def _make_planner(setup: Setup, job: Job, verdict: Verdict) -> Planner:
+    planner = Planner(
+        load_policy(setup.policy, setup.options, setup.option_directories),
         DemandHistory(setup.smoothing, setup.max_items),
         Delays(setup.sibling_delay, setup.origin_delay),
     )
+    try:
+        planner.state = _state_file(setup, job).load()
+    except UserError as error:
+        verdict.warnings.append(f"{error}; the policy starts afresh")
+    return planner
 
 
 def _run(planner: Planner, setup: Setup, job: Job, verdict: Verdict) -> None:
@@ -68,11 +84,22 @@ def _run(planner: Planner, setup: Setup, job: Job, verdict: Verdict) -> None:
             reports.append(decode(raw, type=Report))
         except msgspec.DecodeError:
             verdict.malformed_reports += 1
+    planner.route_hosts, had_state = job.route_hosts, bool(planner.state)
     plan = planner.plan(reports, job.seconds, decode(job.in_force, type=Plan))
-    if plan is not None:
-        plan.planner, plan.policy = setup.planner, setup.policy
-        plan.duration = perf_counter() - began
-        verdict.plan = encode(plan)
+    if plan is None:
+        return
+    plan.planner, plan.policy = setup.planner, setup.policy
+    plan.duration = perf_counter() - began
+    verdict.plan = encode(plan)
+    if planner.state or had_state:
+        try:
+            _state_file(setup, job).save(planner.state)
+        except UserError as error:
+            verdict.warnings.append(str(error))
+
+
+def _state_file(setup: Setup, job: Job) -> StateFile:
+    return StateFile(Path(os.fsdecode(job.state_file)), setup.policy)
 
 
 def _receive(jobs: BinaryIO) -> bytes | None:

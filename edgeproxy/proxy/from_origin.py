@@ -120,7 +120,7 @@ class OriginFetcher:
 
     def _end_slice(self, head: Head) -> int | None:
         """Later slices have other homes, which will fetch them by range."""
-        return STRIPE_SLICES if head.sliceable and self._group.live else None
+        return STRIPE_SLICES if head.sliceable and self._group.askable else None
 
 
 def _whole_would_help(want: Want, fetch: Fetch, partial: Relay) -> bool:

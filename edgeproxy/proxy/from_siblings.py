@@ -50,13 +50,13 @@ class SiblingFetcher:
 
     def candidates(self, want: Want, name: ItemName, *, refresh_only: bool) -> list[Candidate]:
         """With `refresh_only`, not even the home fetches what it lacks."""
-        live = self._group.live
-        if not live:
+        askable = self._group.askable
+        if not askable:
             return []
         # An object that cannot be fetched in parts stays together at its first slice's home.
         home = self._group.home(name.resource, name.slice_index if want.ranged else 0)
         named = self._plan.likely_holders(name, want.fields, random.getrandbits(16))
-        holders = [live[cell] for cell in named if cell in live][:MAX_HOLDERS_ASKED]
+        holders = [askable[cell] for cell in named if cell in askable][:MAX_HOLDERS_ASKED]
         fetching = Fetching.TO_REFRESH if want.use_origin else Fetching.NEVER
         found = [Candidate(holder, fetching) for holder in holders]
         if home is None:

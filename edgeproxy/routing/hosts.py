@@ -3,16 +3,12 @@
 from collections.abc import Iterator
 from typing import Generic, TypeVar
 
+from edgeproxy.rules.keys import host_name
+
 T = TypeVar("T")
 
 MAX_NAME_BYTES = 253
 ANY = b"*"
-
-
-def name_in(authority: bytes) -> bytes:
-    """Without the port or a final dot, and in lower case."""
-    name = authority if authority.endswith(b"]") else authority.rpartition(b":")[0] or authority
-    return name.lower().removesuffix(b".")
 
 
 class HostMap(Generic[T]):
@@ -23,7 +19,7 @@ class HostMap(Generic[T]):
 
     def named(self, authority: bytes) -> Iterator[T]:
         """For the name itself, then for ever wider wildcards; never for `*`."""
-        name = name_in(authority)
+        name = host_name(authority)
         if name != ANY and name in self.by_pattern:
             yield self.by_pattern[name]
         name = name[-MAX_NAME_BYTES:]

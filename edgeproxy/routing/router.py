@@ -44,6 +44,7 @@ class Router:
         self.close()
         self.routes = routes
         self._by_scope = {route.scope: route for route in routes}
+        self.hosts_by_scope = {route.scope: " ".join(route.settings.host) for route in routes}
         self._by_host: HostMap[list[Route]] = HostMap()
         for route in sorted(routes, key=lambda each: -len(each.prefix)):
             for pattern in [host.encode() for host in route.settings.host] or [ANY]:

@@ -82,6 +82,12 @@ def split_resource(resource: bytes) -> tuple[bytes, bytes]:
     return scope, slash + rest
 
 
+def host_name(authority: bytes) -> bytes:
+    """Without the port or a final dot, and in lower case."""
+    name = authority if authority.endswith(b"]") else authority.rpartition(b":")[0] or authority
+    return name.lower().removesuffix(b".")
+
+
 def variant_of(vary: tuple[bytes, ...], request: Fields) -> bytes:
     """The request's values for the fields that Vary names. Absent differs from empty."""
     parts = []

@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 FORMAT = 1
 MARKER = "edgeproxy-cache.json"
 PURGES = "edgeproxy-purges.msgpack"
+POLICY_STATE = "edgeproxy-policy-state.npz"
 
 _SHARDS = "0123456789abcdef"
 _FILE_NAME = re.compile(r"([0-9a-f]{40})-([0-9a-f]{16})-([1-9][0-9]{0,8})\.item")

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import OrderedDict
-from collections.abc import Iterable, Set
+from collections.abc import Callable, Iterable, Set
 from functools import partial
 from pathlib import Path
 
@@ -31,6 +31,8 @@ class Store:
         self.index = Index()
         self.memory = MemoryTier(memory, self.index)
         self.retention: Retention[int] = Retention(capacity)
+        self.owner_of: Callable[[bytes], int] | None = None
+        """While there are quotas, whose a resource counts against."""
         self.purges = Purges(self.disk.directory.load_purges())
         self._stats = stats
         self._vary: OrderedDict[int, tuple[bytes, ...]] = OrderedDict()
@@ -134,10 +136,11 @@ class Store:
             self.memory.enter(entry, item)
             return
         doomed = self._remove([number] if entry else [])
-        if not self.retention.has_room_for(item.size):
+        owner = self.owner_of(item.name.resource) if self.owner_of else None
+        if not self.retention.accepts(number, item.size, owner):
             self.disk.delete(doomed)
             return
-        victims = self.retention.admit(number, item.size)
+        victims = self.retention.admit(number, item.size, owner)
         self._stats.evictions += len(victims)
         doomed += self._remove(victims)
         entry = Entry(item.head.version, item.size, item, self.purges.latest)
@@ -191,7 +194,7 @@ class Store:
     def _load(self) -> None:
         surplus = []
         for number, entry in self.disk.directory.scan():
-            if number in self.index.entries or not self.retention.has_room_for(entry.size):
+            if number in self.index.entries or not self.retention.accepts(number, entry.size):
                 surplus.append(file_name(number, entry))
                 continue
             if victims := self.retention.admit(number, entry.size):

@@ -5,14 +5,10 @@ from collections.abc import Iterator
 from contextlib import AbstractAsyncContextManager, nullcontext
 from functools import partial
 
-from edgeproxy.rules.head import Head
-from edgeproxy.store.directory import file_name
 from edgeproxy.store.index import Entry
+from edgeproxy.store.labels import batches, read_labels
 from edgeproxy.store.purges import PendingPurge
-from edgeproxy.store.record import DamagedRecord
 from edgeproxy.store.store import Store
-
-BATCH = 500
 
 
 class Sweeper:
@@ -27,7 +23,7 @@ class Sweeper:
         numbers = self._named_by(pending)
         if numbers is None:
             numbers = [item.id for item in self._store.memory.items.values()]
-        for batch in _batches(numbers):
+        for batch in batches(numbers):
             for _, entry in self._unchecked(batch, pending):
                 if entry.item is not None:
                     self._store.apply_purges(entry, entry.item)
@@ -43,7 +39,7 @@ class Sweeper:
         async with turn:
             numbers = list(self._store.index.entries) if named is None else named
             pending.total = len(numbers)
-            for batch in _batches(numbers):
+            for batch in batches(numbers):
                 await self._check(batch, pending)
                 pending.checked += len(batch)
         self._store.purges.pending.remove(pending)
@@ -68,7 +64,7 @@ class Sweeper:
     async def _check(self, numbers: list[int], pending: PendingPurge) -> None:
         store = self._store
         due = list(self._unchecked(numbers, pending))
-        labels = await store.disk.read(partial(self._read_labels, due))
+        labels = await read_labels(store, due)
         for (number, entry), label in zip(due, labels, strict=True):
             if store.index.entries.get(number) is not entry:
                 continue
@@ -76,6 +72,7 @@ class Sweeper:
                 store.apply_purges(entry, entry.item)
                 continue
             covering = [] if label is None else store.purges.covering(entry.checked, *label)
+            # A file that says nothing is taken for a match.
             if label is None or any(not each.purge.soft for each in covering):
                 store.delete([number])
                 for each in covering:
@@ -85,20 +82,3 @@ class Sweeper:
                 await store.read(number, label[0], for_use=False)
             else:
                 entry.checked = store.purges.latest
-
-    def _read_labels(self, due: list[tuple[int, Entry]]) -> list[tuple[bytes, Head] | None]:
-        """In a thread. None where the file says nothing, which a purge takes for a match."""
-        labels: list[tuple[bytes, Head] | None] = []
-        for number, entry in due:
-            try:
-                if item := entry.item:
-                    labels.append((item.name.resource, item.head))
-                else:
-                    labels.append(self._store.disk.directory.read_label(file_name(number, entry)))
-            except (OSError, DamagedRecord):
-                labels.append(None)
-        return labels
-
-
-def _batches(numbers: list[int]) -> Iterator[list[int]]:
-    return (numbers[start : start + BATCH] for start in range(0, len(numbers), BATCH))

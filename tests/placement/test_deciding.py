@@ -113,7 +113,7 @@ def test_retention_stays_within_capacity_and_never_evicts_what_is_planned(steps)
         elif step in held:
             retention.remove(step)
             held.remove(step)
-        elif retention.has_room_for(step + 1):
+        elif retention.accepts(step, step + 1):
             victims = retention.admit(step, step + 1)
             assert plan.isdisjoint(victims)
             held = held - set(victims) | {step}

@@ -13,12 +13,11 @@ from edgeproxy.config.files import decode_text, parse_toml
 from edgeproxy.errors import UserError
 from edgeproxy.group.frames import FrameReader, Kind, frame
 from edgeproxy.operate.orders import parse_url
-from edgeproxy.routing.hosts import name_in
 from edgeproxy.routing.route import plain_path
 from edgeproxy.rules.directives import cdn_cache_control
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.invalidation import targets_named
-from edgeproxy.rules.keys import ItemName, resource_key
+from edgeproxy.rules.keys import ItemName, host_name, resource_key
 from edgeproxy.rules.patterns import any_of
 from edgeproxy.rules.purging import tags_of
 from edgeproxy.rules.ranges import Span, content_span
@@ -85,7 +84,7 @@ def test_an_operators_url_becomes_what_a_viewer_could_send(text):
 
 @given(st.sampled_from([b"a.test", b"[::1]", b"10.0.0.1"]), st.sampled_from([b"", b":", b":80"]))
 def test_a_hosts_name_is_found_whatever_its_port_and_case(name, port):
-    assert name_in(name.upper() + port) == name
+    assert host_name(name.upper() + port) == name
 
 
 @given(st.lists(st.tuples(st.sampled_from([b"/", b"//", b"/./", b"\\", b"%2F", b";x/"]), words)))

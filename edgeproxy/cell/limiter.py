@@ -1,0 +1,99 @@
+"""Holds a cell to its policy's limits: quotas, what it may keep, and whom it may ask."""
+
+import asyncio
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+from edgeproxy.config.routes import RouteSettings
+from edgeproxy.errors import UserError
+from edgeproxy.group.members import Group
+from edgeproxy.observe.status import TenantStatus
+from edgeproxy.routing.router import Router
+from edgeproxy.rules.keys import split_resource
+from edgeproxy.rules.limits import Limits
+from edgeproxy.rules.tenants import Tenant, TenantMap, host_covers, hosts_of
+from edgeproxy.store.labels import batches, read_labels
+from edgeproxy.store.store import Store
+
+
+def check_tenants(tenants: Sequence[Tenant], routes: Sequence[RouteSettings]) -> None:
+    """Unless a route tells hosts apart, they share their content, and no quota could apply."""
+    if any(route.forward_host for route in routes):
+        return
+    listed = " ".join(host for route in routes for host in route.host)
+    for tenant in tenants:
+        for host in tenant.hosts:
+            if not host_covers(host, listed):
+                raise UserError(
+                    f"tenant {tenant.name!r}: no route keeps the content of {host} apart; "
+                    f'add a [[route]] with host = "{host}", or one with forward_host = true'
+                )
+
+
+class Limiter:
+    def __init__(self, store: Store, router: Router, group: Group) -> None:
+        self._store = store
+        self._router = router
+        self._group = group
+        self._tenants: list[Tenant] = []
+        self._route_hosts: Mapping[bytes, str] = {}
+        self._outside_last_plan: list[int] = []
+        self._to_drop: list[int] = []
+        self._has_work = asyncio.Event()
+
+    def impose(self, limits: Limits) -> None:
+        store, retention = self._store, self._store.retention
+        asked = None if limits.siblings is None else limits.siblings.get(self._group.me.name, ())
+        self._group.ask_only(asked)
+        retention.planned_only = limits.planned_only
+        route_hosts = self._router.hosts_by_scope
+        if (limits.tenants, route_hosts) != (self._tenants, self._route_hosts):
+            self._tenants, self._route_hosts = limits.tenants, route_hosts
+            retention.forget_owners()
+            owner_of = partial(self._owner_of, TenantMap(self._tenants))
+            store.owner_of = owner_of if self._tenants else None
+        if self._tenants:
+            retention.set_quotas(limits.split(retention.capacity))
+        self._has_work.set()
+
+    def note_plan(self) -> None:
+        """Where only the plan may be kept, a copy outlasts it by a period, for siblings' sake."""
+        retention = self._store.retention
+        outside = retention.unplanned() if retention.planned_only else []
+        self._to_drop, self._outside_last_plan = self._outside_last_plan, outside
+        self._has_work.set()
+
+    def status(self) -> list[TenantStatus]:
+        names = [*(tenant.name for tenant in self._tenants), ""]
+        shares = zip(names, self._store.retention.shares, strict=False)
+        return [TenantStatus(name, share.used, share.quota) for name, share in shares]
+
+    async def run(self) -> None:
+        while await self._has_work.wait():
+            self._has_work.clear()
+            await self._drop_unplanned()
+            if self._tenants:
+                await self._find_owners()
+
+    def _owner_of(self, tenants: TenantMap, resource: bytes) -> int:
+        scope, target = split_resource(resource)
+        return tenants.owner(hosts_of(scope, self._route_hosts), target.decode("latin-1"))
+
+    async def _drop_unplanned(self) -> None:
+        store, retention = self._store, self._store.retention
+        numbers, self._to_drop = self._to_drop, []
+        for batch in batches(numbers):
+            if retention.planned_only:
+                held = (number for number in batch if number in store.index.entries)
+                store.delete([number for number in held if not retention.is_planned(number)])
+                await store.disk.catch_up()
+
+    async def _find_owners(self) -> None:
+        """Of the items from before the quotas. Only their files know their URLs."""
+        store, entries = self._store, self._store.index.entries
+        for batch in batches(store.retention.unowned()):
+            held = [(number, entries[number]) for number in batch if number in entries]
+            labels = await read_labels(store, held)
+            for (number, entry), label in zip(held, labels, strict=True):
+                if label and store.owner_of and entries.get(number) is entry:
+                    store.retention.assign(number, store.owner_of(label[0]))

@@ -1,0 +1,20 @@
+"""Text for a terminal."""
+
+from collections.abc import Sequence
+
+
+def printable(text: str) -> str:
+    """Words from elsewhere must not drive the terminal."""
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+
+
+def table(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> str:
+    """Columns in line. Those whose places are in `right` are flush right."""
+    rows = [[printable(field) for field in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    pads = [str.rjust if place in right else str.ljust for place in range(len(widths))]
+    lines = (
+        "  ".join(pad(field, width) for pad, field, width in zip(pads, row, widths, strict=True))
+        for row in rows
+    )
+    return "\n".join(line.rstrip() for line in lines)

@@ -1,0 +1,121 @@
+"""A policy's options: what its class declares, and the user's values as those types."""
+
+import inspect
+import tomllib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from edgeproxy.config.files import read_text
+from edgeproxy.config.tables import scalar
+from edgeproxy.config.values import parse_path
+from edgeproxy.errors import UserError, did_you_mean, one_line
+from edgeproxy.plugin import Duration, Policy, Size, TextFile
+from edgeproxy.units import parse_duration, parse_size
+
+Loader = Callable[[str, Mapping[str, object], Mapping[str, str]], Policy]
+_LONGEST_QUOTED_VALUE = 60
+
+
+def declared_options(policy_class: Callable[..., object]) -> dict[str, inspect.Parameter]:
+    # `**kwargs` is left out: it would hide misspelt options.
+    return {
+        name: parameter
+        for name, parameter in inspect.signature(policy_class, eval_str=True).parameters.items()
+        if parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
+    }
+
+
+def arguments_for(
+    name: str,
+    declared: Mapping[str, inspect.Parameter],
+    options: Mapping[str, object],
+    directories: Mapping[str, str],
+    load: Loader,
+) -> dict[str, object]:
+    """`directories` says where an option's relative paths start, if not at the working one."""
+    arguments = {}
+    for option, value in _nested(options).items():
+        if option not in declared:
+            raise UserError(
+                f"policy {name!r} has no option {option!r}{did_you_mean(option, declared)}; "
+                f"its options: {', '.join(declared) or 'none'}"
+            )
+        annotation = declared[option].annotation
+        converter = _Converter(Path(directories.get(option, "")), load)
+        try:
+            arguments[option] = converter.convert(
+                value, Any if annotation is inspect.Parameter.empty else annotation
+            )
+        except UserError as error:
+            raise UserError(f"policy {name!r}: option {option!r}: {error}") from error
+        except (msgspec.ValidationError, TypeError) as error:
+            shown = repr(value) if len(repr(value)) <= _LONGEST_QUOTED_VALUE else "as given"
+            why = one_line(error).replace("`$", f"`{option}")
+            raise UserError(
+                f"policy {name!r}: option {option!r} cannot be {shown}: {why}"
+            ) from error
+    for option, parameter in declared.items():
+        if parameter.default is parameter.empty and option not in arguments:
+            raise UserError(f"policy {name!r} needs the option {option!r}")
+    return arguments
+
+
+def _nested(options: Mapping[str, object]) -> dict[str, object]:
+    """`a.b=1` sets one key of the table `a`, as it would in TOML."""
+    nested: dict[str, Any] = {}
+    for dotted, value in options.items():
+        *outer, last = dotted.split(".")
+        table = nested
+        for key in outer:
+            inner = _as_toml(table.get(key, {}))
+            if not isinstance(inner, dict):
+                raise UserError(f"the option {dotted!r} needs {key} to be a table, not {inner!r}")
+            table[key] = table = dict(inner)
+        table[last] = value
+    return nested
+
+
+def _as_toml(value: object) -> object:
+    """On the command line, lists and tables are written as they are in the config file."""
+    try:
+        return tomllib.loads(f"value = {value}")["value"] if isinstance(value, str) else value
+    except (ValueError, RecursionError):
+        return value
+
+
+class _Converter:
+    def __init__(self, directory: Path, load: Loader) -> None:
+        self._directory = directory
+        self._load = load
+
+    def convert(self, value: object, annotation: Any) -> object:
+        try:
+            return msgspec.convert(value, annotation, strict=False, dec_hook=self._build)
+        except msgspec.ValidationError:
+            parsed = _as_toml(value)
+            if parsed == value:
+                raise
+        return msgspec.convert(parsed, annotation, strict=False, dec_hook=self._build)
+
+    def _build(self, annotation: type, value: object) -> object:
+        if annotation is Size:
+            return Size(scalar(parse_size)(value))
+        if annotation is Duration:
+            return Duration(scalar(parse_duration)(value))
+        if annotation in (Path, TextFile) and isinstance(value, str):
+            path = self._directory / parse_path(value)
+            return path if annotation is Path else TextFile(path=path, text=read_text(path))
+        if annotation is Policy:
+            return self._policy(_as_toml(value))
+        # msgspec itself rejects a value that is not of the annotated type.
+        return value
+
+    def _policy(self, value: object) -> Policy:
+        options = dict(value) if isinstance(value, dict) else {"name": value}
+        name = options.pop("name", None)
+        if not isinstance(name, str):
+            raise ValueError("must be a policy's name, or a table of `name` and its options")
+        return self._load(name, options, dict.fromkeys(options, str(self._directory)))

@@ -1,0 +1,61 @@
+"""A policy, and its answer."""
+
+from dataclasses import dataclass, field
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+from edgeproxy.plugin.problem import Placement, Problem
+from edgeproxy.plugin.values import Report, State, plain_report, plain_state, require_type
+from edgeproxy.rules.limits import Limits
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Result:
+    """A policy's answer for one period."""
+
+    placement: Placement
+    report: Report = field(default_factory=dict)
+    state: State = field(default_factory=dict)
+    limits: Limits = field(default_factory=Limits)
+
+    def __post_init__(self) -> None:
+        require_type("placement", self.placement, Placement)
+        require_type("limits", self.limits, Limits)
+        vars(self).update(report=plain_report(self.report), state=plain_state(self.state))
+
+    def check(self, problem: Problem) -> None:
+        """Raise ValueError, naming the cause, unless the placement fits the cells and quotas."""
+        self.placement.check(problem)
+        if not self.limits.quotas:
+            return
+        owners = problem.owners(self.limits.tenants)
+        names = [*(f"tenant {each.name!r}" for each in self.limits.tenants), "content of no tenant"]
+        for cell, capacity in enumerate(problem.capacity.tolist()):
+            items = self.placement.items_of(cell)
+            used = np.zeros(len(names), np.int64)
+            np.add.at(used, owners[items], problem.size[items])
+            for name, held, quota in zip(names, used, self.limits.split(capacity), strict=True):
+                if held > quota:
+                    raise ValueError(
+                        f"placement: in cell {problem.cells[cell]!r}, {name} has "
+                        f"{held} bytes and a quota of {quota}"
+                    )
+
+
+@runtime_checkable
+class Policy(Protocol):
+    """Named by an entry point in `edgeproxy.policies`. Its keyword arguments are its options."""
+
+    def plan(self, problem: Problem) -> Result:
+        """Decide what each cell should hold. The same problem must give the same result."""
+        ...
+
+
+@runtime_checkable
+class LimitingPolicy(Policy, Protocol):
+    """A policy whose limits must hold from a cell's first request."""
+
+    def first_limits(self) -> Limits:
+        """In force from a cell's start until its first plan."""
+        ...
