@@ -13,7 +13,7 @@ COMPILE_ABOVE = 100_000
 def run_kernel(kernel: Callable[..., None], *arguments: object, work: int) -> None:
     """Call `kernel`, which writes its results into the arrays that it is given.
 
-    A kernel may only index, measure and iterate over its arrays, and calls no other kernel.
+    A kernel may only index, slice, measure and iterate over its arrays, and calls no other kernel.
     """
     if work > COMPILE_ABOVE:
         _compiled(kernel)(*arguments)

@@ -1,6 +1,7 @@
 """Mahboob, Kar, Chakareski and Alam, "CLoSER: Video Caching in Small-Cell Edge Networks with
 Local Content Sharing": the hottest items in every cell, warm ones once in the group."""
 
+from edgeproxy_policies.closer.levels import Level
 from edgeproxy_policies.closer.policy import Closer
 
-__all__ = ["Closer"]
+__all__ = ["Closer", "Level"]

@@ -12,9 +12,39 @@ from typing import Self
 import numpy as np
 
 from edgeproxy.plugin import FloatArray, IntArray, Problem
+from edgeproxy_policies.knapsack import falling
 
-ROUNDING_ERROR = 1e-12
-"""Sums that differ by less than this fraction are taken to be equal."""
+
+@dataclass(frozen=True, kw_only=True)
+class Catalogue:
+    """A problem with its items renumbered, best first copy first, so that kernels read in order."""
+
+    items: IntArray
+    """The problem's index of each."""
+    capacity: IntArray
+    size: IntArray
+    rate: FloatArray
+    sibling_delay: FloatArray
+    origin_delay: FloatArray
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        # The paper assumes D > d. Past that point sharing saves no delay, but a copy is no loss.
+        sibling_delay = np.minimum(problem.sibling_delay, problem.origin_delay)
+        first_seconds = _first_seconds(sibling_delay, problem.origin_delay, len(problem.cells))
+        items = falling(problem.rate / np.maximum(problem.size, 0.5) * first_seconds)
+        return cls(
+            items=items,
+            capacity=problem.capacity,
+            size=problem.size[items],
+            rate=problem.rate[items],
+            sibling_delay=sibling_delay[items],
+            origin_delay=problem.origin_delay[items],
+        )
+
+
+def _first_seconds(sibling_delay: FloatArray, origin_delay: FloatArray, cells: int) -> FloatArray:
+    return sibling_delay + cells * (origin_delay - sibling_delay)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,26 +65,28 @@ class Offers:
     has_one_size: bool
 
     @classmethod
-    def rank(cls, problem: Problem) -> Self:
-        sibling_delay = _useful_sibling_delay(problem)
-        first_seconds = sibling_delay + len(problem.cells) * (problem.origin_delay - sibling_delay)
-        rate_per_byte = problem.rate / np.maximum(problem.size, 0.5)
-        rate_per_byte[problem.size > problem.capacity.max()] = 0
+    def rank(cls, catalogue: Catalogue) -> Self:
+        sibling_delay = catalogue.sibling_delay
+        first_seconds = _first_seconds(
+            sibling_delay, catalogue.origin_delay, len(catalogue.capacity)
+        )
+        rate_per_byte = catalogue.rate / np.maximum(catalogue.size, 0.5)
+        rate_per_byte[catalogue.size > catalogue.capacity.max()] = 0
 
         # First copies lead, so that the stable sort puts them before further ones of equal worth.
         worth = np.concatenate([rate_per_byte * first_seconds, rate_per_byte * sibling_delay])
         order = np.argsort(-worth, kind="stable")[: np.count_nonzero(worth)]
         worth = worth[order]
-        is_further = order >= len(problem.keys)
+        is_further = order >= len(catalogue.size)
         starts_group = np.zeros(len(order), np.bool_)
         starts_group[1:] = (worth[1:] != worth[:-1]) | (is_further[1:] != is_further[:-1])
-        offered_size = problem.size[order[~is_further]]
+        offered_size = catalogue.size[order[~is_further]]
         size_unit = max(int(np.gcd.reduce(offered_size)), 1)
         return cls(
-            ranked=2 * (order - is_further * len(problem.keys)) + is_further,
+            ranked=2 * (order - is_further * len(catalogue.size)) + is_further,
             tie_group=np.cumsum(starts_group, dtype=np.int64),
-            first_saving=problem.rate * first_seconds,
-            further_saving=problem.rate * sibling_delay,
+            first_saving=catalogue.rate * first_seconds,
+            further_saving=catalogue.rate * sibling_delay,
             size_unit=size_unit,
             has_one_size=bool((offered_size == size_unit).all()),
         )
@@ -88,22 +120,17 @@ def find_cut(capacity: IntArray, item_size: IntArray, ranked: IntArray) -> tuple
     return cut, 0
 
 
-def predict(problem: Problem, copies: IntArray) -> dict[str, float]:
+def predict(catalogue: Catalogue, copies: IntArray) -> dict[str, float]:
     """The mean delay and where requests are served from, if they arrive evenly over the cells."""
-    total_rate = problem.rate.sum()
-    popularity = problem.rate / total_rate if total_rate else problem.rate
-    own_fraction = copies / len(problem.cells)
+    total_rate = catalogue.rate.sum()
+    popularity = catalogue.rate / total_rate if total_rate else catalogue.rate
+    own_fraction = copies / len(catalogue.capacity)
     from_sibling: FloatArray = popularity * (1 - own_fraction) * (copies > 0)
     from_origin: FloatArray = popularity * (copies == 0)
-    delay = from_sibling * _useful_sibling_delay(problem) + from_origin * problem.origin_delay
+    delay = from_sibling * catalogue.sibling_delay + from_origin * catalogue.origin_delay
     return {
         "mean_delay_s": float(delay.sum()),
         "own_share": float((popularity * own_fraction).sum()),
         "sibling_share": float(from_sibling.sum()),
         "origin_share": float(from_origin.sum()),
     }
-
-
-def _useful_sibling_delay(problem: Problem) -> FloatArray:
-    # The paper assumes D > d. Past that point sharing saves no delay, but a copy is never a loss.
-    return np.minimum(problem.sibling_delay, problem.origin_delay)

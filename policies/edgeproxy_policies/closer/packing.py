@@ -8,28 +8,28 @@ items everywhere and lets single copies stay where they are.
 
 import numpy as np
 
-from edgeproxy.plugin import IntArray, Problem
+from edgeproxy.plugin import IntArray
 from edgeproxy_policies.closer.holdings import Holdings, count_copies, no_holdings
-from edgeproxy_policies.closer.model import Offers, find_cut
+from edgeproxy_policies.closer.model import Catalogue, Offers, find_cut
 from edgeproxy_policies.jit import run_kernel
 
 _SHIFT_SWEEPS = 4
 
 
-def pack(problem: Problem, offers: Offers, held: Holdings, *, may_fetch: bool) -> Holdings:
+def pack(catalogue: Catalogue, offers: Offers, held: Holdings, *, may_fetch: bool) -> Holdings:
     """Fill the cells, preferring the copies in `held`; without `may_fetch`, using only those."""
-    work = len(problem.keys) * len(problem.cells)
+    work = len(catalogue.size) * len(catalogue.capacity)
     copies = count_copies(held)
     ranked = offers.favouring(copies)
     if not may_fetch:
         ranked = ranked[copies[ranked >> 1] > 0]
-    capacity = problem.capacity - problem.capacity % offers.size_unit
-    cut, copies_at_cut = find_cut(capacity, problem.size, ranked)
+    capacity = catalogue.capacity - catalogue.capacity % offers.size_unit
+    cut, copies_at_cut = find_cut(capacity, catalogue.size, ranked)
     allowed = np.full_like(held, 0xFF) if may_fetch else held
 
     wanted = ranked[: cut + 1]
     replicated = wanted[wanted & 1 == 1] >> 1
-    replica_counts = np.full(len(replicated), len(problem.cells))
+    replica_counts = np.full(len(replicated), len(catalogue.capacity))
     if copies_at_cut:
         replica_counts[-1] = copies_at_cut
 
@@ -39,8 +39,8 @@ def pack(problem: Problem, offers: Offers, held: Holdings, *, may_fetch: bool) -
     # Items with the fewest holders choose first, since the others have somewhere else to stay.
     singles = singles[np.argsort(copies[singles], kind="stable")]
 
-    size = problem.size.astype(np.int64)  # A copy: kernels need it aligned and contiguous.
-    booked, placed = no_holdings(problem), no_holdings(problem)
+    size = catalogue.size
+    booked, placed = no_holdings(catalogue), no_holdings(catalogue)
     unbooked, room = capacity.copy(), capacity.copy()
     run_kernel(
         _book_replicas, replicated, replica_counts, size, held, allowed, booked, unbooked, work=work
@@ -86,10 +86,11 @@ def _book_singles(
     """Book each item in the emptiest of the cells that hold it."""
     for item in items:
         best = -1
-        for cell in range(len(unbooked)):
-            is_holder = held[item, cell >> 3] & (1 << (cell & 7))
-            if is_holder and (best < 0 or unbooked[cell] > unbooked[best]):
-                best = cell
+        for byte in range(held.shape[1]):
+            for cell in range(8 * byte, 8 * byte + 8 if held[item, byte] else 0):
+                is_holder = held[item, byte] & (1 << (cell & 7))
+                if is_holder and (best < 0 or unbooked[cell] > unbooked[best]):
+                    best = cell
         if may_overbook or unbooked[best] >= size[item]:
             booked[item, best >> 3] |= 1 << (best & 7)
             unbooked[best] -= size[item]
@@ -143,16 +144,20 @@ def _place(
         start, stop = 0, cell_count
         if offer & 1 == 0:
             best, best_merit = -1, -1
-            for cell in range(cell_count):
-                byte, bit = cell >> 3, 1 << (cell & 7)
-                if room[cell] < item_size or not allowed[item, byte] & bit:
-                    continue
-                # Best is its own booking, then room that nobody booked; either, without a fetch.
-                merit = 4 if booked[item, byte] & bit else 2 if unbooked[cell] >= item_size else 0
-                if held[item, byte] & bit:
-                    merit += 1
-                if merit > best_merit or (merit == best_merit and unbooked[cell] > unbooked[best]):
-                    best, best_merit = cell, merit
+            # Best is its own booking, then room that nobody booked; either, without a fetch.
+            for attempt in range(2):
+                for byte in range(held.shape[1] if best < 0 else 0):
+                    among = allowed[item, byte] if attempt else booked[item, byte]
+                    for cell in range(8 * byte, min(8 * byte + 8, cell_count) if among else 0):
+                        bit = 1 << (cell & 7)
+                        if not among & bit or room[cell] < item_size:
+                            continue
+                        merit = 2 if attempt and unbooked[cell] >= item_size else 0
+                        if held[item, byte] & bit:
+                            merit += 1
+                        is_emptier = merit == best_merit and unbooked[cell] > unbooked[best]
+                        if merit > best_merit or is_emptier:
+                            best, best_merit = cell, merit
             if best < 0:
                 continue
             start, stop = best, best + 1

@@ -1,77 +1,95 @@
-"""Recovers some of what rounding loses when items are large next to a cell.
+"""Recovers what rounding loses, where that matters.
 
 The paper's guarantee needs small items. With large ones, filling by rank strands much of a cell,
-so each cell in turn solves a small knapsack over its weakest copies and the best that it lacks.
+so each cell in turn solves its knapsack, given what the others hold. In a small group of small
+cells, where one item counts for much, a few cells at a time also start afresh.
 """
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from edgeproxy.plugin import FloatArray, IntArray, Problem
+from edgeproxy.plugin import FloatArray, IntArray
 from edgeproxy_policies.closer.holdings import Holdings, count_copies
-from edgeproxy_policies.closer.model import ROUNDING_ERROR, Offers
+from edgeproxy_policies.closer.model import Catalogue, Offers
+from edgeproxy_policies.knapsack import ROUNDING_ERROR, Flags, best_subset
 
-_FINE_ENOUGH = 100
-"""Copies in the average cell from which stranded room, under one item a cell, no longer matters."""
-_CANDIDATES = 16
-"""How many copies a cell reconsiders, and how many newcomers compete with them."""
+_FEW_COPIES = 100
+"""In the average cell. With more, stranded room matters little, and is left in a large group."""
+_CHEAP_ENOUGH = 1_000_000
+"""Copies × cells."""
+_NEWCOMERS = 1000
 _MAX_SWEEPS = 4
-_MAX_FRONTIER = 1024
+_MOST_COPIES_TO_SHAKE = 40
+_SHAKES = 40
 
 
-def refine(problem: Problem, offers: Offers, holdings: Holdings) -> None:
+def refine(catalogue: Catalogue, offers: Offers, holdings: Holdings) -> None:
     """Improve `holdings` in place. Every change lowers the mean delay."""
-    all_copies = count_copies(holdings)
-    enough = _FINE_ENOUGH * len(problem.cells)
-    if all_copies.sum() >= enough:
+    copies, cell_count = count_copies(holdings), len(catalogue.capacity)
+    if copies.sum() >= max(_FEW_COPIES * cell_count, _CHEAP_ENOUGH / cell_count):
         return
-    pool = np.union1d(np.flatnonzero(all_copies), offers.ranked[: 4 * enough] >> 1)
-    size, copies = problem.size[pool], all_copies[pool]
-    first_saving, further_saving = offers.first_saving[pool], offers.further_saving[pool]
-
-    for _ in range(_MAX_SWEEPS):
-        changed = False
-        for cell, capacity in enumerate(problem.capacity):
-            column, bit = holdings[:, cell >> 3], 1 << (cell & 7)
-            has = column[pool] & bit != 0
-            saving = np.where(copies > has, further_saving, first_saving)
-            dropped, added = _exchange(size, saving, np.flatnonzero(has), int(capacity))
-            if saving[added].sum() > saving[dropped].sum() * (1 + ROUNDING_ERROR):
-                column[pool[dropped]] ^= bit
-                column[pool[added]] ^= bit
-                copies[dropped] -= 1
-                copies[added] += 1
-                changed = True
-        if not changed:
-            break
+    lacking = np.flatnonzero((copies == 0) & (catalogue.size <= catalogue.capacity.max()))
+    pool = np.union1d(np.flatnonzero(copies), lacking[:_NEWCOMERS])
+    cells = _Cells(
+        catalogue.capacity.tolist(),
+        catalogue.size[pool],
+        offers.first_saving[pool],
+        offers.further_saving[pool],
+    )
+    has = np.unpackbits(holdings[pool], axis=1, count=cell_count, bitorder="little").T.astype(bool)
+    cells.respond(has, list(range(cell_count)))
+    if cell_count > 1 and 0 < copies.sum() <= _MOST_COPIES_TO_SHAKE:
+        has = cells.shake(has)
+    holdings[pool] = np.packbits(has.T, axis=1, bitorder="little")
 
 
-def _exchange(
-    size: IntArray, saving: FloatArray, held: IntArray, capacity: int
-) -> tuple[IntArray, IntArray]:
-    """One cell's weakest copies, and what best fills their room (perhaps some of them again)."""
-    density = saving / np.maximum(size, 0.5)
-    weakest = held[np.argsort(density[held], kind="stable")[:_CANDIDATES]]
-    room = capacity - int(size[held].sum() - size[weakest].sum())
-    is_newcomer = (size <= room) & (saving > 0)
-    is_newcomer[held] = False
-    newcomers = np.flatnonzero(is_newcomer)
-    strongest = newcomers[np.argsort(-density[newcomers], kind="stable")[:_CANDIDATES]]
-    candidates = np.concatenate([weakest, strongest])
-    return weakest, candidates[_knapsack(size[candidates], saving[candidates], room)]
+@dataclass(frozen=True)
+class _Cells:
+    """Placements here are flags by cell and item."""
 
+    capacity: list[int]
+    size: IntArray
+    first_saving: FloatArray
+    further_saving: FloatArray
 
-def _knapsack(size: IntArray, saving: FloatArray, room: int) -> IntArray:
-    """Positions of the best subset that fits, found on the frontier of (bytes, saving) pairs."""
-    used, saved, members = np.zeros(1, np.int64), np.zeros(1), np.zeros(1, np.int64)
-    for position in range(len(size)):
-        fitting = np.searchsorted(used, room - size[position], side="right")
-        used = np.concatenate([used, used[:fitting] + size[position]])
-        saved = np.concatenate([saved, saved[:fitting] + saving[position]])
-        members = np.concatenate([members, members[:fitting] | (1 << position)])
-        order = np.argsort(used, kind="stable")
-        frontier = order[np.diff(np.maximum.accumulate(saved[order]), prepend=-1) > 0]
-        if len(frontier) > _MAX_FRONTIER:
-            # Items of equal density double the frontier at every step; thinning bounds the time.
-            frontier = frontier[(len(frontier) - 1) % 2 :: 2]
-        used, saved, members = used[frontier], saved[frontier], members[frontier]
-    return np.flatnonzero(members[-1] >> np.arange(len(size)) & 1)
+    def respond(self, has: Flags, cells: list[int], sweeps: int = _MAX_SWEEPS) -> None:
+        copies = has.sum(axis=0)
+        for _ in range(sweeps):
+            changed = False
+            for cell in cells:
+                copies -= has[cell]
+                saving = np.where(copies, self.further_saving, self.first_saving)
+                best = best_subset(self.size, saving, self.capacity[cell])
+                if saving[best].sum() > saving[has[cell]].sum() * (1 + ROUNDING_ERROR):
+                    has[cell], changed = False, True
+                    has[cell, best] = True
+                copies += has[cell]
+            if not changed:
+                break
+
+    def shake(self, has: Flags) -> Flags:
+        """A cell alone cannot hand an item to another in which it would fit better."""
+        # The seed is fixed, or each period would find some new small gain and move copies for it.
+        rng, cells = np.random.default_rng(0), list(range(len(has)))
+        for _ in range(_SHAKES):
+            trial, some = has.copy(), rng.permutation(cells)[: rng.integers(2, 5)].tolist()
+            trial[some] = False
+            # Large items go first, which leaves the small ones for the gaps.
+            bias = (self.size / self.size.max()) ** rng.uniform(0, 2) * rng.lognormal(
+                0, 0.1, len(self.size)
+            )
+            biased = replace(
+                self,
+                first_saving=self.first_saving * bias,
+                further_saving=self.further_saving * bias,
+            )
+            biased.respond(trial, some, sweeps=1)
+            self.respond(trial, some)
+            if self._saving(trial) > self._saving(has) * (1 + ROUNDING_ERROR):
+                has = trial
+        return has
+
+    def _saving(self, has: Flags) -> float:
+        copies = has.sum(axis=0)
+        return float((copies > 0) @ self.first_saving + (copies - 1).clip(0) @ self.further_saving)

@@ -1,0 +1,59 @@
+"""Algorithm 1: cells respond in random order, until none can do better."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from edgeproxy.plugin import IntArray
+from edgeproxy_policies.knapsack import ROUNDING_ERROR
+from edgeproxy_policies.reading import NO_ITEMS
+from edgeproxy_policies.robr.responses import Game, Outlook
+
+
+@dataclass(frozen=True)
+class Play:
+    rows: list[IntArray]
+    residuals: list[float]
+    """Bytes a second from the origin: with what the cells held, then after each response."""
+    uncached: float
+    changes: int
+    converged: bool
+
+
+def play(
+    game: Game,
+    capacity: Sequence[int],
+    held: Sequence[IntArray],
+    *,
+    seed: int,
+    min_gain: float,
+    max_turns: int,
+) -> Play:
+    cells = range(len(capacity))
+    neighbours = [game.coverage.neighbours_of(cell).tolist() for cell in cells]
+    rows = [NO_ITEMS for _ in cells]
+
+    def outlook(cell: int) -> Outlook:
+        return game.outlook(cell, {other: rows[other] for other in neighbours[cell]})
+
+    # It is a potential game (Theorem 1): what a cell saves, the network saves.
+    residual = uncached = float(game.demand.total_rate @ game.fetched_size[game.demand.chunk])
+    for cell in cells:
+        if len(held[cell]):
+            rows[cell], saving = outlook(cell).choose(capacity[cell], held[cell])
+            residual -= saving
+
+    rng, residuals, changes = np.random.default_rng(seed), [residual], 0
+    unsettled = set(cells if len(game.size) else ())
+    while unsettled and len(residuals) <= max_turns:
+        cell = int(rng.choice(sorted(unsettled)))
+        unsettled.remove(cell)
+        seen = outlook(cell)
+        now, best = seen.choose(capacity[cell], rows[cell]), seen.choose(capacity[cell])
+        if best.saving > now.saving * (1 + max(min_gain, ROUNDING_ERROR)):
+            rows[cell], changes = best.chunks, changes + 1
+            residual -= best.saving - now.saving
+            unsettled.update(neighbours[cell])
+        residuals.append(max(residual, 0))
+    return Play(rows, residuals, uncached, changes, converged=not unsettled)

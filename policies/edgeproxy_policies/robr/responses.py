@@ -1,0 +1,215 @@
+"""One cell's best response to what its neighbours hold (Problems 3 and 4).
+
+Placements here are of chunks, and savings are bytes a second that the origin need not send.
+"""
+
+import heapq
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edgeproxy.plugin import FloatArray, IntArray
+from edgeproxy_policies.jit import run_kernel
+from edgeproxy_policies.knapsack import Flags, best_subset, falling
+from edgeproxy_policies.robr.coverage import Coverage
+from edgeproxy_policies.robr.demand import Chunks, RegionalDemand
+
+Masks: TypeAlias = NDArray[np.uint64]
+"""A set of neighbours in each row, one bit each."""
+
+_TABLE_ENTRIES = 1 << 22
+
+
+class Choice(NamedTuple):
+    chunks: IntArray
+    saving: float
+
+
+class Outlook(Protocol):
+    """What a cell could save, while its neighbours stay as they are."""
+
+    def choose(self, room: int, among: IntArray | None = None) -> Choice: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class Game:
+    coverage: Coverage
+    chunks: Chunks
+    demand: RegionalDemand
+    size: IntArray
+    interchangeable: bool
+
+    @cached_property
+    def fetched_size(self) -> FloatArray:
+        """What a viewer who lacks the chunk costs. Descriptions stand in for each other."""
+        if not self.interchangeable:
+            return self.size.astype(np.float64)
+        title = self.chunks.title
+        mean: FloatArray = np.bincount(title, self.size) / np.diff(self.chunks.starts)
+        return mean[title]
+
+    @cached_property
+    def entries(self) -> IntArray:
+        """Where each chunk's demand begins, and last where it all ends."""
+        return np.searchsorted(self.demand.chunk, np.arange(len(self.size) + 1))
+
+    def outlook(self, cell: int, neighbours: Mapping[int, IntArray]) -> Outlook:
+        regions = self.coverage.regions_of(cell)
+        words = len(neighbours) // 64 + 1
+        holders = np.zeros((len(self.size), words), np.uint64)
+        reach = np.zeros((len(regions), words), np.uint64)
+        for place, (neighbour, held) in enumerate(neighbours.items()):
+            word, bit = place // 64, np.uint64(1 << place % 64)
+            holders[held, word] |= bit
+            reach[self.coverage.covers[regions, neighbour], word] |= bit
+        kind = _Descriptions if self.interchangeable else _Layers
+        return kind(self, holders, reach, np.ascontiguousarray(self.demand.spread[:, regions]))
+
+
+class _Layers:
+    """A layer saves the same whatever else the cell holds, which makes this a knapsack."""
+
+    def __init__(self, game: Game, holders: Masks, reach: Masks, spread: FloatArray) -> None:
+        demand, words = game.demand, holders.shape[1]
+        # Chunks with the same holders are out of reach in the same regions.
+        held = np.flatnonzero(holders.any(axis=1))
+        rows = holders[held].view(np.uint64 if words == 1 else f"V{8 * words}").ravel()
+        distinct, kind_of_held = np.unique(rows, return_inverse=True)
+        kinds = np.vstack(
+            [np.zeros((1, words), np.uint64), distinct.view(np.uint64).reshape(-1, words)]
+        )
+        kind = np.zeros(len(holders), np.int64)
+        kind[held] = kind_of_held + 1
+        parts = np.array_split(kinds, 1 + kinds.size * len(reach) // _TABLE_ENTRIES)
+        unserved = np.vstack([~(part[:, None] & reach).any(axis=2) @ spread.T for part in parts])
+        rates = demand.rate * unserved[kind[demand.chunk], demand.profile]
+        self._size = game.size
+        self._saving = np.bincount(demand.chunk, rates, len(holders)) * game.fetched_size
+
+    def choose(self, room: int, among: IntArray | None = None) -> Choice:
+        among = np.arange(len(self._size)) if among is None else among
+        chosen = among[best_subset(self._size[among], self._saving[among], room)]
+        return Choice(chosen, float(self._saving[chosen].sum()))
+
+
+class _Descriptions:
+    """A description saves less as more of its title come within reach, so picks are one by one."""
+
+    def __init__(self, game: Game, holders: Masks, reach: Masks, spread: FloatArray) -> None:
+        self._game, self._holders, self._spread = game, holders, spread
+        self._reach = reach.T.ravel()
+        demand, starts = game.demand, game.chunks.starts
+        rates = np.bincount(
+            demand.chunk, demand.rate * spread.sum(axis=1)[demand.profile], len(holders)
+        )
+        smallest = np.minimum.reduceat(game.size, starts[:-1]).clip(min=1)
+        self._most_per_byte = (rates * game.fetched_size)[starts[:-1]] / smallest
+
+    def choose(self, room: int, among: IntArray | None = None) -> Choice:
+        game, regions = self._game, self._spread.shape[1]
+        is_open = np.full(len(game.size), among is None)
+        is_open[among] = True
+        titles = np.flatnonzero(np.bincount(game.chunks.title[is_open]))
+        titles = titles[falling(self._most_per_byte[titles])]
+        saving = np.zeros(len(game.size))
+        widest = int(np.diff(game.chunks.starts).max())
+        run_kernel(
+            _pick_descriptions,
+            *(titles, self._most_per_byte, game.chunks.starts, game.size, game.fetched_size),
+            *(game.entries, game.demand.profile, game.demand.rate, self._spread.ravel()),
+            *(self._holders, self._reach, is_open, room, saving),
+            *(
+                np.zeros(widest * regions, np.int64),
+                np.zeros(regions, np.int64),
+                np.zeros(regions),
+            ),
+            work=len(game.size) * regions * game.coverage.covers.shape[1],
+        )
+        return Choice(np.flatnonzero(saving), float(saving.sum()))
+
+
+def _pick_descriptions(
+    titles: IntArray,
+    most_per_byte: FloatArray,
+    starts: IntArray,
+    size: IntArray,
+    fetched_size: FloatArray,
+    entries: IntArray,
+    profile: IntArray,
+    rate: FloatArray,
+    spread: FloatArray,
+    holders: Masks,
+    reach: Masks,
+    is_open: Flags,
+    room: int,
+    saving: FloatArray,
+    lacks: IntArray,
+    wanted: IntArray,
+    need: FloatArray,
+) -> None:
+    """Take the description that saves most per byte, work its title out again, and repeat.
+
+    A title is first worked out only when its upper bound could beat the best offer. The last
+    three arrays are scratch, by region: which descriptions are out of reach, the place in the title
+    of the next one that viewers need, and how often they do.
+    """
+    offers = [(0.0, 0, 0, 0.0) for _ in range(0)]
+    unseen, regions, smallest = 0, len(need), min(size)
+    while (len(offers) or unseen < len(titles)) and room >= smallest:
+        if unseen < len(titles) and (
+            not len(offers) or most_per_byte[titles[unseen]] > -offers[0][0]
+        ):
+            title = titles[unseen]
+            unseen += 1
+        else:
+            _, title, chunk, gain = heapq.heappop(offers)
+            if size[chunk] <= room:
+                saving[chunk] = gain
+                room -= size[chunk]
+        first, end = starts[title], starts[title + 1]
+        any_fits = False
+        for chunk in range(first, end):
+            any_fits |= is_open[chunk] and saving[chunk] == 0 and size[chunk] <= room
+        if not any_fits:
+            continue
+
+        # Loops over whole rows of flat arrays are those that the compiler vectorises.
+        for region in range(regions):
+            wanted[region] = end
+        for chunk in range(first, end):
+            lacking = lacks[(chunk - first) * regions :]
+            is_untaken = 1 if saving[chunk] == 0 else 0
+            for region in range(regions):
+                lacking[region] = is_untaken
+            for word in range(holders.shape[1]):
+                held_by, reaching = holders[chunk, word], reach[word * regions :]
+                for region in range(regions if held_by else 0):
+                    lacking[region] &= (held_by & reaching[region]) == 0
+            for region in range(regions):
+                wanted[region] -= lacking[region]
+        for region in range(regions):
+            need[region] = 0.0
+        for chunk in range(first, end):
+            wanting = 0
+            for region in range(regions):
+                wanting += wanted[region] == chunk
+            for entry in range(entries[chunk], entries[chunk + 1 if wanting else chunk]):
+                entry_rate, shares = rate[entry], spread[profile[entry] * regions :]
+                for region in range(regions):
+                    need[region] += entry_rate * shares[region] * (wanted[region] == chunk)
+
+        best = (0.0, title, first, 0.0)
+        for chunk in range(first, end):
+            if is_open[chunk] and saving[chunk] == 0 and size[chunk] <= room:
+                lacking, gain = lacks[(chunk - first) * regions :], 0.0
+                for region in range(regions):
+                    gain += need[region] * lacking[region]
+                gain *= fetched_size[chunk]
+                if -gain / max(size[chunk], 1) < best[0]:
+                    best = (-gain / max(size[chunk], 1), title, chunk, gain)
+        if best[3] > 0:
+            heapq.heappush(offers, best)

@@ -1,0 +1,6 @@
+"""Zou, Li, Zhai, Xiong and Steinbach, "Joint Pricing and Cache Placement for Video Caching: A Game
+Theoretic Approach": a provider sets a rent, and the operator caches what is worth that rent."""
+
+from edgeproxy_policies.stackelberg.policy import Stackelberg, Tier
+
+__all__ = ["Stackelberg", "Tier"]
