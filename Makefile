@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint bench bench-store conformance clean
+.PHONY: demo test lint bench bench-store bench-policies reproduce conformance clean
 
 demo: $(VENV)/.has-run
 	@$(BIN)/edgeproxy demo $(ARGS)
@@ -22,6 +22,12 @@ bench: $(VENV)/.has-run
 
 bench-store: $(VENV)/.has-run
 	$(BIN)/python -m bench.store $(ARGS)
+
+bench-policies: $(VENV)/.has-run
+	$(BIN)/python -m bench.policies $(ARGS)
+
+reproduce: $(VENV)/.has-reproduce
+	$(BIN)/python -m reproduce $(ARGS)
 
 conformance: $(VENV)/.has-run
 	$(BIN)/python -m bench.conformance $(ARGS)

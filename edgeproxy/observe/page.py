@@ -44,6 +44,10 @@ def render_page(status: CellStatus) -> str:
         ("disk", format_size(store.bytes), format_size(store.capacity_bytes)),
         ("memory", format_size(store.memory_bytes), format_size(store.memory_limit_bytes)),
     ]
+    tenants = [
+        (each.name or "(none)", format_size(each.bytes), format_size(each.quota_bytes))
+        for each in status.tenants
+    ]
     siblings = [(s.name or "unknown", s.address, "up" if s.up else "down") for s in status.siblings]
     origins = [
         (route.name, origin.url, "up" if origin.up else "down")
@@ -62,6 +66,7 @@ def render_page(status: CellStatus) -> str:
         '<a href="metrics">Metrics</a>, <a href="api/v1/status">JSON</a>.</p>'
         + _table("Requests", ("Outcome", "Count", "Share", "Sent", "First byte"), outcomes)
         + _table(f"Store: {store.items:,} items", ("Tier", "Used", "Limit"), tiers)
+        + (_table("Tenants", ("Name", "Used", "Quota"), tenants) if tenants else "")
         + _table("Origins", ("Route", "URL", "State"), origins)
         + _table("Siblings", ("Name", "Address", "State"), siblings)
         + _table(

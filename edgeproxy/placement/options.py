@@ -3,8 +3,9 @@
 import inspect
 import tomllib
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, get_origin
 
 import msgspec
 
@@ -74,7 +75,7 @@ def _nested(options: Mapping[str, object]) -> dict[str, object]:
             if not isinstance(inner, dict):
                 raise UserError(f"the option {dotted!r} needs {key} to be a table, not {inner!r}")
             table[key] = table = dict(inner)
-        table[last] = value
+        table[last] = _unwrapped(value) if outer else value
     return nested
 
 
@@ -86,19 +87,41 @@ def _as_toml(value: object) -> object:
         return value
 
 
+def _unwrapped(value: object) -> object:
+    parsed = _as_toml(value)
+    return parsed if isinstance(parsed, list | dict) else value
+
+
 class _Converter:
     def __init__(self, directory: Path, load: Loader) -> None:
         self._directory = directory
         self._load = load
 
     def convert(self, value: object, annotation: Any) -> object:
+        """A string may be text or TOML. If it reads as a list or a table, that comes first."""
+        likelier = _unwrapped(value)
         try:
-            return msgspec.convert(value, annotation, strict=False, dec_hook=self._build)
+            return self._as(annotation, likelier)
         except msgspec.ValidationError:
-            parsed = _as_toml(value)
-            if parsed == value:
-                raise
-        return msgspec.convert(parsed, annotation, strict=False, dec_hook=self._build)
+            with suppress(msgspec.ValidationError):
+                return self._as(annotation, _as_toml(value) if likelier is value else value)
+            raise
+
+    def _as(self, annotation: Any, value: object) -> Any:
+        if get_origin(annotation) is not dict or not isinstance(value, dict):
+            return msgspec.convert(value, annotation, strict=False, dec_hook=self._build)
+        # Entry by entry, since msgspec does not say under which key it found a fault.
+        table: dict[object, object] = {}
+        for entry in value.items():
+            try:
+                table |= msgspec.convert(
+                    dict([entry]), annotation, strict=False, dec_hook=self._build
+                )
+            except msgspec.ValidationError as error:
+                raise msgspec.ValidationError(
+                    str(error).replace("[...]", f".{entry[0]}", 1)
+                ) from None
+        return table
 
     def _build(self, annotation: type, value: object) -> object:
         if annotation is Size:

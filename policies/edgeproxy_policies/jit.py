@@ -8,6 +8,8 @@ import numpy as np
 
 COMPILE_ABOVE = 100_000
 """Steps of work (items × cells). Below this, a plan is done sooner than numba would compile."""
+_ANY_ORDER_OF_SUMS = {"reassoc", "nsz"}
+"""Without this, no sum of floats can be vectorised."""
 
 
 def run_kernel(kernel: Callable[..., None], *arguments: object, work: int) -> None:
@@ -27,7 +29,7 @@ def _compiled(kernel: Callable[..., None]) -> Any:
     import numba
 
     try:
-        return numba.njit(cache=True)(kernel)
+        return numba.njit(cache=True, fastmath=_ANY_ORDER_OF_SUMS)(kernel)
     except RuntimeError:
         # No cache directory is writable, so each process compiles for itself.
-        return numba.njit(kernel)
+        return numba.njit(fastmath=_ANY_ORDER_OF_SUMS)(kernel)

@@ -57,7 +57,7 @@ def first_fit(order: IntArray, size: IntArray, room: int) -> IntArray:
 def best_subset(size: IntArray, worth: FloatArray, room: int) -> IntArray:
     """The items of most worth that fit."""
     order = by_worth_per_byte(size, worth)
-    fillings = Fillings(order, size, worth, room, only_best=True)
+    fillings = Fillings(order, size, worth, room)
     totals = fillings.totals(worth)
     best = int(np.argmax(totals))
     if totals[best] <= totals[len(fillings.greedy)] * (1 + ROUNDING_ERROR):
@@ -71,12 +71,11 @@ class Fillings:
     """Good ways to use up to `room` bytes, by number.
 
     Filling n is the first n items of `greedy`. Later numbers are the unbroken run at the start of
-    `greedy`, with some of the core exchanged. `order` must be by falling worth per byte.
+    `greedy`, with some of the core exchanged. `order` must be by falling worth per byte. Among
+    them is the best filling for any fee per byte, zero included.
     """
 
-    def __init__(
-        self, order: IntArray, size: IntArray, worth: FloatArray, room: int, *, only_best: bool
-    ) -> None:
+    def __init__(self, order: IntArray, size: IntArray, worth: FloatArray, room: int) -> None:
         self._order = order = order[size[order] <= room]
         room -= room % max(int(np.gcd.reduce(size[order])), 1)
         self.greedy = first_fit(order, size, room)
@@ -85,7 +84,7 @@ class Fillings:
         self._exchanged: Flags = np.zeros((0, 0), np.bool_)
         if self.run < len(order):
             slack = room - int(size[order[: self.run]].sum())
-            to_beat = worth[self.greedy[self.run :]].sum() if only_best else None
+            to_beat = worth[self.greedy[self.run :]].sum()
             self._search(size[order], worth[order], slack, to_beat)
 
     def totals(self, by_item: NDArray[Any]) -> NDArray[Any]:
@@ -101,11 +100,11 @@ class Fillings:
         taken[self._core] ^= self._exchanged[filling - len(self.greedy) - 1]
         return self._order[taken]
 
-    def _search(self, size: IntArray, worth: FloatArray, slack: int, to_beat: float | None) -> None:
+    def _search(self, size: IntArray, worth: FloatArray, slack: int, to_beat: float) -> None:
         # At the going rate the slack is worth `most`. Each exchange forfeits a part of that.
         rate = worth[self.run] / size[self.run]
         most, forfeit = rate * slack, np.abs(worth - rate * size)
-        core = np.flatnonzero(forfeit < most - (to_beat or 0))
+        core = np.flatnonzero(forfeit < most - to_beat)
         if len(core) > _MAX_CORE:
             # Among equals, those near the break come from both sides of it.
             core = core[np.lexsort((np.abs(core - self.run), forfeit[core]))[:_MAX_CORE]]
@@ -113,7 +112,7 @@ class Fillings:
 
         used, gain, members = np.zeros(1, np.int64), np.zeros(1), np.zeros(1, np.uint64)
         for bit, place in enumerate(core.tolist()):
-            hopeful = rate * used - gain + forfeit[place] < most - (to_beat or 0)
+            hopeful = rate * used - gain + forfeit[place] < most - to_beat
             if not hopeful.any():
                 break
             sign = -1 if place < self.run else 1
@@ -122,8 +121,7 @@ class Fillings:
             members = np.concatenate([members, members[hopeful] | np.uint64(1 << bit)])
             kept = _frontier(used, gain, slack)
             used, gain, members = used[kept], gain[kept], members[kept]
-            if to_beat is not None:
-                to_beat = max(to_beat, gain[used <= slack].max(initial=0))
+            to_beat = max(to_beat, gain[used <= slack].max(initial=0))
 
         useful = members[(used <= slack) & (gain > 0), None]
         self._core = core

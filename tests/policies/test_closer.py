@@ -56,9 +56,9 @@ def test_a_slow_item_beats_a_more_popular_quick_one():
     assert result.report["mean_delay_s"] == pytest.approx(0.6)
 
 
-def test_near_the_known_optimum_for_items_a_third_of_a_cell():
+def test_known_optimum_for_items_a_third_of_a_cell():
     problem = make_problem([50] * 4, [10 + 7 * rank % 11 for rank in range(1, 21)], zipf(20, 0.8))
-    assert 1.064090 - 1e-6 <= plan(problem).report["mean_delay_s"] <= 1.064090 * 1.05
+    assert plan(problem).report["mean_delay_s"] == pytest.approx(1.064090, abs=1e-6)
 
 
 def test_shares_by_source():
@@ -100,6 +100,7 @@ def test_within_half_a_percent_of_the_fractional_bound_for_small_items(seed):
     if seed % 2:
         problem = with_random_contents(problem, rng)
     assert -1e-9 < lost_saving(problem, whole_items=False) < 0.005
+    assert plan(problem).report["mean_delay_s"] < 1.005 * least_delay(problem, whole_items=False)
 
 
 def test_close_to_the_integer_optimum_on_average_for_large_items():
@@ -108,7 +109,7 @@ def test_close_to_the_integer_optimum_on_average_for_large_items():
         random_problem(rng, items=12, cells=3, sizes=(5, 40), capacities=(10, 80))
         for _ in range(15)
     ]
-    assert np.mean([lost_saving(problem, whole_items=True) for problem in problems]) < 0.03
+    assert np.mean([lost_saving(problem, whole_items=True) for problem in problems]) < 0.001
 
 
 def test_a_tiny_item_does_not_keep_out_one_that_fills_the_cell():
@@ -185,6 +186,27 @@ def test_edge_cases(capacity, size, rate, expected):
 def test_cells_plan_for_themselves_when_the_origin_is_no_slower_than_a_sibling(origin_delay):
     problem = make_problem([2, 2], [1] * 4, [4, 3, 2, 1], 1.0, origin_delay)
     assert contents(plan(problem).placement) == [{0, 1}, {0, 1}]
+
+
+def test_without_sharing_every_cell_holds_the_hottest_and_asks_nobody():
+    result = Closer(sharing=False).plan(make_problem([1, 2], [1] * 4, [4, 3, 2, 1]))
+    assert contents(result.placement) == [{0}, {0, 1}]
+    assert result.report == pytest.approx(
+        {"mean_delay_s": 2.25, "own_share": 0.55, "sibling_share": 0, "origin_share": 0.45}
+    )
+    assert result.limits.siblings == {}
+
+
+@pytest.mark.parametrize(
+    ("level", "delay"),
+    [({"scale": 5}, 0.6), ({"origin_delay": "5000ms"}, 0.6), ({"sibling_delay": 1}, 0.4)],
+)
+def test_a_quality_level_has_delays_of_its_own(level, delay):
+    keys = ["/film/sd/1.m4s?from=/uhd/", "/film/uhd/1.m4s slice=2"]
+    levels = [{"path": "*/uhd/*"} | level, {"path": "*.m4s"}]
+    problem = make_problem([1], [1, 1], [0.6, 0.4], 0.5, 1, keys)
+    result = load_policy("closer", {"levels": levels}).plan(problem)
+    assert result.report["mean_delay_s"] == pytest.approx(delay)
 
 
 def test_nothing_is_replicated_when_siblings_cost_nothing():

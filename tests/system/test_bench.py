@@ -19,3 +19,18 @@ def test_the_store_benchmark_runs(pytestconfig):
     command = [sys.executable, "-m", "bench.store", "--items", "2000"]
     output = subprocess.check_output(command, cwd=pytestconfig.rootpath, text=True, timeout=120)
     assert "purge by prefix: 20 items deleted" in output
+
+
+def test_the_policy_benchmark_runs(pytestconfig):
+    command = [sys.executable, "-m", "bench.policies", "--items", "300", "qlearning", "stackelberg"]
+    output = subprocess.check_output(command, cwd=pytestconfig.rootpath, text=True, timeout=120)
+    assert len(re.findall(r"^\| `\w+` .* \d+ MB \|$", output, re.MULTILINE)) == 3
+
+
+def test_each_papers_experiment_is_drawn(pytestconfig, tmp_path):
+    command = [sys.executable, "-m", "reproduce", "--into", tmp_path]
+    subprocess.run(command, cwd=pytestconfig.rootpath, check=True, timeout=280)
+    pages = (pytestconfig.rootpath / "docs" / "policies").glob("*.md")
+    plots = {plot.stem: plot.read_bytes() for plot in tmp_path.glob("*.png")}
+    assert plots.keys() == {page.stem for page in pages}
+    assert all(plot.startswith(b"\x89PNG") for plot in plots.values())

@@ -1,23 +1,17 @@
 """A built wheel and an install from git each work outside the checkout."""
 
-import subprocess
 import sys
 import time
 
 import pytest
 
 from tests.support.cells import until
-from tests.support.programs import require
+from tests.support.programs import output_of, require
 
 
 @pytest.fixture
 def clock():
     return time.time
-
-
-def run(*command, **options):
-    done = subprocess.run(command, capture_output=True, text=True, **options)
-    assert done.returncode == 0, done.stdout + done.stderr
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
@@ -26,20 +20,20 @@ async def test_an_installed_copy_serves_and_plans(
 ):
     checkout = pytestconfig.rootpath
     if source == "wheel":
-        run(sys.executable, "-m", "build", "--outdir", tmp_path / "dist", checkout)
+        output_of(sys.executable, "-m", "build", "--outdir", tmp_path / "dist", checkout)
         [requirement] = (tmp_path / "dist").glob("*.whl")
     else:
         require("git")
         if not (checkout / ".git").exists():
             pytest.skip("this copy of the source is not a git checkout")
         requirement = f"git+{checkout.as_uri()}"
-    run(sys.executable, "-m", "venv", "--without-pip", tmp_path / "venv")
+    output_of(sys.executable, "-m", "venv", "--without-pip", tmp_path / "venv")
     pip = [sys.executable, "-m", "pip", "--python", tmp_path / "venv" / "bin" / "python"]
-    run(*pip, "install", "--no-compile", "-c", checkout / "constraints.txt", requirement)
+    output_of(*pip, "install", "--no-compile", "-c", checkout / "constraints.txt", requirement)
 
     edgeproxy = [tmp_path / "venv" / "bin" / "edgeproxy"]
     cell = await processes.serve(command=edgeproxy, origin=origin.url, plan_every="200ms")
     origin.file("/a")
     assert [(await cell.get("/a")).outcome for _ in range(2)] == ["origin", "hit"]
     await until(lambda: cell.metric("plan_items"))
-    run(*edgeproxy, "demo", "--duration", "1", cwd=tmp_path)
+    output_of(*edgeproxy, "demo", "--duration", "1", cwd=tmp_path)

@@ -65,6 +65,8 @@ class Closer:
         uncached = _mean_delay(catalogue, no_holdings(catalogue))
         offers = Offers.rank(catalogue)
         best = pack(catalogue, offers, held, may_fetch=False) if held.any() else held
+        if not (offers.has_one_size or np.array_equal(best, held)):
+            refine(catalogue, offers, best, allowed=held)
         best_delay = _mean_delay(catalogue, best)
         for _ in range(_MAX_ROUNDS):
             candidate = pack(catalogue, offers, held, may_fetch=True)

@@ -24,22 +24,31 @@ _MOST_COPIES_TO_SHAKE = 40
 _SHAKES = 40
 
 
-def refine(catalogue: Catalogue, offers: Offers, holdings: Holdings) -> None:
-    """Improve `holdings` in place. Every change lowers the mean delay."""
+def refine(
+    catalogue: Catalogue, offers: Offers, holdings: Holdings, allowed: Holdings | None = None
+) -> None:
+    """Improve `holdings` in place, with `allowed` copies alone if given. The delay only falls."""
     copies, cell_count = count_copies(holdings), len(catalogue.capacity)
     if copies.sum() >= max(_FEW_COPIES * cell_count, _CHEAP_ENOUGH / cell_count):
         return
     lacking = np.flatnonzero((copies == 0) & (catalogue.size <= catalogue.capacity.max()))
     pool = np.union1d(np.flatnonzero(copies), lacking[:_NEWCOMERS])
+    if allowed is not None:
+        pool = np.flatnonzero(count_copies(allowed))
+
+    def flags(bits: Holdings) -> Flags:
+        return np.unpackbits(bits[pool], axis=1, count=cell_count, bitorder="little").T.astype(bool)
+
+    has = flags(holdings)
     cells = _Cells(
         catalogue.capacity.tolist(),
         catalogue.size[pool],
         offers.first_saving[pool],
         offers.further_saving[pool],
+        np.ones_like(has) if allowed is None else flags(allowed),
     )
-    has = np.unpackbits(holdings[pool], axis=1, count=cell_count, bitorder="little").T.astype(bool)
     cells.respond(has, list(range(cell_count)))
-    if cell_count > 1 and 0 < copies.sum() <= _MOST_COPIES_TO_SHAKE:
+    if allowed is None and cell_count > 1 and 0 < copies.sum() <= _MOST_COPIES_TO_SHAKE:
         has = cells.shake(has)
     holdings[pool] = np.packbits(has.T, axis=1, bitorder="little")
 
@@ -52,6 +61,7 @@ class _Cells:
     size: IntArray
     first_saving: FloatArray
     further_saving: FloatArray
+    allowed: Flags
 
     def respond(self, has: Flags, cells: list[int], sweeps: int = _MAX_SWEEPS) -> None:
         copies = has.sum(axis=0)
@@ -59,7 +69,9 @@ class _Cells:
             changed = False
             for cell in cells:
                 copies -= has[cell]
-                saving = np.where(copies, self.further_saving, self.first_saving)
+                saving = (
+                    np.where(copies, self.further_saving, self.first_saving) * self.allowed[cell]
+                )
                 best = best_subset(self.size, saving, self.capacity[cell])
                 if saving[best].sum() > saving[has[cell]].sum() * (1 + ROUNDING_ERROR):
                     has[cell], changed = False, True
@@ -76,9 +88,7 @@ class _Cells:
             trial, some = has.copy(), rng.permutation(cells)[: rng.integers(2, 5)].tolist()
             trial[some] = False
             # Large items go first, which leaves the small ones for the gaps.
-            bias = (self.size / self.size.max()) ** rng.uniform(0, 2) * rng.lognormal(
-                0, 0.1, len(self.size)
-            )
+            bias = (self.size + 1.0) ** rng.uniform(0, 2) * rng.lognormal(0, 0.1, len(self.size))
             biased = replace(
                 self,
                 first_saving=self.first_saving * bias,

@@ -47,7 +47,8 @@ class QLearning:
         hashes = stable_hashes(problem.keys)
         tables = self._learn(problem, hashes)
         rows = self._replace(problem, hashes, list(tables.values()))
-        periods = int(problem.state["periods"].sum()) + 1 if "periods" in problem.state else 1
+        past = problem.state.get("periods", np.array(0))
+        periods = 1 + (int(past.sum()) if past.dtype == np.int64 else 0)
         state = {"periods": np.array(periods)}
         for name, table in tables.items():
             state |= table.cut_to(self.table_rows).saved(name)

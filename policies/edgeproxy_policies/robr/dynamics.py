@@ -28,7 +28,7 @@ def play(
     *,
     seed: int,
     min_gain: float,
-    max_turns: int,
+    max_rounds: int,
 ) -> Play:
     cells = range(len(capacity))
     neighbours = [game.coverage.neighbours_of(cell).tolist() for cell in cells]
@@ -46,8 +46,14 @@ def play(
 
     rng, residuals, changes = np.random.default_rng(seed), [residual], 0
     unsettled = set(cells if len(game.size) else ())
-    while unsettled and len(residuals) <= max_turns:
-        cell = int(rng.choice(sorted(unsettled)))
+    # Drawing a whole round at a time wastes fewer turns on cells that have just had one.
+    turns = (
+        cell
+        for _ in range(max_rounds)
+        if unsettled
+        for cell in rng.permutation(len(cells)).tolist()
+    )
+    for cell in filter(unsettled.__contains__, turns):
         unsettled.remove(cell)
         seen = outlook(cell)
         now, best = seen.choose(capacity[cell], rows[cell]), seen.choose(capacity[cell])

@@ -104,7 +104,7 @@ class Robr:
             [chunk_of[held_now(problem, cell)] for cell in range(len(problem.cells))],
             seed=problem.seed,
             min_gain=usual_gain if self.min_gain is None else self.min_gain,
-            max_turns=self.max_rounds * len(problem.cells),
+            max_rounds=self.max_rounds,
         )
 
     @cached_property

@@ -185,11 +185,11 @@ def _pick_descriptions(
             is_untaken = 1 if saving[chunk] == 0 else 0
             for region in range(regions):
                 lacking[region] = is_untaken
-            for word in range(holders.shape[1]):
+            for word in range(holders.shape[1] * is_untaken):
                 held_by, reaching = holders[chunk, word], reach[word * regions :]
                 for region in range(regions if held_by else 0):
                     lacking[region] &= (held_by & reaching[region]) == 0
-            for region in range(regions):
+            for region in range(regions * is_untaken):
                 wanted[region] -= lacking[region]
         for region in range(regions):
             need[region] = 0.0
@@ -200,14 +200,16 @@ def _pick_descriptions(
             for entry in range(entries[chunk], entries[chunk + 1 if wanting else chunk]):
                 entry_rate, shares = rate[entry], spread[profile[entry] * regions :]
                 for region in range(regions):
-                    need[region] += entry_rate * shares[region] * (wanted[region] == chunk)
+                    share = shares[region]
+                    need[region] += entry_rate * share if wanted[region] == chunk else 0.0
 
         best = (0.0, title, first, 0.0)
         for chunk in range(first, end):
             if is_open[chunk] and saving[chunk] == 0 and size[chunk] <= room:
                 lacking, gain = lacks[(chunk - first) * regions :], 0.0
                 for region in range(regions):
-                    gain += need[region] * lacking[region]
+                    needed = need[region]
+                    gain += needed if lacking[region] else 0.0
                 gain *= fetched_size[chunk]
                 if -gain / max(size[chunk], 1) < best[0]:
                     best = (-gain / max(size[chunk], 1), title, chunk, gain)

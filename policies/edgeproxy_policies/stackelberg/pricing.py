@@ -28,7 +28,7 @@ class DemandCurve:
         room: int,
         is_allowed: Callable[[IntArray], bool] = lambda items: True,
     ) -> None:
-        self._fillings = fillings = Fillings(order, size, worth * size, room, only_best=False)
+        self._fillings = fillings = Fillings(order, size, worth * size, room)
         used, run = fillings.totals(size), fillings.run
         corners, slopes = _upper_hull(
             used, fillings.totals(worth * size), run, lambda each: is_allowed(fillings.items(each))

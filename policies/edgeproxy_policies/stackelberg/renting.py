@@ -71,7 +71,7 @@ class SplitCache:
         return bool(np.isin(duplicated, firsts, kind="table").all())
 
     def _spread(self, duplicated: IntArray, wanted: IntArray, space: IntArray) -> list[IntArray]:
-        """Each single copy stays where it is, or else goes to the cell with most room."""
+        """Each single copy stays where it is, or else is dealt out."""
         size = self._problem.size
         room = space - size[duplicated].sum()
         singles = first_fit(wanted[~np.isin(wanted, duplicated)], size, int(room.sum()))
@@ -82,15 +82,30 @@ class SplitCache:
             holder[staying] = cell
             room[cell] -= size[staying].sum()
 
-        emptiest = sorted((-free, cell) for cell, free in enumerate(room.tolist()))
         homeless = singles[holder[singles] < 0]
-        for item, item_size in zip(homeless.tolist(), size[homeless].tolist(), strict=True):
-            lack, cell = emptiest[0]
-            if item_size <= -lack:
-                holder[item] = cell
-                heapq.heapreplace(emptiest, (lack + item_size, cell))
+        holder[homeless] = _deal(size[homeless].tolist(), room.tolist(), space.tolist())
         holders = holder[singles]
         return [np.concatenate([duplicated, singles[holders == cell]]) for cell in range(len(room))]
+
+
+def _deal(sizes: list[int], room: list[int], space: list[int]) -> list[int]:
+    """For each item, the least full of the cells in which it fits, or -1."""
+
+    def entry(cell: int) -> tuple[float, int]:
+        return -room[cell] / max(space[cell], 1), cell
+
+    least_full, holders = sorted(map(entry, range(len(room)))), []
+    for size in sizes:
+        passed = []
+        while least_full and room[least_full[0][1]] < size:
+            passed.append(heapq.heappop(least_full))
+        holders.append(least_full[0][1] if least_full else -1)
+        if least_full:
+            room[holders[-1]] -= size
+            heapq.heapreplace(least_full, entry(holders[-1]))
+        for each in passed:
+            heapq.heappush(least_full, each)
+    return holders
 
 
 def _ranked(worth: FloatArray, size: IntArray) -> IntArray:
