@@ -5,6 +5,7 @@ import logging
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -126,6 +127,9 @@ def _column(
     read: Callable[[Any], T],
     default: T | None = None,
 ) -> list[T]:
+    # Naming each place takes longer than reading it, so that waits until something is wrong.
+    with suppress(KeyError, ValueError):
+        return [read(row[name]) if default is None or name in row else default for row in rows]
     return [_field(row, f"{table}[{at}].", name, read, default) for at, row in enumerate(rows)]
 
 
@@ -205,7 +209,7 @@ def _text(value: object) -> str:
 
 
 def _number(value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, int | float):
+    if isinstance(value, bool) or not isinstance(value, (int, float)):
         raise ValueError(f"must be a number, not {_shown(value)}")
     if not 0 <= value <= _MAX_NUMBER:
         raise ValueError(f"must be from 0 to {_MAX_NUMBER:g}, not {_shown(value)}")

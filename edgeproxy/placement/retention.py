@@ -58,7 +58,8 @@ class Retention(Generic[Key]):
         self._share_of: dict[Key, Share[Key]] = {}
 
     def touch(self, key: Key) -> None:
-        order = self._share_of.get(key, self._unowned).unplanned
+        # Every hit passes here, so with no quotas the key is not hashed once more.
+        order = (self._share_of.get(key, self._unowned) if self.shares else self._unowned).unplanned
         if key in order:
             order.move_to_end(key)
 

@@ -170,6 +170,13 @@ def test_an_idle_tenant_keeps_half_an_equal_share_against_a_flood():
     assert report["share"] == pytest.approx({"a": 0.7125, "b": 0.2375})
 
 
+def test_least_bids_that_fill_the_cache_by_themselves_set_a_price_of_usual_size():
+    tenants = {name: {"path": f"/{name}", "min_bid": 49} for name in "ab"}
+    report = plan(two_tenants(zipf(500, 1), zipf(500, 1)), tenants=tenants).report
+    assert report["share"] == pytest.approx({"a": 0.49, "b": 0.49})
+    assert 0 < report["price"] < 1
+
+
 def test_a_weight_moves_a_class_up():
     problem = make_problem(
         [10], [1] * 40, [2] * 20 + [1] * 20, keys=[f"/{n // 20}/{n}" for n in range(40)]

@@ -85,9 +85,10 @@ class Game:
     def selling(self, total_bid: float) -> Outcome:
         """At the highest price that draws this much in bids, or as much as any price does."""
         most = self._at(np.array([_LOG_TENSIONS[0]]))[1].sum()
-        if most <= sum(each.min_bid for each in self.bidders) * (1 + _SETTLED):
+        least = sum(each.min_bid for each in self.bidders) * (1 + _SETTLED)
+        if most <= least:
             return self.by_bisection(0)
-        wanted = min(total_bid, most * (1 - _SETTLED))
+        wanted = max(min(total_bid, most * (1 - _SETTLED)), least)
         return self._highest_tension(lambda _, bids: bids.sum(axis=-1) >= wanted)
 
     def for_most_revenue(self) -> Outcome:
