@@ -8,15 +8,18 @@ import argparse
 import multiprocessing
 import os
 import resource
-import time
+import timeit
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from edgeproxy.placement.registry import load_policy
-from edgeproxy.plugin import CellDemand, Problem
+from edgeproxy.plugin import CellDemand, FloatArray, Policy, Problem
 
+RUNS = 3
 LAYERS = 5
 TENANTS = {"tenants": {f"t{tenant}": f"/t{tenant}" for tenant in range(8)}}
 # A grid of 500 m under discs of 700 m: an inner cell overlaps most of the others.
@@ -58,34 +61,44 @@ def make_problem(items: int, cells: int, share: float, by_cell: bool) -> Problem
     )
 
 
-def drifted(problem: Problem) -> Problem:
+def a_period_later(policy: Policy, problem: Problem) -> Problem:
+    result = policy.plan(problem)
+    result.check(problem)
     factor = np.random.default_rng(1).lognormal(0, 0.1, len(problem.keys))
     demand = problem.demand
     if demand is not None:
         rows = [(demand.items_of(cell), demand.rates_of(cell)) for cell in range(demand.cell_count)]
         demand = CellDemand.from_cells([(items, rates * factor[items]) for items, rates in rows])
-    return replace(problem, rate=problem.rate * factor, demand=demand)
+    return replace(
+        problem,
+        rate=problem.rate * factor,
+        demand=demand,
+        previous=result.placement,
+        state=result.state,
+    )
 
 
-def measure(
-    name: str, options: dict[str, object], items: int, cells: int, share: float
-) -> tuple[float, float, float, float]:
-    """Seconds for empty cells, for full ones and for the sort; and the process's peak in MB."""
+def measure(name: str, options: dict[str, object], items: int, cells: int, share: float) -> str:
     policy = load_policy(name, options)
-    problem = make_problem(items, cells, share, by_cell=name != "closer")
-    policy.plan(problem)
-    began = time.perf_counter()
-    result = policy.plan(problem)
-    empty = time.perf_counter() - began
-    result.check(problem)
-    problem = replace(drifted(problem), previous=result.placement, state=result.state)
-    began = time.perf_counter()
-    policy.plan(problem)
-    full = time.perf_counter() - began
-    began = time.perf_counter()
-    np.argsort(problem.rate, kind="stable")
+    problems = [
+        make_problem(n, cells, share, by_cell=name != "closer") for n in (items, items // 10)
+    ]
+    empty = seconds_for([partial(policy.plan, each) for each in problems])
+    problems = [a_period_later(policy, each) for each in problems]
+    full = seconds_for([partial(policy.plan, each) for each in problems])
+    [sort] = seconds_for([partial(np.argsort, problems[0].rate, kind="stable")])
+    slower, for_a_tenth = np.maximum(empty, full)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
-    return empty, full, time.perf_counter() - began, peak
+    return (
+        f"{empty[0]:.2f} s | {full[0]:.2f} s | {slower / sort:.0f} | {slower / for_a_tenth:.1f} "
+        f"| {peak:.0f} MB"
+    )
+
+
+def seconds_for(works: list[Callable[[], object]]) -> FloatArray:
+    """They take turns, so that a change in the machine's speed falls on all alike."""
+    runs = [[timeit.timeit(work, number=1) for work in works] for _ in range(1 + RUNS)]
+    return np.median(runs[1:], axis=0)
 
 
 def main() -> None:
@@ -103,16 +116,8 @@ def main() -> None:
             if arguments.names and name not in arguments.names:
                 continue
             items, cells = (10 * arguments.items, 64) if name == "closer" else (arguments.items, 16)
-            tenth, (empty, full, sort, peak) = (
-                fresh.submit(measure, name, options, count, cells, arguments.share / cells).result()
-                for count in (items // 10, items)
-            )
-            slower = max(empty, full)
-            print(
-                f"| `{name}` {variant} | {items:,} | {cells} | {empty:.2f} s | {full:.2f} s "
-                f"| {slower / sort:.0f} | {slower / max(tenth[:2]):.1f} | {peak:.0f} MB |",
-                flush=True,
-            )
+            row = fresh.submit(measure, name, options, items, cells, arguments.share / cells)
+            print(f"| `{name}` {variant} | {items:,} | {cells} | {row.result()} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -7,12 +7,15 @@ that save most per byte, so one ranking and a binary search reach the same point
 
 from bisect import bisect_left
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from edgeproxy.plugin import FloatArray, IntArray, Problem
-from edgeproxy_policies.knapsack import falling
+from edgeproxy_policies.knapsack import Flags, falling
+
+Ranking: TypeAlias = NDArray[np.int32]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +45,11 @@ class Catalogue:
             origin_delay=problem.origin_delay[items],
         )
 
+    def seconds_saved(self, items: IntArray | slice) -> tuple[FloatArray, FloatArray]:
+        """N times what a request gains from an item's first copy, and from each further one."""
+        further = self.sibling_delay[items]
+        return _first_seconds(further, self.origin_delay[items], len(self.capacity)), further
+
 
 def _first_seconds(sibling_delay: FloatArray, origin_delay: FloatArray, cells: int) -> FloatArray:
     return sibling_delay + cells * (origin_delay - sibling_delay)
@@ -54,59 +62,57 @@ class Offers:
     An offer is 2 × item for an item's first copy, and 2 × item + 1 for all its further copies.
     """
 
-    ranked: IntArray
-    tie_group: IntArray
-    """Rises along `ranked`, and is equal among offers that are equally good."""
-    first_saving: FloatArray
-    further_saving: FloatArray
-    """By item, not by rank: N times the delay that one such copy saves a second."""
+    ranked: Ranking
+    is_tied: Flags
+    """For each offer, whether it is as good as the one before it."""
     size_unit: int
     """Divides the size of every item on offer, so a cell's last part of a unit is of no use."""
     has_one_size: bool
 
     @classmethod
     def rank(cls, catalogue: Catalogue) -> Self:
-        sibling_delay = catalogue.sibling_delay
-        first_seconds = _first_seconds(
-            sibling_delay, catalogue.origin_delay, len(catalogue.capacity)
-        )
-        rate_per_byte = catalogue.rate / np.maximum(catalogue.size, 0.5)
-        rate_per_byte[catalogue.size > catalogue.capacity.max()] = 0
-
+        count = len(catalogue.size)
         # First copies lead, so that the stable sort puts them before further ones of equal worth.
-        worth = np.concatenate([rate_per_byte * first_seconds, rate_per_byte * sibling_delay])
-        order = np.argsort(-worth, kind="stable")[: np.count_nonzero(worth)]
-        worth = worth[order]
-        is_further = order >= len(catalogue.size)
-        starts_group = np.zeros(len(order), np.bool_)
-        starts_group[1:] = (worth[1:] != worth[:-1]) | (is_further[1:] != is_further[:-1])
-        offered_size = catalogue.size[order[~is_further]]
+        loss = np.stack(catalogue.seconds_saved(slice(None)))
+        loss *= catalogue.rate / -np.maximum(catalogue.size, 0.5)
+        loss[:, catalogue.size > catalogue.capacity.max()] = 0
+        offered_size = catalogue.size[loss[0] < 0]
+        order = np.argsort(loss, axis=None, kind="stable")[: np.count_nonzero(loss)].astype(
+            np.int32
+        )
+        loss, is_further = loss.ravel()[order], order >= count
+        is_tied = np.zeros(len(order), np.bool_)
+        is_tied[1:] = (loss[1:] == loss[:-1]) & (is_further[1:] == is_further[:-1])
         size_unit = max(int(np.gcd.reduce(offered_size)), 1)
         return cls(
-            ranked=2 * (order - is_further * len(catalogue.size)) + is_further,
-            tie_group=np.cumsum(starts_group, dtype=np.int64),
-            first_saving=catalogue.rate * first_seconds,
-            further_saving=catalogue.rate * sibling_delay,
+            ranked=2 * order - is_further * np.int32(2 * count - 1),
+            is_tied=is_tied,
             size_unit=size_unit,
             has_one_size=bool((offered_size == size_unit).all()),
         )
 
-    def favouring(self, copies: IntArray) -> IntArray:
+    def favouring(self, copies: IntArray) -> Ranking:
         """The ranking, with ties going to the items that have most copies already."""
-        if not len(self.ranked) or self.tie_group[-1] == len(self.ranked) - 1:
-            return self.ranked
-        key = self.tie_group * (copies.max() + 1) - copies[self.ranked >> 1]
-        return self.ranked[np.argsort(key, kind="stable")]
+        tied = np.flatnonzero(self.is_tied | np.roll(self.is_tied, -1))
+        key = np.cumsum(~self.is_tied[tied]) * (copies.max(initial=0) + 1)
+        key -= copies[self.ranked[tied] >> 1]
+        ranked = self.ranked.copy()
+        ranked[tied] = ranked[tied[np.argsort(key, kind="stable")]]
+        return ranked
 
 
-def find_cut(capacity: IntArray, item_size: IntArray, ranked: IntArray) -> tuple[int, int]:
+def find_cut(capacity: IntArray, item_size: IntArray, ranked: Ranking) -> tuple[int, int]:
     """Where the group fills up: how many offers it takes whole, and the copies of the next one.
 
     The second number counts the first copy too, and is 0 unless that offer is of further copies.
     """
-    size = item_size[ranked >> 1]
-    covered = np.concatenate([[0], np.cumsum(size * (1 - (ranked & 1)))])
-    replicated = np.concatenate([[0], np.cumsum(size * (ranked & 1))])
+    # In place, since these are the largest arrays of a plan.
+    covered, replicated = np.zeros((2, len(ranked) + 1), np.int64)
+    covered[1:] = item_size[ranked >> 1]
+    np.multiply(covered[1:], ranked & 1, out=replicated[1:])
+    covered -= replicated
+    for sizes in (covered, replicated):
+        np.cumsum(sizes, out=sizes)
 
     def room_after(offer_count: int) -> int:
         # Each cell holds as much of the replicated items as it can; single copies share the rest.
@@ -116,21 +122,24 @@ def find_cut(capacity: IntArray, item_size: IntArray, ranked: IntArray) -> tuple
     first_full = bisect_left(range(len(ranked) + 1), True, key=lambda n: room_after(n) <= 0)
     cut = max(first_full - 1, 0)
     if cut < len(ranked) and ranked[cut] & 1:
-        return cut, 1 + room_after(cut) // max(int(size[cut]), 1)
+        return cut, 1 + room_after(cut) // max(int(item_size[ranked[cut] >> 1]), 1)
     return cut, 0
 
 
 def predict(catalogue: Catalogue, copies: IntArray) -> dict[str, float]:
     """The mean delay and where requests are served from, if they arrive evenly over the cells."""
-    total_rate = catalogue.rate.sum()
-    popularity = catalogue.rate / total_rate if total_rate else catalogue.rate
-    own_fraction = copies / len(catalogue.capacity)
-    from_sibling: FloatArray = popularity * (1 - own_fraction) * (copies > 0)
-    from_origin: FloatArray = popularity * (copies == 0)
-    delay = from_sibling * catalogue.sibling_delay + from_origin * catalogue.origin_delay
-    return {
-        "mean_delay_s": float(delay.sum()),
-        "own_share": float((popularity * own_fraction).sum()),
-        "sibling_share": float(from_sibling.sum()),
-        "origin_share": float(from_origin.sum()),
+    # Three arrays in all, where plain expressions would fill the processor's caches with a dozen.
+    from_origin = catalogue.rate * (copies == 0)
+    own = copies / len(catalogue.capacity)
+    own *= catalogue.rate
+    from_sibling = catalogue.rate - from_origin
+    from_sibling -= own
+    sums = {
+        "mean_delay_s": from_sibling @ catalogue.sibling_delay
+        + from_origin @ catalogue.origin_delay,
+        "own_share": own.sum(),
+        "sibling_share": from_sibling.sum(),
+        "origin_share": from_origin.sum(),
     }
+    total_rate = catalogue.rate.sum() or 1
+    return {name: float(each / total_rate) for name, each in sums.items()}

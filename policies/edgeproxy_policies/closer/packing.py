@@ -10,7 +10,7 @@ import numpy as np
 
 from edgeproxy.plugin import IntArray
 from edgeproxy_policies.closer.holdings import Holdings, count_copies, no_holdings
-from edgeproxy_policies.closer.model import Catalogue, Offers, find_cut
+from edgeproxy_policies.closer.model import Catalogue, Offers, Ranking, find_cut
 from edgeproxy_policies.jit import run_kernel
 
 _SHIFT_SWEEPS = 4
@@ -123,7 +123,7 @@ def _shift_bookings(
 
 
 def _place(
-    ranked: IntArray,
+    ranked: Ranking,
     size: IntArray,
     held: Holdings,
     allowed: Holdings,

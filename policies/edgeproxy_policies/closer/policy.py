@@ -66,12 +66,12 @@ class Closer:
         offers = Offers.rank(catalogue)
         best = pack(catalogue, offers, held, may_fetch=False) if held.any() else held
         if not (offers.has_one_size or np.array_equal(best, held)):
-            refine(catalogue, offers, best, allowed=held)
+            refine(catalogue, best, allowed=held)
         best_delay = _mean_delay(catalogue, best)
         for _ in range(_MAX_ROUNDS):
             candidate = pack(catalogue, offers, held, may_fetch=True)
             if not offers.has_one_size:
-                refine(catalogue, offers, candidate)
+                refine(catalogue, candidate)
             delay = _mean_delay(catalogue, candidate)
             luck = 0 if offers.has_one_size else _PACKING_LUCK * min(delay, uncached - best_delay)
             if best_delay - delay > max(luck, best_delay * max(self.min_gain, ROUNDING_ERROR)):

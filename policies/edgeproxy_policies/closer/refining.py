@@ -11,7 +11,7 @@ import numpy as np
 
 from edgeproxy.plugin import FloatArray, IntArray
 from edgeproxy_policies.closer.holdings import Holdings, count_copies
-from edgeproxy_policies.closer.model import Catalogue, Offers
+from edgeproxy_policies.closer.model import Catalogue
 from edgeproxy_policies.knapsack import ROUNDING_ERROR, Flags, best_subset
 
 _FEW_COPIES = 100
@@ -24,9 +24,7 @@ _MOST_COPIES_TO_SHAKE = 40
 _SHAKES = 40
 
 
-def refine(
-    catalogue: Catalogue, offers: Offers, holdings: Holdings, allowed: Holdings | None = None
-) -> None:
+def refine(catalogue: Catalogue, holdings: Holdings, allowed: Holdings | None = None) -> None:
     """Improve `holdings` in place, with `allowed` copies alone if given. The delay only falls."""
     copies, cell_count = count_copies(holdings), len(catalogue.capacity)
     if copies.sum() >= max(_FEW_COPIES * cell_count, _CHEAP_ENOUGH / cell_count):
@@ -40,11 +38,12 @@ def refine(
         return np.unpackbits(bits[pool], axis=1, count=cell_count, bitorder="little").T.astype(bool)
 
     has = flags(holdings)
+    first_seconds, further_seconds = catalogue.seconds_saved(pool)
     cells = _Cells(
         catalogue.capacity.tolist(),
         catalogue.size[pool],
-        offers.first_saving[pool],
-        offers.further_saving[pool],
+        catalogue.rate[pool] * first_seconds,
+        catalogue.rate[pool] * further_seconds,
         np.ones_like(has) if allowed is None else flags(allowed),
     )
     cells.respond(has, list(range(cell_count)))

@@ -7,6 +7,7 @@ from typing import Literal, Self, TypeAlias
 import numpy as np
 
 from edgeproxy.plugin import FloatArray, IntArray, Problem
+from edgeproxy_policies.knapsack import falling
 from edgeproxy_policies.reading import rates_at
 from edgeproxy_policies.robr.coverage import Coverage
 from edgeproxy_policies.robr.titles import PLAIN, Titles
@@ -31,8 +32,11 @@ class Chunks:
     @classmethod
     def arrange(cls, problem: Problem, titles: Titles, *, interchangeable: bool) -> Self:
         by_demand = -problem.rate if interchangeable else np.zeros(len(problem.keys))
-        items = np.lexsort((titles.layer, by_demand, titles.title))
-        title, layer = titles.title[items], titles.layer[items]
+        # With the most wanted titles first, a response reads memory nearly in order.
+        wanted = np.bincount(titles.title, problem.rate).astype(np.float64)
+        rank = np.argsort(falling(wanted))[titles.title]
+        items = np.lexsort((titles.layer, by_demand, rank))
+        title, layer = rank[items], titles.layer[items]
         starts = np.concatenate([[0], np.cumsum(np.bincount(title))])
         if interchangeable:
             layer = np.where(layer == PLAIN, PLAIN, np.arange(len(items)) - starts[title])

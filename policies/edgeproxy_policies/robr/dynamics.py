@@ -8,7 +8,7 @@ import numpy as np
 from edgeproxy.plugin import IntArray
 from edgeproxy_policies.knapsack import ROUNDING_ERROR
 from edgeproxy_policies.reading import NO_ITEMS
-from edgeproxy_policies.robr.responses import Game, Outlook
+from edgeproxy_policies.robr.responses import Choice, Game, Outlook
 
 
 @dataclass(frozen=True)
@@ -41,8 +41,8 @@ def play(
     residual = uncached = float(game.demand.total_rate @ game.fetched_size[game.demand.chunk])
     for cell in cells:
         if len(held[cell]):
-            rows[cell], saving = outlook(cell).choose(capacity[cell], held[cell])
-            residual -= saving
+            rows[cell], savings = outlook(cell).choose(capacity[cell], held[cell])
+            residual -= savings.sum()
 
     rng, residuals, changes = np.random.default_rng(seed), [residual], 0
     unsettled = set(cells if len(game.size) else ())
@@ -56,10 +56,20 @@ def play(
     for cell in filter(unsettled.__contains__, turns):
         unsettled.remove(cell)
         seen = outlook(cell)
-        now, best = seen.choose(capacity[cell], rows[cell]), seen.choose(capacity[cell])
-        if best.saving > now.saving * (1 + max(min_gain, ROUNDING_ERROR)):
+        best = seen.choose(capacity[cell])
+        gain = _gain(game, seen, rows[cell], best)
+        if gain > (best.savings.sum() - gain) * max(min_gain, ROUNDING_ERROR):
             rows[cell], changes = best.chunks, changes + 1
-            residual -= best.saving - now.saving
+            residual -= gain
             unsettled.update(neighbours[cell])
         residuals.append(max(residual, 0))
     return Play(rows, residuals, uncached, changes, converged=not unsettled)
+
+
+def _gain(game: Game, seen: Outlook, held: IntArray, best: Choice) -> float:
+    """Only titles in which the two differ need working out again, and soon those are few."""
+    title = game.chunks.title
+    differs = np.zeros(len(game.chunks.starts), np.bool_)
+    differs[title[np.setxor1d(held, best.chunks, assume_unique=True)]] = True
+    now = seen.choose(int(game.size[held].sum()), held[differs[title[held]]])
+    return float(best.savings[differs[title[best.chunks]]].sum() - now.savings.sum())

@@ -75,8 +75,7 @@ class Robr:
     def plan(self, problem: Problem) -> Result:
         game, played = self.play(problem)
         chunks, coverage = game.chunks, game.coverage
-        is_lowest = np.isin(game.demand.chunk, chunks.starts)
-        requests = game.demand.total_rate[is_lowest].sum() or 1
+        requests = game.lowest_demand.total_rate.sum() or 1
         neighbours = [len(coverage.neighbours_of(cell)) for cell in range(len(problem.cells))]
         return Result(
             placement=Placement.from_cells([chunks.items[row] for row in played.rows]),

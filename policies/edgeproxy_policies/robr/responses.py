@@ -5,7 +5,7 @@ Placements here are of chunks, and savings are bytes a second that the origin ne
 
 import heapq
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol, TypeAlias
 
@@ -26,7 +26,8 @@ _TABLE_ENTRIES = 1 << 22
 
 class Choice(NamedTuple):
     chunks: IntArray
-    saving: float
+    savings: FloatArray
+    """Of each. A title's add up to the same, whatever else is chosen."""
 
 
 class Outlook(Protocol):
@@ -56,6 +57,14 @@ class Game:
     def entries(self) -> IntArray:
         """Where each chunk's demand begins, and last where it all ends."""
         return np.searchsorted(self.demand.chunk, np.arange(len(self.size) + 1))
+
+    @cached_property
+    def lowest_demand(self) -> RegionalDemand:
+        """The entries of each title's lowest chunk, which every viewer of it needs."""
+        demand, kept = self.demand, np.isin(self.demand.chunk, self.chunks.starts)
+        return replace(
+            demand, chunk=demand.chunk[kept], profile=demand.profile[kept], rate=demand.rate[kept]
+        )
 
     def outlook(self, cell: int, neighbours: Mapping[int, IntArray]) -> Outlook:
         regions = self.coverage.regions_of(cell)
@@ -93,7 +102,7 @@ class _Layers:
     def choose(self, room: int, among: IntArray | None = None) -> Choice:
         among = np.arange(len(self._size)) if among is None else among
         chosen = among[best_subset(self._size[among], self._saving[among], room)]
-        return Choice(chosen, float(self._saving[chosen].sum()))
+        return Choice(chosen, self._saving[chosen])
 
 
 class _Descriptions:
@@ -102,7 +111,7 @@ class _Descriptions:
     def __init__(self, game: Game, holders: Masks, reach: Masks, spread: FloatArray) -> None:
         self._game, self._holders, self._spread = game, holders, spread
         self._reach = reach.T.ravel()
-        demand, starts = game.demand, game.chunks.starts
+        demand, starts = game.lowest_demand, game.chunks.starts
         rates = np.bincount(
             demand.chunk, demand.rate * spread.sum(axis=1)[demand.profile], len(holders)
         )
@@ -129,7 +138,7 @@ class _Descriptions:
             ),
             work=len(game.size) * regions * game.coverage.covers.shape[1],
         )
-        return Choice(np.flatnonzero(saving), float(saving.sum()))
+        return Choice(np.flatnonzero(saving), saving[saving > 0])
 
 
 def _pick_descriptions(
