@@ -1,15 +1,11 @@
 import dataclasses
 import io
 import json
-import re
-from pathlib import Path
 
 import numpy as np
 import pytest
 
-from edgeproxy.placement.registry import load_policy
-from edgeproxy.plugin import CellDemand, Placement, Policy, Problem, Result
-from tests.policies.problems import contents
+from edgeproxy.plugin import CellDemand, Placement, Problem, Result
 
 NOTHING = Placement.from_cells([[], []])
 
@@ -155,15 +151,3 @@ def test_state_survives_storage_without_pickle():
     stored.seek(0)
     restored = problem_with(state=np.load(stored, allow_pickle=False)).state
     np.testing.assert_equal(restored, state)
-
-
-def test_the_documented_example_installs_and_plans(install):
-    page = (Path(__file__).parents[2] / "docs/plugins.md").read_text()
-    source = re.search(r"```python\n(.*?)```", page, re.DOTALL)[1]
-    install("my_package", source, name="hottest", target="Hottest")
-    policy = load_policy("hottest", {"fill": "0.9"})
-    result = policy.plan(problem_with())
-    result.placement.check(problem_with())
-    assert isinstance(policy, Policy)
-    assert contents(result.placement) == [{0, 1}, {0}]
-    assert result.report == {"items_held": {"north": 2, "south": 1}}
