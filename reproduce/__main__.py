@@ -1,10 +1,11 @@
 """Draws each paper's main experiment, and prints the figures behind its claims."""
 
 import argparse
-import importlib
+import os
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from matplotlib.figure import Figure
+from reproduce.drawing import draw_into
 
 PAPERS = ("closer", "stackelberg", "robr", "qlearning", "kelly")
 
@@ -17,15 +18,10 @@ def main() -> None:
     if unknown := set(arguments.names).difference(PAPERS):
         parser.error(f"there is no experiment for {unknown.pop()!r}")
     arguments.into.mkdir(parents=True, exist_ok=True)
-    for name in arguments.names or PAPERS:
-        figure, path = Figure((12, 3.8), layout="constrained"), arguments.into / f"{name}.png"
-        print(path, flush=True)
-        for finding in importlib.import_module(f"reproduce.{name}").draw(figure):
-            print(f"  {finding}", flush=True)
-        for axes in figure.axes:
-            axes.grid(alpha=0.3)
-            axes.legend(fontsize="small")
-        figure.savefig(path, dpi=80, metadata={"Software": None})
+    paths = [arguments.into / f"{name}.png" for name in dict.fromkeys(arguments.names or PAPERS)]
+    with ProcessPoolExecutor(min(len(paths), os.cpu_count() or 1)) as pool:
+        for path, findings in zip(paths, pool.map(draw_into, paths), strict=True):
+            print(path, *findings, sep="\n  ", flush=True)
 
 
 if __name__ == "__main__":

@@ -54,6 +54,8 @@ def draw(figure: Figure) -> Iterator[str]:
     by_price.set(title="Fig. 4d", xlabel="Price", ylabel="Operator's revenue")
     peaks = np.count_nonzero(np.diff(np.sign(np.diff(revenue))) == -2)
     yield f"revenue has {peaks} peak, of {most:.3f} at the price {best.price:.3g}"
+    dearer = game.by_bisection(10 * best.price)
+    yield f"at ten times that price, it is {game.revenue(dearer.price, dearer.bids):.3f}"
 
 
 def _best_responses(game: Game, price: float, start: float) -> np.ndarray:
