@@ -6,6 +6,7 @@ import pytest
 
 from edgeproxy.placement.registry import load_policy
 from edgeproxy_policies import jit
+from edgeproxy_policies.robr import responses
 from edgeproxy_policies.robr.coverage import Coverage
 from edgeproxy_policies.robr.demand import quality_mix
 from edgeproxy_policies.robr.titles import PLAIN, TitlePatterns
@@ -135,6 +136,21 @@ def test_compiled_and_plain_picks_agree(monkeypatch):
         report = plan(problem, sites=sites, pattern=PATTERN, coding="mdc").report
         residuals.append(report["residual_bytes_per_request"])
     assert residuals[0] == pytest.approx(residuals[1])
+
+
+@pytest.mark.parametrize("sure_part", [0.5, 3], ids=["a good guess", "too hopeful a guess"])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_short_cut_for_many_titles_changes_no_pick(monkeypatch, seed, sure_part):
+    rng = np.random.default_rng(seed)
+    keys = [f"/t{title}/{layer}" for title, layer in np.ndindex(150, 3)]
+    demand = by_cell(rng.exponential(1, (3, 450)))
+    problem = make_problem([900, 1500, 2000], rng.integers(0, 20, 450), keys=keys, **demand)
+    sites = as_sites([(0, 0, 500), (400, 0, 500), (0, 500, 600)])
+    policy = load_policy("robr", {"sites": sites, "pattern": PATTERN, "coding": "mdc"})
+    in_strict_order = contents(policy.plan(problem).placement)
+    monkeypatch.setattr(responses, "_MANY_TITLES", 0)
+    monkeypatch.setattr(responses, "_SURE_PART", sure_part)
+    assert contents(policy.plan(problem).placement) == in_strict_order
 
 
 @pytest.mark.parametrize("options", [{}, {"pattern": "/item/{layer}", "coding": "mdc"}])

@@ -22,6 +22,12 @@ Masks: TypeAlias = NDArray[np.uint64]
 """A set of neighbours in each row, one bit each."""
 
 _TABLE_ENTRIES = 1 << 22
+_MANY_TITLES = 4096
+"""More no longer fit the processor's cache, and are best visited in the order of memory."""
+_SAMPLE_EVERY = 24
+_SURE_PART = 0.85
+_GAP_FILLERS = 0.03
+"""The last few picks are those that still fit, not the best."""
 
 
 class Choice(NamedTuple):
@@ -119,18 +125,42 @@ class _Descriptions:
         self._most_per_byte = (rates * game.fetched_size)[starts[:-1]] / smallest
 
     def choose(self, room: int, among: IntArray | None = None) -> Choice:
-        game, regions = self._game, self._spread.shape[1]
-        is_open = np.full(len(game.size), among is None)
+        game, size = self._game, self._game.size
+        is_open = np.full(len(size), among is None)
         is_open[among] = True
         titles = np.flatnonzero(np.bincount(game.chunks.title[is_open]))
-        titles = titles[falling(self._most_per_byte[titles])]
+        if len(titles) > _MANY_TITLES:
+            sure = self._sure_of_a_place(titles, is_open, room)
+            choice = self._pick(titles, is_open, room, sure)
+            taken_at_once = size[choice.chunks[self._per_byte(choice) > sure]].sum()
+            if taken_at_once + size.max(where=size <= room, initial=0) <= room:
+                return choice
+        return self._pick(titles, is_open, room)
+
+    def _sure_of_a_place(self, titles: IntArray, is_open: Flags, room: int) -> float:
+        """A saving per byte above which, to judge by a sample, everything fits."""
+        part = int(_SURE_PART * room / _SAMPLE_EVERY)
+        sample = self._pick(titles[_SAMPLE_EVERY // 2 :: _SAMPLE_EVERY], is_open, part)
+        if not len(sample.chunks):
+            return np.inf
+        return float(np.quantile(self._per_byte(sample), _GAP_FILLERS))
+
+    def _per_byte(self, choice: Choice) -> FloatArray:
+        per_byte: FloatArray = choice.savings / self._game.size[choice.chunks].clip(min=1)
+        return per_byte
+
+    def _pick(self, titles: IntArray, is_open: Flags, room: int, sure: float = np.inf) -> Choice:
+        """`sure` does not change the choice, provided that all which beats it fits."""
+        game, regions = self._game, self._spread.shape[1]
+        # Titles that may beat `sure` tie, and so keep the order of memory.
+        titles = titles[falling(self._most_per_byte[titles].clip(max=np.nextafter(sure, np.inf)))]
         saving = np.zeros(len(game.size))
         widest = int(np.diff(game.chunks.starts).max())
         run_kernel(
             _pick_descriptions,
             *(titles, self._most_per_byte, game.chunks.starts, game.size, game.fetched_size),
             *(game.entries, game.demand.profile, game.demand.rate, self._spread.ravel()),
-            *(self._holders, self._reach, is_open, room, saving),
+            *(self._holders, self._reach, is_open, room, sure, saving),
             *(
                 np.zeros(widest * regions, np.int64),
                 np.zeros(regions, np.int64),
@@ -155,6 +185,7 @@ def _pick_descriptions(
     reach: Masks,
     is_open: Flags,
     room: int,
+    sure: float,
     saving: FloatArray,
     lacks: IntArray,
     wanted: IntArray,
@@ -162,15 +193,16 @@ def _pick_descriptions(
 ) -> None:
     """Take the description that saves most per byte, work its title out again, and repeat.
 
-    A title is first worked out only when its upper bound could beat the best offer. The last
-    three arrays are scratch, by region: which descriptions are out of reach, the place in the title
-    of the next one that viewers need, and how often they do.
+    A title is first worked out only when its upper bound could beat the best offer. An offer above
+    `sure` is taken at once. The last three arrays are scratch, by region: which descriptions are
+    out of reach, the place in the title of the next one that viewers need, and how often they do.
     """
     offers = [(0.0, 0, 0, 0.0) for _ in range(0)]
     unseen, regions, smallest = 0, len(need), min(size)
     while (len(offers) or unseen < len(titles)) and room >= smallest:
         if unseen < len(titles) and (
-            not len(offers) or most_per_byte[titles[unseen]] > -offers[0][0]
+            not len(offers)
+            or (-offers[0][0] <= sure and most_per_byte[titles[unseen]] > -offers[0][0])
         ):
             title = titles[unseen]
             unseen += 1
