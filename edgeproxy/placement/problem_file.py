@@ -136,6 +136,8 @@ def _column(
 def _places(rows: Sequence[Mapping[str, Any]], table: str, name: str) -> dict[str, int]:
     places: dict[str, int] = {}
     for place, label in enumerate(_column(rows, table, name, _text)):
+        if not label:
+            raise UserError(f"{table}[{place}].{name}: must not be empty")
         if places.setdefault(label, place) != place:
             raise UserError(
                 f"{table}[{place}].{name}: {label!r} is a duplicate of {table}[{places[label]}]"

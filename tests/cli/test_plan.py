@@ -94,6 +94,7 @@ def test_the_further_fields_reach_the_policy(plan):
         ({"cells": {"a": 1}}, "cells: must be a list"),
         ({"cells": [CELL] * 251}, "at most 250"),
         ({"cells": [CELL, CELL]}, "cells[1].name: 'a' is a duplicate of cells[0]"),
+        ({"cells": [CELL | {"name": ""}]}, "cells[0].name: must not be empty"),
         ({"cells": [{"name": "a"}]}, "cells[0].capacity: the field is missing"),
         ({"cells": [CELL | {"capacity": -1}]}, "cells[0].capacity: must be from 0"),
         ({"cells": [CELL | {"capacity": "lots"}]}, "cells[0].capacity: 'lots' is not a size"),
