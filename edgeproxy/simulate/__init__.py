@@ -1,0 +1,1 @@
+"""Replays traces through the cells' own decision code, and reports on it."""
