@@ -4,8 +4,8 @@ import argparse
 
 import uvloop
 
+from edgeproxy.cli.flags import flag_type, whole_number
 from edgeproxy.demo.cells import CELL_COUNT
-from edgeproxy.demo.flags import flag_type, whole_number
 from edgeproxy.demo.scenarios import (
     GeneratedVideos,
     OwnServer,

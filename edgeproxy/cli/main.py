@@ -16,8 +16,10 @@ COMMANDS = {
     "check-config": "check a configuration without starting a cell",
     "purge": "remove content from a running cell and its siblings, or make it stale",
     "prefetch": "have a running cell fetch URLs, or all that an HLS or DASH manifest names",
-    "policies": "list the installed placement policies, with their options",
+    "policies": "list the installed policies, with their options",
     "plan": "run a placement policy on a problem file",
+    "simulate": "replay logs or traces through policies, and compare them",
+    "generate": "write a made-up trace for simulate",
     "demo": "run a test origin, four cells and simulated viewers on this machine",
     "origin": "run the test origin: generated videos behind a slow link",
 }

@@ -6,8 +6,8 @@ import signal
 
 import uvloop
 
+from edgeproxy.cli.flags import flag_type, parse_bandwidth, whole_number
 from edgeproxy.demo.catalogue import MAX_SECONDS, MAX_TITLES, Catalogue, master_path, mp4_path
-from edgeproxy.demo.flags import flag_type, parse_bandwidth, whole_number
 from edgeproxy.demo.origin import Backhaul, Origin
 from edgeproxy.units import Address, parse_address, parse_duration
 

@@ -9,9 +9,9 @@ import urllib.request
 import aiohttp
 import pytest
 
+from edgeproxy.cli.flags import parse_bandwidth
 from edgeproxy.cli.main import main
 from edgeproxy.demo.catalogue import Catalogue
-from edgeproxy.demo.flags import parse_bandwidth
 from edgeproxy.demo.origin import Backhaul, Origin
 from edgeproxy.units import Address
 

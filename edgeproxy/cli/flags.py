@@ -1,6 +1,7 @@
-"""Flag values of the `demo` and `origin` commands."""
+"""Checked values for flags that are no settings."""
 
 import argparse
+import math
 import re
 from collections.abc import Callable
 from typing import TypeVar
@@ -27,6 +28,16 @@ def whole_number(lowest: int, highest: int) -> Callable[[str], int]:
         if not (re.fullmatch(r"[0-9]{1,20}", text) and lowest <= int(text) <= highest):
             raise ValueError(f"{text!r} is not a whole number from {lowest} to {highest}")
         return int(text)
+
+    return flag_type(parse)
+
+
+def number(lowest: float, highest: float) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        value = float(text) if re.fullmatch(r"[0-9]*\.?[0-9]+", text) else math.nan
+        if not lowest <= value <= highest:
+            raise ValueError(f"{text!r} is not a number from {lowest:g} to {highest:g}")
+        return value
 
     return flag_type(parse)
 

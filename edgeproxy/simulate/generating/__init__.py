@@ -1,0 +1,1 @@
+"""Makes up traces. The same workload and seed give the same rows."""
