@@ -13,8 +13,10 @@ FORMAT_ALIASES = {
     "tsv": "csv",
     "json": "jsonl",
 }
-ROLES = ("time", "date", "client", "cell", "key", "host", "query", "size", "bytes", "range")
-ROLES += ("method", "status")  # type: ignore[assignment]
+ROLES = (
+    *("time", "date", "client", "cell", "key", "host", "query"),
+    *("size", "bytes", "range", "method", "status", "outcome"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)

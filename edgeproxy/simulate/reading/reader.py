@@ -1,16 +1,20 @@
-"""Reads plain CSV into a trace."""
+"""Reads the files that the user named into one trace."""
 
-import csv
-import sys
+import os
+import stat
 import tempfile
-import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing
 
-import numpy as np
-
-from edgeproxy.errors import UserError
+from edgeproxy.errors import UserError, describe_os_error
+from edgeproxy.simulate.reading.builder import TraceBuilder
+from edgeproxy.simulate.reading.detection import read_rows
+from edgeproxy.simulate.reading.findings import Findings
 from edgeproxy.simulate.reading.options import ReadOptions
-from edgeproxy.simulate.trace import REQUEST, Trace
+from edgeproxy.simulate.reading.source import Lines, read_lines
+from edgeproxy.simulate.trace import Trace
+
+LINES_BEFORE_AN_EARLY_REFUSAL = 50_000
 
 
 def read_trace(
@@ -18,28 +22,64 @@ def read_trace(
     options: ReadOptions,
     progress: Callable[[int, int | None], None] = lambda done, total: None,
 ) -> Trace:
-    items: dict[str, int] = {}
-    sizes: dict[str, int] = {}
-    rows = []
+    """`-` is standard input. `progress` gets bytes read and in all. The caller closes the spool."""
+    findings = Findings()
+    done, total = 0, _total_bytes(paths, findings)
+
+    def advance(count: int) -> None:
+        nonlocal done
+        done += count
+        progress(done, total)
+
+    try:
+        with tempfile.TemporaryFile() as scratch, ExitStack() as on_failure:
+            builder = TraceBuilder(options, findings, scratch)
+            for path in paths:
+                builder.begin_file(_name(path))
+                with closing(read_lines(path, options.encoding, findings, advance)) as batches:
+                    for rows in read_rows(_while_sound(batches, findings), options, findings):
+                        if len(rows):
+                            builder.add(rows)
+                findings.refuse_if_mostly_malformed()
+                if not findings.lines_judged:
+                    findings.note(f"{findings.file} holds no requests.", topic="empty")
+            trace = builder.finish(on_failure.enter_context(tempfile.TemporaryFile()))
+            on_failure.pop_all()
+            return trace
+    except OSError as error:
+        raise UserError(
+            f"cannot keep the requests in a temporary file: {describe_os_error(error)}; "
+            "set TMPDIR to a directory with more room"
+        ) from None
+
+
+def _while_sound(batches: Iterator[Lines], findings: Findings) -> Iterator[Lines]:
+    for batch in batches:
+        yield batch
+        if findings.lines_judged >= LINES_BEFORE_AN_EARLY_REFUSAL:
+            findings.refuse_if_mostly_malformed()
+
+
+def _total_bytes(paths: Sequence[str], findings: Findings) -> int | None:
+    """Also finds a mistyped name before the other files have been read."""
+    if not paths:
+        raise UserError("name a log or a table to read, or - for standard input")
+    sizes: list[int | None] = []
+    seen = set()
     for path in paths:
+        if path == "-":
+            sizes.append(None)
+            continue
         try:
-            with sys.stdin if path == "-" else open(path) as file:
-                for row in csv.DictReader(file):
-                    key = row["key"]
-                    sizes[key] = max(sizes.get(key, 0), int(row["size"]))
-                    viewer = zlib.crc32(row["client"].encode())
-                    rows.append((float(row["time"]), items.setdefault(key, len(items)), viewer))
-        except (OSError, KeyError, ValueError) as error:
-            raise UserError(f"cannot read {path}: {error}") from None
-    requests = np.array(rows, REQUEST)
-    spool = tempfile.TemporaryFile()  # noqa: SIM115
-    spool.write(requests[np.argsort(requests["time"], kind="stable")].tobytes())
-    return Trace(
-        urls=list(items),
-        slice_indexes=[0] * len(items),
-        sizes=list(sizes.values()),
-        cells=[],
-        request_count=len(rows),
-        spool=spool,
-        formats=["csv"],
-    )
+            status = os.stat(path)
+        except OSError as error:
+            raise UserError(f"cannot read {path}: {describe_os_error(error)}") from None
+        sizes.append(status.st_size if stat.S_ISREG(status.st_mode) else None)
+        if (real_path := os.path.realpath(path)) in seen:
+            findings.note(f"{path} was named twice, so its requests count twice.", topic="twice")
+        seen.add(real_path)
+    return None if None in sizes else sum(filter(None, sizes))
+
+
+def _name(path: str) -> str:
+    return "standard input" if path == "-" else path

@@ -1,0 +1,68 @@
+"""A batch of lines cut into columns: what every format is turned into."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import compress
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edgeproxy.simulate.reading.columns import Layout
+from edgeproxy.simulate.reading.findings import Findings, Reason
+
+ABSENT = frozenset(("", "-", "null", "NULL", "None", "NA", "N/A", "n/a", "#N/A", "\\N"))
+
+
+@dataclass
+class Rows:
+    layout: Layout
+    numbers: Sequence[int]
+    lines: Sequence[str]
+    columns: dict[str, list[str]]
+    """By role, trimmed."""
+    findings: Findings
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def place(self, index: int) -> str:
+        return self.findings.place(self.numbers[index])
+
+    def only(self, wanted: NDArray[np.bool_]) -> "Rows":
+        if wanted.all():
+            return self
+        flags = wanted.tolist()
+        columns = {role: list(compress(values, flags)) for role, values in self.columns.items()}
+        numbers, lines = list(compress(self.numbers, flags)), list(compress(self.lines, flags))
+        return Rows(self.layout, numbers, lines, columns, self.findings)
+
+
+class Sieve:
+    """Counts each unwanted row under the first reason that applies to it."""
+
+    def __init__(self, rows: Rows) -> None:
+        self._rows = rows
+        self.kept = np.ones(len(rows), bool)
+
+    def drop(self, unwanted: NDArray[np.bool_], reason: Reason) -> None:
+        unwanted = unwanted & self.kept
+        if unwanted.any():
+            rows, first = self._rows, int(unwanted.argmax())
+            rows.findings.skip(reason, rows.numbers[first], rows.lines[first], int(unwanted.sum()))
+            self.kept &= ~unwanted
+
+
+def each_distinct(values: Sequence[str], convert: Callable[[str], Any]) -> NDArray[Any]:
+    """The converted values, at the cost of one call for each distinct one."""
+    places = {value: place for place, value in enumerate(dict.fromkeys(values))}
+    converted = np.array(list(map(convert, places)))
+    return converted[np.fromiter(map(places.__getitem__, values), np.intp, len(values))]
+
+
+def trimmed(values: Iterable[str]) -> list[str]:
+    return list(map(str.strip, values))
+
+
+def is_blank_or_comment(line: str) -> bool:
+    return line.lstrip()[:1] in ("", "#")

@@ -1,0 +1,179 @@
+"""Tables with a header: CSV, TSV and the like, and CloudFront's logs."""
+
+import csv
+import re
+from collections.abc import Generator, Iterable, Iterator
+from itertools import repeat
+from typing import NamedTuple
+
+from edgeproxy.errors import errors_placed
+from edgeproxy.simulate.reading.columns import SIZE_ROLES, find_roles, layout_of, missing_role
+from edgeproxy.simulate.reading.findings import Findings, Reason
+from edgeproxy.simulate.reading.options import ReadOptions
+from edgeproxy.simulate.reading.rows import Rows, is_blank_or_comment, trimmed
+from edgeproxy.simulate.reading.source import MAX_LINE_CHARACTERS, Lines
+
+SEPARATORS = (",", "\t", ";", "|", " ")
+MAX_LINES_A_ROW = 20
+"""A quoted value may hold line breaks."""
+
+_W3C_HEADER = re.compile(r'\s*"?#Fields:', re.IGNORECASE)
+_BEGINS_WITH_A_LETTER = re.compile(r"[\W_]*+[^\W\d].*")
+
+
+class Header(NamedTuple):
+    names: list[str]
+    separator: str | None
+    """None after `#Fields:`, where rows have tabs or else spaces, and no quoting."""
+    roles: dict[str, str]
+
+    @property
+    def is_complete(self) -> bool:
+        return missing_role(self.roles) is None
+
+
+def as_header(line: str, options: ReadOptions) -> Header:
+    """The reading of the line under which most names are known."""
+    readings: list[tuple[list[str], str | None]]
+    if marker := _W3C_HEADER.match(line):
+        readings = [(line[marker.end() :].strip('" \t').split(), None)]
+    else:
+        readings = [(trimmed(_fields(line, each) or ()), each) for each in SEPARATORS]
+    headers = [Header(*reading, find_roles(reading[0], options.columns)) for reading in readings]
+    return max(headers, key=lambda header: len(header.roles))
+
+
+def _fields(line: str, separator: str | None) -> list[str] | None:
+    """None if a quoted value does not end."""
+    if separator is None:
+        return line.split("\t") if "\t" in line else line.split()
+    if '"' not in line:
+        return line.split() if separator == " " else line.split(separator)
+    reader = csv.reader((line, ""), delimiter=separator, skipinitialspace=True)
+    fields = next(reader)
+    return fields if reader.line_num == 1 else None
+
+
+class TableReader:
+    """Reads the lines after a header. A later header takes over, as when files were joined."""
+
+    def __init__(
+        self, header: Header, line_number: int, options: ReadOptions, findings: Findings
+    ) -> None:
+        self._options = options
+        self._findings = findings
+        self._adopt(header, line_number)
+
+    def read(self, batches: Iterable[Lines]) -> Iterator[Rows]:
+        held = Lines(0, [])
+        for batch in batches:
+            if held.texts:
+                batch = Lines(held.first_number, held.texts + batch.texts)
+            if (rows := self._regular_rows(batch)) is not None:
+                held = Lines(0, [])
+                yield rows
+            else:
+                held = yield from self._irregular_rows(batch, is_last=False)
+        yield from self._irregular_rows(held, is_last=True)
+
+    def _adopt(self, header: Header, line_number: int) -> None:
+        with errors_placed(self._findings.place(line_number)):
+            self._layout = layout_of(header.names, "csv", self._options, header.separator == ";")
+        self._separator = header.separator
+        self._names = header.names
+        self._places = {role: header.names.index(name) for role, name in self._layout.names.items()}
+        self._size_place = next(self._places[role] for role in SIZE_ROLES if role in self._places)
+        self._least_width = max(self._places.values()) + 1
+        if header.separator in (None, " "):
+            # A value that is left out shifts the others.
+            self._least_width = len(header.names)
+
+    def _regular_rows(self, batch: Lines) -> Rows | None:
+        """The quick way, if each line is one full row with a plain number for its size."""
+        separator, width, lines = self._separator or "\t", len(self._names), batch.texts
+        if separator == " " or not lines:
+            return None
+        text = separator.join(lines)
+        if '"' in text and self._separator:
+            try:
+                rows = list(csv.reader([*lines, ""], delimiter=separator, skipinitialspace=True))
+            except csv.Error:
+                return None
+            if rows.pop() or len(rows) < len(lines) or set(map(len, rows)) != {width}:
+                return None
+            fields = [field for row in rows for field in row]
+        elif set(map(str.count, lines, repeat(separator))) == {width - 1}:
+            fields = text.split(separator)
+        else:
+            return None
+        columns = {role: trimmed(fields[place::width]) for role, place in self._places.items()}
+        sizes = fields[self._size_place :: width]
+        if not (all(sizes) and "".join(sizes).isdigit()):
+            return None
+        numbers = range(batch.first_number, batch.first_number + len(lines))
+        return Rows(self._layout, numbers, lines, columns, self._findings)
+
+    def _irregular_rows(self, batch: Lines, is_last: bool) -> Generator[Rows, None, Lines]:
+        """Returns the lines from a row that may go on in the next batch."""
+        found: list[tuple[int, str, list[str]]] = []
+        lines, index = batch.texts, 0
+        while index < len(lines):
+            number, line, used = batch.first_number + index, lines[index], 1
+            fields = _fields(line, self._separator)
+            if fields is None:
+                if not is_last and index + MAX_LINES_A_ROW > len(lines):
+                    break
+                fields, used = self._joined(lines[index : index + MAX_LINES_A_ROW])
+            index += used
+            fits = self._fits(fields)
+            if fits and fields[self._size_place].isdigit():
+                found.append((number, line, fields))
+            elif fields and not "".join(fields).strip():
+                continue
+            elif header := self._header_in(line, fields if fits else None):
+                if header.names != self._names:
+                    yield self._rows(found)
+                    found = []
+                    self._adopt(header, number)
+            elif fits:
+                found.append((number, line, fields))
+            elif not is_blank_or_comment(line):
+                self._findings.skip(Reason.FIELD_COUNT, number, line)
+        yield self._rows(found)
+        return Lines(batch.first_number + index, lines[index:])
+
+    def _fits(self, fields: list[str]) -> bool:
+        surplus = fields[len(self._names) :]
+        return len(fields) >= self._least_width and not "".join(surplus).strip()
+
+    def _joined(self, lines: list[str]) -> tuple[list[str], int]:
+        """The fields of a row with line breaks, and how many lines it took."""
+        for count in range(2, len(lines) + 1):
+            text = "\n".join(lines[:count])
+            if len(text) > MAX_LINE_CHARACTERS:
+                break
+            # The quote that closes a value ends its field. Any other is a stray one.
+            if '"' in lines[count - 1].replace('""', ""):
+                try:
+                    [fields] = csv.reader([text], delimiter=self._separator or " ", strict=True)
+                except csv.Error:
+                    continue
+                return (fields, count) if self._fits(fields) else ([], 1)
+        return [], 1
+
+    def _header_in(self, line: str, fitting: list[str] | None) -> Header | None:
+        if fitting and not _BEGINS_WITH_A_LETTER.fullmatch(fitting[self._size_place][:100]):
+            return None
+        if not _W3C_HEADER.match(line) and (not fitting and line.lstrip().startswith("#")):
+            return None
+        header = as_header(line, self._options)
+        same_kind = header.separator == self._separator or len(header.roles) >= len(self._places)
+        return header if header.is_complete and same_kind else None
+
+    def _rows(self, found: list[tuple[int, str, list[str]]]) -> Rows:
+        columns = {
+            role: trimmed([fields[place] for _, _, fields in found])
+            for role, place in self._places.items()
+        }
+        numbers, lines = [row[0] for row in found], [row[1] for row in found]
+        return Rows(self._layout, numbers, lines, columns, self._findings)
