@@ -8,7 +8,7 @@ from edgeproxy.errors import UserError
 from edgeproxy.rules.keys import SLICE_BYTES
 from edgeproxy.simulate.reading.extents import Extents, Integers, read_extents
 from edgeproxy.simulate.reading.findings import Findings, Reason
-from edgeproxy.simulate.reading.items import MAX_SLICES_A_ROW, Items
+from edgeproxy.simulate.reading.items import MAX_SLICES_A_ROW, SlicedItems, WholeItems
 from edgeproxy.simulate.reading.objects import Objects
 from edgeproxy.simulate.reading.options import ReadOptions
 from edgeproxy.simulate.reading.ordering import RECORD, RecordFile
@@ -52,11 +52,12 @@ class TraceBuilder:
         kept = sieve.kept
         if not kept.any():
             return
-        rows, records = rows.only(kept), records.compress(kept)
-        extents = Extents._make(column[kept] for column in extents)
+        if not kept.all():
+            rows, records, statuses = rows.only(kept), records.compress(kept), statuses[kept]
+            extents = Extents._make(column[kept] for column in extents)
         self._findings.lines_judged += len(rows)
         urls = self._urls.read(rows)
-        records["object"] = self._objects.add(urls, extents, statuses[kept] == 206, rows)
+        records["object"] = self._objects.add(urls, extents, statuses == 206, rows)
         self._viewers.read(rows, records)
         if self._sliced:
             records["first_slice"], records["last_slice"] = _slices(extents, rows)
@@ -84,7 +85,7 @@ class TraceBuilder:
         has_times = True in self._first_file
         if not has_times:
             findings.note("There is no time column, so requests keep the order of their lines.")
-        items = Items(object_urls, object_sizes, self._sliced)
+        items = (SlicedItems if self._sliced else WholeItems)(object_urls, object_sizes)
         row_count = request_count = 0
         for records in self._records.in_time_order(month_first):
             records = records.compress(object_sizes[records["object"]] >= 0)

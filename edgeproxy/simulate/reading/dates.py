@@ -5,6 +5,9 @@ import re
 from datetime import UTC, date, datetime
 from functools import lru_cache
 
+import numpy as np
+from numpy.typing import NDArray
+
 DAY_SECONDS = 86_400
 
 _MONTH_NAMES = "january february march april may june july august september october november"
@@ -26,6 +29,7 @@ _CLOCK = re.compile(
     rf"\s*(?P<zone>(?:{'|'.join(_ZONE_HOURS)})\b)?"
     r"\s*(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?(?:\s*[a-z]{3,4}$)?)?"
 )
+_ISO_LINES = re.compile(r"(?:\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,9}+)?Z?\n)*+", re.ASCII)
 _EPOCH_DAY = date(1970, 1, 1).toordinal()
 _UNREADABLE = (math.nan, math.nan)
 
@@ -47,6 +51,18 @@ def parse_moment(text: str) -> tuple[float, float]:
         seconds = _midnight(day, zone) + int(hour) * 3600 + int(minute) * 60 + int(second)
         return seconds, seconds
     return _parse_any(text)
+
+
+def iso_seconds(texts: list[str]) -> NDArray[np.float64] | None:
+    """A quick way for a whole column. None unless each is in ISO 8601 and in UTC."""
+    lines = "\n".join(texts) + "\n"
+    if not _ISO_LINES.fullmatch(lines) or lines.count("\n") != len(texts):
+        return None
+    try:
+        moments = np.array(lines.replace("Z", "").splitlines(), "datetime64[us]")
+    except ValueError:
+        return None
+    return moments.astype(np.int64) / 1e6
 
 
 def is_time_of_day(text: str) -> bool:

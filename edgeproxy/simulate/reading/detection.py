@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from edgeproxy.errors import UserError, errors_placed
 from edgeproxy.simulate.reading.columns import layout_of
 from edgeproxy.simulate.reading.findings import Findings, example
-from edgeproxy.simulate.reading.json_lines import json_object, read_json_lines
+from edgeproxy.simulate.reading.json_lines import JsonLinesReader, json_object
 from edgeproxy.simulate.reading.logs import COMBINED, SQUID, read_log
 from edgeproxy.simulate.reading.options import ReadOptions
 from edgeproxy.simulate.reading.rows import Rows, is_blank_or_comment
@@ -51,7 +51,7 @@ def _as_log(
     line: str, batches: Iterator[Lines], options: ReadOptions, findings: Findings
 ) -> Iterator[Rows] | None:
     if options.format in _IN_JSON and json_object(line):
-        return read_json_lines(batches, options, findings)
+        return JsonLinesReader(options, findings).read(batches)
     for log in (COMBINED, SQUID):
         if options.format in (None, log.layout.format) and log.line.match(line):
             if options.columns:

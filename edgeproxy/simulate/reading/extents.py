@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from edgeproxy.errors import UserError
 from edgeproxy.simulate.reading.findings import Reason
-from edgeproxy.simulate.reading.numbers import could_be_either, parse_number
+from edgeproxy.simulate.reading.numbers import could_be_either, parse_number, whole_numbers
 from edgeproxy.simulate.reading.rows import ABSENT, Rows, Sieve, each_distinct
 from edgeproxy.units import parse_size
 
@@ -70,11 +70,8 @@ def _sizes(rows: Rows, role: str, sieve: Sieve) -> Integers:
     if texts is None:
         return np.full(len(rows), UNKNOWN)
     unit = rows.layout.unit(role) if _WITH_UNIT.fullmatch("1" + rows.layout.unit(role)) else ""
-    digits = "".join(texts)
-    if unit in ("", "b", "bytes") and all(texts) and digits.isascii() and digits.isdigit():
-        # Too many digits saturate, and so count as too large.
-        sizes = np.fromstring(" ".join(texts), np.int64, sep=" ")
-    else:
+    sizes = whole_numbers(texts) if unit in ("", "b", "bytes") else None
+    if sizes is None:
         parse = partial(_parse_size, unit=unit, decimal_comma=rows.layout.decimal_comma)
         sizes = each_distinct(texts, parse)
     if (ambiguous := (sizes == _AMBIGUOUS) & sieve.kept).any():

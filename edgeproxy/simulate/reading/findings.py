@@ -115,11 +115,14 @@ def example(line: str) -> str:
     # Some JSON writers escape the ampersand, which would hide where a parameter begins.
     raw = line.strip()[: 20 * MAX_EXAMPLE_CHARACTERS].replace("\\u0026", "&")
     hidden = _CREDENTIALS.sub(b"REDACTED", raw.encode(errors="backslashreplace"))
-    text = _WORD.sub(lambda word: _redact(word[0]), hidden).decode().replace("\t", " ")
-    text = "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+    text = printable(_WORD.sub(lambda word: _redact(word[0]), hidden).decode().replace("\t", " "))
     if len(text) > MAX_EXAMPLE_CHARACTERS:
         return text[: MAX_EXAMPLE_CHARACTERS - 3] + "..."
     return text
+
+
+def printable(text: str) -> str:
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
 def _count(tally: dict[Reason, Skipped], reason: Reason, place: str, line: str, count: int) -> None:

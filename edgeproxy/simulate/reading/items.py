@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from edgeproxy.errors import UserError
 from edgeproxy.rules.keys import SLICE_BYTES
@@ -16,21 +16,38 @@ MAX_SLICES_A_ROW = 1 << 16
 _SLICES_AN_OBJECT = MAX_OBJECT_BYTES // SLICE_BYTES + 1
 
 
-class Items:
-    def __init__(self, urls: list[str], sizes: NDArray[np.int64], sliced: bool) -> None:
-        self._object_urls = urls
-        self._object_sizes = sizes
-        self._sliced = sliced
+class WholeItems:
+    def __init__(self, urls: list[str], sizes: NDArray[np.int64]) -> None:
+        self._urls = urls
+        self._sizes = sizes
+        self._numbers = np.full(len(urls), -1)
+        self._count = 0
+
+    def requests(self, records: NDArray[Any], viewers: NDArray[Any]) -> Iterator[NDArray[Any]]:
+        objects = records["object"].astype(np.intp)
+        new = list(dict.fromkeys(objects[self._numbers[objects] < 0].tolist()))
+        self._numbers[new] = np.arange(self._count, self._count + len(new))
+        self._count += len(new)
+        yield _requests(records["time"], self._numbers[objects], viewers)
+
+    def finish(self) -> tuple[list[str], list[int], list[int]]:
+        """Each item's URL, slice index and size."""
+        objects = np.argsort(self._numbers)[-self._count :]
+        urls = list(map(self._urls.__getitem__, objects.tolist()))
+        return urls, [0] * self._count, self._sizes[objects].tolist()
+
+
+class SlicedItems:
+    def __init__(self, urls: list[str], sizes: NDArray[np.int64]) -> None:
+        self._urls = urls
+        self._sizes = sizes
         self._numbers: dict[int, int] = {}
         """From an object and a slice, packed in one number."""
 
     def requests(self, records: NDArray[Any], viewers: NDArray[Any]) -> Iterator[NDArray[Any]]:
         objects = records["object"].astype(np.int64)
-        if not self._sliced:
-            yield self._requests(records["time"], objects * _SLICES_AN_OBJECT, viewers)
-            return
         # Bytes that count the response's head can reach past the object's end.
-        final = np.maximum(self._object_sizes[objects] - 1, 0) // SLICE_BYTES
+        final = np.maximum(self._sizes[objects] - 1, 0) // SLICE_BYTES
         first = np.minimum(records["first_slice"], final)
         counts = np.minimum(records["last_slice"], final) - first + 1
         ends = np.cumsum(counts)
@@ -38,35 +55,28 @@ class Items:
             positions = np.arange(start, min(start + MAX_SLICES_A_ROW, ends[-1]))
             rows = np.searchsorted(ends, positions, side="right")
             slices = first[rows] + positions - (ends[rows] - counts[rows])
-            packed = objects[rows] * _SLICES_AN_OBJECT + slices
-            yield self._requests(records["time"][rows], packed, viewers[rows])
+            items = self._numbered(objects[rows] * _SLICES_AN_OBJECT + slices)
+            yield _requests(records["time"][rows], items, viewers[rows])
 
-    def _requests(
-        self, times: NDArray[Any], packed: NDArray[Any], viewers: NDArray[Any]
-    ) -> NDArray[Any]:
+    def _numbered(self, packed: NDArray[np.int64]) -> list[int]:
         numbers = self._numbers
-        distinct, first_uses, places = np.unique(packed, return_index=True, return_inverse=True)
-        by_first_use = np.argsort(first_uses)
-        items = np.empty(len(distinct), np.uint32)
-        items[by_first_use] = [
-            numbers.setdefault(each, len(numbers)) for each in distinct[by_first_use].tolist()
-        ]
+        items = [numbers.setdefault(each, len(numbers)) for each in packed.tolist()]
         if len(numbers) > MAX_ITEMS:
             raise UserError(
                 f"the trace has over {MAX_ITEMS:,} distinct slices, which is the limit; "
                 "give a shorter log, or leave out --slice"
             )
-        requests = np.empty(len(packed), REQUEST)
-        requests["time"], requests["item"], requests["viewer"] = times, items[places], viewers
-        return requests
+        return items
 
     def finish(self) -> tuple[list[str], list[int], list[int]]:
-        """Each item's URL, slice index and size."""
         packed = np.fromiter(self._numbers, np.int64, len(self._numbers))
         self._numbers.clear()
         objects, slices = np.divmod(packed, _SLICES_AN_OBJECT)
-        sizes = self._object_sizes[objects]
-        if self._sliced:
-            sizes = np.minimum(sizes - slices * SLICE_BYTES, SLICE_BYTES)
-        urls = list(map(self._object_urls.__getitem__, objects.tolist()))
-        return urls, slices.tolist(), sizes.tolist()
+        sizes = np.minimum(self._sizes[objects] - slices * SLICE_BYTES, SLICE_BYTES)
+        return list(map(self._urls.__getitem__, objects.tolist())), slices.tolist(), sizes.tolist()
+
+
+def _requests(times: NDArray[Any], items: ArrayLike, viewers: NDArray[Any]) -> NDArray[Any]:
+    requests = np.empty(len(times), REQUEST)
+    requests["time"], requests["item"], requests["viewer"] = times, items, viewers
+    return requests

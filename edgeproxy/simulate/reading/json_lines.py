@@ -1,12 +1,15 @@
 """Logs with one JSON object a line."""
 
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, islice
+from operator import attrgetter
 from typing import Any
 
 import msgspec
 
 from edgeproxy.errors import errors_placed
-from edgeproxy.simulate.reading.columns import layout_of
+from edgeproxy.simulate.reading.columns import Layout, layout_of
 from edgeproxy.simulate.reading.findings import Findings, Reason
 from edgeproxy.simulate.reading.options import ReadOptions
 from edgeproxy.simulate.reading.rows import Rows, is_blank_or_comment, trimmed
@@ -14,54 +17,103 @@ from edgeproxy.simulate.reading.source import Lines
 
 MAX_KEYS = 1000
 
+_UNDECODABLE = (msgspec.DecodeError, RecursionError, UnicodeError)
+_PLAIN_KEY = re.compile(r'[^"\\\0-\x1f]+')
+"""What msgspec takes for a field's name."""
+_BYTE_ESCAPE = re.compile(r"(?<!\\)((?:\\\\)*+)\\x")
 _decode = msgspec.json.Decoder(dict[str, Any]).decode
 
 
 def json_object(line: str) -> dict[str, Any] | None:
     try:
-        return _decode(line)
-    except (msgspec.DecodeError, RecursionError, UnicodeError):
+        # JSON has no \xNN, but nginx writes it, and so does decoding for a stray byte.
+        return _decode(_BYTE_ESCAPE.sub(r"\1\\\\x", line) if "\\x" in line else line)
+    except _UNDECODABLE:
         return None
 
 
-def read_json_lines(
-    batches: Iterable[Lines], options: ReadOptions, findings: Findings
-) -> Iterator[Rows]:
-    # Writers may leave out empty fields, so the keys of all the objects so far count.
-    names: dict[str, None] = {}
-    for first_number, texts in batches:
+class JsonLinesReader:
+    def __init__(self, options: ReadOptions, findings: Findings) -> None:
+        self._options = options
+        self._findings = findings
+        self._names: dict[str, None] = {}
+        """Of all the objects so far, since writers may leave out what is empty."""
+        self._is_flat = True
+        self._known: tuple[Layout, Callable[[str], Any]] | None = None
+
+    def read(self, batches: Iterable[Lines]) -> Iterator[Rows]:
+        for batch in batches:
+            if (rows := self._familiar_rows(batch) or self._any_rows(batch)) is not None:
+                yield rows
+
+    def _familiar_rows(self, batch: Lines) -> Rows | None:
+        """The quick way, if each line is an object with no new key."""
+        if self._known is None:
+            return None
+        layout, decode = self._known
+        try:
+            objects = list(map(decode, batch.texts))
+        except _UNDECODABLE:
+            return None
+        places = {name: place for place, name in enumerate(self._names)}
+        columns = {
+            role: _texts(list(map(attrgetter(f"key{places[name]}"), objects)))
+            for role, name in layout.names.items()
+        }
+        numbers = range(batch.first_number, batch.first_number + len(objects))
+        return Rows(layout, numbers, batch.texts, columns, self._findings)
+
+    def _any_rows(self, batch: Lines) -> Rows | None:
         numbers, lines, objects = [], [], []
-        for number, line in enumerate(texts, first_number):
+        for number, line in enumerate(batch.texts, batch.first_number):
             if (found := json_object(line)) is not None:
                 numbers.append(number)
                 lines.append(line)
-                objects.append(found)
+                objects.append(self._flattened(found))
             elif not is_blank_or_comment(line):
-                findings.skip(Reason.MISSHAPEN, number, line)
+                self._findings.skip(Reason.MISSHAPEN, number, line)
         if not objects:
-            continue
-        for sample in {tuple(each): each for each in objects}.values():
-            if len(names) < MAX_KEYS:
-                names |= dict.fromkeys(_names_in(sample))
-        with errors_placed(findings.place(numbers[0])):
-            layout = layout_of(list(names), "jsonl", options)
-        columns = {role: _column(objects, name) for role, name in layout.names.items()}
-        yield Rows(layout, numbers, lines, columns, findings)
+            return None
+        unseen = dict.fromkeys(chain.from_iterable(objects))
+        self._names = dict.fromkeys(islice(self._names | unseen, MAX_KEYS))
+        with errors_placed(self._findings.place(numbers[0])):
+            layout = layout_of(list(self._names), "jsonl", self._options)
+        self._known = None
+        if self._is_flat and all(map(_PLAIN_KEY.fullmatch, self._names)):
+            self._known = layout, _decoder_for(self._names, layout)
+        columns = {
+            role: _texts([each.get(name) for each in objects])
+            for role, name in layout.names.items()
+        }
+        return Rows(layout, numbers, lines, columns, self._findings)
+
+    def _flattened(self, found: dict[str, Any]) -> dict[str, Any]:
+        """One level deep: `uri` inside `request` becomes `request.uri`."""
+        if dict in map(type, found.values()):
+            self._is_flat = False
+            for name, value in list(found.items()):
+                if isinstance(value, dict):
+                    found |= {f"{name}.{inner}": each for inner, each in found.pop(name).items()}
+        return found
 
 
-def _names_in(sample: dict[str, Any]) -> Iterator[str]:
-    for name, value in sample.items():
-        if isinstance(value, dict):
-            yield from (f"{name}.{inner}" for inner in value)
-        else:
-            yield name
+def _decoder_for(names: Iterable[str], layout: Layout) -> Callable[[str], Any]:
+    """Builds only the values that have a role, and fails on a key that is not among the names."""
+    used = set(layout.names.values())
+    fields = [
+        (
+            f"key{place}",
+            Any if name in used else msgspec.Raw,
+            msgspec.field(default=None, name=name),
+        )
+        for place, name in enumerate(names)
+    ]
+    line = msgspec.defstruct("Line", fields, forbid_unknown_fields=True, gc=False)
+    return msgspec.json.Decoder(line).decode
 
 
-def _column(objects: list[dict[str, Any]], name: str) -> list[str]:
-    values = [each.get(name) for each in objects]
-    if "." in name:
-        outer, _, inner = name.partition(".")
-        for index, each in enumerate(objects):
-            if isinstance(nested := each.get(outer), dict):
-                values[index] = nested.get(inner)
-    return trimmed(["" if value is None else str(value) for value in values])
+def _texts(values: list[Any]) -> list[str]:
+    try:
+        return trimmed(values)
+    except TypeError:
+        return trimmed(["" if value is None else str(value) for value in values])

@@ -3,11 +3,23 @@
 import math
 import re
 
+import numpy as np
+from numpy.typing import NDArray
+
 _GROUPING = re.compile(r"(?<=\d)[\s'\N{RIGHT SINGLE QUOTATION MARK}](?=\d{3}(?!\d))")
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _POINT_IS_DECIMAL = re.compile(r"[+-]?(\d+|[1-9]\d{0,2}(,\d\d)*(,\d{3})+)?(\.\d*)?([eE][+-]?\d+)?")
 _COMMA_IS_DECIMAL = re.compile(r"[+-]?(\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d+)?([eE][+-]?\d+)?")
 _LONGEST = 40
+
+
+def are_digits(texts: list[str]) -> bool:
+    return all(texts) and "".join(texts).encode().isdigit()
+
+
+def whole_numbers(texts: list[str]) -> NDArray[np.int64] | None:
+    """None unless all are plain digits. One that is too large becomes the largest there is."""
+    return np.fromstring(" ".join(texts), np.int64, sep=" ") if are_digits(texts) else None
 
 
 def could_be_either(text: str) -> bool:

@@ -15,6 +15,7 @@ MAX_URL_CHARACTERS = 2_000_000_000
 """Of all the distinct URLs together."""
 
 _WHOLE, _LEAST, _SEEN_IN_FULL = range(3)
+_TOTALS = ("Total", "TOTAL", "total", "Grand Total")
 
 
 @dataclass(slots=True)
@@ -66,6 +67,8 @@ class Objects:
     def finish(self, findings: Findings) -> tuple[list[str], NDArray[np.int64]]:
         """Each object's URL and size, which may be `UNKNOWN`."""
         urls = list(self._numbers)
+        if total := next((name for name in _TOTALS if name in self._numbers), None):
+            findings.note(f"{total!r} was read as a key; if that row sums the others, remove it.")
         self._numbers.clear()
         whole, least, seen_in_full = self._facts[:, : len(urls)]
         sizes = np.where(whole >= 0, whole, least)

@@ -30,8 +30,6 @@ class Rows:
         return self.findings.place(self.numbers[index])
 
     def only(self, wanted: NDArray[np.bool_]) -> "Rows":
-        if wanted.all():
-            return self
         flags = wanted.tolist()
         columns = {role: list(compress(values, flags)) for role, values in self.columns.items()}
         numbers, lines = list(compress(self.numbers, flags)), list(compress(self.lines, flags))
@@ -55,6 +53,8 @@ class Sieve:
 
 def each_distinct(values: Sequence[str], convert: Callable[[str], Any]) -> NDArray[Any]:
     """The converted values, at the cost of one call for each distinct one."""
+    if values[0] == values[-1] and values.count(values[0]) == len(values):
+        return np.array([convert(values[0])]).repeat(len(values), axis=0)
     places = {value: place for place, value in enumerate(dict.fromkeys(values))}
     converted = np.array(list(map(convert, places)))
     return converted[np.fromiter(map(places.__getitem__, values), np.intp, len(values))]

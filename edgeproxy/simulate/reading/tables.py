@@ -3,12 +3,12 @@
 import csv
 import re
 from collections.abc import Generator, Iterable, Iterator
-from itertools import repeat
 from typing import NamedTuple
 
 from edgeproxy.errors import errors_placed
 from edgeproxy.simulate.reading.columns import SIZE_ROLES, find_roles, layout_of, missing_role
 from edgeproxy.simulate.reading.findings import Findings, Reason
+from edgeproxy.simulate.reading.numbers import are_digits
 from edgeproxy.simulate.reading.options import ReadOptions
 from edgeproxy.simulate.reading.rows import Rows, is_blank_or_comment, trimmed
 from edgeproxy.simulate.reading.source import MAX_LINE_CHARACTERS, Lines
@@ -18,6 +18,7 @@ MAX_LINES_A_ROW = 20
 """A quoted value may hold line breaks."""
 
 _W3C_HEADER = re.compile(r'\s*"?#Fields:', re.IGNORECASE)
+_NAMES_A_SIZE = re.compile("size|bytes|len", re.IGNORECASE)
 _BEGINS_WITH_A_LETTER = re.compile(r"[\W_]*+[^\W\d].*")
 
 
@@ -82,7 +83,8 @@ class TableReader:
         self._separator = header.separator
         self._names = header.names
         self._places = {role: header.names.index(name) for role, name in self._layout.names.items()}
-        self._size_place = next(self._places[role] for role in SIZE_ROLES if role in self._places)
+        self._size_role = next(role for role in SIZE_ROLES if role in self._places)
+        self._size_place = self._places[self._size_role]
         self._least_width = max(self._places.values()) + 1
         if header.separator in (None, " "):
             # A value that is left out shifts the others.
@@ -93,22 +95,24 @@ class TableReader:
         separator, width, lines = self._separator or "\t", len(self._names), batch.texts
         if separator == " " or not lines:
             return None
-        text = separator.join(lines)
+        # Each row ends in a field that no line can hold, which shows whether all are as wide.
+        text = f"{separator}\0{separator}".join([*lines, ""])
         if '"' in text and self._separator:
             try:
-                rows = list(csv.reader([*lines, ""], delimiter=separator, skipinitialspace=True))
+                [fields] = csv.reader([text], delimiter=separator, skipinitialspace=True)
             except csv.Error:
                 return None
-            if rows.pop() or len(rows) < len(lines) or set(map(len, rows)) != {width}:
-                return None
-            fields = [field for row in rows for field in row]
-        elif set(map(str.count, lines, repeat(separator))) == {width - 1}:
-            fields = text.split(separator)
         else:
+            fields = text.split(separator)
+        stride = width + 1
+        if fields.pop() or len(fields) != stride * len(lines):
             return None
-        columns = {role: trimmed(fields[place::width]) for role, place in self._places.items()}
-        sizes = fields[self._size_place :: width]
-        if not (all(sizes) and "".join(sizes).isdigit()):
+        if fields[width::stride].count("\0") != len(lines):
+            return None
+        columns = {role: fields[place::stride] for role, place in self._places.items()}
+        if " " in text or not text.isascii() or (separator != "\t" and "\t" in text):
+            columns = {role: trimmed(values) for role, values in columns.items()}
+        if not are_digits(columns[self._size_role]):
             return None
         numbers = range(batch.first_number, batch.first_number + len(lines))
         return Rows(self._layout, numbers, lines, columns, self._findings)
@@ -164,7 +168,8 @@ class TableReader:
     def _header_in(self, line: str, fitting: list[str] | None) -> Header | None:
         if fitting and not _BEGINS_WITH_A_LETTER.fullmatch(fitting[self._size_place][:100]):
             return None
-        if not _W3C_HEADER.match(line) and (not fitting and line.lstrip().startswith("#")):
+        is_comment = not fitting and line.lstrip().startswith("#") and not _W3C_HEADER.match(line)
+        if is_comment or not (self._options.columns or _NAMES_A_SIZE.search(line)):
             return None
         header = as_header(line, self._options)
         same_kind = header.separator == self._separator or len(header.roles) >= len(self._places)

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edgeproxy.errors import UserError
-from edgeproxy.simulate.reading.dates import DAY_SECONDS, is_time_of_day, parse_moment
+from edgeproxy.simulate.reading.dates import DAY_SECONDS, is_time_of_day, iso_seconds, parse_moment
 from edgeproxy.simulate.reading.findings import Findings, example
-from edgeproxy.simulate.reading.numbers import could_be_either, parse_number
+from edgeproxy.simulate.reading.numbers import could_be_either, parse_number, whole_numbers
 from edgeproxy.simulate.reading.rows import Rows, each_distinct
 
 Floats = NDArray[np.float64]
@@ -40,10 +40,12 @@ class Times:
         if "date" in rows.columns:
             pairs = zip(rows.columns["date"], texts, strict=True)
             texts = [f"{day} {time}" if is_time_of_day(time) else time for day, time in pairs]
-        try:
-            seconds = self._scaled(np.fromiter(map(float, texts), float, len(texts)), rows)
-            shifts = np.zeros(len(texts))
-        except ValueError:
+        shifts = np.zeros(len(texts))
+        if (numbers := _plain_numbers(texts)) is not None:
+            seconds = self._scaled(numbers, rows)
+        elif (in_utc := iso_seconds(texts)) is not None:
+            seconds = in_utc
+        else:
             seconds, shifts = self._spelled(texts, rows)
         if "elapsed" in rows.columns:
             seconds = _started(seconds, rows)
@@ -129,6 +131,15 @@ class Times:
             return numbers
         seconds = _in_seconds(numbers, self._unnamed_unit)
         return np.where(seconds < MAX_SECONDS / 1e4, math.nan, seconds)
+
+
+def _plain_numbers(texts: list[str]) -> Floats | None:
+    if texts[0].isdigit() and (whole := whole_numbers(texts)) is not None:
+        return np.where(whole < np.iinfo(np.int64).max, whole, math.nan)
+    try:
+        return np.fromiter(map(float, texts), float, len(texts))
+    except ValueError:
+        return None
 
 
 def _unit_for(typical: float) -> float:

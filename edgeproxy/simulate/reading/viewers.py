@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edgeproxy.errors import UserError
-from edgeproxy.simulate.reading.findings import Findings
+from edgeproxy.simulate.reading.findings import Findings, printable
 from edgeproxy.simulate.reading.rows import Rows, each_distinct
 
 MAX_CELLS = 1024
@@ -59,7 +59,7 @@ class Viewers:
         if len(self._cells) > 1 and not self._file_without_cells:
             names = sorted(self._cells, key=_natural_order)
             self._places = np.argsort([self._cells[name] for name in names])
-            return names
+            return list(map(printable, names))
         if self._cells and self._file_without_cells:
             note(
                 f"{self._file_without_cells} names no cells, so all requests were spread by client."
@@ -80,7 +80,7 @@ class Viewers:
     def of(self, records: NDArray[Any], first_position: int) -> NDArray[Any]:
         """The trace's `viewer`, for records that are in their final order."""
         if self._places is not None:
-            return self._places[records["cell"]]
+            return np.take(self._places, np.asarray(records["cell"], np.intp))
         clients: NDArray[np.uint32] = records["client"]
         if not self._anonymous:
             return clients
