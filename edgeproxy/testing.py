@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from edgeproxy.placement.planner import InvalidPlacement, checked_result, first_limits
+from edgeproxy.placement.abilities import InvalidPlacement, first_limits
+from edgeproxy.placement.planner import checked_result
 from edgeproxy.plugin import CellDemand, Placement, Policy, Problem, Result
 
 __all__ = ["PolicyContract", "check_plan", "sample_problem"]

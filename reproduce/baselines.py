@@ -2,10 +2,7 @@
 
 from collections import OrderedDict
 
-import numpy as np
-
-from edgeproxy.plugin import FloatArray, IntArray
-from edgeproxy_policies.knapsack import falling, first_fit
+from edgeproxy.plugin import IntArray
 
 
 class Lru:
@@ -20,8 +17,3 @@ class Lru:
         self.held.move_to_end(item)
         while self._free < 0:
             self._free += self._size[self.held.popitem(last=False)[0]]
-
-
-def most_frequent(counts: FloatArray, size: IntArray, capacity: int) -> IntArray:
-    """What LFU holds, if it counts requests for items that it does not hold as well."""
-    return first_fit(falling(counts)[: np.count_nonzero(counts)], size, capacity)

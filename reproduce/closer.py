@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 
 from edgeproxy.plugin import FloatArray, IntArray, Placement, Problem
 from edgeproxy_policies.closer import Closer
-from reproduce.baselines import Lru, most_frequent
+from edgeproxy_policies.knapsack import most_frequent
+from reproduce.baselines import Lru
 from tests.policies.problems import least_delay, make_problem, mean_delay, zipf
 
 CELLS, CAPACITY, REQUESTS = 4, 2000, 60_000

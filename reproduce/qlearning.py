@@ -6,9 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.figure import Figure
 
+from edgeproxy_policies.knapsack import most_frequent
 from edgeproxy_policies.qlearning import Auction, QLearning
 from edgeproxy_policies.reading import NO_ITEMS
-from reproduce.baselines import Lru, most_frequent
+from reproduce.baselines import Lru
 from tests.policies.problems import by_cell, make_problem, zipf
 
 CELLS, ITEMS, PERIODS, REQUESTS = 10, 1000, 120, 1000

@@ -18,10 +18,11 @@ from edgeproxy.cell.cluster import ClusterPort
 from edgeproxy.cell.holdings import Holdings
 from edgeproxy.cell.limiter import Limiter
 from edgeproxy.cell.mover import Mover
+from edgeproxy.cell.policy import start_policy
 from edgeproxy.cell.ports import address_of, listen_on, serve_app
 from edgeproxy.cell.reloading import awaiting_restart, prepare
 from edgeproxy.cell.reporting import route_statuses, sibling_statuses, store_status
-from edgeproxy.cell.rounds import PlanningRounds, check_policy
+from edgeproxy.cell.rounds import PlanningRounds
 from edgeproxy.config import Config
 from edgeproxy.errors import UserError, describe_os_error
 from edgeproxy.group.auth import Signer
@@ -36,6 +37,7 @@ from edgeproxy.operate.jobs import Jobs
 from edgeproxy.operate.prefetching import Prefetcher
 from edgeproxy.operate.purging import Purger
 from edgeproxy.placement.demand import DemandCounter
+from edgeproxy.placement.homes import Homes
 from edgeproxy.placement.plan import PlanInForce
 from edgeproxy.proxy.finder import Finder
 from edgeproxy.proxy.for_siblings import ItemService
@@ -113,7 +115,7 @@ class Cell:
     async def _start(self) -> None:
         config, stops = self.config, self._stops
         # Whatever the user may have to put right fails here, before anything is logged.
-        limits = await check_policy(config)
+        policy = await start_policy(config, self.stats)
         viewers = self._listen(config.listen, "--listen")
         secure = self._listen(config.tls_listen, "--tls-listen") if config.tls_listen else None
         admin = self._listen(config.admin, "--admin")
@@ -130,17 +132,19 @@ class Cell:
             self._access_log = AccessLog(config.access_log, config, self.name, self.stats)
             stops.push_async_callback(asyncio.to_thread, self._access_log.close)
         directory = config.cache_dir or self._temporary_directory()
+        homes = Homes(self.name)
         self.store = await asyncio.to_thread(
             Store,
             directory,
             self.router.unscoped_origin,
-            config.capacity,
+            policy.room,
+            homes,
             config.memory,
             self.stats,
         )
         stops.push_async_callback(self.store.disk.close)
-        cluster_port = self._assemble(instance)
-        self._limiter.impose(limits)
+        cluster_port = self._assemble(instance, homes)
+        self._limiter.impose(policy.limits)
 
         admin_app = make_admin_app(self.stats, self.status)
         self._api.add_to(admin_app)
@@ -155,7 +159,8 @@ class Cell:
         stops.push_async_callback(self._listener.drain, config.drain_timeout)
         self._run(self._limiter.run())
         self._run(self._mover.run())
-        self._run(self.rounds.run())
+        if policy.plans:
+            self._run(self.rounds.run())
         self.ready = True
         served = self.router.main_origin if len(routes) == 1 else f"{len(routes)} routes"
         also = f" and https://{self.tls_address}" if secure else ""
@@ -165,7 +170,7 @@ class Cell:
             *(len(self.store), directory),
         )
 
-    def _assemble(self, instance: str) -> ClusterPort:
+    def _assemble(self, instance: str, homes: Homes) -> ClusterPort:
         config, stats, clock, store = self.config, self.stats, self._clock, self.store
         router, hop = self.router, self._hop
         signer = Signer(config.secret or b"")
@@ -173,7 +178,7 @@ class Cell:
             name=self.name, instance=instance, origin=router.main_origin, capacity=config.capacity
         )
         peers = config.peer if config.cluster else ()
-        self.group = group = Group(me, peers, signer, config.sibling_timeout, stats)
+        self.group = group = Group(me, homes, peers, signer, config.sibling_timeout, stats)
         self._stops.callback(group.close)
         self.transfers = Transfers(store)
         self._stops.push_async_callback(self.transfers.close)

@@ -11,7 +11,7 @@ from edgeproxy.observe.stats import Stats
 from edgeproxy.observe.status import FigureStatus, PlanStatus
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.placement.plan import Plan, PlanInForce, Report
-from edgeproxy.placement.retention import plannable_bytes
+from edgeproxy.placement.room import plannable_bytes
 from edgeproxy.rules.keys import ItemName, items_in
 from edgeproxy.store.item import LARGEST_USUAL_FOOTPRINT
 from edgeproxy.store.store import Store
@@ -46,18 +46,11 @@ class Holdings:
     async def report(self) -> bytes:
         """End the period, and say what was asked for in it."""
         tally = self._demand.take()
-        keys = list(tally)
-        report = Report(
-            cell=self._name,
-            capacity=plannable_bytes(self._store.retention.capacity, LARGEST_USUAL_FOOTPRINT),
-            plan_version=self._in_force.plan.version,
-            keys=keys,
-            counts=[count for count, _ in tally.values()],
-            sizes=[size for _, size in tally.values()],
-            held=[all(map(self._store.holds, names)) async for names in _items_of(keys)],
-            sibling_delay=self._stats.sibling_delay.value,
-            origin_delay=self._stats.origin_delay.value,
-        )
+        held = [all(map(self._store.holds, names)) async for names in _items_of(list(tally))]
+        capacity = plannable_bytes(self._store.retention.capacity, LARGEST_USUAL_FOOTPRINT)
+        report = Report.of(self._name, capacity, self._in_force.plan.version, tally, held)
+        report.sibling_delay = self._stats.sibling_delay.value
+        report.origin_delay = self._stats.origin_delay.value
         return messages.encode(report)
 
     async def adopt(self, encoded: bytes) -> None:

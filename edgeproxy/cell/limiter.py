@@ -8,6 +8,8 @@ from edgeproxy.config.routes import RouteSettings
 from edgeproxy.errors import UserError
 from edgeproxy.group.members import Group
 from edgeproxy.observe.status import TenantStatus
+from edgeproxy.placement.asking import allowed_siblings
+from edgeproxy.placement.retention import Retention
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.keys import split_resource
 from edgeproxy.rules.limits import Limits
@@ -37,15 +39,15 @@ class Limiter:
         self._group = group
         self._tenants: list[Tenant] = []
         self._route_hosts: Mapping[bytes, str] = {}
-        self._outside_last_plan: list[int] = []
         self._to_drop: list[int] = []
         self._has_work = asyncio.Event()
 
     def impose(self, limits: Limits) -> None:
         store, retention = self._store, self._store.retention
-        asked = None if limits.siblings is None else limits.siblings.get(self._group.me.name, ())
-        self._group.ask_only(asked)
+        self._group.ask_only(allowed_siblings(limits, self._group.me.name), limits.use_homes)
         retention.planned_only = limits.planned_only
+        if not isinstance(retention, Retention):
+            return  # Quotas can only have come from a planner with another policy.
         route_hosts = self._router.hosts_by_scope
         if (limits.tenants, route_hosts) != (self._tenants, self._route_hosts):
             self._tenants, self._route_hosts = limits.tenants, route_hosts
@@ -57,23 +59,23 @@ class Limiter:
         self._has_work.set()
 
     def note_plan(self) -> None:
-        """Where only the plan may be kept, a copy outlasts it by a period, for siblings' sake."""
-        retention = self._store.retention
-        outside = retention.unplanned() if retention.planned_only else []
-        self._to_drop, self._outside_last_plan = self._outside_last_plan, outside
+        self._to_drop = self._store.retention.left_over()
         self._has_work.set()
 
     def status(self) -> list[TenantStatus]:
         names = [*(tenant.name for tenant in self._tenants), ""]
-        shares = zip(names, self._store.retention.shares, strict=False)
+        retention = self._store.retention
+        shares = zip(
+            names, retention.shares if isinstance(retention, Retention) else [], strict=False
+        )
         return [TenantStatus(name, share.used, share.quota) for name, share in shares]
 
     async def run(self) -> None:
         while await self._has_work.wait():
             self._has_work.clear()
             await self._drop_unplanned()
-            if self._tenants:
-                await self._find_owners()
+            if self._tenants and isinstance(self._store.retention, Retention):
+                await self._find_owners(self._store.retention)
 
     def _owner_of(self, tenants: TenantMap, resource: bytes) -> int:
         scope, target = split_resource(resource)
@@ -88,12 +90,12 @@ class Limiter:
                 store.delete([number for number in held if not retention.is_planned(number)])
                 await store.disk.catch_up()
 
-    async def _find_owners(self) -> None:
+    async def _find_owners(self, retention: Retention) -> None:
         """Of the items from before the quotas. Only their files know their URLs."""
         store, entries = self._store, self._store.index.entries
-        for batch in batches(store.retention.unowned()):
+        for batch in batches(retention.unowned()):
             held = [(number, entries[number]) for number in batch if number in entries]
             labels = await read_labels(store, held)
             for (number, entry), label in zip(held, labels, strict=True):
                 if label and store.owner_of and entries.get(number) is entry:
-                    store.retention.assign(number, store.owner_of(label[0]))
+                    retention.assign(number, store.owner_of(label[0]))

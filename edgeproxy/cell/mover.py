@@ -6,6 +6,7 @@ from time import perf_counter
 
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.observe.stats import Stats
+from edgeproxy.placement.asking import Motive
 from edgeproxy.proxy.finder import Finder
 from edgeproxy.proxy.reader import ObjectReader, Sink
 from edgeproxy.proxy.recent import RecentSet
@@ -60,7 +61,7 @@ class Mover:
         if fields is None or self._finder.transfers.full:
             return
         # A single slice is asked for by range, in case the object is large.
-        want = Want(to, RequestFields(fields), index, ranged=len(names) == 1)
+        want = Want(to, RequestFields(fields), index, ranged=len(names) == 1, motive=Motive.PLAN)
         began, moved = perf_counter(), 0
 
         async def count(content: memoryview, outcome: Outcome) -> None:

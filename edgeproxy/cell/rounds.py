@@ -6,47 +6,18 @@ from pathlib import Path
 from time import monotonic
 
 from edgeproxy.cell.holdings import Holdings
-from edgeproxy.cell.limiter import check_tenants
+from edgeproxy.cell.policy import policy_setup
 from edgeproxy.config import Config
-from edgeproxy.errors import errors_placed
 from edgeproxy.group import messages
 from edgeproxy.group.members import Group
 from edgeproxy.observe.stats import Stats
-from edgeproxy.placement.jobs import Job, Setup
-from edgeproxy.placement.process import PolicyProcess, try_policy
-from edgeproxy.placement.registry import require_policy
+from edgeproxy.placement.jobs import Job
+from edgeproxy.placement.process import PolicyProcess
 from edgeproxy.routing.router import Router
-from edgeproxy.rules.limits import Limits
 
 log = logging.getLogger(__name__)
 
 COUNT_EVERY_SECONDS = 0.1
-
-
-async def check_policy(config: Config) -> Limits:
-    """The limits that hold until the first plan. Raises UserError."""
-    with errors_placed(config.file):
-        # The default sets no limits, so a plain cell need not wait for a process to say so.
-        if config.policy == Config.policy and not config.policy_options:
-            require_policy(config.policy)
-            return Limits()
-        limits = await try_policy(_setup(config, ""))
-        check_tenants(limits.tenants, config.routes)
-    return limits
-
-
-def _setup(config: Config, planner: str) -> Setup:
-    return Setup(
-        planner=planner,
-        policy=config.policy,
-        options=dict(config.policy_options),
-        option_directories=dict(config.option_directories),
-        smoothing=config.smoothing,
-        max_items=config.demand_items,
-        sibling_delay=config.sibling_delay,
-        origin_delay=config.origin_delay,
-        timeout=config.plan_timeout,
-    )
 
 
 class PlanningRounds:
@@ -69,7 +40,7 @@ class PlanningRounds:
         self._stats = stats
         self._period_began = monotonic()
         self._requests_seen: dict[str, int] = {}
-        self._policy = PolicyProcess(_setup(config, group.me.name))
+        self._policy = PolicyProcess(policy_setup(config, group.me.name))
 
     async def run(self) -> None:
         try:

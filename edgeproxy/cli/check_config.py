@@ -5,8 +5,8 @@ import asyncio
 import os
 import time
 
+from edgeproxy.cell.policy import start_policy
 from edgeproxy.cell.reloading import prepare
-from edgeproxy.cell.rounds import check_policy
 from edgeproxy.config import add_flags, load_config
 from edgeproxy.errors import UserError
 from edgeproxy.observe.logs import start_logging
@@ -25,7 +25,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise UserError("the file is named twice; give it with or without --config")
     arguments.config = arguments.config or arguments.file
     config = load_config(arguments, os.environ)
-    asyncio.run(check_policy(config))
+    asyncio.run(start_policy(config, Stats()))
     routes, _ = prepare(config, Hop("check", "", Stats(), time.time))
     print(f"{config.file or 'The configuration'} is valid.")
     for route in routes:

@@ -9,16 +9,15 @@ from dataclasses import replace
 from pathlib import Path
 
 from edgeproxy.cli.tables import printable, table
-from edgeproxy.config import Config
 from edgeproxy.config.files import decode_text, read_text
 from edgeproxy.config.sources import add_option_flag, parse_options
-from edgeproxy.errors import UserError, describe_raised, errors_placed, one_line
+from edgeproxy.errors import errors_placed
 from edgeproxy.observe.logs import start_logging
-from edgeproxy.placement.planner import InvalidPlacement, checked_result
+from edgeproxy.placement.planner import checked_result, policy_faults
 from edgeproxy.placement.problem_file import MAX_FILE_BYTES, read_problem
 from edgeproxy.placement.registry import load_policy, require_policy
 from edgeproxy.placement.state_file import StateFile
-from edgeproxy.plugin import Limits, Policy, Problem, Result
+from edgeproxy.plugin import Limits, Problem, Result
 from edgeproxy.units import format_size
 
 KEYS_SHOWN = 5
@@ -29,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("problem", metavar="PROBLEM.json", help="- for standard input")
     parser.add_argument(
         "--policy",
-        default=Config.policy,
+        default="closer",
         metavar="NAME",
         help="one that `edgeproxy policies` lists (default: %(default)s)",
     )
@@ -54,7 +53,9 @@ def run(arguments: argparse.Namespace) -> int:
     beside_file = dict.fromkeys(options.keys() - flagged, str(Path(arguments.problem).parent))
     # What a policy prints must not spoil the JSON.
     with redirect_stdout(sys.stderr):
-        result = _plan(name, load_policy(name, {**options, **flagged}, beside_file), problem)
+        policy = load_policy(name, {**options, **flagged}, beside_file)
+        with policy_faults(name):
+            result = checked_result(policy, problem)
     if state_file:
         state_file.save(result.state)
     print(_as_json(problem, result) if arguments.json else "\n\n".join(_tables(problem, result)))
@@ -66,17 +67,6 @@ def _read(path: str) -> tuple[str, str]:
         return path, read_text(Path(path), MAX_FILE_BYTES)
     raw = sys.stdin.buffer.read(MAX_FILE_BYTES + 1)
     return "standard input", decode_text(raw, "standard input", MAX_FILE_BYTES)
-
-
-def _plan(name: str, policy: Policy, problem: Problem) -> Result:
-    try:
-        return checked_result(policy, problem)
-    except InvalidPlacement as error:
-        raise UserError(f"policy {name!r} gave an invalid plan: {error}") from None
-    except ValueError as error:
-        raise UserError(f"policy {name!r}: {one_line(error)}") from None
-    except Exception as error:
-        raise UserError(f"policy {name!r} {describe_raised(error)}") from None
 
 
 def _as_json(problem: Problem, result: Result) -> str:
@@ -116,6 +106,8 @@ def _limits(problem: Problem, limits: Limits) -> Iterator[str]:
         yield f"Tenant {quota.tenant.name} may fill {quota.share:.1%} of each cell."
     if limits.planned_only:
         yield "Cells keep nothing else."
+    if not limits.use_homes:
+        yield "Cells fetch from the origin for themselves, not through homes."
     if limits.siblings is not None and not any(limits.siblings.values()):
         yield "Cells ask no sibling."
     elif limits.siblings is not None:

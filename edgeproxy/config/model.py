@@ -75,7 +75,7 @@ class Config:
         values.parse_path, "FILE", None, "a file with the group's secret, as EDGEPROXY_SECRET"
     )
 
-    policy: str = _setting(str.strip, "NAME", "closer", "the plugin that decides what cells hold")
+    policy: str = _setting(str.strip, "NAME", "adaptive", "the plugin that decides what cells hold")
     plan_every: Period = _setting(
         parse_period, "PERIOD", "30s", "a time, or the group's requests as in 1000req"
     )

@@ -8,10 +8,10 @@ from contextlib import suppress
 
 from edgeproxy.group import messages
 from edgeproxy.group.auth import Signer
-from edgeproxy.group.homes import home_of
 from edgeproxy.group.messages import Hello, MalformedMessage
 from edgeproxy.group.sibling import Sibling
 from edgeproxy.observe.stats import Stats
+from edgeproxy.placement.homes import Homes
 from edgeproxy.units import Address
 from edgeproxy.upstream.connection import Unreachable, UpstreamError
 
@@ -24,7 +24,13 @@ SIBLING_FAILURES = (UpstreamError, MalformedMessage)
 
 class Group:
     def __init__(
-        self, me: Hello, peers: Iterable[Address], signer: Signer, timeout: float, stats: Stats
+        self,
+        me: Hello,
+        homes: Homes,
+        peers: Iterable[Address],
+        signer: Signer,
+        timeout: float,
+        stats: Stats,
     ) -> None:
         self.me = me
         self.timeout = timeout
@@ -33,7 +39,8 @@ class Group:
         self.askable: dict[str, Sibling] = {}
         """The live siblings that this cell may ask for content."""
         self._allowed: Collection[str] | None = None
-        self._capacities = {me.name: me.capacity}
+        self.use_homes = True
+        self.homes = homes
         self._former_origins: deque[str] = deque(maxlen=MAX_FORMER_ORIGINS)
         self._stats = stats
         self._watchers: list[asyncio.Task[None]] = []
@@ -55,11 +62,11 @@ class Group:
 
     def home(self, resource: bytes, slice_index: int) -> Sibling | None:
         """None if it is this cell."""
-        return self.live.get(home_of(resource, slice_index, self._capacities))
+        return self.live.get(self.homes.of(resource, slice_index))
 
-    def ask_only(self, names: Collection[str] | None) -> None:
+    def ask_only(self, names: Collection[str] | None, use_homes: bool) -> None:
         """None means every sibling. Homes are then chosen among those, and this cell."""
-        self._allowed = names
+        self._allowed, self.use_homes = names, use_homes
         self._recount()
 
     def change_origin(self, origin: str) -> None:
@@ -147,5 +154,5 @@ class Group:
         self.live = {hello.name: sibling for hello, sibling in hellos}
         hellos = [pair for pair in hellos if self._allowed is None or pair[0].name in self._allowed]
         self.askable = {hello.name: sibling for hello, sibling in hellos}
-        self._capacities = {hello.name: hello.capacity for hello, _ in hellos}
-        self._capacities[self.me.name] = self.me.capacity
+        cells = [*(hello for hello, _ in hellos if self.use_homes), self.me]
+        self.homes.spread_over({cell.name: cell.capacity for cell in cells})

@@ -7,6 +7,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from edgeproxy.observe.outcome import Outcome
+from edgeproxy.placement.asking import Motive
 from edgeproxy.rules.fields import Pair
 from edgeproxy.rules.head import Head
 
@@ -67,6 +68,7 @@ class Ask(Struct, kw_only=True):
     ranged: bool
     fetching: Fetching
     heartbeat_seconds: Annotated[float, Meta(gt=0)]
+    motive: Motive = Motive.DEMAND
 
 
 class Offer(Struct, kw_only=True, tag="offer"):

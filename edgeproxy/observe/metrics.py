@@ -111,6 +111,7 @@ class _CellCollector(Collector):
         yield _gauge("store_planned_bytes", "Disk space under planned items.", store.planned_bytes)
         yield _gauge("store_items", "Items held.", store.items)
         yield _counter("store_evictions", "Items dropped to make room.", stats.evictions)
+        yield _counter("keeper_failures", "Faults of the policy's keeper.", stats.keeper_failures)
         yield _counters("store_errors", "Disk trouble.", "kind", stats.store_errors)
         held = {(each.name,): each.bytes for each in status.tenants}
         quotas = {(each.name,): each.quota_bytes for each in status.tenants}

@@ -58,6 +58,7 @@ class Stats:
         self.evictions = 0
         self.store_errors = dict.fromkeys(("read", "write", "damaged"), 0)
         self.plan_failures = dict.fromkeys(("raised", "timeout", "invalid", "crashed"), 0)
+        self.keeper_failures = 0
         self.moved_bytes = dict.fromkeys(("sibling", "origin"), 0)
         self.purges = dict.fromkeys(("hard", "soft"), 0)
         self.prefetched_bytes = 0

@@ -19,6 +19,7 @@ from edgeproxy.operate.orders import (
     Url,
     parse_url,
 )
+from edgeproxy.placement.asking import Motive
 from edgeproxy.proxy.finder import Finder
 from edgeproxy.proxy.reader import ObjectReader
 from edgeproxy.proxy.replay import ObjectChanged
@@ -136,7 +137,12 @@ class _Prefetch:
             raise _Skipped("its route bypasses the cache")
         while self._finder.transfers.full:
             await asyncio.sleep(YIELD_SECONDS)
-        want = Want(to, self._fields, ranged=to.route.settings.cache_first is not None)
+        want = Want(
+            to,
+            self._fields,
+            ranged=to.route.settings.cache_first is not None,
+            motive=Motive.PREFETCH,
+        )
         lead = await self._finder.obtain(want)
         status, fields = _head_of(lead)
         announced = task.is_manifest or is_manifest(to.target, fields.get(b"content-type"))

@@ -1,7 +1,8 @@
 """The group's demand, smoothed over periods.
 
-Each period's rate enters with a fixed weight, as in Eq. 4 of Mahboob, Kar, Chakareski and Alam,
-"CLoSER". Requests a second stand in for its shares of a window.
+Each period enters with a fixed weight, as in Eq. 4 of Mahboob, Kar, Chakareski and Alam,
+"CLoSER". Requests and seconds are smoothed apart, so that a burst which ends a period early
+counts for its requests and no more.
 """
 
 from collections.abc import Sequence
@@ -27,6 +28,9 @@ class DemandHistory:
         self.places: dict[bytes, int] = {}
         self.sizes: IntArray = np.empty(0, np.int64)
         self.rates: FloatArray = np.empty(0)
+        self.latest_rates: FloatArray = np.empty(0)
+        self.seconds = 0.0
+        """A period's length, smoothed."""
         self._rows: dict[str, Row] = {}
 
     def row_of(self, cell: str) -> Row:
@@ -48,31 +52,37 @@ class DemandHistory:
         }
         count = len(places)
         sizes = np.concatenate([self.sizes, np.zeros(count - len(self.sizes), np.int64)])
-        one_request = weight / seconds
+        old_seconds = (1 - weight) * (self.seconds or seconds)
+        self.seconds = old_seconds + weight * seconds
+        one_request, fading = weight / self.seconds, old_seconds / self.seconds
         floor = one_request * FORGOTTEN_BELOW
         counts = {report.cell: report.counts for report in reports}
         for report in reports:
             sizes[reported[report.cell]] = report.sizes
 
-        total = np.zeros(count)
+        total, latest = np.zeros(count), np.zeros(count)
         for cell in sorted(self._rows.keys() | reported.keys()):
             items, rates = self.row_of(cell)
             smoothed = np.zeros(count)
-            smoothed[items] = (1 - weight) * rates
+            smoothed[items] = fading * rates
             if cell in reported:
-                smoothed[reported[cell]] += one_request * np.array(counts[cell], float)
+                new = np.array(counts[cell], float)
+                smoothed[reported[cell]] += one_request * new
+                latest[reported[cell]] += new / self.seconds
             items = np.flatnonzero(smoothed >= floor)
             self._rows[cell] = (items, smoothed[items])
             total[items] += smoothed[items]
-        self._keep_most_wanted(list(places), sizes, total)
+        self._keep_most_wanted(list(places), sizes, total, latest)
 
-    def _keep_most_wanted(self, keys: list[bytes], sizes: IntArray, total: FloatArray) -> None:
+    def _keep_most_wanted(
+        self, keys: list[bytes], sizes: IntArray, total: FloatArray, latest: FloatArray
+    ) -> None:
         kept = np.argsort(-total, kind="stable")[: min(np.count_nonzero(total), self._max_items)]
         new_place = np.full(len(keys), -1)
         new_place[kept] = np.arange(len(kept))
-        self.keys = [keys[place] for place in kept.tolist()]
-        self.places = {key: place for place, key in enumerate(self.keys)}
-        self.sizes, self.rates = sizes[kept], total[kept]
+        self.keys = list(map(keys.__getitem__, kept.tolist()))
+        self.places = dict(zip(self.keys, range(len(kept)), strict=True))
+        self.sizes, self.rates, self.latest_rates = sizes[kept], total[kept], latest[kept]
         rows = {cell: (new_place[items], rates) for cell, (items, rates) in self._rows.items()}
         self._rows = {
             cell: (items[items >= 0], rates[items >= 0])

@@ -44,4 +44,6 @@ class Verdict(Struct, kw_only=True):
     why: str = ""
     malformed_reports: int = 0
     first_limits: Limits | None = None
+    plans: bool = True
+    keeps: bool = False
     warnings: list[str] = []

@@ -4,6 +4,7 @@ from typing import Annotated
 
 import msgspec
 
+from edgeproxy.placement.demand import Tally
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.keys import ItemName, item_key, items_in, variant_of, vary_in
 from edgeproxy.rules.limits import Limits
@@ -27,6 +28,20 @@ class Report(msgspec.Struct, kw_only=True):
     def __post_init__(self) -> None:
         if not len(self.keys) == len(self.counts) == len(self.sizes) == len(self.held):
             raise ValueError("the lists of a report differ in length")
+
+    @classmethod
+    def of(
+        cls, cell: str, capacity: int, plan_version: int, tally: Tally, held: list[bool]
+    ) -> "Report":
+        return cls(
+            cell=cell,
+            capacity=capacity,
+            plan_version=plan_version,
+            keys=list(tally),
+            counts=[count for count, _ in tally.values()],
+            sizes=[size for _, size in tally.values()],
+            held=held,
+        )
 
 
 class Figure(msgspec.Struct, array_like=True):

@@ -1,17 +1,17 @@
 """Turns a period's reports into a problem for the policy, and its result into a plan."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import compress, islice
-from statistics import fmean
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import compress, islice, starmap
 
 from edgeproxy import plugin
+from edgeproxy.errors import UserError, describe_raised, one_line
+from edgeproxy.placement.abilities import InvalidPlacement, check_limits
+from edgeproxy.placement.delays import Delays
 from edgeproxy.placement.history import DemandHistory
 from edgeproxy.placement.plan import Figure, Plan, Report
 from edgeproxy.plugin import (
     CellDemand,
-    LimitingPolicy,
-    Limits,
     Placement,
     Policy,
     Problem,
@@ -23,37 +23,6 @@ from edgeproxy.rules.tenants import hosts_of
 
 MAX_FIGURES = 1000
 MAX_LABEL_LENGTH = 100
-ASSUMED_SIBLING_DELAY = 0.001
-LEAST_ORIGIN_TO_SIBLING_RATIO = 10
-"""An origin that answers quickly still costs backhaul, so a measured delay has this floor."""
-
-
-class InvalidPlacement(Exception):
-    pass
-
-
-@dataclass(frozen=True)
-class Delays:
-    """Configured delays. None means measured."""
-
-    sibling: float | None
-    origin: float | None
-
-    def resolve(self, reports: Sequence[Report]) -> tuple[float, float]:
-        sibling, origin = self.sibling, self.origin
-        if sibling is None:
-            sibling = _mean(report.sibling_delay for report in reports) or ASSUMED_SIBLING_DELAY
-        if origin is None:
-            floor = LEAST_ORIGIN_TO_SIBLING_RATIO * (sibling or ASSUMED_SIBLING_DELAY)
-            origin = max(_mean(report.origin_delay for report in reports), floor)
-        return min(sibling, origin), origin
-
-
-def first_limits(policy: Policy) -> Limits:
-    limits = policy.first_limits() if isinstance(policy, LimitingPolicy) else Limits()
-    if not isinstance(limits, Limits):
-        raise InvalidPlacement(f"first_limits returned {type(limits).__name__}, not Limits")
-    return limits
 
 
 def checked_result(policy: Policy, problem: Problem) -> Result:
@@ -65,7 +34,21 @@ def checked_result(policy: Policy, problem: Problem) -> Result:
         result.check(problem)
     except ValueError as error:
         raise InvalidPlacement(str(error)) from None
+    check_limits(policy, result.limits)
     return result
+
+
+@contextmanager
+def policy_faults(name: str) -> Iterator[None]:
+    """For commands, in which a policy's fault is the user's to see."""
+    try:
+        yield
+    except InvalidPlacement as error:
+        raise UserError(f"policy {name!r} gave an invalid plan: {error}") from None
+    except ValueError as error:
+        raise UserError(f"policy {name!r}: {one_line(error)}") from None
+    except Exception as error:
+        raise UserError(f"policy {name!r} {describe_raised(error)}") from None
 
 
 class Planner:
@@ -85,7 +68,7 @@ class Planner:
         self._history.add_period(reports, seconds, least_window=len(in_force.keys))
         version = 1 + max(in_force.version, *(report.plan_version for report in reports))
         previous = Placement.from_cells([self._held_by(report, in_force) for report in reports])
-        problem = self._problem(reports, previous, seconds, version)
+        problem = self._problem(reports, previous, version)
 
         result = checked_result(self._policy, problem)
         self.state = result.state
@@ -111,15 +94,14 @@ class Planner:
         places = self._history.places
         return sorted(places[key] for key in keys if key in places)
 
-    def _problem(
-        self, reports: Sequence[Report], previous: Placement, seconds: float, version: int
-    ) -> Problem:
+    def _problem(self, reports: Sequence[Report], previous: Placement, version: int) -> Problem:
         history = self._history
+        texts, hosts = self._described(history.keys)
         sibling_delay, origin_delay = self._delays.resolve(reports)
         return Problem(
             cells=[report.cell for report in reports],
             capacity=[report.capacity for report in reports],
-            keys=[_as_text(key) for key in history.keys],
+            keys=texts,
             size=history.sizes,
             rate=history.rates,
             sibling_delay=sibling_delay,
@@ -127,25 +109,32 @@ class Planner:
             demand=CellDemand.from_cells([history.row_of(report.cell) for report in reports]),
             previous=previous,
             state=self.state,
-            period_s=seconds,
+            period_s=history.seconds,
             seed=version,
-            hosts=[hosts_of(split_resource(key)[0], self.route_hosts) for key in history.keys],
+            hosts=hosts,
+            latest_rate=history.latest_rates,
         )
+
+    def _described(self, keys: list[bytes]) -> tuple[list[str], list[str]]:
+        """Each key as text, and its hosts."""
+        joined = b"\n".join([b"", *keys])
+        # With no routes, no key needs a look of its own.
+        if joined.isascii() and joined.count(b"\n/") == joined.count(b"\n") == len(keys):
+            return joined.decode().split("\n")[1:], [hosts_of(b"", self.route_hosts)] * len(keys)
+        parts = list(map(split_resource, keys))
+        hosts = {
+            scope: hosts_of(scope, self.route_hosts) for scope in {scope for scope, _ in parts}
+        }
+        return list(starmap(_as_text, parts)), [hosts[scope] for scope, _ in parts]
 
 
 def _name(report: Report) -> str:
     return report.cell
 
 
-def _mean(values: Iterable[float | None]) -> float:
-    return fmean([value for value in values if value is not None] or [0.0])
-
-
-def _as_text(key: bytes) -> str:
+def _as_text(scope: bytes, rest: bytes) -> str:
     # Policies rely on a key beginning with its path.
-    scope, rest = split_resource(key)
-    if scope and rest:
-        key = rest + b" route=" + scope
+    key = rest + b" route=" + scope if scope and rest else scope + rest
     # No target has a raw "#", so marking escapes with it keeps distinct keys distinct.
     if key.isascii():
         return key.decode()

@@ -10,11 +10,12 @@ from msgspec.msgpack import decode, encode
 
 from edgeproxy.errors import UserError
 from edgeproxy.placement.jobs import LENGTH, Job, Setup, Trial, Verdict
-from edgeproxy.rules.limits import Limits
 
 
-async def try_policy(setup: Setup) -> Limits:
-    """The policy's first limits. Raises UserError unless it starts with its options."""
+async def try_policy(setup: Setup) -> Verdict:
+    """What the policy does, and its first limits.
+
+    Raises UserError unless it starts with its options."""
     process = PolicyProcess(setup)
     try:
         verdict = await process.run(Trial())
@@ -24,7 +25,7 @@ async def try_policy(setup: Setup) -> Limits:
         raise UserError(
             f"the policy {setup.policy!r} {verdict.why}" if verdict.failure else verdict.why
         )
-    return verdict.first_limits
+    return verdict
 
 
 class PolicyProcess:

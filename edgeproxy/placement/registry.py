@@ -1,18 +1,15 @@
 """Finds policies by entry point, and builds one from the user's options.
 
-Only `policy_class` and `load_policy` import a policy or numpy, so the serving process can check a
-name cheaply.
+A name can be checked without importing its policy, which may bring numpy or numba.
 """
 
 import inspect
 from collections.abc import Mapping
 from importlib.metadata import EntryPoint, entry_points
-from typing import TYPE_CHECKING, cast
 
 from edgeproxy.errors import UserError, did_you_mean, one_line
-
-if TYPE_CHECKING:
-    from edgeproxy.plugin import Policy
+from edgeproxy.placement.options import arguments_for, declared_options
+from edgeproxy.plugin import Policy
 
 ENTRY_POINT_GROUP = "edgeproxy.policies"
 
@@ -40,8 +37,6 @@ def require_policy(name: str) -> EntryPoint:
 
 def policy_class(name: str) -> tuple[type, dict[str, inspect.Parameter]]:
     """The class, and the options that it declares."""
-    from edgeproxy.placement.options import declared_options
-
     entry_point = require_policy(name)
     try:
         found = entry_point.load()
@@ -50,26 +45,39 @@ def policy_class(name: str) -> tuple[type, dict[str, inspect.Parameter]]:
         raise UserError(
             f"policy {name!r} cannot be loaded from {entry_point.value}: {_describe(error)}"
         ) from error
-    if not inspect.isclass(found) or not callable(getattr(found, "plan", None)):
-        raise UserError(f"policy {name!r}: {entry_point.value} is not a class with a plan method")
+    methods = (getattr(found, method, None) for method in ("plan", "keeper"))
+    if not inspect.isclass(found) or not any(map(callable, methods)):
+        raise UserError(
+            f"policy {name!r}: {entry_point.value} is not a class with a plan method or a keeper"
+        )
     return found, declared
 
 
 def load_policy(
     name: str, options: Mapping[str, object], directories: Mapping[str, str] | None = None
-) -> "Policy":
-    """Import and build a policy. An option is a TOML value, or the text after `--set KEY=`."""
-    from edgeproxy.placement.options import arguments_for
+) -> Policy:
+    """One that plans."""
+    policy = load_plugin(name, options, directories)
+    if not isinstance(policy, Policy):
+        raise UserError(
+            f"policy {name!r} decides request by request and makes no plans; "
+            "`edgeproxy simulate` can try it"
+        )
+    return policy
 
+
+def load_plugin(
+    name: str, options: Mapping[str, object], directories: Mapping[str, str] | None = None
+) -> object:
+    """Import and build a policy. An option is a TOML value, or the text after `--set KEY=`."""
     found, declared = policy_class(name)
     arguments = arguments_for(name, declared, options, directories or {}, load_policy)
     try:
-        policy = found(**arguments)
+        return found(**arguments)
     except ValueError as error:
         raise UserError(f"policy {name!r}: {one_line(error)}") from error
     except Exception as error:
         raise UserError(f"policy {name!r} failed to start: {_describe(error)}") from error
-    return cast("Policy", policy)
 
 
 def _describe(error: Exception) -> str:

@@ -1,33 +1,23 @@
-"""Admission and eviction: keys and sizes in, victims out."""
+"""A cell's room under a policy that only plans."""
 
 from collections import OrderedDict
-from collections.abc import Hashable, Sequence, Set
-from typing import Generic, TypeVar
+from collections.abc import Sequence, Set
 
-Key = TypeVar("Key", bound=Hashable)
-
-
-def plannable_bytes(capacity: int, largest_item: int) -> int:
-    """The capacity that a plan may use.
-
-    The rest keeps what no plan could foresee, such as a live segment while the crowd wants it:
-    a twentieth, or in a small cell enough for one item.
-    """
-    return capacity - max(capacity // 20, min(largest_item, capacity // 6))
+from edgeproxy.placement.room import Room
 
 
-class Share(Generic[Key]):
+class Share:
     """One owner's items."""
 
     def __init__(self, quota: int) -> None:
         self.quota = quota
         self.used = 0
         self.planned_bytes = 0
-        self.planned: dict[Key, int] = {}
-        self.unplanned: OrderedDict[Key, int] = OrderedDict()
+        self.planned: dict[int, int] = {}
+        self.unplanned: OrderedDict[int, int] = OrderedDict()
         """The least recently used first."""
 
-    def add(self, key: Key, size: int, is_planned: bool) -> None:
+    def add(self, key: int, size: int, is_planned: bool) -> None:
         self.used += size
         if is_planned:
             self.planned[key] = size
@@ -35,7 +25,7 @@ class Share(Generic[Key]):
         else:
             self.unplanned[key] = size
 
-    def remove(self, key: Key) -> int:
+    def remove(self, key: int) -> int:
         planned = self.planned.pop(key, 0)
         size = planned + self.unplanned.pop(key, 0)
         self.planned_bytes -= planned
@@ -43,27 +33,31 @@ class Share(Generic[Key]):
         return size
 
 
-class Retention(Generic[Key]):
+class Retention(Room):
     """What the plan lists stays. The rest of each owner's quota goes to what it used last."""
 
     def __init__(self, capacity: int) -> None:
-        self.capacity = capacity
-        self.used = 0
-        self.planned_bytes = 0
-        self.planned_only = False
-        self.shares: list[Share[Key]] = []
+        super().__init__(capacity)
+        self.shares: list[Share] = []
         """By owner. Empty while there are no quotas."""
-        self._plan: Set[Key] = frozenset()
-        self._unowned: Share[Key] = Share(capacity)
-        self._share_of: dict[Key, Share[Key]] = {}
+        self._unowned: Share = Share(capacity)
+        self._share_of: dict[int, Share] = {}
 
-    def touch(self, key: Key) -> None:
+    def touch(self, key: int, at_home: bool = True, from_sibling: bool = False) -> None:
         # Every hit passes here, so with no quotas the key is not hashed once more.
         order = (self._share_of.get(key, self._unowned) if self.shares else self._unowned).unplanned
         if key in order:
             order.move_to_end(key)
 
-    def accepts(self, key: Key, size: int, owner: int | None = None) -> bool:
+    def offer(
+        self, key: int, size: int, at_home: bool, owner: int | None = None, insist: bool = False
+    ) -> list[int] | None:
+        return self.admit(key, size, owner) if self.accepts(key, size, owner) else None
+
+    def shield(self, key: int) -> None:
+        self.touch(key)
+
+    def accepts(self, key: int, size: int, owner: int | None = None) -> bool:
         share = self._share(owner)
         if self.planned_only and key not in self._plan:
             return False
@@ -71,7 +65,7 @@ class Retention(Generic[Key]):
             share.planned_bytes + size <= share.quota and self.planned_bytes + size <= self.capacity
         )
 
-    def admit(self, key: Key, size: int, owner: int | None = None) -> list[Key]:
+    def admit(self, key: int, size: int, owner: int | None = None) -> list[int]:
         """Take in a key that is accepted and not held, and return those that make way."""
         share, victims = self._share(owner), []
         # A share above a quota that has shrunk gives way by degrees, not all at once.
@@ -84,16 +78,14 @@ class Retention(Generic[Key]):
         self._add(key, size, share)
         return victims
 
-    def remove(self, key: Key) -> int:
-        """Returns its size, or 0 if it is not held."""
+    def remove(self, key: int) -> int:
         share = self._share_of.pop(key, self._unowned)
         self.planned_bytes -= share.planned.get(key, 0)
         size = share.remove(key)
         self.used -= size
         return size
 
-    def follow(self, plan: Set[Key]) -> None:
-        """A copy that leaves the plan stays until its space is needed; a sibling may want it."""
+    def follow(self, plan: Set[int]) -> None:
         changed = [*(self._plan - plan), *(plan - self._plan)]
         self._plan = plan
         for key in changed:
@@ -101,11 +93,8 @@ class Retention(Generic[Key]):
             if key in share.planned or key in share.unplanned:
                 self._add(key, self.remove(key), share)
 
-    def unplanned(self) -> list[Key]:
+    def unplanned(self) -> list[int]:
         return [key for share in (self._unowned, *self.shares) for key in share.unplanned]
-
-    def is_planned(self, key: Key) -> bool:
-        return key in self._plan
 
     def forget_owners(self) -> None:
         """End the quotas."""
@@ -120,11 +109,11 @@ class Retention(Generic[Key]):
         for share, quota in zip(self.shares, quotas, strict=True):
             share.quota = quota
 
-    def unowned(self) -> list[Key]:
+    def unowned(self) -> list[int]:
         """In the order in which to `assign` them: the most recently used first."""
         return [*self._unowned.planned, *reversed(self._unowned.unplanned)]
 
-    def assign(self, key: Key, owner: int) -> None:
+    def assign(self, key: int, owner: int) -> None:
         """Give a held item to its owner, as the one that it used longest ago."""
         if key not in self._share_of:
             share = self.shares[owner]
@@ -132,10 +121,10 @@ class Retention(Generic[Key]):
             if key in share.unplanned:
                 share.unplanned.move_to_end(key, last=False)
 
-    def _share(self, owner: int | None) -> Share[Key]:
+    def _share(self, owner: int | None) -> Share:
         return self._unowned if owner is None else self.shares[owner]
 
-    def _add(self, key: Key, size: int, share: Share[Key]) -> None:
+    def _add(self, key: int, size: int, share: Share) -> None:
         is_planned = key in self._plan
         share.add(key, size, is_planned)
         self.used += size
@@ -143,7 +132,7 @@ class Retention(Generic[Key]):
         if share is not self._unowned:
             self._share_of[key] = share
 
-    def _evict_from(self, share: Share[Key]) -> Key:
+    def _evict_from(self, share: Share) -> int:
         victim = next(iter(share.unplanned))
         self.remove(victim)
         return victim

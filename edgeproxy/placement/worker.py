@@ -11,12 +11,15 @@ import msgspec
 from msgspec.msgpack import decode, encode
 
 from edgeproxy.errors import UserError, describe_raised
+from edgeproxy.placement.abilities import InvalidPlacement, first_limits
+from edgeproxy.placement.delays import Delays
 from edgeproxy.placement.history import DemandHistory
 from edgeproxy.placement.jobs import LENGTH, Job, Setup, Trial, Verdict
 from edgeproxy.placement.plan import Plan, Report
-from edgeproxy.placement.planner import Delays, InvalidPlacement, Planner, first_limits
-from edgeproxy.placement.registry import load_policy
+from edgeproxy.placement.planner import Planner
+from edgeproxy.placement.registry import load_plugin, load_policy
 from edgeproxy.placement.state_file import StateFile
+from edgeproxy.plugin import KeepingPolicy, Policy
 
 NICENESS = 5
 GRACE_SECONDS = 5
@@ -57,8 +60,9 @@ def _serve(setup: Setup, jobs: BinaryIO, verdicts: BinaryIO) -> None:
 
 def _try(setup: Setup, verdict: Verdict) -> None:
     try:
-        policy = load_policy(setup.policy, setup.options, setup.option_directories)
+        policy = load_plugin(setup.policy, setup.options, setup.option_directories)
         verdict.first_limits = first_limits(policy)
+        verdict.plans, verdict.keeps = isinstance(policy, Policy), isinstance(policy, KeepingPolicy)
     except UserError as error:
         verdict.why = str(error).encode(errors="backslashreplace").decode()
 

@@ -115,6 +115,8 @@ class Problem:
     """The only source of randomness that a policy should use."""
     hosts: Sequence[str] | None
     """For each item, the host names that lead to it, with spaces between. Empty means any."""
+    latest_rate: FloatArray
+    """As `rate`, but in the last period alone."""
 
     # Written out because it accepts more (lists, one delay for all items) than policies receive.
     def __init__(
@@ -133,6 +135,7 @@ class Problem:
         period_s: float = 30.0,
         seed: int = 0,
         hosts: Sequence[str] | None = None,
+        latest_rate: ArrayLike | None = None,
     ) -> None:
         cells, keys = distinct_names("cells", cells), distinct_names("keys", keys)
         if not cells:
@@ -157,6 +160,9 @@ class Problem:
             period_s=float(period_s),
             seed=int(seed),
             hosts=None if hosts is None else tuple(hosts),
+            latest_rate=amounts(
+                "latest_rate", rate if latest_rate is None else latest_rate, len(keys)
+            ),
         )
         if demand is not None:
             require_type("demand", demand, CellDemand)

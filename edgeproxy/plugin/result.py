@@ -1,7 +1,6 @@
-"""A policy, and its answer."""
+"""A policy's answer."""
 
 from dataclasses import dataclass, field
-from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -41,21 +40,3 @@ class Result:
                         f"placement: in cell {problem.cells[cell]!r}, {name} has "
                         f"{held} bytes and a quota of {quota}"
                     )
-
-
-@runtime_checkable
-class Policy(Protocol):
-    """Named by an entry point in `edgeproxy.policies`. Its keyword arguments are its options."""
-
-    def plan(self, problem: Problem) -> Result:
-        """Decide what each cell should hold. The same problem must give the same result."""
-        ...
-
-
-@runtime_checkable
-class LimitingPolicy(Policy, Protocol):
-    """A policy whose limits must hold from a cell's first request."""
-
-    def first_limits(self) -> Limits:
-        """In force from a cell's start until its first plan."""
-        ...

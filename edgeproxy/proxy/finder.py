@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from edgeproxy.observe.outcome import Outcome
+from edgeproxy.placement.asking import Motive
 from edgeproxy.proxy.from_origin import OriginFetcher, viewer_conditions
 from edgeproxy.proxy.from_siblings import SiblingFetcher
 from edgeproxy.proxy.recent import RecentSet
@@ -78,12 +79,15 @@ class Finder:
         alone = is_first and (self.is_uncacheable(want) or want.fields.max_age == 0)
         ask_siblings = want.use_siblings and not (is_first and want.resource in self._changed)
         ask_siblings &= not want.ranged or want.slice_index < route.kept_slices
-        waits = 0
+        waits, is_noted = 0, False
         while True:
             name = await self.name_of(want)
             held = await self.store.get(name)
             if not route.belongs_to(self.store.origin):
                 return await self._from_origin(want, name, None, alone=True)
+            if not is_noted:
+                is_noted = True
+                self._note(want, name, held)
             if held is not None and is_first and self._has_gaps_for_good(held):
                 held = None
             if found := self._at_once(want, name, held):
@@ -107,6 +111,16 @@ class Finder:
                     return opened
             else:
                 return await self._from_origin(want, name, held, alone)
+
+    def _note(self, want: Want, name: ItemName, held: Item | None) -> None:
+        """Before any fetch, so that the request counts when the item asks for room."""
+        if want.motive is Motive.DEMAND:
+            if held is not None:
+                self.store.note_hit(held, want.for_sibling)
+            elif want.use_origin and not self.is_uncacheable(want):
+                self.store.note_miss(name, want.home_slice, want.for_sibling)
+        elif want.motive is Motive.PREFETCH and held is not None:
+            self.store.retention.shield(held.id)
 
     def _at_once(self, want: Want, name: ItemName, held: Item | None) -> Found | None:
         return (

@@ -67,6 +67,8 @@ class ItemService:
             ask.ranged,
             use_siblings=False,
             use_origin=may_fetch and not finder.transfers.full,
+            motive=ask.motive,
+            for_sibling=True,
         )
         return await finder.obtain(want)
 

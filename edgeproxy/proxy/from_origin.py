@@ -4,9 +4,9 @@ import secrets
 from collections.abc import Callable
 from dataclasses import replace
 
-from edgeproxy.group.homes import STRIPE_SLICES
 from edgeproxy.group.members import Group
 from edgeproxy.observe.outcome import Outcome
+from edgeproxy.placement.homes import STRIPE_SLICES
 from edgeproxy.proxy.transfer import Source
 from edgeproxy.proxy.want import Want
 from edgeproxy.routing.origins import OriginRequest

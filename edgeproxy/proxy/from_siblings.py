@@ -14,6 +14,7 @@ from edgeproxy.group.messages import Ask, Fetching, Lacking, MalformedMessage, R
 from edgeproxy.group.sibling import Sibling
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.observe.stats import Stats
+from edgeproxy.placement.asking import siblings_to_ask
 from edgeproxy.placement.plan import PlanInForce
 from edgeproxy.proxy.sibling_bodies import FramedBody, FramedSlice
 from edgeproxy.proxy.transfer import Source
@@ -24,7 +25,6 @@ from edgeproxy.store.purges import Purges
 from edgeproxy.upstream.connection import UpstreamTimeout
 from edgeproxy.upstream.relay import Relay
 
-MAX_HOLDERS_ASKED = 2
 HEARTBEATS_A_TIMEOUT = 4
 
 
@@ -53,18 +53,14 @@ class SiblingFetcher:
         askable = self._group.askable
         if not askable:
             return []
-        # An object that cannot be fetched in parts stays together at its first slice's home.
-        home = self._group.home(name.resource, name.slice_index if want.ranged else 0)
+        home = self._group.homes.of(name.resource, want.home_slice)
         named = self._plan.likely_holders(name, want.fields, random.getrandbits(16))
-        holders = [askable[cell] for cell in named if cell in askable][:MAX_HOLDERS_ASKED]
         fetching = Fetching.TO_REFRESH if want.use_origin else Fetching.NEVER
-        found = [Candidate(holder, fetching) for holder in holders]
-        if home is None:
-            return found
-        if holders[-1:] == [home]:
-            found.pop()
-        home_fills = want.use_origin and not refresh_only
-        return [*found, Candidate(home, Fetching.ALWAYS if home_fills else fetching)]
+        at_home = Fetching.ALWAYS if want.use_origin and not refresh_only else fetching
+        return [
+            Candidate(askable[cell], at_home if is_home else fetching)
+            for cell, is_home in siblings_to_ask(named, home, askable, self._group.use_homes)
+        ]
 
     async def open(self, want: Want, candidates: list[Candidate]) -> Source | Relay:
         for sibling, fetching in candidates:
@@ -95,6 +91,7 @@ class SiblingFetcher:
             ranged=want.ranged,
             fetching=fetching,
             heartbeat_seconds=self._group.timeout / HEARTBEATS_A_TIMEOUT,
+            motive=want.motive,
         )
         began = perf_counter()
         response = await sibling.stream(

@@ -81,6 +81,7 @@ class MemoryHits:
                 return None
             lines, body, part = self._lines(answer, item, route, now), selected, answer.part
 
+        self._store.note_hit(item, False)
         size, delay = len(body), perf_counter() - began
         self._stats.count(delay, size)
         if self._access_log is not None:

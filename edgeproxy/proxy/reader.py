@@ -184,6 +184,7 @@ class ObjectReader:
             ranged=head.sliceable,
             use_siblings=use_siblings and self._want.use_siblings,
             use_origin=head.strong and self._want.use_origin,
+            motive=self._want.motive,
         )
         found = await self._finder.obtain(want)
         if isinstance(found, Relay):

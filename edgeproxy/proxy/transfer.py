@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from edgeproxy.observe.outcome import Outcome
+from edgeproxy.placement.asking import Motive
 from edgeproxy.proxy.fill import Fill
 from edgeproxy.proxy.want import Found, Unavailable, Want
 from edgeproxy.rules.fields import Pair
@@ -224,7 +225,11 @@ class Transfer:
             # Also when the cell stops: a viewer has had these bytes, so they must be a hit later.
             if not (self.outdated or self.superseded):
                 item = Item(ItemName(self.want.resource, head.variant, slice_index), head, content)
-                store.put(item, changed_on_disk=self.source.changed_on_disk)
+                store.put(
+                    item,
+                    changed_on_disk=self.source.changed_on_disk,
+                    expected=self.want.motive is Motive.PREFETCH,
+                )
 
 
 def _for_follower(outcome: Outcome) -> Outcome:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from edgeproxy.observe.outcome import Outcome
+from edgeproxy.placement.asking import Motive
 from edgeproxy.proxy.fill import Fill
 from edgeproxy.routing.route import Destination
 from edgeproxy.rules.fields import Pair
@@ -26,6 +27,13 @@ class Want:
     use_siblings: bool = True
     use_origin: bool = True
     on_interim: InterimHandler | None = None
+    motive: Motive = Motive.DEMAND
+    for_sibling: bool = False
+
+    @property
+    def home_slice(self) -> int:
+        """An object that cannot be fetched in parts stays together at its first slice's home."""
+        return self.slice_index if self.ranged else 0
 
     @property
     def resource(self) -> bytes:

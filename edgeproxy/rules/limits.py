@@ -30,6 +30,8 @@ class Limits:
     """Cells keep nothing that the plan does not give them."""
     siblings: Mapping[str, Sequence[str]] | None = None
     """By name, whom each cell may ask for content. A cell that is left out asks nobody."""
+    use_homes: bool = True
+    """If not, a cell asks each sibling for what it holds, and then goes to the origin itself."""
 
     def __post_init__(self) -> None:
         if len(self.quotas) > MAX_TENANTS:
@@ -39,7 +41,11 @@ class Limits:
                 raise ValueError(f"tenant {name!r} has {count} quotas")
         if (total := sum(each.share for each in self.quotas)) > 1 + _ROUNDING_ERROR:
             raise ValueError(f"the tenants' shares add up to {total:g}, which is more than 1")
-        vars(self).update(quotas=tuple(self.quotas), planned_only=bool(self.planned_only))
+        vars(self).update(
+            quotas=tuple(self.quotas),
+            planned_only=bool(self.planned_only),
+            use_homes=bool(self.use_homes),
+        )
         if self.siblings is not None:
             plain = {str(cell): tuple(map(str, asked)) for cell, asked in self.siblings.items()}
             vars(self).update(siblings=plain)

@@ -1,5 +1,6 @@
 """Requests in time order, kept on disk so that memory follows the items alone."""
 
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, BinaryIO
@@ -43,6 +44,8 @@ class Trace:
     """What was assumed, in whole sentences."""
 
     def batches(self, start: int = 0) -> Iterator[NDArray[Any]]:
+        self.spool.flush()
         for first in range(start, self.request_count, BATCH_REQUESTS):
-            self.spool.seek(first * REQUEST.itemsize)
-            yield np.frombuffer(self.spool.read(BATCH_REQUESTS * REQUEST.itemsize), REQUEST)
+            # Several processes may read at once, so none moves the file's position.
+            size, offset = BATCH_REQUESTS * REQUEST.itemsize, first * REQUEST.itemsize
+            yield np.frombuffer(os.pread(self.spool.fileno(), size, offset), REQUEST)

@@ -9,6 +9,7 @@ BLOCK_BYTES = 4096
 LARGEST_USUAL_FOOTPRINT = SLICE_BYTES + BLOCK_BYTES
 MAX_SLICES_PLANNED_WHOLE = 1024
 _RECORD_OVERHEAD = 400
+_USUAL_KEY_AND_HEAD = 250
 _OBJECT_OVERHEAD = 1100
 
 
@@ -18,6 +19,11 @@ def footprint(key: bytes, head: Head, body_bytes: int) -> int:
     # The variant stands in the key and in the head, and its names once more.
     size = metadata + 2 * len(head.variant) + body_bytes
     return -(-size // BLOCK_BYTES) * BLOCK_BYTES
+
+
+def usual_footprint(body_bytes: int) -> int:
+    """As `footprint`, where the key and the head are not known."""
+    return -(-(_RECORD_OVERHEAD + _USUAL_KEY_AND_HEAD + body_bytes) // BLOCK_BYTES) * BLOCK_BYTES
 
 
 class Unit(NamedTuple):
@@ -43,7 +49,18 @@ def planned_unit(name: ItemName, head: Head) -> Unit | None:
 
 
 class Item:
-    __slots__ = ("body", "head", "id", "key", "name", "prebuilt", "prebuilt_age", "size")
+    __slots__ = (
+        "at_home",
+        "body",
+        "head",
+        "homes_epoch",
+        "id",
+        "key",
+        "name",
+        "prebuilt",
+        "prebuilt_age",
+        "size",
+    )
 
     def __init__(self, name: ItemName, head: Head, body: bytes) -> None:
         self.name = name
@@ -53,6 +70,9 @@ class Item:
         self.size = footprint(self.key, head, len(body))
         self.id = 0
         """Set by the store."""
+        self.at_home = True
+        self.homes_epoch = 0
+        """When `at_home` was worked out."""
         self.prebuilt = b""
         """The lines of a plain hit's head, good while the age is `prebuilt_age` whole seconds."""
         self.prebuilt_age = -1

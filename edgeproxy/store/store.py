@@ -9,7 +9,8 @@ from pathlib import Path
 from xxhash import xxh3_64_intdigest
 
 from edgeproxy.observe.stats import Stats
-from edgeproxy.placement.retention import Retention
+from edgeproxy.placement.homes import Homes
+from edgeproxy.placement.room import Room
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import ItemName
 from edgeproxy.store.directory import Directory, file_name
@@ -25,12 +26,15 @@ MAX_KNOWN_VARY = 100_000
 
 
 class Store:
-    def __init__(self, path: Path, origin: str, capacity: int, memory: int, stats: Stats) -> None:
+    def __init__(
+        self, path: Path, origin: str, room: Room, homes: Homes, memory: int, stats: Stats
+    ) -> None:
         """Opens the directory, which blocks."""
         self.disk = Disk(Directory(path), stats)
         self.index = Index()
         self.memory = MemoryTier(memory, self.index)
-        self.retention: Retention[int] = Retention(capacity)
+        self.retention = room
+        self._homes = homes
         self.owner_of: Callable[[bytes], int] | None = None
         """While there are quotas, whose a resource counts against."""
         self.purges = Purges(self.disk.directory.load_purges())
@@ -70,8 +74,16 @@ class Store:
         item = items.get(key)
         if item is not None:
             items.move_to_end(key)
-            self.retention.touch(item.id)
         return item
+
+    def note_hit(self, item: Item, from_sibling: bool) -> None:
+        if item.homes_epoch != self._homes.epoch:
+            self._find_home(item)
+        self.retention.touch(item.id, item.at_home, from_sibling)
+
+    def note_miss(self, name: ItemName, home_slice: int, from_sibling: bool) -> None:
+        at_home = self._homes.is_here(name.resource, home_slice)
+        self.retention.touch(self.number_of(name), at_home, from_sibling)
 
     async def get(self, name: ItemName) -> Item | None:
         # A copy that a purge is about to reach must not be renewed first, and so escape it.
@@ -81,7 +93,7 @@ class Store:
         return item if item is not None and item.name == name else None
 
     async def read(self, number: int, resource: bytes, *, for_use: bool = True) -> Item | None:
-        """Without `for_use`, the item gains no claim to stay, or to be in memory."""
+        """Without `for_use`, the item does not enter memory."""
         namespace = self._namespace_of(resource)
         while (entry := self.index.entries.get(number)) is not None:
             item = entry.item or await self._read_file(number, entry, namespace)
@@ -93,10 +105,8 @@ class Store:
                 continue
             if namespace != self._namespace_of(resource):
                 return None
-            if for_use:
-                self.retention.touch(number)
-                if entry.item is None:
-                    self.memory.enter(entry, item)
+            if for_use and entry.item is None:
+                self.memory.enter(entry, item)
             return item
         return None
 
@@ -124,10 +134,11 @@ class Store:
         if held is not None and self.index.entries[held].version != head.version:
             self.delete(self.index.slices(held))
 
-    def put(self, item: Item, *, changed_on_disk: bool = True) -> None:
-        """Hold the item if there is room. It can be read at once, and is written soon.
+    def put(self, item: Item, *, changed_on_disk: bool = True, expected: bool = False) -> None:
+        """Hold the item if it is worth its room. It can be read at once, and is written soon.
 
         Without `changed_on_disk`, a file that holds the same bytes under an older head stays.
+        An item that the operator has `expected` is held whatever its worth.
         """
         item.id = number = self.number_of(item.name)
         entry = self.index.entries.get(number)
@@ -135,14 +146,20 @@ class Store:
             self.memory.leave(entry)
             self.memory.enter(entry, item)
             return
-        doomed = self._remove([number] if entry else [])
-        owner = self.owner_of(item.name.resource) if self.owner_of else None
-        if not self.retention.accepts(number, item.size, owner):
-            self.disk.delete(doomed)
-            return
-        victims = self.retention.admit(number, item.size, owner)
-        self._stats.evictions += len(victims)
-        doomed += self._remove(victims)
+        if entry and entry.size == item.size:
+            doomed = [self._unlist(number)]  # It keeps its standing with the policy.
+        else:
+            doomed = self._remove([number] if entry else [])
+            owner = self.owner_of(item.name.resource) if self.owner_of else None
+            self._find_home(item)
+            victims = self.retention.offer(number, item.size, item.at_home, owner, expected)
+            if victims is None:
+                self.disk.delete(doomed)
+                return
+            self._stats.evictions += len(victims)
+            doomed += map(self._unlist, victims)
+        if expected:
+            self.retention.shield(number)
         entry = Entry(item.head.version, item.size, item, self.purges.latest)
         self.index.add(number, entry)
         self.memory.enter(entry, item)
@@ -191,14 +208,20 @@ class Store:
         # A scope names its origin itself.
         return self._namespace if resource.startswith(b"/") else 0
 
+    def _find_home(self, item: Item) -> None:
+        home_slice = item.name.slice_index if item.head.sliceable else 0
+        item.at_home = self._homes.is_here(item.name.resource, home_slice)
+        item.homes_epoch = self._homes.epoch
+
     def _load(self) -> None:
-        surplus = []
+        surplus, entries, offer = [], self.index.entries, self.retention.offer
         for number, entry in self.disk.directory.scan():
-            if number in self.index.entries or not self.retention.accepts(number, entry.size):
+            victims = None if number in entries else offer(number, entry.size, True, None, True)
+            if victims is None:
                 surplus.append(file_name(number, entry))
                 continue
-            if victims := self.retention.admit(number, entry.size):
-                surplus += self._remove(victims)
+            if victims:
+                surplus += map(self._unlist, victims)
             self.index.add(number, entry)
         self.disk.delete_at_start(surplus)
 
@@ -242,11 +265,14 @@ class Store:
         """Forget the items, and return the names of their files."""
         names = []
         for number in numbers:
-            entry = self.index.remove(number)
             self.retention.remove(number)
-            self.memory.leave(entry)
-            names.append(file_name(number, entry))
+            names.append(self._unlist(number))
         return names
+
+    def _unlist(self, number: int) -> str:
+        entry = self.index.remove(number)
+        self.memory.leave(entry)
+        return file_name(number, entry)
 
     def _remember_vary(self, resource: bytes, vary: tuple[bytes, ...]) -> None:
         self._vary.pop(hash(resource), None)

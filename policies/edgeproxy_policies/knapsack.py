@@ -54,6 +54,11 @@ def first_fit(order: IntArray, size: IntArray, room: int) -> IntArray:
     return np.concatenate(taken)
 
 
+def most_frequent(counts: FloatArray, size: IntArray, room: int) -> IntArray:
+    """What LFU holds, if it counts requests for items that it does not hold as well."""
+    return first_fit(falling(counts)[: np.count_nonzero(counts)], size, room)
+
+
 def best_subset(size: IntArray, worth: FloatArray, room: int) -> IntArray:
     """The items of most worth that fit."""
     order = by_worth_per_byte(size, worth)

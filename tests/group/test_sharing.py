@@ -7,7 +7,7 @@ from collections import Counter
 import pytest
 
 from edgeproxy.group import messages
-from edgeproxy.group.homes import STRIPE_SLICES, home_of
+from edgeproxy.placement.homes import STRIPE_SLICES, home_of
 from edgeproxy.placement.plan import Plan
 from tests.support.cells import Clock, path_at_home, until
 from tests.support.origin import FRESH, MIB, File, Gate, Halves, content

@@ -1,0 +1,75 @@
+"""Starts a cell's policy: tries it, and puts its keeper in charge of the cell's room."""
+
+import logging
+from typing import NamedTuple
+
+from edgeproxy.cell.limiter import check_tenants
+from edgeproxy.config import Config
+from edgeproxy.errors import describe_raised, errors_placed
+from edgeproxy.observe.stats import Stats
+from edgeproxy.placement.abilities import first_limits, room_for
+from edgeproxy.placement.delays import Delays
+from edgeproxy.placement.jobs import Setup
+from edgeproxy.placement.process import try_policy
+from edgeproxy.placement.registry import load_plugin
+from edgeproxy.placement.room import Room
+from edgeproxy.plugin import Limits, Policy, Site
+
+log = logging.getLogger(__name__)
+
+
+class StartedPolicy(NamedTuple):
+    limits: Limits
+    """Those that hold until the first plan."""
+    plans: bool
+    room: Room
+
+
+async def start_policy(config: Config, stats: Stats) -> StartedPolicy:
+    """Raises UserError. A policy is loaded into this process only if it has a keeper."""
+
+    def load() -> object:
+        return load_plugin(config.policy, config.policy_options, config.option_directories)
+
+    with errors_placed(config.file):
+        # The default is known to be light, so a plain cell need not wait for a process.
+        if config.policy == Config.policy:
+            policy = load()
+            limits, plans = first_limits(policy), isinstance(policy, Policy)
+        else:
+            verdict = await try_policy(policy_setup(config, ""))
+            limits, plans = verdict.first_limits or Limits(), verdict.plans
+            policy = load() if verdict.keeps else None
+        check_tenants(limits.tenants, config.routes)
+        return StartedPolicy(limits, plans, _room(policy, config, stats))
+
+
+def _room(policy: object, config: Config, stats: Stats) -> Room:
+    def note_failure(error: Exception) -> None:
+        stats.keeper_failures += 1
+        log.error(
+            "the keeper of the policy %r %s; until a restart, the least recently used is evicted",
+            *(config.policy, describe_raised(error)),
+        )
+
+    delays = Delays(config.sibling_delay, config.origin_delay)
+    site = Site(
+        capacity=config.capacity,
+        history_items=config.demand_items,
+        delays=lambda: delays.given(stats.sibling_delay.value, stats.origin_delay.value),
+    )
+    return room_for(config.policy, policy, site, note_failure)
+
+
+def policy_setup(config: Config, planner: str) -> Setup:
+    return Setup(
+        planner=planner,
+        policy=config.policy,
+        options=dict(config.policy_options),
+        option_directories=dict(config.option_directories),
+        smoothing=config.smoothing,
+        max_items=config.demand_items,
+        sibling_delay=config.sibling_delay,
+        origin_delay=config.origin_delay,
+        timeout=config.plan_timeout,
+    )

@@ -1,0 +1,62 @@
+"""A cell's room, whoever decides how it is used: keys and sizes in, victims out."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Set
+
+
+def plannable_bytes(capacity: int, largest_item: int) -> int:
+    """The capacity that a plan may use.
+
+    The rest keeps what no plan could foresee, such as a live segment while the crowd wants it:
+    a twentieth, or in a small cell enough for one item.
+    """
+    return capacity - max(capacity // 20, min(largest_item, capacity // 6))
+
+
+class Room(ABC):
+    """What the plan lists stays."""
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity = capacity
+        self.used = 0
+        self.planned_bytes = 0
+        self.planned_only = False
+        self._plan: Set[int] = frozenset()
+        self._outside_last_plan: list[int] = []
+
+    @abstractmethod
+    def touch(self, key: int, at_home: bool = True, from_sibling: bool = False) -> None:
+        """A viewer asks for the item, which may or may not be held."""
+
+    @abstractmethod
+    def offer(
+        self, key: int, size: int, at_home: bool, owner: int | None = None, insist: bool = False
+    ) -> list[int] | None:
+        """Take in a key that is not held, and return those that make way, or None to refuse.
+
+        With `insist` it is taken if it can be, whatever its worth.
+        """
+
+    @abstractmethod
+    def shield(self, key: int) -> None:
+        """The operator expects demand for a held item."""
+
+    @abstractmethod
+    def remove(self, key: int) -> int:
+        """Returns its size, or 0 if it is not held."""
+
+    @abstractmethod
+    def follow(self, plan: Set[int]) -> None:
+        """A copy that leaves the plan stays until its space is needed; a sibling may want it."""
+
+    @abstractmethod
+    def unplanned(self) -> list[int]: ...
+
+    def is_planned(self, key: int) -> bool:
+        return key in self._plan
+
+    def left_over(self) -> list[int]:
+        """Call once a plan. Where only the plan may be kept, a copy outlasts it by a period."""
+        outside = self.unplanned() if self.planned_only else []
+        overdue, self._outside_last_plan = self._outside_last_plan, outside
+        return overdue if self.planned_only else []

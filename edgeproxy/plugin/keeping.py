@@ -1,0 +1,63 @@
+"""Admission and eviction, request by request."""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+
+@dataclass(frozen=True, kw_only=True)
+class Site:
+    """What a keeper may know about its cell."""
+
+    capacity: int
+    """Bytes. Planned and prefetched items take a part of them, unseen by the keeper."""
+    history_items: int = 100_000
+    """How many items the operator lets it remember, beyond those that it holds."""
+    delays: Callable[[], tuple[float, float]] = lambda: (0.5, 5.0)
+    """Seconds to a sibling and to the origin, as configured or as measured so far."""
+
+
+class Keeper(Protocol):
+    """Runs in the serving process, so every call must be quick. Keys are opaque.
+
+    `at_home` says that this cell is the one which fetches the item for the group.
+    """
+
+    def touch(self, key: int, at_home: bool, from_sibling: bool, /) -> None:
+        """The item is asked for. It may or may not be held."""
+
+    def admits(self, key: int, size: int, at_home: bool, shortfall: int, /) -> bool:
+        """Whether to keep a fetched item, if `shortfall` bytes must be evicted for it."""
+
+    def add(self, key: int, size: int, at_home: bool, /) -> None:
+        """The item is now the keeper's to evict, perhaps without `touch` or `admits` before."""
+
+    def evict(self) -> int:
+        """Give up one of the added items. Called only while there is one."""
+
+    def remove(self, key: int, /) -> None:
+        """An added item has left for another reason, such as a purge or a plan."""
+
+
+class LruKeeper:
+    """Keeps everything, and evicts what was used longest ago. Made to be subclassed."""
+
+    def __init__(self) -> None:
+        self._order: OrderedDict[int, None] = OrderedDict()
+
+    def touch(self, key: int, at_home: bool, from_sibling: bool, /) -> None:
+        if key in self._order:
+            self._order.move_to_end(key)
+
+    def admits(self, key: int, size: int, at_home: bool, shortfall: int, /) -> bool:
+        return True
+
+    def add(self, key: int, size: int, at_home: bool, /) -> None:
+        self._order[key] = None
+
+    def evict(self) -> int:
+        return self._order.popitem(False)[0]
+
+    def remove(self, key: int, /) -> None:
+        del self._order[key]

@@ -1,0 +1,37 @@
+"""What a policy may do: plan, keep, or both."""
+
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
+
+from edgeproxy.plugin.keeping import Keeper, Site
+from edgeproxy.rules.limits import Limits
+
+if TYPE_CHECKING:
+    from edgeproxy.plugin.problem import Problem
+    from edgeproxy.plugin.result import Result
+
+
+@runtime_checkable
+class Policy(Protocol):
+    """Named by an entry point in `edgeproxy.policies`. Its keyword arguments are its options."""
+
+    def plan(self, problem: "Problem") -> "Result":
+        """Decide what each cell should hold. The same problem must give the same result."""
+        ...
+
+
+@runtime_checkable
+class LimitingPolicy(Policy, Protocol):
+    """A policy whose limits must hold from a cell's first request."""
+
+    def first_limits(self) -> Limits:
+        """In force from a cell's start until its first plan."""
+        ...
+
+
+@runtime_checkable
+class KeepingPolicy(Protocol):
+    """A policy that decides admission and eviction. It may also have `plan` and `first_limits`."""
+
+    def keeper(self, site: Site) -> Keeper:
+        """A new keeper for one cell. Keepers must share nothing with each other."""
+        ...

@@ -1,0 +1,58 @@
+"""A trace's items, named and charged as a cell would."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+from edgeproxy.placement.homes import Homes
+from edgeproxy.rules.keys import HOST_MARK, item_key
+from edgeproxy.simulate.trace import Trace
+from edgeproxy.store.item import usual_footprint
+
+_SCOPE = b"trace" + HOST_MARK
+
+
+class Catalogue:
+    """An item's number is its place in the trace's lists."""
+
+    def __init__(self, trace: Trace, disk_blocks: bool) -> None:
+        self.trace = trace
+        self.disk_blocks = disk_blocks
+        self.sizes = trace.sizes
+        self.footprints = list(map(usual_footprint, trace.sizes)) if disk_blocks else trace.sizes
+        self.slice_indexes = trace.slice_indexes
+        self._homes: dict[tuple[tuple[str, int], ...], bytes] = {}
+
+    @cached_property
+    def resources(self) -> list[bytes]:
+        return list(map(_resource, self.trace.urls))
+
+    @cached_property
+    def keys(self) -> list[bytes]:
+        items = zip(self.resources, self.slice_indexes, strict=True)
+        return [item_key(resource, b"", index) if index else resource for resource, index in items]
+
+    @cached_property
+    def numbers(self) -> dict[bytes, int]:
+        return {key: number for number, key in enumerate(self.keys)}
+
+    def cell_names(self, count: int) -> list[str]:
+        named = self.trace.cells
+        return named if len(named) == count else [f"cell-{place}" for place in range(count)]
+
+    def homes(self, cells: Sequence[tuple[str, int]]) -> bytes:
+        """For each item, the place of its home among these pairs of name and place."""
+        cells = tuple(cells)
+        if len(cells) == 1:
+            return bytes([cells[0][1]]) * len(self.sizes)
+        if cells not in self._homes:
+            places, homes = dict(cells), Homes()
+            homes.spread_over(dict.fromkeys(places, 1))
+            names = map(homes.of, self.resources, self.slice_indexes)
+            self._homes[cells] = bytes(map(places.__getitem__, names))
+        return self._homes[cells]
+
+
+def _resource(url: str) -> bytes:
+    # A request target has neither of these, and item keys rely on that.
+    escaped = url.encode(errors="surrogatepass").replace(b"#", b"#23").replace(b" ", b"#20")
+    return escaped if escaped.startswith(b"/") else _SCOPE + escaped

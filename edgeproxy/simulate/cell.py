@@ -1,0 +1,83 @@
+"""A simulated cell: the live one's deciding parts, around a set in place of a store."""
+
+from collections.abc import Sequence
+
+from edgeproxy.placement.asking import allowed_siblings
+from edgeproxy.placement.demand import DemandCounter
+from edgeproxy.placement.plan import Report
+from edgeproxy.placement.retention import Retention
+from edgeproxy.placement.room import Room, plannable_bytes
+from edgeproxy.rules.keys import split_resource
+from edgeproxy.rules.limits import Limits
+from edgeproxy.rules.tenants import Tenant, TenantMap, hosts_of
+from edgeproxy.simulate.catalogue import Catalogue
+from edgeproxy.store.item import LARGEST_USUAL_FOOTPRINT
+
+
+class SimulatedCell:
+    def __init__(
+        self, place: int, names: Sequence[str], catalogue: Catalogue, room: Room, demand_items: int
+    ) -> None:
+        self.place, self.name, self._names = place, names[place], names
+        self._catalogue = catalogue
+        self.room = room
+        self.held: set[int] = set()
+        self.demand = DemandCounter(demand_items)
+        self.askable: dict[str, int] = {}
+        self.use_homes = True
+        self.homes = b""
+        self._tenants: list[Tenant] = []
+        self._owners: TenantMap | None = None
+
+    def impose(self, limits: Limits) -> None:
+        allowed = allowed_siblings(limits, self.name)
+        self.askable = {
+            name: place
+            for place, name in enumerate(self._names)
+            if place != self.place and (allowed is None or name in allowed)
+        }
+        self.use_homes = limits.use_homes
+        others = self.askable.items() if self.use_homes else ()
+        self.homes = self._catalogue.homes(sorted([*others, (self.name, self.place)]))
+        self.room.planned_only = limits.planned_only
+        if isinstance(self.room, Retention):
+            self._impose_quotas(self.room, limits)
+
+    def offer(self, item: int) -> None:
+        owner = self._owner_of(item) if self._owners else None
+        size = self._catalogue.footprints[item]
+        victims = self.room.offer(item, size, self.homes[item] == self.place, owner)
+        if victims is not None:
+            self.held.difference_update(victims)
+            self.held.add(item)
+
+    def drop_left_over(self) -> None:
+        for item in self.room.left_over():
+            if item in self.held and not self.room.is_planned(item):
+                self.room.remove(item)
+                self.held.remove(item)
+
+    def report(self, plan_version: int) -> Report:
+        tally, numbers = self.demand.take(), self._catalogue.numbers
+        return Report.of(
+            self.name,
+            plannable_bytes(self.room.capacity, LARGEST_USUAL_FOOTPRINT),
+            plan_version,
+            tally,
+            held=[numbers[key] in self.held for key in tally],
+        )
+
+    def _impose_quotas(self, room: Retention, limits: Limits) -> None:
+        if limits.tenants != self._tenants:
+            self._tenants = limits.tenants
+            self._owners = TenantMap(self._tenants) if self._tenants else None
+            room.forget_owners()
+        if self._owners:
+            room.set_quotas(limits.split(room.capacity))
+            for item in room.unowned():
+                room.assign(item, self._owner_of(item))
+
+    def _owner_of(self, item: int) -> int:
+        assert self._owners is not None
+        scope, target = split_resource(self._catalogue.resources[item])
+        return self._owners.owner(hosts_of(scope, {}), target.decode("latin-1"))

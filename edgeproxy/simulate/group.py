@@ -1,0 +1,144 @@
+"""A simulated group. Cells learn of each other only by asking, and through reports and plans.
+
+Transfers take no time, and nothing expires or fails.
+"""
+
+from collections.abc import Iterable
+
+from edgeproxy.errors import UserError, describe_raised
+from edgeproxy.placement.abilities import first_limits, room_for
+from edgeproxy.placement.asking import siblings_to_ask
+from edgeproxy.placement.delays import Delays
+from edgeproxy.placement.history import DemandHistory
+from edgeproxy.placement.plan import PlanInForce
+from edgeproxy.placement.planner import Planner, policy_faults
+from edgeproxy.placement.registry import load_plugin
+from edgeproxy.plugin import Limits, Policy, Site
+from edgeproxy.rules.fields import Fields
+from edgeproxy.rules.keys import ItemName
+from edgeproxy.simulate.catalogue import Catalogue
+from edgeproxy.simulate.cell import SimulatedCell
+from edgeproxy.simulate.results import ORIGIN, OWN, SIBLING, Traffic
+from edgeproxy.simulate.terms import Contender, Layout, Terms
+
+_NO_FIELDS = Fields([])
+_Route = list[tuple[SimulatedCell, bool]]
+
+
+class SimulatedGroup:
+    def __init__(
+        self, catalogue: Catalogue, contender: Contender, layout: Layout, terms: Terms
+    ) -> None:
+        """Raises UserError, as the other methods do, if the policy fails."""
+        self.traffic = Traffic()
+        self._catalogue = catalogue
+        self._name = contender.name
+        self._in_force = PlanInForce()
+        self._planned: set[int] = set()
+        self._turn = 0
+        policy = load_plugin(contender.name, contender.options)
+        delays = (terms.sibling_delay, terms.origin_delay)
+        self._planner = None
+        if isinstance(policy, Policy):
+            history = DemandHistory(terms.smoothing, terms.demand_items)
+            self._planner = Planner(policy, history, Delays(*delays))
+
+        site = Site(
+            capacity=layout.capacity, history_items=terms.demand_items, delays=lambda: delays
+        )
+        names = catalogue.cell_names(layout.cells)
+        rooms = [room_for(self._name, policy, site, self._keeper_failed) for _ in names]
+        self.cells = [
+            SimulatedCell(place, names, catalogue, room, terms.demand_items)
+            for place, room in enumerate(rooms)
+        ]
+        with policy_faults(self._name):
+            self._impose(first_limits(policy))
+
+    @property
+    def plans(self) -> bool:
+        return self._planner is not None
+
+    def serve(self, items: Iterable[int], places: Iterable[int]) -> None:
+        """One request for each item, at the cell in the same position."""
+        cells, sizes, footprints = self.cells, self._catalogue.sizes, self._catalogue.footprints
+        requests, sent, fetch = self.traffic.requests, self.traffic.bytes, self._fetch
+        keys = self._catalogue.keys if self.plans else None
+        for item, place in zip(items, places, strict=True):
+            cell = cells[place]
+            cell.room.touch(item, cell.homes[item] == place, False)
+            source = OWN if item in cell.held else fetch(cell, item, True)
+            requests[source] += 1
+            sent[source] += sizes[item]
+            if keys:
+                cell.demand.count(keys[item], footprints[item])
+
+    def end_period(self, seconds: float) -> None:
+        assert self._planner is not None
+        last, numbers = self._in_force.plan, self._catalogue.numbers
+        reports = [cell.report(last.version) for cell in self.cells]
+        with policy_faults(self._name):
+            plan = self._planner.plan(reports, seconds, last)
+        if plan is None:
+            return
+        self.traffic.plans += 1
+        self._in_force.swap(plan)
+        self._planned = {numbers[key] for key in plan.keys}
+        if plan.limits != self._limits:
+            self._impose(plan.limits)
+        for cell in self.cells:
+            cell.room.follow({numbers[key] for key in plan.keys_of(cell.name)})
+            cell.drop_left_over()
+        by_name = {cell.name: cell for cell in self.cells}
+        # All cells fetch at once, the most wanted first.
+        for key, holders in zip(plan.keys, plan.holders, strict=True):
+            item = numbers[key]
+            for holder in holders:
+                if item not in (cell := by_name[plan.cells[holder]]).held:
+                    source = self._fetch(cell, item, False)
+                    self.traffic.placement_bytes[source] += self._catalogue.sizes[item]
+
+    def _fetch(self, cell: SimulatedCell, item: int, for_viewer: bool) -> int:
+        source = ORIGIN
+        if item in self._planned:
+            route = self._route(cell, cell.homes[item], self._named_by_plan(item))
+        else:
+            route = self._usual_routes[cell.place][cell.homes[item]]
+        for sibling, fetches in route:
+            has_it = item in sibling.held
+            if not (has_it or fetches):
+                continue
+            if for_viewer:
+                sibling.room.touch(item, sibling.homes[item] == sibling.place, True)
+            if has_it:
+                source = SIBLING
+            else:
+                sibling.offer(item)
+                self.traffic.relayed_bytes += self._catalogue.sizes[item]
+            if self._planner:
+                sibling.demand.count(
+                    self._catalogue.keys[item], self._catalogue.footprints[item], 0
+                )
+            break
+        cell.offer(item)
+        return source
+
+    def _named_by_plan(self, item: int) -> list[str]:
+        name = ItemName(self._catalogue.resources[item], b"", self._catalogue.slice_indexes[item])
+        self._turn += 1
+        return self._in_force.likely_holders(name, _NO_FIELDS, self._turn)
+
+    def _route(self, cell: SimulatedCell, home: int, named: list[str]) -> _Route:
+        asked = siblings_to_ask(named, self.cells[home].name, cell.askable, cell.use_homes)
+        return [(self.cells[cell.askable[name]], fetches) for name, fetches in asked]
+
+    def _impose(self, limits: Limits) -> None:
+        self._limits = limits
+        for cell in self.cells:
+            cell.impose(limits)
+        self._usual_routes = [
+            {home: self._route(cell, home, []) for home in set(cell.homes)} for cell in self.cells
+        ]
+
+    def _keeper_failed(self, error: Exception) -> None:
+        raise UserError(f"the keeper of the policy {self._name!r} {describe_raised(error)}")

@@ -1,0 +1,75 @@
+"""Feeds a trace to a simulated group, and ends its periods and its warm-up on time."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from edgeproxy.plugin import FloatArray
+from edgeproxy.simulate.catalogue import Catalogue
+from edgeproxy.simulate.group import SimulatedGroup
+from edgeproxy.simulate.results import Outcome, Traffic
+from edgeproxy.simulate.terms import Contender, Layout, Terms
+from edgeproxy.units import Period
+
+SHORTEST_PERIOD_SECONDS = 0.001
+
+Progress = Callable[[int], None]
+"""Is told how many more requests are done."""
+
+
+class _PeriodClock:
+    def __init__(self, period: Period) -> None:
+        self._period = period
+        self._began: float | None = None
+        self._requests = 0
+
+    def left_of(self, times: FloatArray) -> int:
+        """How many of these next requests belong to the period under way."""
+        if self._began is None:
+            self._began = float(times[0])
+        if self._period.seconds is None:
+            return min((self._period.requests or 0) - self._requests, len(times))
+        # The first always does, even where the period is too short to add to a timestamp.
+        within = int(np.searchsorted(times, self._began + self._period.seconds))
+        return max(within, not self._requests)
+
+    def count(self, requests: int) -> None:
+        self._requests += requests
+
+    def restart(self, now: float) -> float:
+        """Returns the length of the period that has ended. Those with no request are skipped."""
+        assert self._began is not None
+        passed, length = now - self._began, self._period.seconds
+        self._began, self._requests = now - (passed % length if length else 0), 0
+        return max(length or passed, SHORTEST_PERIOD_SECONDS)
+
+
+def replay(
+    catalogue: Catalogue,
+    contender: Contender,
+    layout: Layout,
+    terms: Terms,
+    progress: Progress = lambda _: None,
+) -> Outcome:
+    trace = catalogue.trace
+    group = SimulatedGroup(catalogue, contender, layout, terms)
+    clock = _PeriodClock(terms.period)
+    warming = terms.warmup_requests(trace.request_count)
+    for batch in trace.batches():
+        times = np.ascontiguousarray(batch["time"])
+        items, places = batch["item"].tolist(), (batch["viewer"] % layout.cells).tolist()
+        start = 0
+        while start < len(batch):
+            count = clock.left_of(times[start:]) if group.plans else len(batch) - start
+            if not count:
+                group.end_period(clock.restart(float(times[start])))
+                continue
+            count = min(count, warming or count)
+            group.serve(items[start : start + count], places[start : start + count])
+            clock.count(count)
+            start += count
+            if warming:
+                warming -= count
+                group.traffic = Traffic()
+        progress(len(batch))
+    return Outcome.of(contender.label, layout, terms, group.traffic)

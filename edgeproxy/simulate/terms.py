@@ -1,0 +1,45 @@
+"""What a simulation is asked."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from edgeproxy.config import Config
+from edgeproxy.units import Period
+
+PERIODS_A_TRACE = 50
+SHORTEST_PERIOD, LONGEST_PERIOD = 1000, 100_000
+
+
+def default_period(request_count: int) -> Period:
+    """In requests, since the clocks of traces differ by orders of magnitude."""
+    requests = request_count // PERIODS_A_TRACE
+    return Period(requests=min(max(requests, SHORTEST_PERIOD), LONGEST_PERIOD))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Terms:
+    """The same for all runs."""
+
+    period: Period
+    sibling_delay: float = 0.5
+    origin_delay: float = 5.0
+    warmup: float = 0.2
+    smoothing: float = Config.smoothing
+    demand_items: int = Config.demand_items
+
+    def warmup_requests(self, request_count: int) -> int:
+        # 0.29 * 100 is a little less than 29.
+        return min(int(request_count * self.warmup + 1e-6), request_count - 1)
+
+
+@dataclass(frozen=True)
+class Contender:
+    label: str
+    name: str
+    options: Mapping[str, object] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Layout:
+    cells: int
+    capacity: int

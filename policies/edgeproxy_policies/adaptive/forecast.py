@@ -1,0 +1,104 @@
+"""How likely an item is to be asked for next, learned from the cell's own requests.
+
+An item's past is five counts of its requests, which fade at speeds far apart. Its rate is their
+weighted sum: a Hawkes process. The weights are fitted as requests come, by expectation
+maximisation: each request is credited to the counts in the measure that they foretold it, and a
+weight is its credit over its exposure. Time is the number of requests that the cell has seen.
+
+This runs for most requests, so the five terms are written out rather than looped over.
+"""
+
+from math import exp
+from typing import TypeAlias
+
+Five: TypeAlias = tuple[float, float, float, float, float]
+
+LIFETIMES = (10, 200, 4000, 80_000, 1_600_000)
+"""Requests in which each count falls to 1/e."""
+FIRST_GUESS = (0.02, 0.07, 0.6, 1.0, 1.0)
+"""Further requests that one request brings within each lifetime."""
+GUESS_STRENGTH = 3
+"""The first guess weighs as much as this many requests."""
+HORIZON = 500
+"""A rate is averaged over about this long: a brief spike does not pay for what it would evict."""
+
+_A, _B, _C, _D, _E = (-1 / lifetime for lifetime in LIFETIMES)
+NO_REQUESTS: Five = (0, 0, 0, 0, 0)
+
+
+def faded(counts: Five, elapsed: float) -> Five:
+    a, b, c, d, e = counts
+    return (
+        a * exp(_A * elapsed),
+        b * exp(_B * elapsed),
+        c * exp(_C * elapsed),
+        d * exp(_D * elapsed),
+        e * exp(_E * elapsed),
+    )
+
+
+def with_steady_requests(counts: Five, elapsed: float, requests: int) -> Five:
+    """As `faded`, with requests that came evenly in the meantime."""
+    a, b, c, d, e = (
+        count + requests * (lifetime / elapsed * (1 - exp(-elapsed / lifetime)) if elapsed else 1)
+        for count, lifetime in zip(faded(counts, elapsed), LIFETIMES, strict=True)
+    )
+    return a, b, c, d, e
+
+
+class Forecast:
+    """For one kind of item."""
+
+    def __init__(self, guess_scale: float) -> None:
+        self._guess = [
+            guess_scale * guess / lifetime
+            for guess, lifetime in zip(FIRST_GUESS, LIFETIMES, strict=True)
+        ]
+        self._credit, self._exposure = [0.0] * 5, [0.0] * 5
+        self._total = [0.0] * 5
+        """The counts of all items of this kind, at the last fit."""
+        self._change = [0.0] * 5
+        self.fit(1, 1)
+
+    def outlook(self, counts: Five) -> tuple[float, float]:
+        """The rate, and the time in which it would fall to 1/e if it kept falling as now."""
+        a, b, c, d, e = counts
+        wa, wb, wc, wd, we = self._averaged_weights
+        a, b, c, d, e = a * wa, b * wb, c * wc, d * wd, e * we + 1e-30
+        rate = a + b + c + d + e
+        return rate, -rate / (a * _A + b * _B + c * _C + d * _D + e * _E)
+
+    def expect(self, counts: Five) -> None:
+        """An item with these counts is now of this kind, until its next request."""
+        a, b, c, d, e = counts
+        ca, cb, cc, cd, ce = self._change
+        self._change = [ca + a, cb + b, cc + c, cd + d, ce + e]
+
+    def observe(self, counts: Five) -> None:
+        """That request has come, when its counts had faded to these."""
+        a, b, c, d, e = counts
+        ca, cb, cc, cd, ce = self._change
+        self._change = [ca - a, cb - b, cc - c, cd - d, ce - e]
+        wa, wb, wc, wd, we = self._weights
+        a, b, c, d, e = a * wa, b * wb, c * wc, d * wd, e * we + 1e-30
+        rate = a + b + c + d + e
+        ca, cb, cc, cd, ce = self._credit
+        self._credit = [ca + a / rate, cb + b / rate, cc + c / rate, cd + d / rate, ce + e / rate]
+
+    def fit(self, elapsed: int, memory: float) -> None:
+        """What was learned `memory` requests ago counts 1/e as much."""
+        kept, self._weights, self._averaged_weights = exp(-elapsed / memory), [], []
+        for term, lifetime in enumerate(LIFETIMES):
+            fading = exp(-elapsed / lifetime)
+            before, change = self._total[term], self._change[term]
+            after = before * fading + change * lifetime / elapsed * (1 - fading)
+            # Whatever has faded away was exposed for one lifetime.
+            exposure = self._exposure[term] * kept + (before + change - after) * lifetime
+            credit = self._credit[term]
+            self._total[term], self._change[term] = after, 0.0
+            self._exposure[term], self._credit[term] = exposure, credit * kept
+            weight = (credit + GUESS_STRENGTH) / (
+                max(exposure, 0) + GUESS_STRENGTH / self._guess[term]
+            )
+            self._weights.append(weight)
+            self._averaged_weights.append(weight * lifetime / (lifetime + HORIZON))

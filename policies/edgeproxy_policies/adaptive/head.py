@@ -1,0 +1,103 @@
+"""Plans the head: items so wanted in the group that a cell should have them before it is asked.
+
+A keeper sees only its own cell's requests, and so is slow to learn what the whole group knows.
+"""
+
+import zlib
+
+import numpy as np
+
+from edgeproxy.plugin import FloatArray, IntArray, Placement, Problem, Report, Result
+from edgeproxy_policies.adaptive.valuation import Objective
+from edgeproxy_policies.knapsack import by_worth_per_byte, first_fit
+
+PERIODS_OF_PROOF = 3
+"""Demand must have lasted this long. A live segment's crowd has gone by then."""
+LEAST_REQUESTS = 0.5
+"""Expected of a cell in a period, for a copy to pay for its fetch."""
+MARGIN = 2.0
+"""A pinned copy cannot give way, so it must be this many times dearer than the cheapest."""
+MOST_OF_A_CELL = 0.5
+
+
+def plan_head(problem: Problem, objective: Objective) -> Result:
+    cells = len(problem.cells)
+    lasting, state = _lasting_demand(problem)
+    rows: list[IntArray] = [np.empty(0, np.int64)] * cells
+    candidates = np.flatnonzero((lasting * problem.period_s >= LEAST_REQUESTS) & _is_held(problem))
+    # A further copy saves the origin nothing, and a lone cell's keeper knows all that there is.
+    if objective == "delay" and cells > 1 and len(candidates):
+        first_copy, further_copy = _savings(problem)
+        price = _price(problem, first_copy, further_copy)
+        size = problem.size[candidates]
+        for cell, shares in enumerate(_shares(problem, candidates)):
+            rate = lasting[candidates] * shares
+            worth = rate * further_copy[candidates]
+            pays = (rate * problem.period_s >= LEAST_REQUESTS) & (worth > MARGIN * price * size)
+            room = int(problem.capacity[cell] * MOST_OF_A_CELL)
+            rows[cell] = candidates[first_fit(by_worth_per_byte(size, worth * pays), size, room)]
+    report: Report = {
+        "head_items": len(np.unique(np.concatenate(rows))),
+        "head_bytes": {
+            name: int(problem.size[row].sum())
+            for name, row in zip(problem.cells, rows, strict=True)
+        },
+    }
+    return Result(placement=Placement.from_cells(rows), report=report, state=state)
+
+
+def _lasting_demand(problem: Problem) -> tuple[FloatArray, dict[str, FloatArray | IntArray]]:
+    """Each item's least rate in the last few periods, and the state that remembers them."""
+    items = np.flatnonzero(problem.latest_rate * problem.period_s > 1.5)
+    keys = (problem.keys[item].encode(errors="replace") for item in items.tolist())
+    hashes = np.fromiter(map(zlib.crc32, keys), np.int64, len(items))
+    recent = np.zeros((len(items), PERIODS_OF_PROOF))
+    recent[:, 0] = problem.latest_rate[items]
+    if problem.previous is None:
+        recent[:, 1:] = recent[:, :1]  # No running group: the rates are all that is known.
+    elif "keys" in problem.state:
+        _, now, then = np.intersect1d(hashes, problem.state["keys"], return_indices=True)
+        recent[now, 1:] = problem.state["rates"][then]
+    lasting = np.zeros(len(problem.keys))
+    lasting[items] = recent.min(axis=1)
+    return lasting, {"keys": hashes, "rates": recent[:, :-1]}
+
+
+def _is_held(problem: Problem) -> np.ndarray:
+    """Only what a sibling has is fetched ahead: from the origin it would save no byte."""
+    held = np.full(len(problem.keys), problem.previous is None)
+    if problem.previous is not None:
+        for cell in range(len(problem.cells)):
+            held[problem.previous.items_of(cell)] = True
+    return held
+
+
+def _savings(problem: Problem) -> tuple[FloatArray, FloatArray]:
+    further = np.minimum(problem.sibling_delay, problem.origin_delay)
+    return problem.origin_delay - further * (1 - 1 / len(problem.cells)), further
+
+
+def _price(problem: Problem, first_copy: FloatArray, further_copy: FloatArray) -> float:
+    """What a byte of the cheapest copy is worth, if the group holds the dearest."""
+    cells, size = len(problem.cells), np.maximum(problem.size, 1)
+    worth = np.concatenate([first_copy, further_copy / cells]) * np.tile(problem.rate / size, 2)
+    order = np.argsort(-worth)
+    filled = np.cumsum(np.concatenate([size, size * (cells - 1.0)])[order])
+    last = int(np.searchsorted(filled, problem.capacity.sum()))
+    return float(worth[order[last]]) if last < len(order) else 0.0
+
+
+def _shares(problem: Problem, items: IntArray) -> FloatArray:
+    """By cell, its part of each item's requests. Few requests say little about a cell's taste."""
+    cells = len(problem.cells)
+    if problem.demand is None:
+        return np.full((cells, len(items)), 1 / cells)
+    own, totals = np.zeros((cells, len(items))), np.zeros((cells, 1))
+    for cell in range(cells):
+        rates = np.zeros(len(problem.keys))
+        rates[problem.demand.items_of(cell)] = problem.demand.rates_of(cell)
+        own[cell], totals[cell] = rates[items], rates.sum()
+    usual = totals / max(totals.sum(), 1e-300)
+    requests: FloatArray = own * problem.period_s + usual * cells
+    requests /= np.maximum(requests.sum(axis=0), 1e-300)
+    return requests

@@ -1,0 +1,28 @@
+"""The `adaptive` policy."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from edgeproxy.plugin import Keeper, Site
+from edgeproxy_policies.adaptive.keeper import AdaptiveKeeper
+from edgeproxy_policies.adaptive.valuation import Objective
+
+if TYPE_CHECKING:
+    from edgeproxy.plugin import Problem, Result
+
+
+@dataclass(frozen=True, kw_only=True)
+class Adaptive:
+    """Keeps the copies that save most for their room, by a forecast that needs no tuning."""
+
+    objective: Objective = "delay"
+    """What to make least: viewers' mean delay, or the bytes fetched from the origin."""
+
+    def keeper(self, site: Site) -> Keeper:
+        return AdaptiveKeeper(site, self.objective)
+
+    def plan(self, problem: "Problem") -> "Result":
+        # It needs numpy, which stays out of the serving process.
+        from edgeproxy_policies.adaptive.head import plan_head
+
+        return plan_head(problem, self.objective)

@@ -1,0 +1,36 @@
+"""Held items that nobody has been seen to ask for, such as those from before a restart."""
+
+from collections import OrderedDict
+from math import exp
+
+GUESSED_REQUESTS, GUESSED_SHARE = 100, 0.3
+"""Until it knows better: as if they had answered this share of so many requests."""
+
+
+class Untried:
+    """They share one rate, so a restart neither flushes them nor keeps them for ever."""
+
+    def __init__(self) -> None:
+        self.sizes: OrderedDict[int, int] = OrderedDict()
+        """The oldest first."""
+        self.bytes = 0
+        self._asked, self._requests = GUESSED_SHARE * GUESSED_REQUESTS, float(GUESSED_REQUESTS)
+
+    def add(self, key: int, size: int) -> None:
+        self.sizes[key] = size
+        self.bytes += size
+
+    def take(self, key: int, *, asked_for: bool) -> int:
+        size = self.sizes.pop(key)
+        self.bytes -= size
+        self._asked += asked_for
+        return size
+
+    def pass_time(self, elapsed: int, memory: float) -> None:
+        kept = exp(-elapsed / memory)
+        self._asked, self._requests = self._asked * kept, self._requests * kept + elapsed
+
+    def typical(self) -> tuple[float, int]:
+        """One item's rate and size. There must be an item."""
+        count = len(self.sizes)
+        return (self._asked + 1e-9) / self._requests / count, self.bytes // count
