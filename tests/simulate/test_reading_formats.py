@@ -191,6 +191,11 @@ def test_cloudflare_sources_outcomes_and_keys_that_come_late(read, monkeypatch):
     assert (got.sizes, list(got.skipped.values())) == ([900] * 3, [1, 1, 1])
 
 
+def test_a_container_is_no_key(read):
+    got = read('{"key": "/a", "size": 1}\n{"key": [["/b"]], "size": 1}')
+    assert (got.urls, got.skipped) == (["/a"], {"the key or URL is missing": 1})
+
+
 def test_json_with_nginxs_escapes_and_request_line(read):
     line = r'{"request": "%s /a HTTP/1.1", "body_bytes_sent": "5", "agent": "\x22TV\\x"}'
     got = read(f"{line % 'GET'}\n{line % 'PUT'}")

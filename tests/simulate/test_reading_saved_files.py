@@ -45,6 +45,8 @@ def test_a_code_page_is_named_or_noted(read):
     got = read(CLEAN.encode("cp1252"))
     assert got.urls == ["/a", "/\\xe9"]
     assert "line 2 is not UTF-8" in got.notes
+    with pytest.raises(UserError, match="is not utf-16; correct --encoding"):
+        read(CLEAN + "\u0600 \u0600", encoding="utf-16")
 
 
 def test_standard_input_and_progress(monkeypatch, tmp_path):

@@ -113,7 +113,15 @@ def _decoder_for(names: Iterable[str], layout: Layout) -> Callable[[str], Any]:
 
 
 def _texts(values: list[Any]) -> list[str]:
-    try:
+    kinds = set(map(type, values))
+    if kinds == {str}:
         return trimmed(values)
-    except TypeError:
-        return trimmed(["" if value is None else str(value) for value in values])
+    if kinds == {int}:
+        return list(map(str, values))
+    return ["" if value is None else _text(value) for value in values]
+
+
+def _text(value: object) -> str:
+    """The only container with a meaning is a range, which is a list of numbers."""
+    is_nested = isinstance(value, list) and not all(isinstance(each, int) for each in value)
+    return "" if is_nested or isinstance(value, dict) else str(value).strip()

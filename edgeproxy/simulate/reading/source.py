@@ -129,23 +129,34 @@ def _decoded(chunks: Iterator[bytes], encoding: str | None, findings: Findings) 
     newlines = io.IncrementalNewlineDecoder(None, translate=True)
     line_number = 1
     for chunk in itertools.chain([head], chunks, [b""]):
-        state = decoder.getstate()
         try:
-            text = decoder.decode(chunk, final=not chunk)
-        except UnicodeDecodeError as error:
-            # Names are only compared, so escaping the bytes keeps distinct ones apart.
-            place = findings.place(line_number + error.object.count(b"\n", 0, error.start))
-            findings.note(
-                f"{place} is not {encoding.upper()}, so such bytes were kept as \\xNN; "
-                "if the file has another encoding, name it with --encoding.",
-                topic="encoding",
-            )
-            decoder.setstate(state)
-            decoder.errors = "backslashreplace"
-            text = decoder.decode(chunk, final=not chunk)
+            text = _decode(decoder, chunk, encoding, line_number, findings)
         except UnicodeError:
             raise UserError(f"{findings.file} is not {encoding}; correct --encoding") from None
         # Files that were joined have marks in the middle, and DOS ended files with Ctrl-Z.
         text = newlines.decode(text, final=not chunk).replace("\ufeff", "").replace("\x1a", "")
         line_number += text.count("\n")
         yield text
+
+
+def _decode(
+    decoder: codecs.IncrementalDecoder,
+    chunk: bytes,
+    name: str,
+    line_number: int,
+    findings: Findings,
+) -> str:
+    state = decoder.getstate()
+    try:
+        return decoder.decode(chunk, final=not chunk)
+    except UnicodeDecodeError as error:
+        place = findings.place(line_number + error.object.count(b"\n", 0, error.start))
+    findings.note(
+        f"{place} is not {name.upper()}, so such bytes were kept as \\xNN; "
+        "if the file has another encoding, name it with --encoding.",
+        topic="encoding",
+    )
+    # Names are only compared, so escaping the bytes keeps distinct ones apart.
+    decoder.setstate(state)
+    decoder.errors = "backslashreplace"
+    return decoder.decode(chunk, final=not chunk)
