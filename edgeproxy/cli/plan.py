@@ -13,7 +13,8 @@ from edgeproxy.config.files import decode_text, read_text
 from edgeproxy.config.sources import add_option_flag, parse_options
 from edgeproxy.errors import errors_placed
 from edgeproxy.observe.logs import start_logging
-from edgeproxy.placement.planner import checked_result, policy_faults
+from edgeproxy.placement.abilities import policy_faults
+from edgeproxy.placement.planner import checked_result
 from edgeproxy.placement.problem_file import MAX_FILE_BYTES, read_problem
 from edgeproxy.placement.registry import load_policy, require_policy
 from edgeproxy.placement.state_file import StateFile

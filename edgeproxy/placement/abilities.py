@@ -1,8 +1,9 @@
 """What a policy does, besides being asked for plans. Loads no numpy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
-from edgeproxy.errors import UserError, describe_raised
+from edgeproxy.errors import UserError, describe_raised, one_line
 from edgeproxy.placement.kept_room import KeptRoom
 from edgeproxy.placement.retention import Retention
 from edgeproxy.placement.room import Room
@@ -15,9 +16,28 @@ class InvalidPlacement(Exception):
     pass
 
 
+@contextmanager
+def policy_faults(name: str) -> Iterator[None]:
+    """For commands, in which a policy's fault is the user's to see."""
+    try:
+        yield
+    except InvalidPlacement as error:
+        raise UserError(f"policy {name!r} gave an invalid plan: {error}") from None
+    except ValueError as error:
+        raise UserError(f"policy {name!r}: {one_line(error)}") from None
+    except Exception as error:
+        raise UserError(f"policy {name!r} {describe_raised(error)}") from None
+
+
 def check_limits(policy: object, limits: Limits) -> None:
     if limits.quotas and isinstance(policy, KeepingPolicy):
         raise InvalidPlacement("a policy with a keeper cannot set quotas")
+
+
+def demand_items(policy: object, allowed: int) -> int:
+    """How many items its problems list. A policy may ask for fewer than the operator allows."""
+    wanted = getattr(policy, "demand_items", None)
+    return min(wanted, allowed) if isinstance(wanted, int) and wanted > 0 else allowed
 
 
 def first_limits(policy: object) -> Limits:

@@ -1,11 +1,9 @@
 """Turns a period's reports into a problem for the policy, and its result into a plan."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import compress, islice, starmap
 
 from edgeproxy import plugin
-from edgeproxy.errors import UserError, describe_raised, one_line
 from edgeproxy.placement.abilities import InvalidPlacement, check_limits
 from edgeproxy.placement.delays import Delays
 from edgeproxy.placement.history import DemandHistory
@@ -36,19 +34,6 @@ def checked_result(policy: Policy, problem: Problem) -> Result:
         raise InvalidPlacement(str(error)) from None
     check_limits(policy, result.limits)
     return result
-
-
-@contextmanager
-def policy_faults(name: str) -> Iterator[None]:
-    """For commands, in which a policy's fault is the user's to see."""
-    try:
-        yield
-    except InvalidPlacement as error:
-        raise UserError(f"policy {name!r} gave an invalid plan: {error}") from None
-    except ValueError as error:
-        raise UserError(f"policy {name!r}: {one_line(error)}") from None
-    except Exception as error:
-        raise UserError(f"policy {name!r} {describe_raised(error)}") from None
 
 
 class Planner:

@@ -11,7 +11,7 @@ import msgspec
 from msgspec.msgpack import decode, encode
 
 from edgeproxy.errors import UserError, describe_raised
-from edgeproxy.placement.abilities import InvalidPlacement, first_limits
+from edgeproxy.placement.abilities import InvalidPlacement, demand_items, first_limits
 from edgeproxy.placement.delays import Delays
 from edgeproxy.placement.history import DemandHistory
 from edgeproxy.placement.jobs import LENGTH, Job, Setup, Trial, Verdict
@@ -68,9 +68,10 @@ def _try(setup: Setup, verdict: Verdict) -> None:
 
 
 def _make_planner(setup: Setup, job: Job, verdict: Verdict) -> Planner:
+    policy = load_policy(setup.policy, setup.options, setup.option_directories)
     planner = Planner(
-        load_policy(setup.policy, setup.options, setup.option_directories),
-        DemandHistory(setup.smoothing, setup.max_items),
+        policy,
+        DemandHistory(setup.smoothing, demand_items(policy, setup.max_items)),
         Delays(setup.sibling_delay, setup.origin_delay),
     )
     try:

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import repeat
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -25,7 +26,7 @@ def require_type(name: str, value: object, expected: type) -> None:
 
 
 def distinct_names(name: str, values: Sequence[str]) -> tuple[str, ...]:
-    if isinstance(values, str) or not all(isinstance(value, str) for value in values):
+    if isinstance(values, str) or not all(map(isinstance, values, repeat(str))):
         raise ValueError(f"{name}: must be a sequence of strings")
     if len(set(values)) < len(values):
         raise ValueError(f"{name}: duplicate {Counter(values).most_common(1)[0][0]!r}")

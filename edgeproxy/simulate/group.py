@@ -6,12 +6,12 @@ Transfers take no time, and nothing expires or fails.
 from collections.abc import Iterable
 
 from edgeproxy.errors import UserError, describe_raised
-from edgeproxy.placement.abilities import first_limits, room_for
+from edgeproxy.placement.abilities import demand_items, first_limits, policy_faults, room_for
 from edgeproxy.placement.asking import siblings_to_ask
 from edgeproxy.placement.delays import Delays
 from edgeproxy.placement.history import DemandHistory
 from edgeproxy.placement.plan import PlanInForce
-from edgeproxy.placement.planner import Planner, policy_faults
+from edgeproxy.placement.planner import Planner
 from edgeproxy.placement.registry import load_plugin
 from edgeproxy.plugin import Limits, Policy, Site
 from edgeproxy.rules.fields import Fields
@@ -40,7 +40,7 @@ class SimulatedGroup:
         delays = (terms.sibling_delay, terms.origin_delay)
         self._planner = None
         if isinstance(policy, Policy):
-            history = DemandHistory(terms.smoothing, terms.demand_items)
+            history = DemandHistory(terms.smoothing, demand_items(policy, terms.demand_items))
             self._planner = Planner(policy, history, Delays(*delays))
 
         site = Site(

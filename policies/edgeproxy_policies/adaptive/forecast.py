@@ -9,6 +9,7 @@ This runs for most requests, so the five terms are written out rather than loope
 """
 
 from math import exp
+from operator import add, sub
 from typing import TypeAlias
 
 Five: TypeAlias = tuple[float, float, float, float, float]
@@ -23,27 +24,34 @@ HORIZON = 500
 """A rate is averaged over about this long: a brief spike does not pay for what it would evict."""
 
 _A, _B, _C, _D, _E = (-1 / lifetime for lifetime in LIFETIMES)
-NO_REQUESTS: Five = (0, 0, 0, 0, 0)
+ONE_REQUEST: Five = (1.0, 1.0, 1.0, 1.0, 1.0)
 
 
-def faded(counts: Five, elapsed: float) -> Five:
+def faded(counts: Five, elapsed: float, requests: int = 0) -> Five:
+    """The counts after some time, in which these requests came evenly."""
     a, b, c, d, e = counts
-    return (
-        a * exp(_A * elapsed),
-        b * exp(_B * elapsed),
-        c * exp(_C * elapsed),
-        d * exp(_D * elapsed),
-        e * exp(_E * elapsed),
-    )
-
-
-def with_steady_requests(counts: Five, elapsed: float, requests: int) -> Five:
-    """As `faded`, with requests that came evenly in the meantime."""
-    a, b, c, d, e = (
-        count + requests * (lifetime / elapsed * (1 - exp(-elapsed / lifetime)) if elapsed else 1)
-        for count, lifetime in zip(faded(counts, elapsed), LIFETIMES, strict=True)
-    )
+    a *= exp(_A * elapsed)
+    b *= exp(_B * elapsed)
+    c *= exp(_C * elapsed)
+    d *= exp(_D * elapsed)
+    e *= exp(_E * elapsed)
+    if requests:
+        a += requests / (1.0 - _A * elapsed)
+        b += requests / (1.0 - _B * elapsed)
+        c += requests / (1.0 - _C * elapsed)
+        d += requests / (1.0 - _D * elapsed)
+        e += requests / (1.0 - _E * elapsed)
     return a, b, c, d, e
+
+
+def time_to_lose(rates: Five, loss: float) -> float:
+    """Roughly when the sum of the rates will have fallen by this much, if no request comes."""
+    term, shorter_ones_gone = 0, 0.0
+    while rates[term] <= loss and term < 4:
+        loss -= rates[term]
+        shorter_ones_gone = 2.0 * LIFETIMES[term]
+        term += 1
+    return shorter_ones_gone + LIFETIMES[term] * loss / rates[term]
 
 
 class Forecast:
@@ -57,48 +65,49 @@ class Forecast:
         self._credit, self._exposure = [0.0] * 5, [0.0] * 5
         self._total = [0.0] * 5
         """The counts of all items of this kind, at the last fit."""
-        self._change = [0.0] * 5
+        self._moved = [0.0] * 5
+        self.requests = 0
+        """Since then. Each has added 1 to every count of an item of this kind."""
         self.fit(1, 1)
 
-    def outlook(self, counts: Five) -> tuple[float, float]:
-        """The rate, and the time in which it would fall to 1/e if it kept falling as now."""
+    def rates(self, counts: Five) -> Five:
+        """An item's rate is their sum."""
         a, b, c, d, e = counts
         wa, wb, wc, wd, we = self._averaged_weights
-        a, b, c, d, e = a * wa, b * wb, c * wc, d * wd, e * we + 1e-30
-        rate = a + b + c + d + e
-        return rate, -rate / (a * _A + b * _B + c * _C + d * _D + e * _E)
+        return a * wa, b * wb, c * wc, d * wd, e * we + 1e-30
 
-    def expect(self, counts: Five) -> None:
-        """An item with these counts is now of this kind, until its next request."""
+    def credit(self, counts: Five) -> None:
+        """An item of this kind is asked for, when its counts have faded to these."""
         a, b, c, d, e = counts
-        ca, cb, cc, cd, ce = self._change
-        self._change = [ca + a, cb + b, cc + c, cd + d, ce + e]
-
-    def observe(self, counts: Five) -> None:
-        """That request has come, when its counts had faded to these."""
-        a, b, c, d, e = counts
-        ca, cb, cc, cd, ce = self._change
-        self._change = [ca - a, cb - b, cc - c, cd - d, ce - e]
         wa, wb, wc, wd, we = self._weights
         a, b, c, d, e = a * wa, b * wb, c * wc, d * wd, e * we + 1e-30
         rate = a + b + c + d + e
         ca, cb, cc, cd, ce = self._credit
         self._credit = [ca + a / rate, cb + b / rate, cc + c / rate, cd + d / rate, ce + e / rate]
 
+    def gain(self, counts: Five) -> None:
+        """An item with these counts is now of this kind."""
+        self._moved = list(map(add, self._moved, counts))
+
+    def lose(self, counts: Five) -> None:
+        self._moved = list(map(sub, self._moved, counts))
+
     def fit(self, elapsed: int, memory: float) -> None:
         """What was learned `memory` requests ago counts 1/e as much."""
         kept, self._weights, self._averaged_weights = exp(-elapsed / memory), [], []
         for term, lifetime in enumerate(LIFETIMES):
             fading = exp(-elapsed / lifetime)
-            before, change = self._total[term], self._change[term]
+            before, change = self._total[term], self._moved[term] + self.requests
             after = before * fading + change * lifetime / elapsed * (1 - fading)
             # Whatever has faded away was exposed for one lifetime.
             exposure = self._exposure[term] * kept + (before + change - after) * lifetime
             credit = self._credit[term]
-            self._total[term], self._change[term] = after, 0.0
+            self._total[term], self._moved[term] = after, 0.0
             self._exposure[term], self._credit[term] = exposure, credit * kept
             weight = (credit + GUESS_STRENGTH) / (
                 max(exposure, 0) + GUESS_STRENGTH / self._guess[term]
             )
             self._weights.append(weight)
             self._averaged_weights.append(weight * lifetime / (lifetime + HORIZON))
+        self.requests = 0
+        self.newcomers_rates = self.rates(ONE_REQUEST)

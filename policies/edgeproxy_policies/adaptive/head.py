@@ -8,7 +8,7 @@ import zlib
 import numpy as np
 
 from edgeproxy.plugin import FloatArray, IntArray, Placement, Problem, Report, Result
-from edgeproxy_policies.adaptive.valuation import Objective
+from edgeproxy_policies.adaptive.valuation import HEAD_ITEMS, Objective
 from edgeproxy_policies.knapsack import by_worth_per_byte, first_fit
 
 PERIODS_OF_PROOF = 3
@@ -84,7 +84,11 @@ def _price(problem: Problem, first_copy: FloatArray, further_copy: FloatArray) -
     order = np.argsort(-worth)
     filled = np.cumsum(np.concatenate([size, size * (cells - 1.0)])[order])
     last = int(np.searchsorted(filled, problem.capacity.sum()))
-    return float(worth[order[last]]) if last < len(order) else 0.0
+    price = float(worth[order[last]]) if last < len(order) else 0.0
+    if len(size) < HEAD_ITEMS:
+        return price
+    # Items beyond the list may be wanted as much as its last.
+    return max(price, float(problem.rate.min() * np.median(first_copy / size)))
 
 
 def _shares(problem: Problem, items: IntArray) -> FloatArray:

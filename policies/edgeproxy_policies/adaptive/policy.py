@@ -1,11 +1,11 @@
 """The `adaptive` policy."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 from edgeproxy.plugin import Keeper, Site
 from edgeproxy_policies.adaptive.keeper import AdaptiveKeeper
-from edgeproxy_policies.adaptive.valuation import Objective
+from edgeproxy_policies.adaptive.valuation import HEAD_ITEMS, Objective
 
 if TYPE_CHECKING:
     from edgeproxy.plugin import Problem, Result
@@ -17,6 +17,8 @@ class Adaptive:
 
     objective: Objective = "delay"
     """What to make least: viewers' mean delay, or the bytes fetched from the origin."""
+
+    demand_items: ClassVar[int] = HEAD_ITEMS
 
     def keeper(self, site: Site) -> Keeper:
         return AdaptiveKeeper(site, self.objective)
