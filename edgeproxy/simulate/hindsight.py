@@ -7,10 +7,11 @@ so a cell. A policy that follows changes in demand can beat it.
 from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from edgeproxy.plugin import FloatArray, IntArray
 from edgeproxy.simulate.catalogue import Catalogue
-from edgeproxy.simulate.results import ORIGIN, OWN, SIBLING, Outcome, Traffic
+from edgeproxy.simulate.results import ORIGIN, OWN, SIBLING, Score, Traffic
 from edgeproxy.simulate.terms import Layout, Terms
 from edgeproxy.simulate.trace import Trace
 
@@ -49,11 +50,12 @@ def counted_demand(trace: Trace, cells: int, start: int) -> Demand:
 def hindsight(
     catalogue: Catalogue,
     demand: Demand,
+    is_new: NDArray[np.bool_],
     layout: Layout,
     terms: Terms,
     objective: Literal["delay", "bytes"],
-) -> Outcome:
-    """Loading the placement counts as its one plan."""
+) -> Score:
+    """As for a policy, an item that the warm-up could not have loaded costs a fetch."""
     size, footprint = np.array(catalogue.sizes), np.array(catalogue.footprints)
     total = np.bincount(demand.items, demand.requests, len(size))
     # For each item, the pair with most requests.
@@ -63,7 +65,7 @@ def hindsight(
     first: FloatArray
     further: FloatArray
     if objective == "bytes":
-        first, further = (total[wanted] - 1) * size[wanted], np.zeros(len(demand.items))
+        first, further = (total - is_new)[wanted] * size[wanted], np.zeros(len(demand.items))
     else:
         further = demand.requests.astype(float) * terms.sibling_delay
         first = total[wanted] * (terms.origin_delay - terms.sibling_delay) + further[best]
@@ -73,7 +75,9 @@ def hindsight(
     per_byte = gain[useful] / np.maximum(footprint[demand.items[pairs[useful]]], 1e-9)
     offers = pairs[useful[np.argsort(-per_byte, kind="stable")]]
     copies = _fill(demand.items[offers], demand.cells[offers], footprint, layout)
-    return Outcome.of(LABELS[objective], layout, terms, _traffic(demand, copies, size, layout))
+    return Score.of(
+        LABELS[objective], layout, terms, _traffic(demand, copies, size, is_new, layout)
+    )
 
 
 def _fill(items: IntArray, cells: IntArray, footprint: IntArray, layout: Layout) -> IntArray:
@@ -94,15 +98,17 @@ def _fill(items: IntArray, cells: IntArray, footprint: IntArray, layout: Layout)
     return np.fromiter(copies, np.int64, len(copies))
 
 
-def _traffic(demand: Demand, copies: IntArray, size: IntArray, layout: Layout) -> Traffic:
+def _traffic(
+    demand: Demand, copies: IntArray, size: IntArray, is_new: NDArray[np.bool_], layout: Layout
+) -> Traffic:
     held = np.unique(copies // layout.cells)
     source = np.where(np.isin(demand.items, held), SIBLING, ORIGIN)
     source[np.isin(demand.items * layout.cells + demand.cells, copies)] = OWN
     sent = demand.requests * size[demand.items].astype(float)
-    loaded = int(size[held].sum())
+    to_load = size * is_new
+    loaded = int(to_load[held].sum())
     return Traffic(
         requests=[int(count) for count in np.bincount(source, demand.requests, 3)],
         bytes=[int(count) for count in np.bincount(source, sent, 3)],
-        placement_bytes=[0, int(size[copies // layout.cells].sum()) - loaded, loaded],
-        plans=1,
+        placement_bytes=[0, int(to_load[copies // layout.cells].sum()) - loaded, loaded],
     )

@@ -10,17 +10,17 @@ from typing import cast
 
 from edgeproxy.errors import UserError
 from edgeproxy.simulate.replay import Progress
-from edgeproxy.simulate.results import Outcome
+from edgeproxy.simulate.results import Score
 
-Run = Callable[[Progress], Outcome]
+Run = Callable[[Progress], Score]
 
 
-def run_all(runs: Sequence[Run], jobs: int, progress: Progress) -> list[Outcome]:
+def run_all(runs: Sequence[Run], jobs: int, progress: Progress) -> list[Score]:
     """In the order given. Raises UserError as a run does."""
     if min(jobs, len(runs)) == 1:
         return [run(progress) for run in runs]
     context = multiprocessing.get_context("fork")
-    waiting, outcomes = list(enumerate(runs))[::-1], {}
+    waiting, scores = list(enumerate(runs))[::-1], {}
     running: dict[Connection, tuple[int, BaseProcess]] = {}
     try:
         while waiting or running:
@@ -37,7 +37,7 @@ def run_all(runs: Sequence[Run], jobs: int, progress: Progress) -> list[Outcome]
                 if isinstance(message, int):
                     progress(message)
                 else:
-                    outcomes[place] = message
+                    scores[place] = message
                     child.join()
                     del running[ready]
                     ready.close()
@@ -45,12 +45,12 @@ def run_all(runs: Sequence[Run], jobs: int, progress: Progress) -> list[Outcome]
         for _, child in running.values():
             child.kill()
             child.join()
-    return [outcomes[place] for place in range(len(runs))]
+    return [scores[place] for place in range(len(runs))]
 
 
-def _receive(reader: Connection, child: BaseProcess) -> int | Outcome:
+def _receive(reader: Connection, child: BaseProcess) -> int | Score:
     try:
-        message: int | Outcome | UserError = reader.recv()
+        message: int | Score | UserError = reader.recv()
     except EOFError:
         child.join()
         raise UserError(

@@ -7,7 +7,7 @@ import numpy as np
 from edgeproxy.plugin import FloatArray
 from edgeproxy.simulate.catalogue import Catalogue
 from edgeproxy.simulate.group import SimulatedGroup
-from edgeproxy.simulate.results import Outcome, Traffic
+from edgeproxy.simulate.results import Score, Traffic
 from edgeproxy.simulate.terms import Contender, Layout, Terms
 from edgeproxy.units import Period
 
@@ -50,7 +50,7 @@ def replay(
     layout: Layout,
     terms: Terms,
     progress: Progress = lambda _: None,
-) -> Outcome:
+) -> Score:
     trace = catalogue.trace
     group = SimulatedGroup(catalogue, contender, layout, terms)
     clock = _PeriodClock(terms.period)
@@ -72,4 +72,4 @@ def replay(
                 warming -= count
                 group.traffic = Traffic()
         progress(len(batch))
-    return Outcome.of(contender.label, layout, terms, group.traffic)
+    return Score.of(contender.label, layout, terms, group.traffic)

@@ -1,8 +1,10 @@
 """The JSON of `simulate --json`: add fields, never change one."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from edgeproxy.simulate.terms import Layout, Terms
 from edgeproxy.simulate.trace import Skipped
@@ -22,7 +24,7 @@ class Traffic:
     plans: int = 0
 
 
-class Outcome(Struct, kw_only=True):
+class Score(Struct, kw_only=True):
     policy: str
     cells: int
     capacity_bytes: int
@@ -39,7 +41,7 @@ class Outcome(Struct, kw_only=True):
     plans: int
 
     @classmethod
-    def of(cls, policy: str, layout: Layout, terms: Terms, traffic: Traffic) -> "Outcome":
+    def of(cls, policy: str, layout: Layout, terms: Terms, traffic: Traffic) -> "Score":
         own, sibling, origin = (count / sum(traffic.requests) for count in traffic.requests)
         placed, asked = traffic.placement_bytes, sum(traffic.bytes)
         origin_bytes = traffic.bytes[ORIGIN] + placed[ORIGIN]
@@ -88,8 +90,15 @@ class Settings(Struct, kw_only=True):
     disk_blocks: bool
 
 
-class Findings(Struct, kw_only=True):
-    results: list[Outcome]
-    hindsight: list[Outcome]
+class Study(Struct, kw_only=True):
+    results: list[Score]
+    hindsight: list[Score]
     trace: TraceSummary
     settings: Settings
+
+    def within(self, layouts: Collection[Layout]) -> "Study":
+        return replace(
+            self,
+            results=[each for each in self.results if each.layout in layouts],
+            hindsight=[each for each in self.hindsight if each.layout in layouts],
+        )

@@ -4,24 +4,25 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from edgeproxy.simulate.catalogue import Catalogue
 from edgeproxy.simulate.hindsight import counted_demand, hindsight
 from edgeproxy.simulate.parallel import run_all
 from edgeproxy.simulate.replay import Progress, replay
-from edgeproxy.simulate.results import Findings, Settings, TraceSummary
+from edgeproxy.simulate.results import Settings, Study, TraceSummary
 from edgeproxy.simulate.terms import Contender, Layout, Terms
 from edgeproxy.simulate.trace import Trace
 
 
-def study(
+def run_study(
     catalogue: Catalogue,
     contenders: Sequence[Contender],
     layouts: Sequence[Layout],
     terms: Terms,
     jobs: int = 1,
     progress: Progress = lambda _: None,
-) -> Findings:
+) -> Study:
     trace = catalogue.trace
     start = terms.warmup_requests(trace.request_count)
     runs = [
@@ -30,12 +31,13 @@ def study(
         for contender in contenders
     ]
     results, best = run_all(runs, jobs, progress), []
+    summary, is_new = _summary(trace, start)
     for cells in dict.fromkeys(layout.cells for layout in layouts):
         demand = counted_demand(trace, cells, start)
         for layout in layouts:
             if layout.cells == cells:
-                best.append(hindsight(catalogue, demand, layout, terms, "delay"))
-                best.append(hindsight(catalogue, demand, layout, terms, "bytes"))
+                best.append(hindsight(catalogue, demand, is_new, layout, terms, "delay"))
+                best.append(hindsight(catalogue, demand, is_new, layout, terms, "bytes"))
     period = terms.period
     settings = Settings(
         sibling_delay_s=terms.sibling_delay,
@@ -45,19 +47,18 @@ def study(
         smoothing=terms.smoothing,
         disk_blocks=catalogue.disk_blocks,
     )
-    return Findings(
-        results=results, hindsight=best, trace=_summary(trace, start), settings=settings
-    )
+    return Study(results=results, hindsight=best, trace=summary, settings=settings)
 
 
-def _summary(trace: Trace, start: int) -> TraceSummary:
+def _summary(trace: Trace, start: int) -> tuple[TraceSummary, NDArray[np.bool_]]:
+    """And for each item, whether it is first asked for after the warm-up."""
     size = np.array(trace.sizes, float)
-    warm, counted = np.zeros(len(size), bool), np.zeros(len(size), bool)
+    is_new = np.ones(len(size), bool)
     done = asked = 0
     times: list[float] = []
     for batch in trace.batches():
         before, after = np.split(batch, [max(start - done, 0)])
-        warm[before["item"]] = counted[after["item"]] = True
+        is_new[before["item"]] = False
         asked += int(size[after["item"]].sum())
         done += len(batch)
         if len(after):
@@ -70,7 +71,7 @@ def _summary(trace: Trace, start: int) -> TraceSummary:
         counted_requests=trace.request_count - start,
         counted_bytes=asked,
         counted_seconds=float(times[1] - times[0]) if trace.has_times else None,
-        unavoidable_bytes=int(size[counted & ~warm].sum()),
+        unavoidable_bytes=int(size[is_new].sum()),
         skipped=trace.skipped,
         notes=trace.notes,
-    )
+    ), is_new

@@ -20,7 +20,7 @@ FIRST_GUESS = (0.02, 0.07, 0.6, 1.0, 1.0)
 """Further requests that one request brings within each lifetime."""
 GUESS_STRENGTH = 3
 """The first guess weighs as much as this many requests."""
-HORIZON = 500
+HORIZON = 250
 """A rate is averaged over about this long: a brief spike does not pay for what it would evict."""
 
 _A, _B, _C, _D, _E = (-1 / lifetime for lifetime in LIFETIMES)

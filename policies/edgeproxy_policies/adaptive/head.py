@@ -13,10 +13,8 @@ from edgeproxy_policies.knapsack import by_worth_per_byte, first_fit
 
 PERIODS_OF_PROOF = 3
 """Demand must have lasted this long. A live segment's crowd has gone by then."""
-LEAST_REQUESTS = 0.5
-"""Expected of a cell in a period, for a copy to pay for its fetch."""
-MARGIN = 2.0
-"""A pinned copy cannot give way, so it must be this many times dearer than the cheapest."""
+PAYBACK_PERIODS = 8
+"""A cell must expect a request within so many periods: it would then have fetched it anyway."""
 MOST_OF_A_CELL = 0.5
 
 
@@ -24,7 +22,7 @@ def plan_head(problem: Problem, objective: Objective) -> Result:
     cells = len(problem.cells)
     lasting, state = _lasting_demand(problem)
     rows: list[IntArray] = [np.empty(0, np.int64)] * cells
-    candidates = np.flatnonzero((lasting * problem.period_s >= LEAST_REQUESTS) & _is_held(problem))
+    candidates = np.flatnonzero((lasting > 0) & _is_held(problem))
     # A further copy saves the origin nothing, and a lone cell's keeper knows all that there is.
     if objective == "delay" and cells > 1 and len(candidates):
         first_copy, further_copy = _savings(problem)
@@ -33,7 +31,7 @@ def plan_head(problem: Problem, objective: Objective) -> Result:
         for cell, shares in enumerate(_shares(problem, candidates)):
             rate = lasting[candidates] * shares
             worth = rate * further_copy[candidates]
-            pays = (rate * problem.period_s >= LEAST_REQUESTS) & (worth > MARGIN * price * size)
+            pays = (rate * problem.period_s * PAYBACK_PERIODS >= 1) & (worth > price * size)
             room = int(problem.capacity[cell] * MOST_OF_A_CELL)
             rows[cell] = candidates[first_fit(by_worth_per_byte(size, worth * pays), size, room)]
     report: Report = {

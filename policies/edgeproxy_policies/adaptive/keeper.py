@@ -14,10 +14,12 @@ FIT_EVERY = 256
 LEAST_MEMORY, MEMORY_AN_ITEM = 5000, 20
 """In requests, how long the forecasts remember."""
 REVIEW_SLOT_BITS = 4
-LEAST_FALL, MOST_FALL = 2, 12
+LEAST_FALL, MOST_FALL = 3, 12
 """In levels, how far a held item's worth may fall between two reviews."""
-LEAST_PATIENCE, PATIENCE_AN_ITEM = 2000, 8
-"""The forecasts change too, so no review is further off than this many requests."""
+PATIENCE = 1 / 16
+"""The forecasts change too, so no review is further off than this part of what they remember."""
+LEAST_PATIENCE_AN_ITEM = 3
+"""So those reviews come to less than one a request."""
 
 _A_LEVEL_LOWER = 0.5 ** (1 / LEVELS_AN_OCTAVE)
 
@@ -178,7 +180,9 @@ class AdaptiveKeeper:
                 forecast.fit(FIT_EVERY, memory)
         self._away_newcomers_rate = sum(pasts.forecasts[False][0].newcomers_rates)
         self._untried.pass_time(FIT_EVERY, memory)
-        self._patience = max(LEAST_PATIENCE, PATIENCE_AN_ITEM * held)
+        self._patience = max(
+            FIT_EVERY, LEAST_PATIENCE_AN_ITEM * held, int(PATIENCE * min(self._now, 4 * memory))
+        )
         pasts.limit = max(self._site.history_items, held, 1)
         share = self._from_siblings / (self._requests_at_home + 1)
         savings = Savings.of(self._objective, *self._site.delays(), share)

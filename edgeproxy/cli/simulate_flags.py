@@ -1,0 +1,148 @@
+"""The flags of `edgeproxy simulate`, and the runs that they ask for."""
+
+import argparse
+import os
+import re
+from collections.abc import Callable, Mapping
+from fractions import Fraction
+from pathlib import Path
+from typing import TypeVar
+
+from edgeproxy.cli.flags import flag_type, number, whole_number
+from edgeproxy.config import Config
+from edgeproxy.config.sources import MAX_CELLS, parse_options
+from edgeproxy.config.values import parse_path, parse_weight
+from edgeproxy.errors import UserError, did_you_mean
+from edgeproxy.placement.registry import load_plugin, policy_class
+from edgeproxy.simulate.reading import add_reading_flags
+from edgeproxy.simulate.terms import Contender, Terms
+from edgeproxy.units import parse_duration, parse_period, parse_size
+
+DEFAULT_CELLS = 8
+DEFAULT_POLICIES = (
+    "adaptive,adaptive:objective=bytes,"
+    "lru,lru-shared,lru-sharded,s3fifo-sharded,gdsf-shared,gdsf-sharded"
+)
+DEFAULT_CAPACITIES = "0.5%,1%,2.5%,5%,10%"
+MAX_LISTED = 32
+MAX_DEFAULT_JOBS = 4
+
+Value = TypeVar("Value")
+
+
+def _listed(parse: Callable[[str], Value]) -> Callable[[str], list[Value]]:
+    def parse_all(text: str) -> list[Value]:
+        parts = [part.strip() for part in text.split(",")]
+        if len(parts) > MAX_LISTED or not all(parts):
+            raise ValueError(f"{text!r} must be 1 to {MAX_LISTED} values with commas between")
+        return list(map(parse, parts))
+
+    return flag_type(parse_all)
+
+
+def _capacities(text: str) -> list[int | Fraction]:
+    if re.fullmatch(r"\d{1,3}(,\d{3})+(\s*[a-zA-Z]+)?|\d,\d\s*[a-zA-Z%]+", text.strip()):
+        raise ValueError(f"{text!r} is ambiguous: commas separate sizes, as in 500MB,1.5GB")
+    return _listed(_capacity)(text)
+
+
+def _capacity(text: str) -> int | Fraction:
+    """Bytes, or a share of the trace's distinct bytes."""
+    if not text.endswith("%"):
+        return parse_size(text)
+    if not re.fullmatch(r"[0-9]{0,4}\.?[0-9]{1,9}", text[:-1]):
+        raise ValueError(f"{text!r} is not a percentage, such as 2.5%")
+    return Fraction(text[:-1]) / 100
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    def add(
+        flag: str, parse: Callable[[str], object], placeholder: str, default: object, meaning: str
+    ) -> None:
+        shown = "" if default is None else " (default: %(default)s)"
+        parser.add_argument(
+            flag,
+            type=parse,
+            metavar=placeholder,
+            default=default,
+            help=meaning + shown,
+        )
+
+    duration = flag_type(parse_duration)
+    parser.add_argument(
+        "traces", nargs="+", metavar="TRACE", help="access logs or tables; - for standard input"
+    )
+    add(
+        *("--cells", _listed(whole_number(1, MAX_CELLS)), "N,...", None),
+        f"cells in the group (default: as many as the trace names, or {DEFAULT_CELLS})",
+    )
+    add(
+        *("--capacity", flag_type(_capacities), "SIZE,...", DEFAULT_CAPACITIES),
+        "of each cell; a percentage is of the trace's distinct bytes",
+    )
+    add(
+        *("--policy", _listed(str), "A,B,...", DEFAULT_POLICIES),
+        "to compare; NAME:KEY=VALUE gives one an option",
+    )
+    parser.add_argument(
+        "--set",
+        metavar="KEY=VALUE",
+        action="append",
+        help="an option, for each policy that has it; repeatable",
+    )
+    add("--sibling-delay", duration, "DURATION", f"{Terms.sibling_delay:g}s", "of a sibling hit")
+    add("--origin-delay", duration, "DURATION", f"{Terms.origin_delay:g}s", "of a miss")
+    add("--warmup", number(0, 0.99), "SHARE", Terms.warmup, "of the requests, not counted")
+    add(
+        *("--plan-every", flag_type(parse_period), "PERIOD", None),
+        "the trace's time, or requests as in 1000req (default: a fiftieth of the requests)",
+    )
+    add("--smoothing", flag_type(parse_weight), "WEIGHT", Config.smoothing, "as for serve")
+    parser.add_argument(
+        "--disk-blocks",
+        action="store_true",
+        help="charge each item for its head and whole 4 KiB blocks, as a cell's store does",
+    )
+    jobs = min(os.cpu_count() or 1, MAX_DEFAULT_JOBS)
+    add("--jobs", whole_number(1, 256), "COUNT", jobs, "replays at once, a process each")
+    parser.add_argument("--json", action="store_true", help="print JSON instead of tables")
+    add("--html", flag_type(parse_path), "FILE", None, "also write a page with charts")
+    add_reading_flags(parser)
+
+
+def contenders_from(arguments: argparse.Namespace) -> list[Contender]:
+    """Each is started once, so that a bad option shows before a long trace is read."""
+    shared = parse_options(arguments.set or [], "--set")
+    contenders, known = [], set[str]()
+    for label in dict.fromkeys(arguments.policy):
+        name, *pairs = label.split(":")
+        _, declared = policy_class(name)
+        known.update(declared)
+        options = _among(shared, declared) | parse_options(pairs, f"--policy {name}")
+        load_plugin(name, options)
+        contenders.append(Contender(label, name, options))
+    for option in shared.keys() - _among(shared, dict.fromkeys(known)):
+        raise UserError(
+            f"--set: none of these policies has an option {option!r}{did_you_mean(option, known)}"
+        )
+    return contenders
+
+
+def _among(options: Mapping[str, str], declared: Mapping[str, object]) -> dict[str, str]:
+    return {key: value for key, value in options.items() if key.partition(".")[0] in declared}
+
+
+def check_flags(arguments: argparse.Namespace) -> None:
+    sibling, origin = arguments.sibling_delay, arguments.origin_delay
+    if sibling > origin:
+        raise UserError(
+            f"--sibling-delay ({sibling:g}s) must not exceed --origin-delay ({origin:g}s)"
+        )
+    page: Path | None = arguments.html
+    if page is None:
+        return
+    if os.path.isdir(page) or not os.access(page if os.path.exists(page) else page.parent, os.W_OK):
+        raise UserError(f"--html: cannot write {page}")
+    for trace in arguments.traces:
+        if os.path.exists(page) and os.path.exists(trace) and page.samefile(trace):
+            raise UserError(f"--html: {page} is one of the traces")
