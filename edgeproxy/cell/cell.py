@@ -143,7 +143,7 @@ class Cell:
             self.stats,
         )
         stops.push_async_callback(self.store.disk.close)
-        cluster_port = self._assemble(instance, homes)
+        cluster_port = self._assemble(instance, homes, policy.demand_items)
         self._limiter.impose(policy.limits)
 
         admin_app = make_admin_app(self.stats, self.status)
@@ -170,7 +170,7 @@ class Cell:
             *(len(self.store), directory),
         )
 
-    def _assemble(self, instance: str, homes: Homes) -> ClusterPort:
+    def _assemble(self, instance: str, homes: Homes, demand_items: int) -> ClusterPort:
         config, stats, clock, store = self.config, self.stats, self._clock, self.store
         router, hop = self.router, self._hop
         signer = Signer(config.secret or b"")
@@ -183,7 +183,7 @@ class Cell:
         self.transfers = Transfers(store)
         self._stops.push_async_callback(self.transfers.close)
 
-        demand, self.in_force = DemandCounter(config.demand_items), PlanInForce()
+        demand, self.in_force = DemandCounter(demand_items), PlanInForce()
         finder = Finder(
             store,
             self.transfers,

@@ -7,7 +7,7 @@ from edgeproxy.cell.limiter import check_tenants
 from edgeproxy.config import Config
 from edgeproxy.errors import describe_raised, errors_placed
 from edgeproxy.observe.stats import Stats
-from edgeproxy.placement.abilities import first_limits, room_for
+from edgeproxy.placement.abilities import demand_items, first_limits, room_for
 from edgeproxy.placement.delays import Delays
 from edgeproxy.placement.jobs import Setup
 from edgeproxy.placement.process import try_policy
@@ -22,6 +22,7 @@ class StartedPolicy(NamedTuple):
     limits: Limits
     """Those that hold until the first plan."""
     plans: bool
+    demand_items: int
     room: Room
 
 
@@ -36,12 +37,14 @@ async def start_policy(config: Config, stats: Stats) -> StartedPolicy:
         if config.policy == Config.policy:
             policy = load()
             limits, plans = first_limits(policy), isinstance(policy, Policy)
+            counted = demand_items(policy, config.demand_items)
         else:
             verdict = await try_policy(policy_setup(config, ""))
             limits, plans = verdict.first_limits or Limits(), verdict.plans
+            counted = verdict.demand_items
             policy = load() if verdict.keeps else None
         check_tenants(limits.tenants, config.routes)
-        return StartedPolicy(limits, plans, _room(policy, config, stats))
+        return StartedPolicy(limits, plans, counted, _room(policy, config, stats))
 
 
 def _room(policy: object, config: Config, stats: Stats) -> Room:

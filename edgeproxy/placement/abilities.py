@@ -21,6 +21,8 @@ def policy_faults(name: str) -> Iterator[None]:
     """For commands, in which a policy's fault is the user's to see."""
     try:
         yield
+    except UserError:
+        raise
     except InvalidPlacement as error:
         raise UserError(f"policy {name!r} gave an invalid plan: {error}") from None
     except ValueError as error:

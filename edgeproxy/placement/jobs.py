@@ -46,4 +46,5 @@ class Verdict(Struct, kw_only=True):
     first_limits: Limits | None = None
     plans: bool = True
     keeps: bool = False
+    demand_items: int = 0
     warnings: list[str] = []

@@ -8,26 +8,26 @@ from edgeproxy.plugin import Keeper, LruKeeper
 
 
 class KeptRoom(Room):
-    """Each held item is planned, shielded, or the keeper's."""
+    """A held item is the keeper's unless it is planned or shielded."""
 
     def __init__(
         self, capacity: int, keeper: Keeper, on_failure: Callable[[Exception], None]
     ) -> None:
         """After a failure of the keeper, the least recently used items are evicted."""
         super().__init__(capacity)
-        self._keeper = keeper
+        self.keeper = keeper
+        self.held: dict[int, int] = {}
+        """The size, or its complement if the item's home is elsewhere: that saves a table."""
         self._on_failure = on_failure
-        self._kept: dict[int, int] = {}
-        self._planned: dict[int, int] = {}
-        self._shielded: OrderedDict[int, tuple[int, int]] = OrderedDict()
-        """Sizes, and `_offered_bytes` when each shield ends: as late as LRU would evict it."""
+        self._withheld: set[int] = set()
+        """From the keeper."""
+        self._shield_ends: OrderedDict[int, int] = OrderedDict()
+        """At so many `_offered_bytes`: when LRU would have evicted the item."""
         self._offered_bytes = 0
-        self._away: set[int] = set()
-        """The held items whose home is another cell."""
 
     def touch(self, key: int, at_home: bool = True, from_sibling: bool = False) -> None:
         try:
-            self._keeper.touch(key, at_home, from_sibling)
+            self.keeper.touch(key, at_home, from_sibling)
         except Exception as error:
             self._dismiss_keeper(error)
 
@@ -37,105 +37,109 @@ class KeptRoom(Room):
         is_planned = key in self._plan
         if self.planned_bytes + size > self.capacity or (self.planned_only and not is_planned):
             return None
-        self._offered_bytes += size
-        if self._shielded:
-            self._end_old_shields()
+        if self._shield_ends:
+            self._end_old_shields(size)
         shortfall = self.used + size - self.capacity
-        victims = []
+        if shortfall < 0:
+            shortfall = 0
         try:
-            if not (
-                is_planned or insist or self._keeper.admits(key, size, at_home, max(shortfall, 0))
-            ):
+            if not (is_planned or insist or self.keeper.admits(key, size, at_home, shortfall)):
                 return None
         except Exception as error:
             self._dismiss_keeper(error)
-        while self.used + size > self.capacity:
-            victims.append(self._evict())
+        victims = self._evict(shortfall) if shortfall else []
         self.used += size
+        self.held[key] = size if at_home else ~size
         if is_planned:
-            self._pin(key, size)
-        else:
-            self._hand_over(key, size, at_home)
-        if not at_home:
-            self._away.add(key)
+            self._withheld.add(key)
+            self.planned_bytes += size
+            return victims
+        try:
+            self.keeper.add(key, size, at_home)
+        except Exception as error:
+            self._dismiss_keeper(error)
         return victims
 
     def shield(self, key: int) -> None:
-        if key in self._kept or key in self._shielded:
-            size = self._take_back(key)
-            self._shielded[key] = (
-                size,
-                self._offered_bytes + self.capacity - self.planned_bytes - size,
-            )
+        if key in self.held and key not in self._plan:
+            self._withhold(key)
+            room = self.capacity - self.planned_bytes - self._size_of(key)
+            self._shield_ends[key] = self._offered_bytes + room
 
     def remove(self, key: int) -> int:
-        size = self._take_back(key)
-        self._away.discard(key)
+        if key not in self.held:
+            return 0
+        self._withhold(key)
+        self._withheld.remove(key)
+        size = self._size_of(key)
+        del self.held[key]
         self.used -= size
+        self.planned_bytes -= size * (key in self._plan)
         return size
 
     def follow(self, plan: Set[int]) -> None:
-        self._plan = plan
-        for key in self._planned.keys() - plan:
+        last, self._plan = self._plan, plan
+        for key in filter(self.held.__contains__, last - plan):
+            self.planned_bytes -= self._size_of(key)
             self._release(key)
-        for key in plan - self._planned.keys():
-            if key in self._kept or key in self._shielded:
-                self._pin(key, self._take_back(key))
+        for key in filter(self.held.__contains__, plan - last):
+            self.planned_bytes += self._size_of(key)
+            self._withhold(key)
 
     def unplanned(self) -> list[int]:
-        return [*self._kept, *self._shielded]
+        return [key for key in self.held if key not in self._plan]
 
-    def _pin(self, key: int, size: int) -> None:
-        self._planned[key] = size
-        self.planned_bytes += size
+    def _size_of(self, key: int) -> int:
+        return max(self.held[key], ~self.held[key])
 
-    def _hand_over(self, key: int, size: int, at_home: bool) -> None:
-        self._kept[key] = size
-        try:
-            self._keeper.add(key, size, at_home)
-        except Exception as error:
-            self._dismiss_keeper(error)
-
-    def _take_back(self, key: int) -> int:
-        if key in self._shielded:
-            return self._shielded.pop(key)[0]
-        if key not in self._kept:
-            size = self._planned.pop(key, 0)
-            self.planned_bytes -= size
-            return size
-        size = self._kept.pop(key)
-        try:
-            self._keeper.remove(key)
-        except Exception as error:
-            self._dismiss_keeper(error)
-        return size
+    def _withhold(self, key: int) -> None:
+        self._shield_ends.pop(key, None)
+        if key not in self._withheld:
+            self._withheld.add(key)
+            try:
+                self.keeper.remove(key)
+            except Exception as error:
+                self._dismiss_keeper(error)
 
     def _release(self, key: int) -> None:
-        self._hand_over(key, self._take_back(key), key not in self._away)
+        self._shield_ends.pop(key, None)
+        self._withheld.remove(key)
+        try:
+            self.keeper.add(key, self._size_of(key), self.held[key] >= 0)
+        except Exception as error:
+            self._dismiss_keeper(error)
 
-    def _end_old_shields(self) -> None:
-        while self._shielded:
-            key, (_, until) = next(iter(self._shielded.items()))
-            if until >= self._offered_bytes:
+    def _end_old_shields(self, offered: int) -> None:
+        self._offered_bytes += offered
+        while self._shield_ends:
+            key, end = next(iter(self._shield_ends.items()))
+            if end >= self._offered_bytes:
                 return
             self._release(key)
 
-    def _evict(self) -> int:
-        if not self._kept:
-            self._release(next(iter(self._shielded)))
-        try:
-            victim = self._keeper.evict()
-            if victim not in self._kept:
-                raise ValueError(f"evict returned {victim!r}, which the keeper does not hold")
-        except Exception as error:
-            self._dismiss_keeper(error)
-            victim = self._keeper.evict()
-        self.used -= self._kept.pop(victim)
-        self._away.discard(victim)
-        return victim
+    def _evict(self, shortfall: int) -> list[int]:
+        victims, held, withheld = [], self.held, self._withheld
+        while shortfall > 0:
+            if withheld and len(withheld) == len(held):
+                self._release(next(iter(self._shield_ends)))
+            try:
+                victim = self.keeper.evict()
+                if victim not in held or victim in withheld:
+                    raise ValueError(f"evict returned {victim!r}, which is not the keeper's")
+            except Exception as error:
+                self._dismiss_keeper(error)
+                victim = self.keeper.evict()
+            size = held.pop(victim)
+            if size < 0:
+                size = ~size
+            self.used -= size
+            shortfall -= size
+            victims.append(victim)
+        return victims
 
     def _dismiss_keeper(self, error: Exception) -> None:
         self._on_failure(error)
-        self._keeper = LruKeeper()
-        for key, size in self._kept.items():
-            self._keeper.add(key, size, True)
+        self.keeper = LruKeeper()
+        for key in self.held:
+            if key not in self._withheld:
+                self.keeper.add(key, self._size_of(key), self.held[key] >= 0)

@@ -62,6 +62,7 @@ def _try(setup: Setup, verdict: Verdict) -> None:
     try:
         policy = load_plugin(setup.policy, setup.options, setup.option_directories)
         verdict.first_limits = first_limits(policy)
+        verdict.demand_items = demand_items(policy, setup.max_items)
         verdict.plans, verdict.keeps = isinstance(policy, Policy), isinstance(policy, KeepingPolicy)
     except UserError as error:
         verdict.why = str(error).encode(errors="backslashreplace").decode()

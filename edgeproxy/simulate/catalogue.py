@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from functools import cached_property
 
+import numpy as np
+
 from edgeproxy.placement.homes import Homes
 from edgeproxy.rules.keys import HOST_MARK, item_key
 from edgeproxy.simulate.trace import Trace
@@ -17,8 +19,9 @@ class Catalogue:
     def __init__(self, trace: Trace, disk_blocks: bool) -> None:
         self.trace = trace
         self.disk_blocks = disk_blocks
-        self.sizes = trace.sizes
-        self.footprints = list(map(usual_footprint, trace.sizes)) if disk_blocks else trace.sizes
+        self.sizes = self.footprints = np.array(trace.sizes, np.int64)
+        if disk_blocks:
+            self.footprints = np.fromiter(map(usual_footprint, trace.sizes), np.int64)
         self.slice_indexes = trace.slice_indexes
         self._homes: dict[tuple[tuple[str, int], ...], bytes] = {}
 

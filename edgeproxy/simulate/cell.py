@@ -1,9 +1,10 @@
-"""A simulated cell: the live one's deciding parts, around a set in place of a store."""
+"""A simulated cell: the live one's deciding parts, with no store behind them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from edgeproxy.placement.asking import allowed_siblings
 from edgeproxy.placement.demand import DemandCounter
+from edgeproxy.placement.kept_room import KeptRoom
 from edgeproxy.placement.plan import Report
 from edgeproxy.placement.retention import Retention
 from edgeproxy.placement.room import Room, plannable_bytes
@@ -21,7 +22,12 @@ class SimulatedCell:
         self.place, self.name, self._names = place, names[place], names
         self._catalogue = catalogue
         self.room = room
-        self.held: set[int] = set()
+        self.held: dict[int, int] = {}
+        self.touch: Callable[[int, bool, bool], None] = room.touch
+        self.offer: Callable[[int, int, bool], object] = self._offer_as_owned
+        if isinstance(room, KeptRoom):
+            # Here a keeper's fault ends the run, so no guard need stand between.
+            self.held, self.touch, self.offer = room.held, room.keeper.touch, room.offer
         self.demand = DemandCounter(demand_items)
         self.askable: dict[str, int] = {}
         self.use_homes = True
@@ -43,19 +49,11 @@ class SimulatedCell:
         if isinstance(self.room, Retention):
             self._impose_quotas(self.room, limits)
 
-    def offer(self, item: int) -> None:
-        owner = self._owner_of(item) if self._owners else None
-        size = self._catalogue.footprints[item]
-        victims = self.room.offer(item, size, self.homes[item] == self.place, owner)
-        if victims is not None:
-            self.held.difference_update(victims)
-            self.held.add(item)
-
     def drop_left_over(self) -> None:
         for item in self.room.left_over():
             if item in self.held and not self.room.is_planned(item):
                 self.room.remove(item)
-                self.held.remove(item)
+                self.held.pop(item, None)
 
     def report(self, plan_version: int) -> Report:
         tally, numbers = self.demand.take(), self._catalogue.numbers
@@ -66,6 +64,15 @@ class SimulatedCell:
             tally,
             held=[numbers[key] in self.held for key in tally],
         )
+
+    def _offer_as_owned(self, item: int, size: int, at_home: bool) -> None:
+        victims = self.room.offer(
+            item, size, at_home, self._owner_of(item) if self._owners else None
+        )
+        if victims is not None:
+            for victim in victims:
+                del self.held[victim]
+            self.held[item] = size
 
     def _impose_quotas(self, room: Retention, limits: Limits) -> None:
         if limits.tenants != self._tenants:

@@ -3,7 +3,7 @@
 Transfers take no time, and nothing expires or fails.
 """
 
-from collections.abc import Iterable
+import numpy as np
 
 from edgeproxy.errors import UserError, describe_raised
 from edgeproxy.placement.abilities import demand_items, first_limits, policy_faults, room_for
@@ -13,12 +13,12 @@ from edgeproxy.placement.history import DemandHistory
 from edgeproxy.placement.plan import PlanInForce
 from edgeproxy.placement.planner import Planner
 from edgeproxy.placement.registry import load_plugin
-from edgeproxy.plugin import Limits, Policy, Site
+from edgeproxy.plugin import IntArray, Limits, Policy, Site
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.keys import ItemName
 from edgeproxy.simulate.catalogue import Catalogue
 from edgeproxy.simulate.cell import SimulatedCell
-from edgeproxy.simulate.results import ORIGIN, OWN, SIBLING, Traffic
+from edgeproxy.simulate.results import ORIGIN, OWN, RELAYED, SIBLING, Traffic
 from edgeproxy.simulate.terms import Contender, Layout, Terms
 
 _NO_FIELDS = Fields([])
@@ -38,9 +38,11 @@ class SimulatedGroup:
         self._turn = 0
         policy = load_plugin(contender.name, contender.options)
         delays = (terms.sibling_delay, terms.origin_delay)
-        self._planner = None
+        counted = demand_items(policy, terms.demand_items)
+        self._planner, self._keys = None, []
         if isinstance(policy, Policy):
-            history = DemandHistory(terms.smoothing, demand_items(policy, terms.demand_items))
+            history = DemandHistory(terms.smoothing, counted)
+            self._keys = catalogue.keys
             self._planner = Planner(policy, history, Delays(*delays))
 
         site = Site(
@@ -49,7 +51,7 @@ class SimulatedGroup:
         names = catalogue.cell_names(layout.cells)
         rooms = [room_for(self._name, policy, site, self._keeper_failed) for _ in names]
         self.cells = [
-            SimulatedCell(place, names, catalogue, room, terms.demand_items)
+            SimulatedCell(place, names, catalogue, room, counted)
             for place, room in enumerate(rooms)
         ]
         with policy_faults(self._name):
@@ -59,19 +61,19 @@ class SimulatedGroup:
     def plans(self) -> bool:
         return self._planner is not None
 
-    def serve(self, items: Iterable[int], places: Iterable[int]) -> None:
+    def serve(self, items: IntArray, places: IntArray) -> None:
         """One request for each item, at the cell in the same position."""
-        cells, sizes, footprints = self.cells, self._catalogue.sizes, self._catalogue.footprints
-        requests, sent, fetch = self.traffic.requests, self.traffic.bytes, self._fetch
-        keys = self._catalogue.keys if self.plans else None
-        for item, place in zip(items, places, strict=True):
-            cell = cells[place]
-            cell.room.touch(item, cell.homes[item] == place, False)
-            source = OWN if item in cell.held else fetch(cell, item, True)
-            requests[source] += 1
-            sent[source] += sizes[item]
-            if keys:
-                cell.demand.count(keys[item], footprints[item])
+        cells, fetch, keys = self.cells, self._fetch, self._keys
+        footprints = self._catalogue.footprints[items].tolist()
+        sources: list[int] = []
+        with policy_faults(self._name):
+            for item, place, size in zip(items.tolist(), places.tolist(), footprints, strict=True):
+                cell = cells[place]
+                cell.touch(item, cell.homes[item] == place, False)
+                sources.append(OWN if item in cell.held else fetch(cell, item, size, True))
+                if keys:
+                    cell.demand.count(keys[item], size)
+        self.traffic.add(np.array(sources), self._catalogue.sizes[items])
 
     def end_period(self, seconds: float) -> None:
         assert self._planner is not None
@@ -95,32 +97,31 @@ class SimulatedGroup:
             item = numbers[key]
             for holder in holders:
                 if item not in (cell := by_name[plan.cells[holder]]).held:
-                    source = self._fetch(cell, item, False)
-                    self.traffic.placement_bytes[source] += self._catalogue.sizes[item]
+                    source = self._fetch(cell, item, int(self._catalogue.footprints[item]), False)
+                    self.traffic.placement_bytes[source] += int(self._catalogue.sizes[item])
 
-    def _fetch(self, cell: SimulatedCell, item: int, for_viewer: bool) -> int:
-        source = ORIGIN
+    def _fetch(self, cell: SimulatedCell, item: int, size: int, for_viewer: bool) -> int:
+        source, home = ORIGIN, cell.homes[item]
         if item in self._planned:
-            route = self._route(cell, cell.homes[item], self._named_by_plan(item))
+            route = self._route(cell, home, self._named_by_plan(item))
         else:
-            route = self._usual_routes[cell.place][cell.homes[item]]
+            route = self._usual_routes[cell.place][home]
         for sibling, fetches in route:
-            has_it = item in sibling.held
-            if not (has_it or fetches):
-                continue
-            if for_viewer:
-                sibling.room.touch(item, sibling.homes[item] == sibling.place, True)
-            if has_it:
+            if item in sibling.held:
                 source = SIBLING
+            elif fetches:
+                source = RELAYED
             else:
-                sibling.offer(item)
-                self.traffic.relayed_bytes += self._catalogue.sizes[item]
-            if self._planner:
-                sibling.demand.count(
-                    self._catalogue.keys[item], self._catalogue.footprints[item], 0
-                )
+                continue
+            at_home = sibling.homes[item] == sibling.place
+            if for_viewer:
+                sibling.touch(item, at_home, True)
+            if source == RELAYED:
+                sibling.offer(item, size, at_home)
+            if self._keys:
+                sibling.demand.count(self._keys[item], size, 0)
             break
-        cell.offer(item)
+        cell.offer(item, size, home == cell.place)
         return source
 
     def _named_by_plan(self, item: int) -> list[str]:

@@ -56,7 +56,7 @@ def hindsight(
     objective: Literal["delay", "bytes"],
 ) -> Score:
     """As for a policy, an item that the warm-up could not have loaded costs a fetch."""
-    size, footprint = np.array(catalogue.sizes), np.array(catalogue.footprints)
+    size, footprint = catalogue.sizes, catalogue.footprints
     total = np.bincount(demand.items, demand.requests, len(size))
     # For each item, the pair with most requests.
     by_requests = np.lexsort((-demand.requests, demand.items))
@@ -65,7 +65,10 @@ def hindsight(
     first: FloatArray
     further: FloatArray
     if objective == "bytes":
-        first, further = (total - is_new)[wanted] * size[wanted], np.zeros(len(demand.items))
+        first, further = (
+            (total - is_new)[wanted].astype(float) * size[wanted],
+            np.zeros(len(demand.items)),
+        )
     else:
         further = demand.requests.astype(float) * terms.sibling_delay
         first = total[wanted] * (terms.origin_delay - terms.sibling_delay) + further[best]
@@ -104,11 +107,9 @@ def _traffic(
     held = np.unique(copies // layout.cells)
     source = np.where(np.isin(demand.items, held), SIBLING, ORIGIN)
     source[np.isin(demand.items * layout.cells + demand.cells, copies)] = OWN
-    sent = demand.requests * size[demand.items].astype(float)
     to_load = size * is_new
-    loaded = int(to_load[held].sum())
-    return Traffic(
-        requests=[int(count) for count in np.bincount(source, demand.requests, 3)],
-        bytes=[int(count) for count in np.bincount(source, sent, 3)],
-        placement_bytes=[0, int(to_load[copies // layout.cells].sum()) - loaded, loaded],
-    )
+    traffic = Traffic()
+    traffic.add(source, size[demand.items], demand.requests)
+    traffic.placement_bytes[ORIGIN] = loaded = int(to_load[held].sum())
+    traffic.placement_bytes[SIBLING] = int(to_load[copies // layout.cells].sum()) - loaded
+    return traffic

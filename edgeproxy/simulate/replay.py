@@ -57,7 +57,7 @@ def replay(
     warming = terms.warmup_requests(trace.request_count)
     for batch in trace.batches():
         times = np.ascontiguousarray(batch["time"])
-        items, places = batch["item"].tolist(), (batch["viewer"] % layout.cells).tolist()
+        items, places = batch["item"].astype(np.int64), batch["viewer"] % layout.cells
         start = 0
         while start < len(batch):
             count = clock.left_of(times[start:]) if group.plans else len(batch) - start

@@ -1,27 +1,30 @@
 """The JSON of `simulate --json`: add fields, never change one."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, field
 
 from msgspec import Struct
 from msgspec.structs import replace
 
+from edgeproxy.plugin import IntArray
 from edgeproxy.simulate.terms import Layout, Terms
 from edgeproxy.simulate.trace import Skipped
 
-OWN, SIBLING, ORIGIN = range(3)
+OWN, SIBLING, ORIGIN, RELAYED = SOURCES = range(4)
+"""RELAYED is from the origin, through the item's home."""
 
 
-@dataclass
 class Traffic:
-    """Each list goes by where the item came from: OWN, SIBLING or ORIGIN."""
+    """Each list goes by where the item came from."""
 
-    requests: list[int] = field(default_factory=lambda: [0, 0, 0])
-    bytes: list[int] = field(default_factory=lambda: [0, 0, 0])
-    placement_bytes: list[int] = field(default_factory=lambda: [0, 0, 0])
-    relayed_bytes: int = 0
-    """From the origin through a home."""
-    plans: int = 0
+    def __init__(self) -> None:
+        self.requests, self.bytes, self.placement_bytes = ([0] * len(SOURCES) for _ in range(3))
+        self.plans = 0
+
+    def add(self, sources: IntArray, sizes: IntArray, requests: IntArray | int = 1) -> None:
+        for source in SOURCES:
+            counts = (sources == source) * requests
+            self.requests[source] += int(counts.sum())
+            self.bytes[source] += int((counts * sizes).sum())
 
 
 class Score(Struct, kw_only=True):
@@ -42,9 +45,12 @@ class Score(Struct, kw_only=True):
 
     @classmethod
     def of(cls, policy: str, layout: Layout, terms: Terms, traffic: Traffic) -> "Score":
-        own, sibling, origin = (count / sum(traffic.requests) for count in traffic.requests)
-        placed, asked = traffic.placement_bytes, sum(traffic.bytes)
-        origin_bytes = traffic.bytes[ORIGIN] + placed[ORIGIN]
+        requests, sent = traffic.requests, traffic.bytes
+        counts = (requests[OWN], requests[SIBLING], requests[ORIGIN] + requests[RELAYED])
+        own, sibling, origin = (count / sum(counts) for count in counts)
+        placed, asked = traffic.placement_bytes, sum(sent)
+        placed_from_origin = placed[ORIGIN] + placed[RELAYED]
+        origin_bytes = sent[ORIGIN] + sent[RELAYED] + placed_from_origin
         return cls(
             policy=policy,
             cells=layout.cells,
@@ -54,10 +60,10 @@ class Score(Struct, kw_only=True):
             sibling_hit_ratio=sibling,
             origin_ratio=origin,
             origin_bytes=origin_bytes,
-            sibling_bytes=traffic.bytes[SIBLING],
+            sibling_bytes=sent[SIBLING],
             placement_bytes=sum(placed),
-            placement_origin_bytes=placed[ORIGIN],
-            link_bytes=traffic.bytes[SIBLING] + placed[SIBLING] + traffic.relayed_bytes,
+            placement_origin_bytes=placed_from_origin,
+            link_bytes=sent[SIBLING] + sent[RELAYED] + placed[SIBLING] + placed[RELAYED],
             backhaul_saved=1 - origin_bytes / asked if asked else 0.0,
             plans=traffic.plans,
         )

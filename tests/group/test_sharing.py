@@ -7,7 +7,7 @@ from collections import Counter
 import pytest
 
 from edgeproxy.group import messages
-from edgeproxy.placement.homes import STRIPE_SLICES, home_of
+from edgeproxy.placement.homes import STRIPE_SLICES, Homes
 from edgeproxy.placement.plan import Plan
 from tests.support.cells import Clock, path_at_home, until
 from tests.support.origin import FRESH, MIB, File, Gate, Halves, content
@@ -191,8 +191,11 @@ async def test_no_body_is_wrong_while_files_change_under_small_cells(origin, cel
 
 def test_homes_follow_capacity_and_a_new_cell_takes_only_its_share():
     keys = [b"/%d" % number for number in range(8000)]
-    before = [home_of(key, 0, {"a": 1, "b": 1, "c": 2}) for key in keys]
-    after = [home_of(key, 0, {"a": 1, "b": 1, "c": 2, "d": 1}) for key in keys]
+    homes = Homes()
+    homes.spread_over({"a": 1, "b": 1, "c": 2})
+    before = [homes.of(key, 0) for key in keys]
+    homes.spread_over({"a": 1, "b": 1, "c": 2, "d": 1})
+    after = [homes.of(key, 0) for key in keys]
     assert Counter(before) == pytest.approx({"a": 2000, "b": 2000, "c": 4000}, rel=0.07)
     moved = Counter(new for old, new in zip(before, after, strict=True) if old != new)
     assert moved == pytest.approx({"d": 1600}, rel=0.07)

@@ -6,10 +6,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from edgeproxy.placement.delays import Delays
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.placement.history import DemandHistory
 from edgeproxy.placement.plan import Plan, Report
-from edgeproxy.placement.planner import Delays, Planner
+from edgeproxy.placement.planner import Planner
 from edgeproxy.placement.retention import Retention
 from edgeproxy.plugin import Placement, Result
 

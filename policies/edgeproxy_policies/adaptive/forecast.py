@@ -22,6 +22,8 @@ GUESS_STRENGTH = 3
 """The first guess weighs as much as this many requests."""
 HORIZON = 250
 """A rate is averaged over about this long: a brief spike does not pay for what it would evict."""
+NEGLIGIBLE = (0.02, 0.02, 0.02, 0, 0)
+"""So slight a chance of a quick repeat is not worth writing an item to disk."""
 
 _A, _B, _C, _D, _E = (-1 / lifetime for lifetime in LIFETIMES)
 ONE_REQUEST: Five = (1.0, 1.0, 1.0, 1.0, 1.0)
@@ -108,6 +110,7 @@ class Forecast:
                 max(exposure, 0) + GUESS_STRENGTH / self._guess[term]
             )
             self._weights.append(weight)
-            self._averaged_weights.append(weight * lifetime / (lifetime + HORIZON))
+            brings = max(weight * lifetime - NEGLIGIBLE[term], 0)
+            self._averaged_weights.append(brings / (lifetime + HORIZON))
         self.requests = 0
         self.newcomers_rates = self.rates(ONE_REQUEST)

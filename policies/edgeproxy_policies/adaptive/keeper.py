@@ -1,5 +1,6 @@
 """Admits a copy only in place of cheaper ones, and evicts the cheapest."""
 
+from collections import defaultdict
 from math import floor, log2
 
 from edgeproxy.plugin import Site
@@ -21,7 +22,7 @@ PATIENCE = 1 / 16
 LEAST_PATIENCE_AN_ITEM = 3
 """So those reviews come to less than one a request."""
 
-_A_LEVEL_LOWER = 0.5 ** (1 / LEVELS_AN_OCTAVE)
+_SHARE_LOST = [1 - 0.5 ** (fall / LEVELS_AN_OCTAVE) for fall in range(MOST_FALL + 1)]
 
 
 class AdaptiveKeeper:
@@ -40,7 +41,9 @@ class AdaptiveKeeper:
         self._glimpses = Glimpses(site.history_items)
         self._untried = Untried()
         self._shelves = Shelves()
-        self._reviews: dict[int, set[int]] = {}
+        self._reviews: defaultdict[int, list[Past]] = defaultdict(list)
+        """By slot. An entry is void unless the item still names that slot."""
+        self._shelved = 0
         self._requests_at_home = self._from_siblings = 0.0
         self._price = -(10**6)
         """The level of recent victims."""
@@ -54,10 +57,9 @@ class AdaptiveKeeper:
         if past is not None:
             if past.unentered < past.batch:
                 past.unentered += 1
-                return
-            self._pasts.enter(past, now, at_home)
-            if not past.slot:
-                self._pasts.not_held.move_to_end(key)
+                past.is_news = True
+            else:
+                self._pasts.enter(past, now, at_home)
         elif key in self._untried.sizes:
             self._pasts.begin(key, now, at_home)
             self.add(key, self._untried.take(key, asked_for=True), at_home)
@@ -75,14 +77,20 @@ class AdaptiveKeeper:
         elif past is None:
             # At most, all its requests have only just come.
             most = self._glimpses.count(key) * self._away_newcomers_rate
-            if shortfall and not self._can_free(shortfall, self._level(most, size, False)):
+            if shortfall and self._level(most, size, False) < self._price:
                 return False
             past = self._catch_up(key)
         if not shortfall:
             return True
         level = self._level(sum(past.rates(self._now)), size, at_home)
-        self._cheapest()
-        return self._can_free(shortfall, level)
+        if self._untried.sizes and self._untried_level() <= level:
+            shortfall -= self._untried.bytes
+        if shortfall <= 0:
+            return True
+        # Mostly the answer is no, whatever a review would show.
+        if not self._shelves.can_free(shortfall, level):
+            return False
+        return not self._review_cheapest() or self._shelves.can_free(shortfall, level)
 
     def add(self, key: int, size: int, at_home: bool, /) -> None:
         past = self._past_of(key)
@@ -90,30 +98,27 @@ class AdaptiveKeeper:
             self._untried.add(key, size)
             return
         past = past or self._catch_up(key)
-        del self._pasts.not_held[key]
+        self._shelved += 1
         past.size, past.at_home = size, at_home
-        self._shelve(key, past)
+        self._shelve(past)
 
     def evict(self) -> int:
-        key = self._cheapest()
-        if key is None or (
-            self._untried.sizes and self._untried_level() <= self._shelves.levels[0]
-        ):
-            key = next(iter(self._untried.sizes))
-        else:
-            level = self._shelves.levels[0]
-            self._price = level if level >= self._price else self._price - 1
-        self.remove(key)
-        return key
+        self._review_cheapest()
+        levels, untried = self._shelves.levels, self._untried
+        if untried.sizes and (not levels or self._untried_level() <= levels[0]):
+            untried.take(key := next(iter(untried.sizes)), asked_for=False)
+            return key
+        past = self._shelves.cheapest()
+        self._price = past.level if past.level >= self._price else self._price - 1
+        self._unshelve(past)
+        return past.key
 
     def remove(self, key: int, /) -> None:
         past = self._past_of(key)
         if past is None:
             self._untried.take(key, asked_for=False)
         else:
-            self._shelves.take(key, past.level)
-            self._reviews[past.slot].remove(key)
-            past.slot, self._pasts.not_held[key] = 0, None
+            self._unshelve(past)
 
     def _catch_up(self, key: int) -> Past:
         requests, since = self._glimpses.take(key, self._now)
@@ -128,52 +133,47 @@ class AdaptiveKeeper:
     def _untried_level(self) -> int:
         return self._level(*self._untried.typical(), True)
 
-    def _can_free(self, wanted: int, ceiling: int) -> bool:
-        if self._untried.sizes and self._untried_level() <= ceiling:
-            wanted -= self._untried.bytes
-        return wanted <= 0 or self._shelves.can_free(wanted, ceiling)
+    def _review_cheapest(self) -> bool:
+        """Until the cheapest has had no request since it was valued. Whether any had."""
+        shelves, any_had = self._shelves, False
+        while shelves.levels and (past := shelves.cheapest()).is_news:
+            shelves.take(past)
+            self._shelve(past)
+            any_had = True
+        return any_had
 
-    def _cheapest(self) -> int | None:
-        """Reviews those that only seem so, having been asked for since they were shelved."""
-        while (key := self._shelves.cheapest()) is not None:
-            past = self._pasts.by_key[key]
-            if past.time <= past.shelved_at and not past.unentered:
-                break
-            self._reviews[past.slot].remove(key)
-            self._shelves.take(key, past.level)
-            self._shelve(key, past)
-        return key
-
-    def _shelve(self, key: int, past: Past) -> None:
-        past.shelved_at = now = self._now
+    def _shelve(self, past: Past) -> None:
+        now = self._now
         rates = past.rates(now)
         rate = sum(rates)
-        past.level = level = self._level(rate, past.size, past.at_home)
-        self._shelves.put(key, past.size, level)
+        past.level, past.is_news = self._level(rate, past.size, past.at_home), False
+        self._shelves.put(past)
         # It need not be looked at before it can have sunk to where evictions are.
-        levels = level - self._price
+        levels = past.level - self._price
         levels = LEAST_FALL if levels < LEAST_FALL else MOST_FALL if levels > MOST_FALL else levels
-        wait = time_to_lose(rates, rate * (1.0 - _A_LEVEL_LOWER**levels))
+        wait = time_to_lose(rates, rate * _SHARE_LOST[levels])
         due = now + (int(wait) if wait < self._patience else self._patience)
         past.slot = slot = (due >> REVIEW_SLOT_BITS) + 1
-        if slot in self._reviews:
-            self._reviews[slot].add(key)
-        else:
-            self._reviews[slot] = {key}
+        self._reviews[slot].append(past)
+
+    def _unshelve(self, past: Past) -> None:
+        self._shelves.take(past)
+        self._shelved -= 1
+        past.slot = 0
 
     def _do_chores(self) -> None:
         slot = self._now >> REVIEW_SLOT_BITS
         self._next_chores = slot + 1 << REVIEW_SLOT_BITS
         if not self._now % FIT_EVERY:
             self._fit()
-        for key in self._reviews.pop(slot, ()):
-            past = self._pasts.by_key[key]
-            self._shelves.take(key, past.level)
-            self._shelve(key, past)
+        for past in self._reviews.pop(slot, ()):
+            if past.slot == slot:
+                self._shelves.take(past)
+                self._shelve(past)
 
     def _fit(self) -> None:
         pasts = self._pasts
-        held = len(pasts.by_key) - len(pasts.not_held) + len(self._untried.sizes)
+        held = self._shelved + len(self._untried.sizes)
         memory = max(LEAST_MEMORY, MEMORY_AN_ITEM * held)
         for forecasts in pasts.forecasts:
             for forecast in forecasts:
@@ -181,11 +181,12 @@ class AdaptiveKeeper:
         self._away_newcomers_rate = sum(pasts.forecasts[False][0].newcomers_rates)
         self._untried.pass_time(FIT_EVERY, memory)
         self._patience = max(
-            FIT_EVERY, LEAST_PATIENCE_AN_ITEM * held, int(PATIENCE * min(self._now, 4 * memory))
+            FIT_EVERY, LEAST_PATIENCE_AN_ITEM * held, int(PATIENCE * min(self._now, 8 * memory))
         )
-        pasts.limit = max(self._site.history_items, held, 1)
+        pasts.limit = held + max(self._site.history_items, held, FIT_EVERY)
         share = self._from_siblings / (self._requests_at_home + 1)
         savings = Savings.of(self._objective, *self._site.delays(), share)
         self._first_copy, self._further_copy, self._grows_with_size = savings
+        self._price -= 1  # Or it would outlive the evictions that it came from.
         self._requests_at_home *= 0.9
         self._from_siblings *= 0.9

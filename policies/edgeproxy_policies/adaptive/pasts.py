@@ -1,6 +1,6 @@
 """What a cell remembers of each item's requests, and the forecasts that learn from them."""
 
-from collections import OrderedDict
+from collections import deque
 from struct import Struct
 
 from edgeproxy_policies.adaptive.forecast import ONE_REQUEST, Five, Forecast, faded
@@ -9,6 +9,10 @@ AWAY_GUESS = 0.5
 HOT_COUNT = 16
 """From here on an item teaches the forecasts nothing, and its requests are entered in batches."""
 MAX_BATCH = 256
+SAMPLE_SHRINKS_EVERY, SPARSEST_SAMPLE = 1000, 4
+"""At first every item teaches. After each so many, the sample thins, down to one in so many."""
+MAX_SPARED = 8
+"""In one search for a past to forget."""
 
 _COUNTS = Struct("5f")  # A quarter of a tuple's memory.
 _pack, _unpack = _COUNTS.pack, _COUNTS.unpack
@@ -17,17 +21,21 @@ _ONE_REQUEST = _pack(*ONE_REQUEST)
 
 class Past:
     __slots__ = (
-        *("at_home", "batch", "counts", "forecast", "time", "unentered"),
-        *("level", "shelved_at", "size", "slot"),
+        *("at_home", "batch", "counts", "forecast", "is_news", "key", "teaches", "time"),
+        *("level", "size", "slot", "unentered"),
     )
 
-    def __init__(self, now: int, at_home: bool, forecast: Forecast) -> None:
+    def __init__(self, key: int, now: int, at_home: bool, forecast: Forecast) -> None:
+        self.key = key
         self.counts = _ONE_REQUEST
         self.time = now
         self.unentered = self.batch = 0
         self.at_home = at_home
         self.forecast = forecast
-        self.size = self.level = self.shelved_at = 0
+        self.teaches = False
+        self.is_news = False
+        """It was asked for since it was last valued, or passed over for forgetting."""
+        self.size = self.level = 0
         self.slot = 0
         """When its worth is next reviewed, or 0 if it is not held."""
 
@@ -47,53 +55,66 @@ class Past:
 class Pasts:
     def __init__(self, limit: int) -> None:
         self.limit = limit
-        """Of the items that are not held."""
+        """Must be well above the number of items held, whose pasts are never forgotten."""
         self.by_key: dict[int, Past] = {}
-        self.not_held: OrderedDict[int, None] = OrderedDict()
-        """The one asked for longest ago first."""
         self.forecasts = [(Forecast(scale), Forecast(scale)) for scale in (AWAY_GUESS, 1)]
         """By `at_home`: for items that were asked for once, and for the others."""
+        self._queue: deque[Past] = deque()
+        self._begun = [0, 0]
 
-    def begin(self, key: int, now: int, at_home: bool) -> Past:
+    def begin(self, key: int, now: int, at_home: bool, *, may_teach: bool = True) -> Past:
         """With its first request."""
-        not_held, by_key = self.not_held, self.by_key
-        if len(not_held) >= self.limit:
-            # Two go for one that comes, since evictions add to them as well.
-            del by_key[not_held.popitem(False)[0]]
-            if len(not_held) >= self.limit:
-                del by_key[not_held.popitem(False)[0]]
-        forecast = self.forecasts[at_home][0]
-        forecast.requests += 1
-        not_held[key] = None
-        past = by_key[key] = Past(now, at_home, forecast)
+        if len(self._queue) >= self.limit:
+            self._forget()
+        past = self.by_key[key] = Past(key, now, at_home, self.forecasts[at_home][0])
+        self._queue.append(past)
+        if may_teach:
+            begun = self._begun[at_home] = self._begun[at_home] + 1
+            if not begun % min(begun // SAMPLE_SHRINKS_EVERY + 1, SPARSEST_SAMPLE):
+                past.teaches = True
+                past.forecast.requests += 1
         return past
 
     def enter(self, past: Past, now: int, at_home: bool) -> None:
         """A further request."""
-        counts: Five = faded(_unpack(past.counts), now - past.time, past.unentered)
-        a, b, c, d, e = counts
-        old = None if past.batch else past.forecast
-        past.forecast = forecast = self.forecasts[at_home][1]
+        a, b, c, d, e = counts = faded(_unpack(past.counts), now - past.time, past.unentered)
         past.batch = 0 if e < HOT_COUNT else min(int(e) >> 3, MAX_BATCH)
-        new = None if past.batch else forecast
-        if old:
-            old.credit(counts)
-        if old is not new:
-            if old:
-                old.lose(counts)
-            if new:
-                new.gain(counts)
-        if new:
-            new.requests += 1
+        forecast = self.forecasts[at_home][1]
+        if past.teaches:
+            past.teaches = not past.batch
+            past.forecast.credit(counts)
+            if past.forecast is not forecast or past.batch:
+                past.forecast.lose(counts)
+                if past.teaches:
+                    forecast.gain(counts)
+            forecast.requests += past.teaches
         past.counts = _pack(a + 1.0, b + 1.0, c + 1.0, d + 1.0, e + 1.0)
-        past.time, past.unentered, past.at_home = now, 0, at_home
+        past.forecast, past.time, past.unentered, past.at_home = forecast, now, 0, at_home
+        past.is_news = True
 
     def catch_up(self, key: int, since: int, now: int, requests: int) -> Past:
         """Begin the past of an item whose home is elsewhere, from a bare count."""
-        past = self.begin(key, now, False)
-        if requests > 1:
-            # As a batch, they teach the forecasts nothing.
-            past.forecast.requests -= 1
-            past.time, past.unentered, past.batch = since, requests - 2, 1
-            self.enter(past, now, False)
+        if requests == 1:
+            return self.begin(key, now, False)
+        past = self.begin(key, since, False, may_teach=False)
+        past.unentered = requests - 2
+        self.enter(past, now, False)
+        if not past.batch:
+            past.teaches = True
+            past.forecast.gain(_unpack(past.counts))
         return past
+
+    def _forget(self) -> None:
+        """The oldest goes, but one that is held or was asked for again goes to the back."""
+        queue = self._queue
+        for _ in range(min(MAX_SPARED, len(queue))):
+            past = queue.popleft()
+            if past.slot:
+                queue.append(past)
+            elif past.is_news:
+                past.is_news = False
+                queue.append(past)
+            else:
+                del self.by_key[past.key]
+                if len(queue) < self.limit:
+                    return

@@ -3,35 +3,39 @@
 from bisect import insort
 from collections import OrderedDict
 
+from edgeproxy_policies.adaptive.pasts import Past
+
 LEVELS_AN_OCTAVE = 4
 
 
 class Shelves:
-    """Each level lists keys and sizes, the longest there first. A float has few enough levels."""
+    """At each level, the longest there comes first. Worth has a few hundred levels at most."""
 
     def __init__(self) -> None:
-        self._keys: dict[int, OrderedDict[int, int]] = {}
-        self._bytes: dict[int, int] = {}
         self.levels: list[int] = []
+        """Those in use, rising."""
+        self._items: dict[int, OrderedDict[Past, None]] = {}
+        self._bytes: dict[int, int] = {}
 
-    def put(self, key: int, size: int, level: int) -> None:
-        if level in self._keys:
-            self._keys[level][key] = size
-            self._bytes[level] += size
-        else:
-            keys = self._keys[level] = OrderedDict()
-            keys[key] = self._bytes[level] = size
+    def put(self, past: Past) -> None:
+        level = past.level
+        if level not in self._items:
+            self._items[level], self._bytes[level] = OrderedDict(), 0
             insort(self.levels, level)
+        self._items[level][past] = None
+        self._bytes[level] += past.size
 
-    def take(self, key: int, level: int) -> None:
-        keys = self._keys[level]
-        self._bytes[level] -= keys.pop(key)
-        if not keys:
-            del self._keys[level], self._bytes[level]
+    def take(self, past: Past) -> None:
+        level = past.level
+        items = self._items[level]
+        del items[past]
+        self._bytes[level] -= past.size
+        if not items:
+            del self._items[level], self._bytes[level]
             self.levels.remove(level)
 
-    def cheapest(self) -> int | None:
-        return next(iter(self._keys[self.levels[0]])) if self.levels else None
+    def cheapest(self) -> Past:
+        return next(iter(self._items[self.levels[0]]))
 
     def can_free(self, wanted: int, ceiling: int) -> bool:
         """Whether so many bytes lie at that level or below."""

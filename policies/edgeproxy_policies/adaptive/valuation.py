@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 Objective: TypeAlias = Literal["delay", "bytes"]
 
-HEAD_ITEMS = 4096
+HEAD_ITEMS = 1024
 """Plans look at this many of the most wanted items."""
 _SPARE = 1e-6
 """A copy that saves nothing may still use room that nothing else wants."""

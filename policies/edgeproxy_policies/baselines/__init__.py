@@ -22,13 +22,13 @@ class _ShardedS3Fifo(_OnlyAtHome, S3Fifo): ...
 class _SharedLru(LruKeeper):
     def touch(self, key: int, at_home: bool, from_sibling: bool, /) -> None:
         if not from_sibling:
-            super().touch(key, at_home, from_sibling)
+            LruKeeper.touch(self, key, at_home, from_sibling)
 
 
 class _SharedGdsf(Gdsf):
     def touch(self, key: int, at_home: bool, from_sibling: bool, /) -> None:
         if not from_sibling:
-            super().touch(key, at_home, from_sibling)
+            Gdsf.touch(self, key, at_home, from_sibling)
 
 
 class Lru:
