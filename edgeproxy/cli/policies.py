@@ -26,6 +26,9 @@ class PolicyListing(msgspec.Struct):
     package: str = ""
     options: list[OptionListing] = []
     error: str | None = None
+    plans: bool = False
+    keeps: bool = False
+    """It decides admission and eviction."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -53,7 +56,9 @@ def _listing(name: str) -> PolicyListing:
     source = require_policy(name).dist
     package = f"{source.name} {source.version}" if source else ""
     summary = one_line((inspect.getdoc(found) or "").partition("\n\n")[0])
-    return PolicyListing(name, summary, package, list(list_options(found, declared)))
+    options = list(list_options(found, declared))
+    plans, keeps = hasattr(found, "plan"), hasattr(found, "keeper")
+    return PolicyListing(name, summary, package, options, plans=plans, keeps=keeps)
 
 
 def _lines(policy: PolicyListing) -> Iterator[str]:

@@ -25,6 +25,8 @@ _SECRETS = ("secret", "admin_token")
 """These have no flag, since any user can read a command line. Each may come from a file."""
 _LISTS = ("peer", "access_log_redact")
 _KEYS = (*SETTINGS, *_SECRETS, "policy_options", "route")
+_CLOSER_OPTIONS = {"min_gain", "sharing", "levels"}
+"""Configurations from when `closer` was the default give these with no policy."""
 
 Layer = dict[str, Any]
 
@@ -55,6 +57,8 @@ def load_config(flags: argparse.Namespace, environment: Mapping[str, str]) -> Co
         settings |= {"secret": _secret("secret", settings), "admin_token": _admin_token(settings)}
         if "origin" not in settings and not drafts:
             raise UserError("no origin: give --origin URL, EDGEPROXY_ORIGIN or origin in the file")
+        if "policy" not in settings and settings["policy_options"].keys() & _CLOSER_OPTIONS:
+            settings["policy"] = "closer"
         config = Config(**settings, file=Path(file) if file else None)
         _check_together(config)
     inherited = {key: getattr(config, key) for key in INHERITED}

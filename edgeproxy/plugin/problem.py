@@ -115,8 +115,6 @@ class Problem:
     """The only source of randomness that a policy should use."""
     hosts: Sequence[str] | None
     """For each item, the host names that lead to it, with spaces between. Empty means any."""
-    latest_rate: FloatArray
-    """As `rate`, but in the last period alone."""
 
     # Written out because it accepts more (lists, one delay for all items) than policies receive.
     def __init__(
@@ -160,7 +158,7 @@ class Problem:
             period_s=float(period_s),
             seed=int(seed),
             hosts=None if hosts is None else tuple(hosts),
-            latest_rate=amounts(
+            _latest_rate=amounts(
                 "latest_rate", rate if latest_rate is None else latest_rate, len(keys)
             ),
         )
@@ -170,6 +168,13 @@ class Problem:
         if previous is not None:
             require_type("previous", previous, Placement)
             _check_rows("previous", previous, self)
+
+    # Not a field, or `replace` would break for a policy that passes on some of the items.
+    @property
+    def latest_rate(self) -> FloatArray:
+        """As `rate`, but in the last period alone."""
+        latest: FloatArray = vars(self)["_latest_rate"]
+        return latest
 
     def owners(self, tenants: Sequence[Tenant]) -> IntArray:
         """For each item, the first tenant that matches it, or `len(tenants)` if none does."""

@@ -170,12 +170,16 @@ def test_a_state_file_carries_learning_and_no_other_file_is_overwritten(plan, tm
 
 def test_every_policy_and_option_is_listed_and_documented(run, pytestconfig):
     listed, text = json.loads(run("policies", "--json")[1])["policies"], run("policies")[1]
-    assert [each["name"] for each in listed] == installed_policies() == POLICIES
+    assert [each["name"] for each in listed] == installed_policies()
+    assert {each["name"] for each in listed if each["plans"]} == {*POLICIES, "adaptive", "lfu"}
+    assert {each["name"] for each in listed if not each["keeps"]} == {*POLICIES, "lfu"}
+    docs = pytestconfig.rootpath / "docs"
     for policy in listed:
-        page = (pytestconfig.rootpath / "docs" / "policies" / f"{policy['name']}.md").read_text()
+        assert f"`{policy['name']}`" in (docs / "policies.md").read_text()
         assert policy["summary"] in text
         for option in policy["options"]:
             assert option["meaning"]
             assert f"    {option['name']}: {option['type']}" in text
+            page = (docs / "policies" / f"{policy['name']}.md").read_text()
             assert f"`{option['name'].rpartition('.')[2]}`" in page
     assert "unknown policy 'x'" in refusal(*run("policies", "x"))

@@ -40,11 +40,20 @@ def test_an_endless_stream_of_new_keys_neither_grows_the_tally_nor_hides_the_pop
 def test_demand_is_smoothed_as_in_equation_4():
     history = DemandHistory(weight=0.25, max_items=10)
     history.add_period([report("a", {b"x": 8}), report("b", {b"x": 8, b"y": 4})], seconds=2)
-    history.add_period([report("a", {b"y": 40})], seconds=4)
+    history.add_period([report("a", {b"y": 20})], seconds=2)
     assert history.keys == [b"y", b"x"]
     assert history.rates == pytest.approx([0.75 * 0.25 * 2 + 0.25 * 10, 0.75 * 0.25 * 8])
     items, rates = history.row_of("b")
     assert dict(zip(items, rates, strict=True)) == pytest.approx({0: 0.375, 1: 0.75})
+
+
+def test_a_burst_that_ends_a_period_early_counts_for_its_requests_and_no_more():
+    history = DemandHistory(weight=0.5, max_items=10)
+    history.add_period([report("a", {b"steady": 300})], seconds=100)
+    history.add_period([report("a", {b"burst": 100})], seconds=0.1)
+    assert history.keys == [b"steady", b"burst"]
+    assert history.rates * history.seconds == pytest.approx([75, 50])
+    assert history.latest_rates * history.seconds == pytest.approx([0, 100])
 
 
 def test_a_period_with_few_requests_counts_as_part_of_a_window():

@@ -45,7 +45,8 @@ async def figure(cell, name, of=""):
 
 
 async def test_closer_holds_the_hottest_everywhere_and_the_warm_once(cells):
-    a, b = await cells.group(2, capacity=6 * BLOCK, sibling_delay=0.5, origin_delay=5)
+    delays = {"sibling_delay": 0.5, "origin_delay": 5}
+    a, b = await cells.group(2, policy="closer", capacity=6 * BLOCK, **delays)
     warm = [f"/warm-{number}" for number in range(8)]
     await ask(a, {"/hot": 60} | dict.fromkeys(warm, 2))
     await flood(a, "/cold", 10)

@@ -116,10 +116,11 @@ async def test_a_plan_can_name_one_slice_or_one_variant(origin, cell):
     assert (await cell.get("/a", {"Accept-Encoding": "gzip, br"})).outcome == "hit"
 
 
+@pytest.mark.parametrize("policy", ["closer", "lru"])
 async def test_a_flood_spares_the_plan_and_an_old_copy_stays_until_its_space_is_needed(
-    origin, cells
+    origin, cells, policy
 ):
-    cell = await cells.start(capacity=4 * 4096, placement_rate=0)
+    cell = await cells.start(policy=policy, capacity=4 * 4096, placement_rate=0)
     origin.file(None)
 
     async def outcome_after_flood(size):
@@ -170,7 +171,7 @@ async def test_the_next_cell_by_name_plans_when_the_planner_is_gone(origin, cell
 
 @pytest.mark.parametrize("options", [{"etag": None}, {"chunked": True}])
 async def test_an_object_with_no_strong_validator_is_placed_whole(origin, cells, options):
-    a, b = await cells.group(2)
+    a, b = await cells.group(2, policy="closer")
     path = path_at_home(a)
     origin.file(path, content(2 * MIB + 1), **options)
     await a.get(path)

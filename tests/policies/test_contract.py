@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from edgeproxy.placement.registry import installed_policies, load_policy
+from edgeproxy.placement.registry import installed_policies, load_policy, policy_class
 from edgeproxy.plugin import Limits, Placement, Quota, Result, Tenant
 from edgeproxy.testing import PolicyContract, check_plan, sample_problem
 
@@ -12,6 +12,8 @@ LAYERS = {"sites": SITES, "pattern": "/*/{title}/{layer}.m4s"}
 TENANTS = {"tenants": {"a": "/a", "b": {"path": "/b", "optimiser": "rate"}}}
 CASES = [
     *((name, {}) for name in ("closer", "kelly", "qlearning", "robr", "stackelberg")),
+    ("adaptive", {}),
+    ("lfu", {}),
     ("closer", {"sharing": False, "levels": [{"path": "*/4.m4s", "scale": 3}]}),
     ("kelly", TENANTS | {"price": 0.5, "solver": "best-response"}),
     ("kelly", TENANTS | {"price": "revenue", "within": "qlearning"}),
@@ -42,7 +44,8 @@ class TestBuiltInPolicies(PolicyContract):
 
 
 def test_no_installed_policy_is_left_out():
-    assert {name for name, _ in CASES} == set(installed_policies())
+    planning = {name for name in installed_policies() if hasattr(policy_class(name)[0], "plan")}
+    assert {name for name, _ in CASES} == planning
 
 
 def first_item(problem, **fields):

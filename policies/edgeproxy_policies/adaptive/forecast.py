@@ -46,6 +46,11 @@ def faded(counts: Five, elapsed: float, requests: int = 0) -> Five:
     return a, b, c, d, e
 
 
+def burst_rate(counts: Five) -> float:
+    """What several requests in quick succession show, though nothing like them was ever seen."""
+    return max((counts[0] - 1.5) / LIFETIMES[0], (counts[1] - 3.0) / LIFETIMES[1])
+
+
 def time_to_lose(rates: Five, loss: float) -> float:
     """Roughly when the sum of the rates will have fallen by this much, if no request comes."""
     term, shorter_ones_gone = 0, 0.0

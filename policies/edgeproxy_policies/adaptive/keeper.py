@@ -82,7 +82,8 @@ class AdaptiveKeeper:
             past = self._catch_up(key)
         if not shortfall:
             return True
-        level = self._level(sum(past.rates(self._now)), size, at_home)
+        rate = sum(past.rates(self._now))
+        level = self._level(max(rate, past.burst_rate()) if at_home else rate, size, at_home)
         if self._untried.sizes and self._untried_level() <= level:
             shortfall -= self._untried.bytes
         if shortfall <= 0:

@@ -3,7 +3,7 @@
 from collections import deque
 from struct import Struct
 
-from edgeproxy_policies.adaptive.forecast import ONE_REQUEST, Five, Forecast, faded
+from edgeproxy_policies.adaptive.forecast import ONE_REQUEST, Five, Forecast, burst_rate, faded
 
 AWAY_GUESS = 0.5
 HOT_COUNT = 16
@@ -50,6 +50,10 @@ class Past:
         else:
             counts = _unpack(self.counts)
         return self.forecast.rates(counts)
+
+    def burst_rate(self) -> float:
+        """As of its last request."""
+        return 0.0 if self.counts is _ONE_REQUEST else burst_rate(_unpack(self.counts))
 
 
 class Pasts:
