@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint bench bench-store bench-policies reproduce conformance clean
+.PHONY: demo test lint bench bench-store bench-policies bench-simulate bench-replay reproduce conformance clean
 
 demo: $(VENV)/.has-run
 	@$(BIN)/edgeproxy demo $(ARGS)
@@ -25,6 +25,12 @@ bench-store: $(VENV)/.has-run
 
 bench-policies: $(VENV)/.has-run
 	$(BIN)/python -m bench.policies $(ARGS)
+
+bench-simulate: $(VENV)/.has-run
+	$(BIN)/python -m bench.simulate $(ARGS)
+
+bench-replay: $(VENV)/.has-run
+	$(BIN)/python -m bench.replay $(ARGS)
 
 reproduce: $(VENV)/.has-reproduce
 	$(BIN)/python -m reproduce $(ARGS)

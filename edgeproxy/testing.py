@@ -4,7 +4,8 @@
         def policy(self):
             return MyPolicy()
 
-pytest collects such a class. `check_plan` holds a policy to the same on one's own problem.
+pytest collects such a class. `check_plan` holds a policy to the same on one's own problem,
+and `check_keeper` tries its admission and eviction.
 """
 
 from collections.abc import Callable
@@ -14,10 +15,11 @@ from typing import Any
 import numpy as np
 
 from edgeproxy.placement.abilities import InvalidPlacement, first_limits
+from edgeproxy.placement.kept_room import KeptRoom
 from edgeproxy.placement.planner import checked_result
-from edgeproxy.plugin import CellDemand, Placement, Policy, Problem, Result
+from edgeproxy.plugin import CellDemand, KeepingPolicy, Placement, Policy, Problem, Result, Site
 
-__all__ = ["PolicyContract", "check_plan", "sample_problem"]
+__all__ = ["PolicyContract", "check_keeper", "check_plan", "sample_problem"]
 
 
 def sample_problem(seed: int = 0, cells: int = 4, items: int = 200) -> Problem:
@@ -55,6 +57,39 @@ def check_plan(make_policy: Callable[[], Policy], problem: Problem) -> Result:
     if any(_contents(repeat) != _contents(result) for repeat in repeats):
         raise AssertionError("the same problem and seed gave different results")
     return result
+
+
+def check_keeper(policy: KeepingPolicy, seed: int = 0, requests: int = 5000) -> None:
+    """Put a keeper through requests, purges, plans and prefetches, twice.
+
+    Raises as the keeper does, or AssertionError if it decides otherwise the second time.
+    """
+    if _exercise(policy, seed, requests) != _exercise(policy, seed, requests):
+        raise AssertionError("the same requests gave different decisions")
+
+
+def _exercise(policy: KeepingPolicy, seed: int, requests: int) -> list[list[int] | None]:
+    def fail(error: Exception) -> None:
+        raise error
+
+    rng, site = np.random.default_rng(seed), Site(capacity=10_000, history_items=50)
+    sizes = rng.choice([0, 1, 50, 200, 900, 10_000], 1000, p=[0.02, 0.1, 0.5, 0.3, 0.07, 0.01])
+    room, decisions = KeptRoom(site.capacity, policy.keeper(site), fail), []
+    for key, chance in zip(
+        (rng.zipf(1.1, requests) % 1000).tolist(), rng.random(requests), strict=True
+    ):
+        at_home, is_demand = key % 3 == 0, chance > 0.05
+        if chance < 0.002:
+            room.follow(set(rng.choice(30, 5).tolist()))
+        elif chance < 0.03:
+            room.remove(key)
+        elif is_demand:
+            room.touch(key, at_home, at_home and chance > 0.5)
+        if chance >= 0.03 and key not in room.held:
+            decisions.append(room.offer(key, int(sizes[key]), at_home, insist=not is_demand))
+        if 0.03 <= chance < 0.04:
+            room.shield(key)
+    return decisions
 
 
 class PolicyContract:

@@ -1,9 +1,11 @@
+import sys
 from contextlib import AsyncExitStack
 
 import pytest
 import uvloop
 from hypothesis import settings
 
+from edgeproxy.cli.main import main
 from tests.support.cells import Cells, Clock
 from tests.support.origin import ScriptedOrigin
 from tests.support.processes import Processes
@@ -49,3 +51,36 @@ async def cell(cells):
 def processes(tmp_path):
     with Processes(tmp_path) as started:
         yield started
+
+
+@pytest.fixture
+def run(capsys):
+    """A command in this process: its status, output and errors."""
+
+    def command(*words):
+        status = main([str(word) for word in words])
+        return status, *capsys.readouterr()
+
+    return command
+
+
+@pytest.fixture
+def install(tmp_path, monkeypatch):
+    """Installs a one-module package that registers its class `target` as a policy."""
+    modules = []
+
+    def install_package(module, source, *, name, target):
+        (tmp_path / f"{module}.py").write_text(source)
+        metadata = tmp_path / f"{module}-1.0.dist-info"
+        metadata.mkdir()
+        (metadata / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {module}\nVersion: 1.0\n")
+        (metadata / "entry_points.txt").write_text(
+            f"[edgeproxy.policies]\n{name} = {module}:{target}\n"
+        )
+        monkeypatch.syspath_prepend(tmp_path)
+        monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+        modules.append(module)
+
+    yield install_package
+    for module in modules:
+        sys.modules.pop(module, None)

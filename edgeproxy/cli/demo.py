@@ -5,6 +5,7 @@ import argparse
 import uvloop
 
 from edgeproxy.cli.flags import flag_type, whole_number
+from edgeproxy.config import Config
 from edgeproxy.demo.cells import CELL_COUNT
 from edgeproxy.demo.scenarios import (
     GeneratedVideos,
@@ -70,7 +71,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--policy",
-        default="closer",
+        default=Config.policy,
         metavar="NAME",
         help="the plugin that decides what cells hold (default: %(default)s)",
     )

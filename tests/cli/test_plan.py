@@ -6,22 +6,12 @@ import subprocess
 
 import pytest
 
-from edgeproxy.cli.main import main
 from edgeproxy.placement.registry import installed_policies
-from tests.support.processes import EDGEPROXY
+from tests.support.processes import EDGEPROXY, refusal
 
 POLICIES = ["closer", "kelly", "qlearning", "robr", "stackelberg"]
 CELL, ITEM = {"name": "a", "capacity": 10}, {"key": "/x", "size": 4, "rate": 1}
 PROBLEM = {"cells": [CELL], "items": [ITEM], "sibling_delay": 0.5, "origin_delay": 5}
-
-
-@pytest.fixture
-def run(capsys):
-    def command(*words):
-        status = main([str(word) for word in words])
-        return status, *capsys.readouterr()
-
-    return command
 
 
 @pytest.fixture
@@ -32,11 +22,6 @@ def plan(run, tmp_path):
         return run("plan", tmp_path / "problem.json", *flags)
 
     return command
-
-
-def refusal(status, output, errors):
-    assert (status, output, errors.count("\n")) == (2, "", 1)
-    return errors
 
 
 @pytest.mark.parametrize("policy", POLICIES)

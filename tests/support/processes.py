@@ -17,6 +17,11 @@ def clean_environment(**extra):
     return kept | extra
 
 
+def refusal(status, output, errors):
+    assert (status, output, errors.count("\n")) == (2, "", 1)
+    return errors
+
+
 class CellProcess(Reachable):
     def __init__(self, command, settings, environment, log_path):
         listen, admin = free_ports(2)

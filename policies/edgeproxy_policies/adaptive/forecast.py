@@ -18,12 +18,14 @@ LIFETIMES = (10, 200, 4000, 80_000, 1_600_000)
 """Requests in which each count falls to 1/e."""
 FIRST_GUESS = (0.02, 0.07, 0.6, 1.0, 1.0)
 """Further requests that one request brings within each lifetime."""
-GUESS_STRENGTH = 3
+GUESS_STRENGTH = 1
 """The first guess weighs as much as this many requests."""
 HORIZON = 250
 """A rate is averaged over about this long: a brief spike does not pay for what it would evict."""
 NEGLIGIBLE = (0.02, 0.02, 0.02, 0, 0)
 """So slight a chance of a quick repeat is not worth writing an item to disk."""
+DROPPED_ODDS, MOST_MISSED = 0.02, 12.0
+"""That demand for an item has ended with any given request."""
 
 _A, _B, _C, _D, _E = (-1 / lifetime for lifetime in LIFETIMES)
 ONE_REQUEST: Five = (1.0, 1.0, 1.0, 1.0, 1.0)
@@ -49,6 +51,16 @@ def faded(counts: Five, elapsed: float, requests: int = 0) -> Five:
 def burst_rate(counts: Five) -> float:
     """What several requests in quick succession show, though nothing like them was ever seen."""
     return max((counts[0] - 1.5) / LIFETIMES[0], (counts[1] - 3.0) / LIFETIMES[1])
+
+
+def after_silence(rates: Five, elapsed: int) -> Five:
+    """A favourite that has missed several requests in a row has probably been dropped."""
+    missed = sum(rates) * elapsed
+    if missed < 1.0:
+        return rates
+    a, b, c, d, e = rates
+    odds = 1.0 + DROPPED_ODDS * exp(min(missed, MOST_MISSED))
+    return a / odds, b / odds, c / odds, d / odds, e / odds
 
 
 def time_to_lose(rates: Five, loss: float) -> float:

@@ -18,14 +18,16 @@ class Glimpses:
     def __contains__(self, key: int) -> bool:
         return key in self._newer or key in self._older
 
-    def add(self, key: int, now: int) -> None:
-        newer = self._newer
-        if key not in newer:
-            if len(newer) >= self._half:
-                self._older, self._newer = newer, {}
-            self._newer[key] = self._older.pop(key, now << _COUNT_BITS) + 1
-        elif newer[key] & _COUNT_MASK < _COUNT_MASK >> 1:
-            newer[key] += 1
+    def add(self, key: int, now: int) -> bool:
+        """Whether this is its first request."""
+        packed = self._newer.get(key)
+        if packed is None:
+            if len(self._newer) >= self._half:
+                self._older, self._newer = self._newer, {}
+            packed = self._older.pop(key, now << _COUNT_BITS)
+        count = packed & _COUNT_MASK
+        self._newer[key] = packed + (count < _COUNT_MASK)
+        return not count
 
     def count(self, key: int) -> int:
         return self._newer.get(key, 1) & _COUNT_MASK

@@ -14,12 +14,14 @@ from edgeproxy_policies.adaptive.valuation import Objective, Savings
 FIT_EVERY = 256
 LEAST_MEMORY, MEMORY_AN_ITEM = 5000, 20
 """In requests, how long the forecasts remember."""
+EXPLORE_ONE_IN = 17
+"""Of new items from other homes, those that get a forecast anyway, for it to learn from."""
 REVIEW_SLOT_BITS = 4
 LEAST_FALL, MOST_FALL = 3, 12
 """In levels, how far a held item's worth may fall between two reviews."""
 PATIENCE = 1 / 16
 """The forecasts change too, so no review is further off than this part of what they remember."""
-LEAST_PATIENCE_AN_ITEM = 3
+LEAST_PATIENCE_AN_ITEM = 4
 """So those reviews come to less than one a request."""
 
 _SHARE_LOST = [1 - 0.5 ** (fall / LEVELS_AN_OCTAVE) for fall in range(MOST_FALL + 1)]
@@ -67,8 +69,8 @@ class AdaptiveKeeper:
             self._pasts.begin(key, now, True)
             self._requests_at_home += 1
             self._from_siblings += from_sibling
-        else:
-            self._glimpses.add(key, now)
+        elif self._glimpses.add(key, now) and not now % EXPLORE_ONE_IN:
+            self._catch_up(key)
 
     def admits(self, key: int, size: int, at_home: bool, shortfall: int, /) -> bool:
         past = self._past_of(key)
@@ -76,7 +78,8 @@ class AdaptiveKeeper:
             past = self._pasts.begin(key, self._now, True)
         elif past is None:
             # At most, all its requests have only just come.
-            most = self._glimpses.count(key) * self._away_newcomers_rate
+            count = self._glimpses.count(key)
+            most = count * self._away_rates[count > 1]
             if shortfall and self._level(most, size, False) < self._price:
                 return False
             past = self._catch_up(key)
@@ -179,7 +182,7 @@ class AdaptiveKeeper:
         for forecasts in pasts.forecasts:
             for forecast in forecasts:
                 forecast.fit(FIT_EVERY, memory)
-        self._away_newcomers_rate = sum(pasts.forecasts[False][0].newcomers_rates)
+        self._away_rates = [sum(each.newcomers_rates) for each in pasts.forecasts[False]]
         self._untried.pass_time(FIT_EVERY, memory)
         self._patience = max(
             FIT_EVERY, LEAST_PATIENCE_AN_ITEM * held, int(PATIENCE * min(self._now, 8 * memory))

@@ -3,7 +3,14 @@
 from collections import deque
 from struct import Struct
 
-from edgeproxy_policies.adaptive.forecast import ONE_REQUEST, Five, Forecast, burst_rate, faded
+from edgeproxy_policies.adaptive.forecast import (
+    ONE_REQUEST,
+    Five,
+    Forecast,
+    after_silence,
+    burst_rate,
+    faded,
+)
 
 AWAY_GUESS = 0.5
 HOT_COUNT = 16
@@ -40,16 +47,16 @@ class Past:
         """When its worth is next reviewed, or 0 if it is not held."""
 
     def rates(self, now: int) -> Five:
+        elapsed = now - self.time
         if self.unentered:
-            counts = faded(_unpack(self.counts), now - self.time, self.unentered)
+            counts = faded(_unpack(self.counts), elapsed, self.unentered)
             self.counts, self.time, self.unentered = _pack(*counts), now, 0
-        elif now != self.time:
-            counts = faded(_unpack(self.counts), now - self.time)
-        elif self.counts is _ONE_REQUEST:
+            return self.forecast.rates(counts)
+        if elapsed:
+            return after_silence(self.forecast.rates(faded(_unpack(self.counts), elapsed)), elapsed)
+        if self.counts is _ONE_REQUEST:
             return self.forecast.newcomers_rates
-        else:
-            counts = _unpack(self.counts)
-        return self.forecast.rates(counts)
+        return self.forecast.rates(_unpack(self.counts))
 
     def burst_rate(self) -> float:
         """As of its last request."""
