@@ -88,6 +88,8 @@ class Finder:
             if not is_noted:
                 is_noted = True
                 self._note(want, name, held)
+            if held is None and want.version is not None:
+                held = self.store.passing(name, want.version)
             if held is not None and is_first and self._has_gaps_for_good(held):
                 held = None
             if found := self._at_once(want, name, held):

@@ -18,11 +18,13 @@ from edgeproxy.store.disk import Disk
 from edgeproxy.store.index import Entry, Index, item_id
 from edgeproxy.store.item import Item
 from edgeproxy.store.memory import MemoryTier
+from edgeproxy.store.passing import PassingSlices
 from edgeproxy.store.purges import Purges
 from edgeproxy.store.record import DamagedRecord
 
 MAX_VARIANTS = 32
 MAX_KNOWN_VARY = 100_000
+PASSING_PART_OF_MEMORY = 8
 
 
 class Store:
@@ -33,6 +35,7 @@ class Store:
         self.disk = Disk(Directory(path), stats)
         self.index = Index()
         self.memory = MemoryTier(memory, self.index)
+        self._passing = PassingSlices(memory // PASSING_PART_OF_MEMORY)
         self.retention = room
         self._homes = homes
         self.owner_of: Callable[[bytes], int] | None = None
@@ -51,6 +54,7 @@ class Store:
         """Resources with no scope are this origin's. Another's are not found, and age out."""
         self.origin, self._namespace = origin, xxh3_64_intdigest(origin.encode())
         self.memory.clear()
+        self._passing.drop()
 
     def number_of(self, name: ItemName) -> int:
         return item_id(name, self._namespace_of(name.resource))
@@ -91,6 +95,10 @@ class Store:
         item = item or await self.read(self.number_of(name), name.resource)
         # Two keys may share a number.
         return item if item is not None and item.name == name else None
+
+    def passing(self, name: ItemName, version: int) -> Item | None:
+        """A later slice that was lately fetched but not kept."""
+        return self._passing.get(name, version, self.purges.latest)
 
     async def read(self, number: int, resource: bytes, *, for_use: bool = True) -> Item | None:
         """Without `for_use`, the item does not enter memory."""
@@ -155,6 +163,8 @@ class Store:
             victims = self.retention.offer(number, item.size, item.at_home, owner, expected)
             if victims is None:
                 self.disk.delete(doomed)
+                if item.name.slice_index:
+                    self._passing.add(item, self.purges.latest)
                 return
             self._stats.evictions += len(victims)
             doomed += map(self._unlist, victims)
@@ -192,9 +202,11 @@ class Store:
     def drop(self, resource: bytes) -> None:
         """Remove every variant and slice of the resource."""
         self.delete(self.numbers_of(resource))
+        self._passing.drop(resource)
 
     def drop_object(self, name: ItemName, version: int) -> None:
         """Remove the slices that this version has of the item's variant."""
+        self._passing.drop(name.resource)
         slices = self.index.slices(self.number_of(name))
         self.delete([each for each in slices if self.index.entries[each].version == version])
 

@@ -14,14 +14,15 @@ from typing import TypeAlias
 
 Five: TypeAlias = tuple[float, float, float, float, float]
 
-LIFETIMES = (10, 200, 4000, 80_000, 1_600_000)
+LIFETIMES = (20, 500, 5000, 60_000, 1_600_000)
 """Requests in which each count falls to 1/e."""
-FIRST_GUESS = (0.02, 0.07, 0.6, 1.0, 1.0)
+FIRST_GUESS = (0.03, 0.15, 0.6, 1.0, 1.0)
 """Further requests that one request brings within each lifetime."""
 GUESS_STRENGTH = 1
 """The first guess weighs as much as this many requests."""
 HORIZON = 250
 """A rate is averaged over about this long: a brief spike does not pay for what it would evict."""
+PLAIN_COUNT = 12.0
 NEGLIGIBLE = (0.02, 0.02, 0.02, 0, 0)
 """So slight a chance of a quick repeat is not worth writing an item to disk."""
 DROPPED_ODDS, MOST_MISSED = 0.02, 12.0
@@ -50,7 +51,13 @@ def faded(counts: Five, elapsed: float, requests: int = 0) -> Five:
 
 def burst_rate(counts: Five) -> float:
     """What several requests in quick succession show, though nothing like them was ever seen."""
-    return max((counts[0] - 1.5) / LIFETIMES[0], (counts[1] - 3.0) / LIFETIMES[1])
+    return max((counts[0] - 1.5) / (LIFETIMES[0] / 2), (counts[1] - 3.0) / LIFETIMES[1])
+
+
+def long_run_rates(counts: Five, age: int) -> Five:
+    """Plain frequency since the cell's start, which is `age` requests ago."""
+    window = LIFETIMES[3] * (1 - exp(_D * age)) + HORIZON
+    return 0.0, 0.0, 0.0, counts[3] / window, 1e-30
 
 
 def after_silence(rates: Five, elapsed: int) -> Five:
@@ -93,7 +100,9 @@ class Forecast:
         """An item's rate is their sum."""
         a, b, c, d, e = counts
         wa, wb, wc, wd, we = self._averaged_weights
-        return a * wa, b * wb, c * wc, d * wd, e * we + 1e-30
+        # So many of late speak for themselves, whatever other items have taught.
+        b = b * wb if b < PLAIN_COUNT else max(b * wb, (b - PLAIN_COUNT) / (LIFETIMES[1] + HORIZON))
+        return a * wa, b, c * wc, d * wd, e * we + 1e-30
 
     def credit(self, counts: Five) -> None:
         """An item of this kind is asked for, when its counts have faded to these."""

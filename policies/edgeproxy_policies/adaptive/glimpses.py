@@ -15,9 +15,6 @@ class Glimpses:
         self._newer: dict[int, int] = {}
         self._older: dict[int, int] = {}
 
-    def __contains__(self, key: int) -> bool:
-        return key in self._newer or key in self._older
-
     def add(self, key: int, now: int) -> bool:
         """Whether this is its first request."""
         packed = self._newer.get(key)

@@ -1,7 +1,8 @@
 """Admits a copy only in place of cheaper ones, and evicts the cheapest."""
 
 from collections import defaultdict
-from math import floor, log2
+from itertools import islice
+from math import floor, inf, log2
 
 from edgeproxy.plugin import Site
 from edgeproxy_policies.adaptive.forecast import time_to_lose
@@ -16,6 +17,9 @@ LEAST_MEMORY, MEMORY_AN_ITEM = 5000, 20
 """In requests, how long the forecasts remember."""
 EXPLORE_ONE_IN = 17
 """Of new items from other homes, those that get a forecast anyway, for it to learn from."""
+MAX_VICTIMS_IN_A_SCAN = 16
+LUMPY_SHARE, BULKY_TIMES_USUAL = 1 / 16, 4
+"""Where one item can take this share of a cell, bulky ones do not follow the moment's demand."""
 REVIEW_SLOT_BITS = 4
 LEAST_FALL, MOST_FALL = 3, 12
 """In levels, how far a held item's worth may fall between two reviews."""
@@ -45,7 +49,7 @@ class AdaptiveKeeper:
         self._shelves = Shelves()
         self._reviews: defaultdict[int, list[Past]] = defaultdict(list)
         """By slot. An entry is void unless the item still names that slot."""
-        self._shelved = 0
+        self._shelved = self._largest = 0
         self._requests_at_home = self._from_siblings = 0.0
         self._price = -(10**6)
         """The level of recent victims."""
@@ -85,7 +89,7 @@ class AdaptiveKeeper:
             past = self._catch_up(key)
         if not shortfall:
             return True
-        rate = sum(past.rates(self._now))
+        rate = sum(past.rates(self._now) if size < self._bulky else past.long_run_rates(self._now))
         level = self._level(max(rate, past.burst_rate()) if at_home else rate, size, at_home)
         if self._untried.sizes and self._untried_level() <= level:
             shortfall -= self._untried.bytes
@@ -94,15 +98,20 @@ class AdaptiveKeeper:
         # Mostly the answer is no, whatever a review would show.
         if not self._shelves.can_free(shortfall, level):
             return False
-        return not self._review_cheapest() or self._shelves.can_free(shortfall, level)
+        if self._review_cheapest() and not self._shelves.can_free(shortfall, level):
+            return False
+        in_a_scan = past.is_first_request and self._pasts.in_a_scan
+        return not in_a_scan or self._only_one_timers_would_go(shortfall)
 
     def add(self, key: int, size: int, at_home: bool, /) -> None:
         past = self._past_of(key)
-        if past is None and key not in self._glimpses:
+        if past is None and at_home:
             self._untried.add(key, size)
             return
         past = past or self._catch_up(key)
         self._shelved += 1
+        if size > self._largest:
+            self._largest = size
         past.size, past.at_home = size, at_home
         self._shelve(past)
 
@@ -124,6 +133,15 @@ class AdaptiveKeeper:
         else:
             self._unshelve(past)
 
+    def _only_one_timers_would_go(self, shortfall: int) -> bool:
+        for past in islice(self._shelves.rising(), MAX_VICTIMS_IN_A_SCAN):
+            if past.at_home and not past.is_first_request:
+                break
+            shortfall -= past.size
+            if shortfall <= 0:
+                return True
+        return False
+
     def _catch_up(self, key: int) -> Past:
         requests, since = self._glimpses.take(key, self._now)
         return self._pasts.catch_up(key, since, self._now, requests)
@@ -135,7 +153,7 @@ class AdaptiveKeeper:
         return floor(LEVELS_AN_OCTAVE * log2(worth))
 
     def _untried_level(self) -> int:
-        return self._level(*self._untried.typical(), True)
+        return self._level(*self._untried.typical(self._shelved), True)
 
     def _review_cheapest(self) -> bool:
         """Until the cheapest has had no request since it was valued. Whether any had."""
@@ -148,7 +166,7 @@ class AdaptiveKeeper:
 
     def _shelve(self, past: Past) -> None:
         now = self._now
-        rates = past.rates(now)
+        rates = past.rates(now) if past.size < self._bulky else past.long_run_rates(now)
         rate = sum(rates)
         past.level, past.is_news = self._level(rate, past.size, past.at_home), False
         self._shelves.put(past)
@@ -187,6 +205,9 @@ class AdaptiveKeeper:
         self._patience = max(
             FIT_EVERY, LEAST_PATIENCE_AN_ITEM * held, int(PATIENCE * min(self._now, 8 * memory))
         )
+        capacity = self._site.capacity
+        is_lumpy = self._largest > capacity * LUMPY_SHARE
+        self._bulky = BULKY_TIMES_USUAL * capacity / (held + 1) if is_lumpy else inf
         pasts.limit = held + max(self._site.history_items, held, FIT_EVERY)
         share = self._from_siblings / (self._requests_at_home + 1)
         savings = Savings.of(self._objective, *self._site.delays(), share)

@@ -10,6 +10,7 @@ from edgeproxy_policies.adaptive.forecast import (
     after_silence,
     burst_rate,
     faded,
+    long_run_rates,
 )
 
 AWAY_GUESS = 0.5
@@ -18,6 +19,7 @@ HOT_COUNT = 16
 MAX_BATCH = 256
 SAMPLE_SHRINKS_EVERY, SPARSEST_SAMPLE = 1000, 4
 """At first every item teaches. After each so many, the sample thins, down to one in so many."""
+LEAST_SCAN, SCAN_TIMES_USUAL, RUNS_REMEMBERED = 4, 4, 32
 MAX_SPARED = 8
 """In one search for a past to forget."""
 
@@ -46,6 +48,10 @@ class Past:
         self.slot = 0
         """When its worth is next reviewed, or 0 if it is not held."""
 
+    @property
+    def is_first_request(self) -> bool:
+        return self.counts is _ONE_REQUEST
+
     def rates(self, now: int) -> Five:
         elapsed = now - self.time
         if self.unentered:
@@ -57,6 +63,9 @@ class Past:
         if self.counts is _ONE_REQUEST:
             return self.forecast.newcomers_rates
         return self.forecast.rates(_unpack(self.counts))
+
+    def long_run_rates(self, now: int) -> Five:
+        return long_run_rates(faded(_unpack(self.counts), now - self.time, self.unentered), now)
 
     def burst_rate(self) -> float:
         """As of its last request."""
@@ -72,6 +81,14 @@ class Pasts:
         """By `at_home`: for items that were asked for once, and for the others."""
         self._queue: deque[Past] = deque()
         self._begun = [0, 0]
+        self._run = 0
+        """New items at home since any was last asked for a second time."""
+        self._usual_run = 0.0
+
+    @property
+    def in_a_scan(self) -> bool:
+        """New items have stopped coming back, and the forecasts may not know it yet."""
+        return self._run > LEAST_SCAN + SCAN_TIMES_USUAL * self._usual_run
 
     def begin(self, key: int, now: int, at_home: bool, *, may_teach: bool = True) -> Past:
         """With its first request."""
@@ -79,6 +96,7 @@ class Pasts:
             self._forget()
         past = self.by_key[key] = Past(key, now, at_home, self.forecasts[at_home][0])
         self._queue.append(past)
+        self._run += at_home
         if may_teach:
             begun = self._begun[at_home] = self._begun[at_home] + 1
             if not begun % min(begun // SAMPLE_SHRINKS_EVERY + 1, SPARSEST_SAMPLE):
@@ -88,6 +106,11 @@ class Pasts:
 
     def enter(self, past: Past, now: int, at_home: bool) -> None:
         """A further request."""
+        if self._run and past.counts is _ONE_REQUEST:
+            # A scan's own length must not pass for usual.
+            run = min(self._run, LEAST_SCAN + SCAN_TIMES_USUAL * self._usual_run)
+            self._usual_run += (run - self._usual_run) / RUNS_REMEMBERED
+            self._run = 0
         a, b, c, d, e = counts = faded(_unpack(past.counts), now - past.time, past.unentered)
         past.batch = 0 if e < HOT_COUNT else min(int(e) >> 3, MAX_BATCH)
         forecast = self.forecasts[at_home][1]

@@ -2,6 +2,8 @@
 
 from bisect import insort
 from collections import OrderedDict
+from collections.abc import Iterator
+from itertools import chain
 
 from edgeproxy_policies.adaptive.pasts import Past
 
@@ -36,6 +38,9 @@ class Shelves:
 
     def cheapest(self) -> Past:
         return next(iter(self._items[self.levels[0]]))
+
+    def rising(self) -> Iterator[Past]:
+        return chain.from_iterable(map(self._items.__getitem__, self.levels))
 
     def can_free(self, wanted: int, ceiling: int) -> bool:
         """Whether so many bytes lie at that level or below."""

@@ -4,7 +4,7 @@ from collections import OrderedDict
 from math import exp
 
 GUESSED_REQUESTS, GUESSED_SHARE = 100, 0.3
-"""Until it knows better: as if they had answered this share of so many requests."""
+"""Until it knows better: as if all held items had answered this share of so many requests."""
 
 
 class Untried:
@@ -14,7 +14,8 @@ class Untried:
         self.sizes: OrderedDict[int, int] = OrderedDict()
         """The oldest first."""
         self.bytes = 0
-        self._asked, self._requests = GUESSED_SHARE * GUESSED_REQUESTS, float(GUESSED_REQUESTS)
+        self._asked, self._requests = 0.0, float(GUESSED_REQUESTS)
+        self._guessed = GUESSED_SHARE * GUESSED_REQUESTS
 
     def add(self, key: int, size: int) -> None:
         self.sizes[key] = size
@@ -29,8 +30,11 @@ class Untried:
     def pass_time(self, elapsed: int, memory: float) -> None:
         kept = exp(-elapsed / memory)
         self._asked, self._requests = self._asked * kept, self._requests * kept + elapsed
+        self._guessed *= kept
 
-    def typical(self) -> tuple[float, int]:
+    def typical(self, others_held: int) -> tuple[float, int]:
         """One item's rate and size. There must be an item."""
         count = len(self.sizes)
-        return (self._asked + 1e-9) / self._requests / count, self.bytes // count
+        return (
+            self._asked / count + self._guessed / (count + others_held) + 1e-9
+        ) / self._requests, self.bytes // count
