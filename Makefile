@@ -3,7 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint bench bench-store bench-policies bench-simulate bench-replay reproduce conformance clean
+.PHONY: demo test lint bench bench-store bench-policies bench-simulate bench-replay \
+	compare reproduce conformance clean
 
 demo: $(VENV)/.has-run
 	@$(BIN)/edgeproxy demo $(ARGS)
@@ -31,6 +32,9 @@ bench-simulate: $(VENV)/.has-run
 
 bench-replay: $(VENV)/.has-run
 	$(BIN)/python -m bench.replay $(ARGS)
+
+compare: $(VENV)/.has-run
+	$(BIN)/python -m bench.compare $(ARGS)
 
 reproduce: $(VENV)/.has-reproduce
 	$(BIN)/python -m reproduce $(ARGS)

@@ -23,10 +23,12 @@ GUESS_STRENGTH = 1
 HORIZON = 250
 """A rate is averaged over about this long: a brief spike does not pay for what it would evict."""
 PLAIN_COUNT = 12.0
+"""So many recent requests speak for themselves, whatever other items have taught."""
 NEGLIGIBLE = (0.02, 0.02, 0.02, 0, 0)
 """So slight a chance of a quick repeat is not worth writing an item to disk."""
-DROPPED_ODDS, MOST_MISSED = 0.02, 12.0
+DROPPED_ODDS = 0.02
 """That demand for an item has ended with any given request."""
+MOST_MISSED = 12.0
 
 _A, _B, _C, _D, _E = (-1 / lifetime for lifetime in LIFETIMES)
 ONE_REQUEST: Five = (1.0, 1.0, 1.0, 1.0, 1.0)
@@ -100,7 +102,6 @@ class Forecast:
         """An item's rate is their sum."""
         a, b, c, d, e = counts
         wa, wb, wc, wd, we = self._averaged_weights
-        # So many of late speak for themselves, whatever other items have taught.
         b = b * wb if b < PLAIN_COUNT else max(b * wb, (b - PLAIN_COUNT) / (LIFETIMES[1] + HORIZON))
         return a * wa, b, c * wc, d * wd, e * we + 1e-30
 

@@ -20,6 +20,8 @@ EXPLORE_ONE_IN = 17
 MAX_VICTIMS_IN_A_SCAN = 16
 LUMPY_SHARE, BULKY_TIMES_USUAL = 1 / 16, 4
 """Where one item can take this share of a cell, bulky ones do not follow the moment's demand."""
+MAX_REVIEWS = 64
+"""In one step, so that no request waits for a walk through the whole cell."""
 REVIEW_SLOT_BITS = 4
 LEAST_FALL, MOST_FALL = 3, 12
 """In levels, how far a held item's worth may fall between two reviews."""
@@ -157,12 +159,12 @@ class AdaptiveKeeper:
 
     def _review_cheapest(self) -> bool:
         """Until the cheapest has had no request since it was valued. Whether any had."""
-        shelves, any_had = self._shelves, False
-        while shelves.levels and (past := shelves.cheapest()).is_news:
+        shelves, reviews = self._shelves, 0
+        while shelves.levels and (past := shelves.cheapest()).is_news and reviews < MAX_REVIEWS:
             shelves.take(past)
             self._shelve(past)
-            any_had = True
-        return any_had
+            reviews += 1
+        return reviews > 0
 
     def _shelve(self, past: Past) -> None:
         now = self._now

@@ -20,6 +20,7 @@ MAX_BATCH = 256
 SAMPLE_SHRINKS_EVERY, SPARSEST_SAMPLE = 1000, 4
 """At first every item teaches. After each so many, the sample thins, down to one in so many."""
 LEAST_SCAN, SCAN_TIMES_USUAL, RUNS_REMEMBERED = 4, 4, 32
+"""A scan is a run of new items longer than the least, plus so many times the usual run."""
 MAX_SPARED = 8
 """In one search for a past to forget."""
 
