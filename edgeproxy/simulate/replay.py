@@ -1,6 +1,8 @@
 """Feeds a trace to a simulated group, and ends its periods and its warm-up on time."""
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from edgeproxy.simulate.terms import Contender, Layout, Terms
 from edgeproxy.units import Period
 
 SHORTEST_PERIOD_SECONDS = 0.001
+ALLOCATIONS_A_COLLECTION = 1_000_000
 
 Progress = Callable[[int], None]
 """Is told how many more requests are done."""
@@ -44,6 +47,18 @@ class _PeriodClock:
         return max(length or passed, SHORTEST_PERIOD_SECONDS)
 
 
+@contextmanager
+def _rare_collections() -> Iterator[None]:
+    """Keepers make many small objects and no cycles, and the collector would keep walking them."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(ALLOCATIONS_A_COLLECTION, *thresholds[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+
+
+@_rare_collections()
 def replay(
     catalogue: Catalogue,
     contender: Contender,

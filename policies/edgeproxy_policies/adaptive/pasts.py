@@ -100,7 +100,8 @@ class Pasts:
         self._run += at_home
         if may_teach:
             begun = self._begun[at_home] = self._begun[at_home] + 1
-            if not begun % min(begun // SAMPLE_SHRINKS_EVERY + 1, SPARSEST_SAMPLE):
+            one_in = begun // SAMPLE_SHRINKS_EVERY + 1
+            if not begun % (one_in if one_in < SPARSEST_SAMPLE else SPARSEST_SAMPLE):
                 past.teaches = True
                 past.forecast.requests += 1
         return past
