@@ -95,7 +95,7 @@ class Config:
         parse_size, "SIZE", "50MB", "bytes a second that a plan may fetch ahead; 0 for none"
     )
     demand_items: int = _setting(
-        values.parse_count, "COUNT", "100000", "how many items are counted and planned"
+        values.parse_count, "COUNT", "100000", "how many items are counted, planned and remembered"
     )
 
     origin_ca_file: Path | None = _setting(
