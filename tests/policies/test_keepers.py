@@ -105,3 +105,13 @@ def test_a_policy_that_only_keeps_cannot_plan(run, pytestconfig):
     problem = pytestconfig.rootpath / "examples" / "problem.json"
     assert "makes no plans" in refusal(*run("plan", problem, "--policy=lru"))
     assert "makes no plans" in refusal(*run("plan", problem, "--policy=kelly", "--set=within=lru"))
+
+
+def test_the_manuals_example(pytestconfig):
+    manual = (pytestconfig.rootpath / "docs" / "plugins.md").read_text()
+    names = {}
+    exec(manual.partition("```python")[2].partition("```")[0], names)
+    policy = names["ShardedButForSmallItems"]()
+    check_keeper(policy)
+    room = KeptRoom(10**6, policy.keeper(Site(capacity=10**6)), pytest.fail)
+    assert [room.offer(size, size, False) for size in (10, 200_000)] == [[], None]

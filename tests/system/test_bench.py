@@ -4,7 +4,10 @@ import re
 import subprocess
 import sys
 
+import pytest
+
 from tests.support.programs import require
+from tests.support.traces import generated, write_trace
 
 
 def test_the_benchmark_runs_and_prints_a_ratio(pytestconfig):
@@ -35,3 +38,19 @@ def test_each_papers_experiment_is_drawn(pytestconfig, tmp_path):
     assert plots.keys() == {page.stem for page in pages if f"{page.stem}.png" in page.read_text()}
     assert len(plots) == 5
     assert all(plot.startswith(b"\x89PNG") for plot in plots.values())
+
+
+@pytest.mark.parametrize(
+    ("words", "row"),
+    [
+        ("simulate --requests 2000 --rounds 1 lru", r"`lru` .* \d+ MB"),
+        ("replay TRACE lru-sharded --cells 2 --share 0.2", r"`lru-sharded` .* 0\.\d points"),
+        ("compare TRACE", r"`stackelberg` \| [\d.*]+ \| [\d.*]+"),
+    ],
+)
+def test_the_simulators_benchmarks_run(pytestconfig, tmp_path, words, row):
+    rows = generated(requests=300, titles=50, min_size=1000, max_size=50_000)
+    words = words.replace("TRACE", str(write_trace(tmp_path / "trace.csv", rows)))
+    command = [sys.executable, "-m", *f"bench.{words}".split()]
+    output = subprocess.check_output(command, cwd=pytestconfig.rootpath, text=True, timeout=120)
+    assert re.search(rf"^\| {row} \|$", output, re.MULTILINE)

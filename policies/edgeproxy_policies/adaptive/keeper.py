@@ -27,7 +27,7 @@ LEAST_FALL, MOST_FALL = 3, 12
 """In levels, how far a held item's worth may fall between two reviews."""
 PATIENCE = 1 / 16
 """The forecasts change too, so no review is further off than this part of what they remember."""
-LEAST_PATIENCE_AN_ITEM = 4
+LEAST_PATIENCE_AN_ITEM = 2
 """So those reviews come to less than one a request."""
 
 _SHARE_LOST = [1 - 0.5 ** (fall / LEVELS_AN_OCTAVE) for fall in range(MOST_FALL + 1)]
