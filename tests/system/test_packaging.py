@@ -35,5 +35,7 @@ async def test_an_installed_copy_serves_and_plans(
     cell = await processes.serve(command=edgeproxy, origin=origin.url, plan_every="200ms")
     origin.file("/a")
     assert [(await cell.get("/a")).outcome for _ in range(2)] == ["origin", "hit"]
-    await until(lambda: cell.metric("plan_items"))
+    await until(lambda: cell.metric("plan_version"))
+    problem = checkout / "examples" / "problem.json"
+    assert "mean_delay_s" in str(output_of(*edgeproxy, "plan", problem, cwd=tmp_path))
     output_of(*edgeproxy, "demo", "--duration", "1", cwd=tmp_path)
