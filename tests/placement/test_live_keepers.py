@@ -125,3 +125,19 @@ async def test_a_keeper_that_cannot_work_stops_the_start(cells, install, option,
     install("picky", THIRD_PARTY, name="picky", target="Picky")
     with pytest.raises(UserError, match=named):
         await cells.start(policy="picky", set=f"{option}=true")
+
+
+@pytest.mark.parametrize("change", ["purge", "write"])
+async def test_refused_slices_do_not_outlive_a_change_under_the_same_validator(
+    origin, cells, change
+):
+    a, b = await cells.group(2, policy="lru-sharded")
+    path = path_at_home(b)
+    film = origin.file(path, content(3 * MIB))
+    assert (await a.get(path)).body == film.body
+    film.body = content(3 * MIB, seed=1)
+    if change == "purge":
+        await a.order("purge", urls=[path])
+    else:
+        await a.get(path, method="PUT", body=b"new")
+    assert (await a.get(path)).body == film.body
