@@ -29,6 +29,11 @@ def one_line(message: object) -> str:
     return " ".join(str(message).split())
 
 
+def printable(text: str) -> str:
+    """Words from elsewhere must not drive the terminal."""
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+
+
 def describe_raised(error: Exception) -> str:
     """For a fault in a plugin's code."""
     place = traceback.extract_tb(error.__traceback__)[-1]

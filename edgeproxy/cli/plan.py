@@ -8,10 +8,10 @@ from contextlib import redirect_stdout
 from dataclasses import replace
 from pathlib import Path
 
-from edgeproxy.cli.tables import printable, table
+from edgeproxy.cli.tables import table
 from edgeproxy.config.files import decode_text, read_text
 from edgeproxy.config.sources import add_option_flag, parse_options
-from edgeproxy.errors import errors_placed
+from edgeproxy.errors import errors_placed, printable
 from edgeproxy.observe.logs import start_logging
 from edgeproxy.placement.abilities import policy_faults
 from edgeproxy.placement.planner import checked_result

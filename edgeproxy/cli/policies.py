@@ -10,8 +10,7 @@ from contextlib import redirect_stdout
 
 import msgspec
 
-from edgeproxy.cli.tables import printable
-from edgeproxy.errors import UserError, one_line
+from edgeproxy.errors import UserError, one_line, printable
 from edgeproxy.placement.describing import OptionListing, list_options
 from edgeproxy.placement.registry import installed_policies, policy_class, require_policy
 

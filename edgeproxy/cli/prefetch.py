@@ -6,8 +6,7 @@ import sys
 import msgspec
 
 from edgeproxy.cli.remote import RemoteCell, add_job_arguments, urls_given
-from edgeproxy.cli.tables import printable
-from edgeproxy.errors import UserError
+from edgeproxy.errors import UserError, printable
 from edgeproxy.operate.orders import JobStatus, PrefetchOrder
 from edgeproxy.units import format_size
 

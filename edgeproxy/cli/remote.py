@@ -10,10 +10,9 @@ from pathlib import Path
 
 import msgspec
 
-from edgeproxy.cli.tables import printable
 from edgeproxy.config.files import decode_text, listed_lines, read_text
 from edgeproxy.config.sources import add_admin_flags, load_admin_access
-from edgeproxy.errors import UserError, describe_error
+from edgeproxy.errors import UserError, describe_error, printable
 from edgeproxy.operate.orders import MAX_ORDER_BYTES, JobStatus, parse_url
 
 TIMEOUT_SECONDS = 60

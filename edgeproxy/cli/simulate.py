@@ -12,9 +12,9 @@ import msgspec
 
 from edgeproxy.cli import simulate_flags
 from edgeproxy.cli.progress import ProgressBar
-from edgeproxy.cli.tables import printable, table
+from edgeproxy.cli.tables import table
 from edgeproxy.config.sources import MAX_CELLS
-from edgeproxy.errors import UserError, describe_os_error
+from edgeproxy.errors import UserError, describe_os_error, printable
 from edgeproxy.observe.logs import start_logging
 from edgeproxy.simulate.catalogue import Catalogue
 from edgeproxy.simulate.reading import read_trace, reading_options

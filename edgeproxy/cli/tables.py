@@ -2,10 +2,7 @@
 
 from collections.abc import Sequence
 
-
-def printable(text: str) -> str:
-    """Words from elsewhere must not drive the terminal."""
-    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+from edgeproxy.errors import printable
 
 
 def table(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> str:

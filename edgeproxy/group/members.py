@@ -60,10 +60,6 @@ class Group:
     def is_planner(self) -> bool:
         return all(self.me.name < name for name in self.live)
 
-    def home(self, resource: bytes, slice_index: int) -> Sibling | None:
-        """None if it is this cell."""
-        return self.live.get(self.homes.of(resource, slice_index))
-
     def ask_only(self, names: Collection[str] | None, use_homes: bool) -> None:
         """None means every sibling. Homes are then chosen among those, and this cell."""
         self._allowed, self.use_homes = names, use_homes

@@ -152,4 +152,4 @@ class Cells:
 def path_at_home(cell, prefix="/at"):
     """A path whose first slices have their home at this cell."""
     paths = (f"{prefix}-{number}" for number in range(10_000))
-    return next(path for path in paths if cell.group.home(path.encode(), 0) is None)
+    return next(path for path in paths if cell.group.homes.is_here(path.encode(), 0))

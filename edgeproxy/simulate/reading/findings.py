@@ -3,7 +3,7 @@
 import re
 from enum import StrEnum
 
-from edgeproxy.errors import UserError
+from edgeproxy.errors import UserError, printable
 from edgeproxy.observe.redaction import Redactor
 from edgeproxy.simulate.trace import Skipped
 
@@ -119,10 +119,6 @@ def example(line: str) -> str:
     if len(text) > MAX_EXAMPLE_CHARACTERS:
         return text[: MAX_EXAMPLE_CHARACTERS - 3] + "..."
     return text
-
-
-def printable(text: str) -> str:
-    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
 def _count(tally: dict[Reason, Skipped], reason: Reason, place: str, line: str, count: int) -> None:

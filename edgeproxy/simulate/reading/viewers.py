@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from edgeproxy.errors import UserError
-from edgeproxy.simulate.reading.findings import Findings, printable
+from edgeproxy.errors import UserError, printable
+from edgeproxy.simulate.reading.findings import Findings
 from edgeproxy.simulate.reading.rows import Rows, each_distinct
 
 MAX_CELLS = 1024

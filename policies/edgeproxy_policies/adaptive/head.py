@@ -3,13 +3,18 @@
 A keeper sees only its own cell's requests, and so is slow to learn what the whole group knows.
 """
 
-import zlib
-
 import numpy as np
 
-from edgeproxy.plugin import FloatArray, IntArray, Placement, Problem, Report, Result
+from edgeproxy.plugin import FloatArray, IntArray, Placement, Problem, Report, Result, State
 from edgeproxy_policies.adaptive.valuation import HEAD_ITEMS, Objective
 from edgeproxy_policies.knapsack import by_worth_per_byte, first_fit
+from edgeproxy_policies.reading import (
+    NO_ITEMS,
+    by_cell,
+    held_now,
+    shares_of_requests,
+    stable_hashes,
+)
 
 PERIODS_OF_PROOF = 3
 """Demand must have lasted this long. A live segment's crowd has gone by then."""
@@ -21,7 +26,7 @@ MOST_OF_A_CELL = 0.5
 def plan_head(problem: Problem, objective: Objective) -> Result:
     cells = len(problem.cells)
     lasting, state = _lasting_demand(problem)
-    rows: list[IntArray] = [np.empty(0, np.int64)] * cells
+    rows = [NO_ITEMS] * cells
     candidates = np.flatnonzero((lasting > 0) & _is_held(problem))
     # A further copy saves the origin nothing, and a lone cell's keeper knows all that there is.
     if objective == "delay" and cells > 1 and len(candidates):
@@ -36,19 +41,15 @@ def plan_head(problem: Problem, objective: Objective) -> Result:
             rows[cell] = candidates[first_fit(by_worth_per_byte(size, worth * pays), size, room)]
     report: Report = {
         "head_items": len(np.unique(np.concatenate(rows))),
-        "head_bytes": {
-            name: int(problem.size[row].sum())
-            for name, row in zip(problem.cells, rows, strict=True)
-        },
+        "head_bytes": by_cell(problem, [problem.size[row].sum() for row in rows]),
     }
     return Result(placement=Placement.from_cells(rows), report=report, state=state)
 
 
-def _lasting_demand(problem: Problem) -> tuple[FloatArray, dict[str, FloatArray | IntArray]]:
+def _lasting_demand(problem: Problem) -> tuple[FloatArray, State]:
     """Each item's least rate in the last few periods, and the state that remembers them."""
     items = np.flatnonzero(problem.latest_rate * problem.period_s > 1.5)
-    keys = (problem.keys[item].encode(errors="replace") for item in items.tolist())
-    hashes = np.fromiter(map(zlib.crc32, keys), np.int64, len(items))
+    hashes = stable_hashes([problem.keys[item] for item in items.tolist()])
     recent = np.zeros((len(items), PERIODS_OF_PROOF))
     recent[:, 0] = problem.latest_rate[items]
     if problem.previous is None:
@@ -64,9 +65,8 @@ def _lasting_demand(problem: Problem) -> tuple[FloatArray, dict[str, FloatArray 
 def _is_held(problem: Problem) -> np.ndarray:
     """Only what a sibling has is fetched ahead: from the origin it would save no byte."""
     held = np.full(len(problem.keys), problem.previous is None)
-    if problem.previous is not None:
-        for cell in range(len(problem.cells)):
-            held[problem.previous.items_of(cell)] = True
+    for cell in range(len(problem.cells)):
+        held[held_now(problem, cell)] = True
     return held
 
 
@@ -94,12 +94,12 @@ def _shares(problem: Problem, items: IntArray) -> FloatArray:
     cells = len(problem.cells)
     if problem.demand is None:
         return np.full((cells, len(items)), 1 / cells)
-    own, totals = np.zeros((cells, len(items))), np.zeros((cells, 1))
+    own = np.zeros((cells, len(items)))
     for cell in range(cells):
         rates = np.zeros(len(problem.keys))
         rates[problem.demand.items_of(cell)] = problem.demand.rates_of(cell)
-        own[cell], totals[cell] = rates[items], rates.sum()
-    usual = totals / max(totals.sum(), 1e-300)
+        own[cell] = rates[items]
+    usual = shares_of_requests(problem)[:, None]
     requests: FloatArray = own * problem.period_s + usual * cells
     requests /= np.maximum(requests.sum(axis=0), 1e-300)
     return requests
