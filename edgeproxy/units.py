@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from decimal import Decimal
+from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
@@ -78,6 +79,23 @@ class Address(NamedTuple):
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def ip(self) -> IPv4Address | IPv6Address | None:
+        """None if the host is a name."""
+        try:
+            number = ip_address(self.host)
+        except ValueError:
+            return None
+        return (number.ipv4_mapped or number) if isinstance(number, IPv6Address) else number
+
+    @property
+    def is_loopback(self) -> bool:
+        return self.host.lower() == "localhost" or bool(self.ip and self.ip.is_loopback)
+
+    @property
+    def is_wildcard(self) -> bool:
+        return bool(self.ip and self.ip.is_unspecified)
 
 
 def parse_address(text: str) -> Address:

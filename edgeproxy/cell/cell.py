@@ -7,35 +7,40 @@ import secrets
 import socket
 import tempfile
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable
 from contextlib import AsyncExitStack
-from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
 from edgeproxy import __version__
-from edgeproxy.cell.cluster import ClusterPort
+from edgeproxy.cell.background import run_until
+from edgeproxy.cell.cluster import answerers
 from edgeproxy.cell.holdings import Holdings
 from edgeproxy.cell.limiter import Limiter
+from edgeproxy.cell.membership import Membership
 from edgeproxy.cell.mover import Mover
+from edgeproxy.cell.plan_sharing import PlanSharing
 from edgeproxy.cell.policy import start_policy
 from edgeproxy.cell.ports import address_of, listen_on, serve_app
-from edgeproxy.cell.reloading import awaiting_restart, prepare
-from edgeproxy.cell.reporting import route_statuses, sibling_statuses, store_status
+from edgeproxy.cell.reloading import awaiting_restart, on_open_ports, prepare
+from edgeproxy.cell.reporting import route_statuses, sibling_statuses, store_status, summary_of
 from edgeproxy.cell.rounds import PlanningRounds
 from edgeproxy.config import Config
 from edgeproxy.errors import UserError, describe_os_error
-from edgeproxy.group.auth import Signer
-from edgeproxy.group.members import Group
 from edgeproxy.group.messages import Hello
+from edgeproxy.group.port import ClusterPort
 from edgeproxy.observe import status
 from edgeproxy.observe.access_log import AccessLog
 from edgeproxy.observe.admin import make_admin_app
 from edgeproxy.observe.stats import Stats
+from edgeproxy.operate.access import Doorkeeper
 from edgeproxy.operate.api import Api
+from edgeproxy.operate.fleet_purges import FleetPurges
+from edgeproxy.operate.group_purges import GroupPurges
 from edgeproxy.operate.jobs import Jobs
 from edgeproxy.operate.prefetching import Prefetcher
 from edgeproxy.operate.purging import Purger
+from edgeproxy.operate.spreading import Spreader
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.placement.homes import Homes
 from edgeproxy.placement.plan import PlanInForce
@@ -51,6 +56,7 @@ from edgeproxy.rules.purging import Purge
 from edgeproxy.server.connection import Shared
 from edgeproxy.server.listener import Listener
 from edgeproxy.store.directory import POLICY_STATE
+from edgeproxy.store.purge_journal import PurgeJournal
 from edgeproxy.store.store import Store
 from edgeproxy.units import Address
 
@@ -88,12 +94,11 @@ class Cell:
             self._access_log.reopen()
 
     async def reload(self, load: Callable[[], Config]) -> None:
-        """Put all of the new routes and certificates into force, or none."""
+        """Put all of the new routes, certificates, secrets and peers into force, or none."""
         try:
             config = await asyncio.to_thread(load)
-            # An open port stays open, so it must keep a certificate.
-            same_port = replace(config, tls_listen=self.config.tls_listen or config.tls_listen)
-            routes, tls = await asyncio.to_thread(prepare, same_port, self._hop)
+            merged = on_open_ports(self.config, config)
+            routes, tls, cluster_tls = await asyncio.to_thread(prepare, merged, self._hop)
         except Exception as error:
             self.stats.reloads["rejected"] += 1
             unforeseen = not isinstance(error, UserError)
@@ -101,7 +106,8 @@ class Cell:
             return
         self.router.install(routes)
         self._listener.present(tls)
-        self._api.token = config.admin_token
+        self._doorkeeper.token = config.admin_token
+        self._membership.reload(config, cluster_tls)
         self.group.change_origin(self.router.main_origin)
         self.store.memory.forget_prebuilt_heads()
         if self.router.unscoped_origin not in ("", self.store.origin):
@@ -125,14 +131,19 @@ class Cell:
         self.name = config.name or _default_name(self.viewer_address)
         instance = secrets.token_hex(8)
         self._hop = Hop(self.name, instance, self.stats, self._clock)
-        routes, tls = prepare(config, self._hop)
+        routes, tls, cluster_tls = prepare(config, self._hop)
         self.router = Router(routes)
         stops.callback(self.router.close)
         if config.access_log is not None:
             self._access_log = AccessLog(config.access_log, config, self.name, self.stats)
             stops.push_async_callback(asyncio.to_thread, self._access_log.close)
         directory = config.cache_dir or self._temporary_directory()
-        homes = Homes(self.name)
+        homes, origin = Homes(self.name), self.router.main_origin
+        me = Hello(name=self.name, instance=instance, origin=origin, capacity=config.capacity)
+        self._membership = membership = Membership(config, me, homes, self.stats, self._summarise)
+        self.group = membership.group
+        if membership.registry is not None:
+            stops.push_async_callback(membership.registry.close)
         self.store = await asyncio.to_thread(
             Store,
             directory,
@@ -143,24 +154,31 @@ class Cell:
             self.stats,
         )
         stops.push_async_callback(self.store.disk.close)
-        cluster_port = self._assemble(instance, homes, policy.demand_items)
+        journal = await asyncio.to_thread(PurgeJournal, self.store.disk)
+        cluster_port = self._assemble(journal, policy.demand_items)
         self._limiter.impose(policy.limits)
 
-        admin_app = make_admin_app(self.stats, self.status)
+        self._doorkeeper = Doorkeeper(config.admin, config.admin_token)
+        guard = self._doorkeeper.guard
+        admin_app = make_admin_app(self.stats, self.status, membership.fleet_status, guard)
         self._api.add_to(admin_app)
         runner = await serve_app(admin_app, admin)
         stops.push_async_callback(runner.cleanup)
         if cluster is not None:
-            runner = await serve_app(cluster_port.make_app(), cluster)
+            if cluster_tls is not None:
+                membership.use_tls(cluster_tls)
+            server_tls = None if cluster_tls is None else cluster_tls.server
+            runner = await serve_app(cluster_port.make_app(), cluster, server_tls)
             stops.push_async_callback(runner.cleanup)
-        await self.group.start()
+            await membership.join(stops, address_of(cluster), self.store, self._fleet_purges)
+            run_until(stops, "following plans", self._sharing.run())
         self._listener = Listener(self._viewers)
         await self._listener.start(viewers, secure, tls)
         stops.push_async_callback(self._listener.drain, config.drain_timeout)
-        self._run(self._limiter.run())
-        self._run(self._mover.run())
+        run_until(stops, "keeping to the policy's limits", self._limiter.run())
+        run_until(stops, "fetching ahead", self._mover.run())
         if policy.plans:
-            self._run(self.rounds.run())
+            run_until(stops, "planning", self.rounds.run())
         self.ready = True
         served = self.router.main_origin if len(routes) == 1 else f"{len(routes)} routes"
         also = f" and https://{self.tls_address}" if secure else ""
@@ -170,16 +188,9 @@ class Cell:
             *(len(self.store), directory),
         )
 
-    def _assemble(self, instance: str, homes: Homes, demand_items: int) -> ClusterPort:
+    def _assemble(self, journal: PurgeJournal, demand_items: int) -> ClusterPort:
         config, stats, clock, store = self.config, self.stats, self._clock, self.store
-        router, hop = self.router, self._hop
-        signer = Signer(config.secret or b"")
-        me = Hello(
-            name=self.name, instance=instance, origin=router.main_origin, capacity=config.capacity
-        )
-        peers = config.peer if config.cluster else ()
-        self.group = group = Group(me, homes, peers, signer, config.sibling_timeout, stats)
-        self._stops.callback(group.close)
+        router, hop, group, registry = self.router, self._hop, self.group, self._membership.registry
         self.transfers = Transfers(store)
         self._stops.push_async_callback(self.transfers.close)
 
@@ -188,7 +199,8 @@ class Cell:
             store,
             self.transfers,
             OriginFetcher(store, group, clock),
-            SiblingFetcher(group, self.in_force, store.purges, stats, clock),
+            SiblingFetcher(group, self.in_force, journal.log, stats, clock),
+            group.trust,
             clock,
         )
         handler = ProxyHandler(finder, router, group, demand, hop, self._access_log)
@@ -202,18 +214,27 @@ class Cell:
         self._mover = Mover(finder, router, config.placement_rate, stats, clock)
         self._limiter = Limiter(store, router, group)
         self.holdings = Holdings(
-            self.name, store, demand, self.in_force, self._mover, self._limiter, stats, clock
+            group.me, store, demand, self.in_force, self._mover, self._limiter, stats, clock
         )
         state_file = store.disk.directory.path / POLICY_STATE
-        self.rounds = PlanningRounds(config, group, self.holdings, router, state_file, stats)
+        self._sharing = sharing = PlanSharing(config, group, self.holdings, registry)
+        self.rounds = PlanningRounds(
+            config, group, self.holdings, sharing, router, state_file, stats
+        )
 
         jobs = Jobs()
         self._stops.push_async_callback(jobs.close)
-        purger = Purger(finder, router, group, jobs, stats, clock)
+        self.purger = purger = Purger(finder, router, journal, group.me, jobs, stats, clock)
         purger.resume()
-        self._api = Api(purger, Prefetcher(finder, router, jobs, stats), jobs, config.admin_token)
-        items = ItemService(finder, router, demand, hop)
-        return ClusterPort(signer, group, finder, items, self.holdings, purger, stats)
+        group_purges = GroupPurges(purger, group.me.instance)
+        group.catch_up = group_purges.catch_up
+        self._fleet_purges = (
+            FleetPurges(registry, purger, group, config.group) if registry else None
+        )
+        spreader = Spreader(purger, router, group, config.group, self._fleet_purges)
+        self._api = Api(spreader, Prefetcher(finder, router, jobs, stats), jobs)
+        calls = answerers(group, finder, self.holdings, group_purges, self._summarise)
+        return ClusterPort(group.link, calls, ItemService(finder, router, demand, hop).frames)
 
     def _listen(self, address: Address, flag: str) -> socket.socket:
         return self._stops.enter_context(listen_on(address, flag))
@@ -225,17 +246,11 @@ class Cell:
             why = describe_os_error(error)
             raise UserError(f"cannot make a temporary directory: {why}; give --cache-dir") from None
 
-    def _run(self, work: Coroutine[None, None, None]) -> None:
-        task = asyncio.create_task(work)
-
-        async def stop() -> None:
-            task.cancel()
-            await asyncio.wait([task])
-
-        task.add_done_callback(_log_failure)
-        self._stops.push_async_callback(stop)
+    def _summarise(self) -> status.CellSummary:
+        return summary_of(self.status())
 
     def status(self) -> status.CellStatus:
+        registry = self._membership.registry
         return status.CellStatus(
             name=self.name,
             version=__version__,
@@ -252,13 +267,12 @@ class Cell:
             plan=self.holdings.status(),
             routes=route_statuses(self.router),
             tenants=self._limiter.status(),
+            group=self.config.group,
+            planner=self.group.planner,
+            cut_off=self.group.trust.is_cut_off,
+            registry=status.RegistryStatus(str(registry.url), registry.up) if registry else None,
         )
 
 
 def _default_name(viewers: Address) -> str:
     return f"{re.sub(r'[^A-Za-z0-9._-]', '-', socket.gethostname())[:90]}-{viewers.port}"
-
-
-def _log_failure(task: asyncio.Task[None]) -> None:
-    if not task.cancelled():
-        log.error("placement has stopped; the cell serves on without it", exc_info=task.exception())

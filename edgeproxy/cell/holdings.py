@@ -3,13 +3,14 @@
 import asyncio
 import logging
 from collections.abc import AsyncIterator, Callable, Sequence
+from time import monotonic
 
 from edgeproxy.cell.limiter import Limiter
 from edgeproxy.cell.mover import KEYS_BETWEEN_PAUSES, Mover
 from edgeproxy.group import messages
 from edgeproxy.observe.stats import Stats
 from edgeproxy.observe.status import FigureStatus, PlanStatus
-from edgeproxy.placement.demand import DemandCounter
+from edgeproxy.placement.demand import DemandCounter, most_wanted
 from edgeproxy.placement.plan import Plan, PlanInForce, Report
 from edgeproxy.placement.room import plannable_bytes
 from edgeproxy.rules.keys import ItemName, items_in
@@ -22,7 +23,7 @@ log = logging.getLogger(__name__)
 class Holdings:
     def __init__(
         self,
-        name: str,
+        me: messages.Hello,
         store: Store,
         demand: DemandCounter,
         in_force: PlanInForce,
@@ -31,7 +32,7 @@ class Holdings:
         stats: Stats,
         clock: Callable[[], float],
     ) -> None:
-        self._name = name
+        self._me, self._name = me, me.name
         self._store = store
         self._demand = demand
         self._in_force = in_force
@@ -41,11 +42,25 @@ class Holdings:
         self._clock = clock
         self._arrived_at: float | None = None
         self._planned_items = 0
+        self.period_began = monotonic()
         self.encoded_plan = messages.encode(in_force.plan)
+        self._packed_plan: asyncio.Future[bytes] | None = None
 
-    async def report(self) -> bytes:
-        """End the period, and say what was asked for in it."""
-        tally = self._demand.take()
+    @property
+    def plan_rank(self) -> tuple[int, str]:
+        """The two sides of a partition may both have reached one version."""
+        return self._in_force.plan.version, self._in_force.plan.planner
+
+    async def packed_plan(self) -> bytes:
+        if self._packed_plan is None:
+            packing = asyncio.to_thread(messages.pack, self.encoded_plan)
+            self._packed_plan = asyncio.ensure_future(packing)
+        return await asyncio.shield(self._packed_plan)
+
+    async def report(self, max_items: int) -> bytes:
+        """End the period, and say what was asked for most in it."""
+        self.period_began = monotonic()
+        tally = most_wanted(self._demand.take(), max_items)
         held = [all(map(self._store.holds, names)) async for names in _items_of(list(tally))]
         capacity = plannable_bytes(self._store.retention.capacity, LARGEST_USUAL_FOOTPRINT)
         report = Report.of(self._name, capacity, self._in_force.plan.version, tally, held)
@@ -53,9 +68,11 @@ class Holdings:
         report.origin_delay = self._stats.origin_delay.value
         return messages.encode(report)
 
-    async def adopt(self, encoded: bytes) -> None:
+    async def adopt(self, encoded: bytes, only_of_policy: str | None = None) -> None:
         """Swap in the plan unless a later one is in force. Raises MalformedMessage."""
         plan = messages.decode(encoded, Plan)
+        if only_of_policy not in (None, plan.policy):
+            return
         keys = plan.keys_of(self._name)
         try:
             numbers = {
@@ -63,7 +80,7 @@ class Holdings:
             }
         except ValueError:
             raise messages.MalformedMessage("sent a plan with a malformed key") from None
-        if plan.version <= self._in_force.plan.version:
+        if (plan.version, plan.planner) <= self.plan_rank:
             return
         self._in_force.swap(plan)
         self._store.follow_plan(numbers)
@@ -71,6 +88,8 @@ class Holdings:
         self._limiter.note_plan()
         self._mover.follow(keys)
         self.encoded_plan, self._arrived_at, self._planned_items = encoded, self._clock(), len(keys)
+        self._packed_plan = None
+        self._me.policy, self._me.plan = plan.policy, self.plan_rank
         log.debug("plan %d from %r gives this cell %d items", plan.version, plan.planner, len(keys))
 
     def status(self) -> PlanStatus:

@@ -1,6 +1,7 @@
 """Listening sockets, and aiohttp servers on them."""
 
 import socket
+import ssl
 
 from aiohttp import web
 
@@ -30,7 +31,9 @@ def address_of(listening: socket.socket) -> Address:
     return Address(*listening.getsockname()[:2])
 
 
-async def serve_app(app: web.Application, listening: socket.socket) -> web.AppRunner:
+async def serve_app(
+    app: web.Application, listening: socket.socket, tls: ssl.SSLContext | None = None
+) -> web.AppRunner:
     runner = web.AppRunner(
         app,
         access_log=None,
@@ -40,5 +43,5 @@ async def serve_app(app: web.Application, listening: socket.socket) -> web.AppRu
         shutdown_timeout=SHUTDOWN_SECONDS,
     )
     await runner.setup()
-    await web.SockSite(runner, listening, backlog=BACKLOG).start()
+    await web.SockSite(runner, listening, ssl_context=tls, backlog=BACKLOG).start()
     return runner

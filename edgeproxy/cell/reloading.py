@@ -1,29 +1,49 @@
 """What a configuration becomes at start-up, and what of it can change while the cell runs."""
 
 import ssl
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import NamedTuple
 
 from edgeproxy.config import Config
 from edgeproxy.config.routes import INHERITED
+from edgeproxy.config.safety import check_safety
+from edgeproxy.errors import UserError
 from edgeproxy.routing.origins import Hop
 from edgeproxy.routing.route import Route
 from edgeproxy.routing.router import build_routes
-from edgeproxy.routing.tls import viewer_context
+from edgeproxy.routing.tls import MutualTls, check_authority, cluster_contexts, viewer_context
 
 RELOADED = frozenset(
-    ("origin", "routes", *INHERITED, "tls_cert", "tls_key", "admin_token", "admin_token_file")
+    (
+        *("origin", "routes", *INHERITED, "tls_cert", "tls_key", "peer"),
+        *("admin_token", "admin_token_file", "cluster_cert", "cluster_key", "cluster_ca_file"),
+        *("secret", "secret_file", "previous_secret", "previous_secret_file"),
+    )
 )
 
 
 class Prepared(NamedTuple):
     routes: list[Route]
     tls: ssl.SSLContext | None
+    cluster_tls: MutualTls | None
 
 
 def prepare(config: Config, hop: Hop) -> Prepared:
     """Reads certificates, which blocks, and changes nothing. Raises UserError."""
-    return Prepared(build_routes(config.routes, hop), viewer_context(config))
+    if config.registry_ca_file is not None:
+        check_authority("registry_ca_file", config.registry_ca_file)
+    routes = build_routes(config.routes, hop)
+    return Prepared(routes, viewer_context(config), cluster_contexts(config))
+
+
+def on_open_ports(running: Config, new: Config) -> Config:
+    """A port that is open stays open, so it must keep what guards it. Raises UserError."""
+    if (running.cluster_cert is None) != (new.cluster_cert is None):
+        raise UserError("cluster_cert: turning mutual TLS on or off needs a restart")
+    tls_listen = running.tls_listen or new.tls_listen
+    merged = replace(new, tls_listen=tls_listen, admin=running.admin, cluster=running.cluster)
+    check_safety(merged)
+    return merged
 
 
 def awaiting_restart(running: Config, new: Config) -> list[str]:

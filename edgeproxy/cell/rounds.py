@@ -6,6 +6,7 @@ from pathlib import Path
 from time import monotonic
 
 from edgeproxy.cell.holdings import Holdings
+from edgeproxy.cell.plan_sharing import PlanSharing
 from edgeproxy.cell.policy import policy_setup
 from edgeproxy.config import Config
 from edgeproxy.group import messages
@@ -18,6 +19,8 @@ from edgeproxy.routing.router import Router
 log = logging.getLogger(__name__)
 
 COUNT_EVERY_SECONDS = 0.1
+FULL_REPORTS_A_ROUND = 10
+"""In a larger group each cell reports less, so the planner's work has a bound."""
 
 
 class PlanningRounds:
@@ -28,6 +31,7 @@ class PlanningRounds:
         config: Config,
         group: Group,
         holdings: Holdings,
+        sharing: PlanSharing,
         router: Router,
         state_file: Path,
         stats: Stats,
@@ -38,7 +42,7 @@ class PlanningRounds:
         self._group = group
         self._holdings = holdings
         self._stats = stats
-        self._period_began = monotonic()
+        self._sharing = sharing
         self._requests_seen: dict[str, int] = {}
         self._policy = PolicyProcess(policy_setup(config, group.me.name))
 
@@ -46,6 +50,10 @@ class PlanningRounds:
         try:
             while True:
                 await self._end_of_period()
+                if not self._group.is_planner:
+                    await self._policy.stop()
+                    await asyncio.sleep(COUNT_EVERY_SECONDS)
+                    continue
                 try:
                     await self.plan_now()
                 except Exception:
@@ -54,16 +62,12 @@ class PlanningRounds:
             await self._policy.stop()
 
     async def plan_now(self) -> None:
-        now = monotonic()
-        seconds, self._period_began = max(now - self._period_began, 0.001), now
         if not self._group.is_planner:
-            await self._policy.stop()
             return
-        own, others = await asyncio.gather(
-            self._holdings.report(), self._group.call_all(messages.REPORT, b"")
-        )
+        began = monotonic()
+        seconds = max(began - self._holdings.period_began, 0.001)
         job = Job(
-            reports=[own, *others],
+            reports=await self._collect_reports(),
             seconds=seconds,
             in_force=self._holdings.encoded_plan,
             route_hosts=self._router.hosts_by_scope,
@@ -81,15 +85,30 @@ class PlanningRounds:
                 verdict.why,
             )
         elif verdict.plan is not None:
-            await asyncio.gather(
-                self._holdings.adopt(verdict.plan),
-                self._group.call_all(messages.PLAN, verdict.plan),
-            )
+            await self._sharing.publish(verdict.plan)
+            self._stats.round_seconds = monotonic() - began
+
+    async def _collect_reports(self) -> list[bytes]:
+        cells = 1 + len(self._group.live)
+        max_items = max(FULL_REPORTS_A_ROUND * self._config.demand_items // cells, 1)
+        wanted = messages.encode(messages.ReportWanted(max_items))
+        own, others = await asyncio.gather(
+            self._holdings.report(max_items), self._group.call_all(messages.REPORT, wanted)
+        )
+        reports = [own]
+        for packed in others:
+            try:
+                reports.append(await asyncio.to_thread(messages.unpack, packed))
+            except messages.MalformedMessage:
+                self._stats.rejected_messages["malformed"] += 1
+        return reports
 
     async def _end_of_period(self) -> None:
         period = self._config.plan_every
         if period.seconds is not None:
-            await asyncio.sleep(max(self._period_began + period.seconds - monotonic(), 0))
+            # Any planner's round begins a period, so a cell that takes over finds one due.
+            while (left := self._holdings.period_began + period.seconds - monotonic()) > 0:
+                await asyncio.sleep(left)
             return
         requests = 0
         while requests < (period.requests or 0):

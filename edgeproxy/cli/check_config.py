@@ -26,7 +26,7 @@ def run(arguments: argparse.Namespace) -> int:
     arguments.config = arguments.config or arguments.file
     config = load_config(arguments, os.environ)
     asyncio.run(start_policy(config, Stats()))
-    routes, _ = prepare(config, Hop("check", "", Stats(), time.time))
+    routes = prepare(config, Hop("check", "", Stats(), time.time)).routes
     print(f"{config.file or 'The configuration'} is valid.")
     for route in routes:
         label = f"{route.settings.name}: " if route.settings.name else ""

@@ -7,11 +7,12 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
 import msgspec
 
 from edgeproxy.config.files import decode_text, listed_lines, read_text
-from edgeproxy.config.sources import add_admin_flags, load_admin_access
+from edgeproxy.config.sources import add_admin_flags, load_access
 from edgeproxy.errors import UserError, describe_error, printable
 from edgeproxy.operate.orders import MAX_ORDER_BYTES, JobStatus, parse_url
 
@@ -19,6 +20,8 @@ TIMEOUT_SECONDS = 60
 POLL_SECONDS = 0.1
 LINE_EVERY_SECONDS = 5
 _OWN_MACHINE = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+
+Answer = TypeVar("Answer")
 
 
 class _Failure(msgspec.Struct):
@@ -59,17 +62,18 @@ def urls_given(arguments: argparse.Namespace) -> list[str]:
 
 class RemoteCell:
     def __init__(self, arguments: argparse.Namespace) -> None:
-        self._address, token = load_admin_access(arguments, os.environ)
+        access = load_access(arguments, os.environ)
+        self._address, token = access.admin, access.admin_token
         self._headers = {"Authorization": b"Bearer " + token} if token else {}
 
     def start(self, kind: str, order: msgspec.Struct) -> JobStatus:
         try:
-            return self._call("POST", kind, msgspec.json.encode(order))
+            return self.call("POST", kind, JobStatus, msgspec.json.encode(order))
         except UnicodeError:
             raise UserError("an argument is not valid UTF-8; percent-encode it") from None
 
     def cancel(self, job: JobStatus) -> JobStatus:
-        return self._call("DELETE", f"jobs/{job.id}")
+        return self.call("DELETE", f"jobs/{job.id}", JobStatus)
 
     def wait_for(self, job: JobStatus, progress: Callable[[JobStatus], str]) -> JobStatus:
         """Progress goes to standard error: in place on a terminal, else as a line now and then."""
@@ -82,13 +86,15 @@ class RemoteCell:
                     print(progress(job), file=sys.stderr, flush=True)
                     next_line = time.monotonic() + LINE_EVERY_SECONDS
                 time.sleep(POLL_SECONDS)
-                job = self._call("GET", f"jobs/{job.id}")
+                job = self.call("GET", f"jobs/{job.id}", JobStatus)
         finally:
             if in_place:
                 print("\r\x1b[K", end="", file=sys.stderr, flush=True)
         return job
 
-    def _call(self, method: str, route: str, body: bytes | None = None) -> JobStatus:
+    def call(
+        self, method: str, route: str, kind: type[Answer], body: bytes | None = None
+    ) -> Answer:
         host, port = self._address
         connection = http.client.HTTPConnection(_OWN_MACHINE.get(host, host), port, TIMEOUT_SECONDS)
         try:
@@ -97,7 +103,7 @@ class RemoteCell:
             response = connection.getresponse()
             answer = response.read(MAX_ORDER_BYTES)
             if response.status in (200, 202):
-                return msgspec.json.decode(answer, type=JobStatus)
+                return msgspec.json.decode(answer, type=kind)
             raise UserError(printable(msgspec.json.decode(answer, type=_Failure).error))
         except OSError as error:
             why = describe_error(error)

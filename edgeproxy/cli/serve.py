@@ -14,11 +14,11 @@ import uvloop
 
 from edgeproxy.cell.cell import Cell
 from edgeproxy.config import Config, add_flags, load_config
+from edgeproxy.config.safety import SHORTEST_SECRET
 from edgeproxy.observe.logs import start_logging
 
 log = logging.getLogger(__name__)
 
-SHORT_SECRET_BYTES = 16
 MOST_OPEN_FILES = 1 << 20
 
 
@@ -67,8 +67,8 @@ async def _reload_whenever(asked: asyncio.Event, cell: Cell, load: Callable[[], 
 def _warn_of_doubtful(config: Config) -> None:
     if config.peer and not config.cluster:
         log.warning("peers are listed, but without --cluster this cell runs alone")
-    if config.cluster and len(config.secret or b"") < SHORT_SECRET_BYTES:
-        log.warning("the group's secret is short; use %d random characters", SHORT_SECRET_BYTES)
+    if config.cluster and len(config.secret or b"") < SHORTEST_SECRET:
+        log.warning("the group's secret is short; use %d random characters", SHORTEST_SECRET)
 
 
 def _allow_many_open_files() -> None:

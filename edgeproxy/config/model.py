@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from edgeproxy.config import values
+from edgeproxy.config.registry_url import RegistryUrl, parse_registry
 from edgeproxy.config.routes import RouteSettings
 from edgeproxy.units import (
     Address,
@@ -71,8 +72,40 @@ class Config:
     peer: tuple[Address, ...] = _setting(
         values.parse_peers, "HOST:PORT", "", "a sibling's cluster address; repeat for each"
     )
+    peer_dns: tuple[Address, ...] = _setting(
+        values.parse_peers, "NAME:PORT", "", "a name whose every address is a sibling; repeatable"
+    )
+    group: str = _setting(values.parse_name, "NAME", "default", "the name of the cell's group")
+    purge_bound: float = _setting(
+        values.parse_bound, "DURATION", "10s", "how long a cut-off cell may serve what is purged"
+    )
     secret_file: Path | None = _setting(
         values.parse_path, "FILE", None, "a file with the group's secret, as EDGEPROXY_SECRET"
+    )
+    previous_secret_file: Path | None = _setting(
+        values.parse_path, "FILE", None, "a file with a second secret, valid during a rotation"
+    )
+    cluster_cert: Path | None = _setting(
+        values.parse_path, "FILE", None, "the cell's PEM certificate, for mutual TLS with siblings"
+    )
+    cluster_key: Path | None = _setting(
+        values.parse_path, "FILE", None, "its private key, if that is not in the same file"
+    )
+    cluster_ca_file: Path | None = _setting(
+        values.parse_path, "FILE", None, "the PEM authority that signs the cells' certificates"
+    )
+
+    registry: RegistryUrl | None = _setting(
+        parse_registry, "URL", None, "the fleet's Redis or Valkey, as in redis://HOST:6379/0"
+    )
+    registry_password_file: Path | None = _setting(
+        values.parse_path, "FILE", None, "a file with its password, as EDGEPROXY_REGISTRY_PASSWORD"
+    )
+    registry_ca_file: Path | None = _setting(
+        values.parse_path, "FILE", None, "PEM certificates to trust for rediss://"
+    )
+    advertise: Address | None = _setting(
+        parse_address, "HOST:PORT", None, "the cluster address to register; if unset, worked out"
     )
 
     policy: str = _setting(str.strip, "NAME", "adaptive", "the plugin that decides what cells hold")
@@ -146,7 +179,13 @@ class Config:
     option_directories: Mapping[str, str] = field(default_factory=dict)
     """Where relative paths start, for the policy's options that the file sets."""
     secret: bytes | None = field(default=None, repr=False)
+    previous_secret: bytes | None = field(default=None, repr=False)
     admin_token: bytes | None = field(default=None, repr=False)
+    registry_password: bytes | None = field(default=None, repr=False)
+
+    @property
+    def secrets(self) -> list[bytes]:
+        return [each for each in (self.secret, self.previous_secret) if each]
 
 
 SETTINGS: dict[str, Setting] = {

@@ -12,19 +12,31 @@ from typing import Any
 from edgeproxy.config.files import parse_toml, read_text, read_toml
 from edgeproxy.config.model import SETTINGS, Config
 from edgeproxy.config.routes import INHERITED, ROUTE_KEYS, complete_routes, read_routes
+from edgeproxy.config.safety import check_safety
 from edgeproxy.config.tables import Reader, read_table, scalar, tables
 from edgeproxy.errors import UserError, errors_placed
-from edgeproxy.units import Address
 
 log = logging.getLogger(__name__)
 
 MAX_CELLS = 250
 _PREFIX = "EDGEPROXY_"
 _ALIASES = {"peers": "peer", "routes": "route"}
-_SECRETS = ("secret", "admin_token")
+SECRETS = ("secret", "previous_secret", "admin_token", "registry_password")
 """These have no flag, since any user can read a command line. Each may come from a file."""
-_LISTS = ("peer", "access_log_redact")
-_KEYS = (*SETTINGS, *_SECRETS, "policy_options", "route")
+_LISTS = ("peer", "peer_dns", "access_log_redact")
+_ADMIN_ACCESS = ("admin", "admin_token_file")
+_REGISTRY_ACCESS = ("registry", "registry_password_file", "registry_ca_file")
+_KEYS = (*SETTINGS, *SECRETS, "policy_options", "route")
+_NEEDS = (
+    ("tls_key", "tls_cert"),
+    ("cluster_key", "cluster_cert"),
+    ("cluster_cert", "cluster_ca_file"),
+    ("cluster_ca_file", "cluster_cert"),
+    ("cluster_cert", "cluster"),
+    ("peer_dns", "cluster"),
+    ("registry", "cluster"),
+    ("advertise", "registry"),
+)
 _CLOSER_OPTIONS = {"min_gain", "sharing", "levels"}
 """Configurations from when `closer` was the default give these with no policy."""
 
@@ -32,6 +44,7 @@ Layer = dict[str, Any]
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
+    _add_config_flag(parser)
     _add_settings(parser, SETTINGS)
     add_option_flag(parser)
     parser.epilog = (
@@ -47,34 +60,43 @@ def add_option_flag(parser: argparse.ArgumentParser) -> None:
 
 
 def add_admin_flags(parser: argparse.ArgumentParser) -> None:
-    _add_settings(parser, ("admin", "admin_token_file"))
+    _add_config_flag(parser)
+    _add_settings(parser, _ADMIN_ACCESS)
+
+
+def add_registry_flags(parser: argparse.ArgumentParser) -> None:
+    _add_settings(parser, _REGISTRY_ACCESS)
 
 
 def load_config(flags: argparse.Namespace, environment: Mapping[str, str]) -> Config:
     file, settings = _merge(flags, environment)
     drafts = settings.pop("route", [])
     with errors_placed(file):
-        settings |= {"secret": _secret("secret", settings), "admin_token": _admin_token(settings)}
+        settings |= {key: _secret(key, settings) for key in ("secret", "previous_secret")}
+        settings |= _passwords(settings)
         if "origin" not in settings and not drafts:
             raise UserError("no origin: give --origin URL, EDGEPROXY_ORIGIN or origin in the file")
         if "policy" not in settings and settings["policy_options"].keys() & _CLOSER_OPTIONS:
             settings["policy"] = "closer"
         config = Config(**settings, file=Path(file) if file else None)
         _check_together(config)
+        check_safety(config)
     inherited = {key: getattr(config, key) for key in INHERITED}
     return replace(config, routes=complete_routes(drafts, config.origin, inherited, file or ""))
 
 
-def load_admin_access(
-    flags: argparse.Namespace, environment: Mapping[str, str]
-) -> tuple[Address, bytes | None]:
-    """The admin port and token of the cell that these sources would configure."""
+def load_access(flags: argparse.Namespace, environment: Mapping[str, str]) -> Config:
+    """Only how to reach the admin port and the registry that these sources would configure."""
     _, settings = _merge(flags, environment)
-    return settings.get("admin", Config.admin), _admin_token(settings)
+    given = {key: settings[key] for key in (*_ADMIN_ACCESS, *_REGISTRY_ACCESS) if key in settings}
+    return Config(**given, **_passwords(settings))
+
+
+def _add_config_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", metavar="FILE.toml", help="a file of settings")
 
 
 def _add_settings(parser: argparse.ArgumentParser, keys: Iterable[str]) -> None:
-    parser.add_argument("--config", metavar="FILE.toml", help="a file of settings")
     for key in keys:
         setting = SETTINGS[key]
         parser.add_argument(
@@ -94,7 +116,7 @@ def _merge(flags: argparse.Namespace, environment: Mapping[str, str]) -> tuple[s
     options: dict[str, object] = {}
     directories: dict[str, str] = {}
     for layer in layers:
-        for key in _SECRETS:
+        for key in SECRETS:
             if f"{key}_file" in layer:
                 if key in layer:
                     raise UserError(f"both {key} and {key}_file are set; keep one of them")
@@ -116,6 +138,14 @@ def _secret(key: str, settings: Layer) -> bytes | None:
     return text.strip().encode(errors="surrogateescape") or None
 
 
+def _passwords(settings: Layer) -> Layer:
+    in_url = settings["registry"].password if "registry" in settings else None
+    return {
+        "admin_token": _admin_token(settings),
+        "registry_password": _secret("registry_password", settings) or in_url,
+    }
+
+
 def _admin_token(settings: Layer) -> bytes | None:
     token = _secret("admin_token", settings)
     if token is None and "admin_token_file" in settings:
@@ -128,10 +158,9 @@ def _admin_token(settings: Layer) -> bytes | None:
 
 
 def _check_together(config: Config) -> None:
-    if config.tls_key and not config.tls_cert:
-        raise UserError("tls_key needs tls_cert; add it, or remove tls_key")
-    if config.cluster and not config.secret:
-        raise UserError("--cluster needs the group's secret: set EDGEPROXY_SECRET or --secret-file")
+    for key, needed in _NEEDS:
+        if getattr(config, key) and not getattr(config, needed):
+            raise UserError(f"{key} needs {needed}; add it, or remove {key}")
     if len(config.peer) > MAX_CELLS:
         raise UserError(f"{len(config.peer)} peers are listed; a group has at most {MAX_CELLS}")
     own, origin = config.sibling_delay, config.origin_delay
@@ -166,6 +195,11 @@ def _from_flags(flags: argparse.Namespace) -> Layer:
         given = getattr(flags, key, None)
         if given is not None:
             layer[key] = _parse(key, " ".join(given) if key in _LISTS else given, _flag(key))
+    if "registry" in layer and layer["registry"].password:
+        raise UserError(
+            "--registry: any user can read a command line; give the password as "
+            "EDGEPROXY_REGISTRY_PASSWORD or with --registry-password-file"
+        )
     return layer
 
 
@@ -179,7 +213,7 @@ def _from_environment(environment: Mapping[str, str]) -> Layer:
         key = _ALIASES.get(key, key)
         if key in SETTINGS:
             layer[key] = _parse(key, text, variable)
-        elif key in _SECRETS:
+        elif key in SECRETS:
             layer[key] = text
         elif key == "route":
             layer |= _from_toml(parse_toml(f"route = {text}", variable), variable, Path())
@@ -194,7 +228,7 @@ def _from_environment(environment: Mapping[str, str]) -> Layer:
 def _from_toml(table: Mapping[str, object], source: str, directory: Path) -> Layer:
     readers: dict[str, Reader[Any]] = {
         **{key: _reader(key) for key in SETTINGS},
-        **dict.fromkeys(_SECRETS, scalar(str)),
+        **dict.fromkeys(SECRETS, scalar(str)),
         "policy_options": _read_options,
         "route": tables("route"),
     }

@@ -45,6 +45,13 @@ def parse_timeout(text: str) -> float:
     return seconds
 
 
+def parse_bound(text: str) -> float:
+    seconds = parse_duration(text)
+    if seconds < 1:
+        raise ValueError("must be at least 1s; for no bound to speak of, give a long one: 30d")
+    return seconds
+
+
 def parse_count(text: str) -> int:
     if not re.fullmatch(r"[0-9]{1,9}", text.strip()) or int(text) == 0:
         raise ValueError(f"{text!r} is not a whole number from 1 to 999999999")

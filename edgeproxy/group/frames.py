@@ -1,12 +1,15 @@
 """An item on its way between siblings: a reply, its bytes, then an end.
 
 Each frame has its own checksum, so bytes are checked before a viewer sees them and still flow
-as they arrive. Heartbeats tell a sibling that waits on a slow origin from one that is frozen.
+as they arrive. Its seed belongs to one place in one answer, so no frame passes anywhere else.
+Heartbeats tell a sibling that waits on a slow origin from one that is frozen.
 """
 
 import struct
 from collections.abc import Awaitable, Callable
 from enum import IntEnum
+from itertools import count
+from typing import NamedTuple
 
 from xxhash import xxh3_64_intdigest
 
@@ -14,6 +17,7 @@ from edgeproxy.group.messages import MalformedMessage
 from edgeproxy.rules.keys import SLICE_BYTES
 
 _PREFIX = struct.Struct(">BIQ")  # Kind, length, checksum.
+_KINDS = 256
 
 
 class Kind(IntEnum):
@@ -26,12 +30,24 @@ class Kind(IntEnum):
     """The sibling is well, but its own source failed."""
 
 
-def frame(kind: Kind, payload: bytes | memoryview = b"") -> bytes:
-    return _PREFIX.pack(kind, len(payload), xxh3_64_intdigest(payload, seed=kind)) + payload
+class Frame(NamedTuple):
+    kind: Kind
+    payload: bytes | memoryview = b""
+
+
+class FrameWriter:
+    def __init__(self, seed: int) -> None:
+        self._seeds = count(seed, _KINDS)
+
+    def encode(self, frame: Frame) -> bytes:
+        kind, payload = frame
+        checksum = xxh3_64_intdigest(payload, seed=next(self._seeds) + kind)
+        return _PREFIX.pack(kind, len(payload), checksum) + payload
 
 
 class FrameReader:
-    def __init__(self, read: Callable[[], Awaitable[bytes]]) -> None:
+    def __init__(self, read: Callable[[], Awaitable[bytes]], seed: int) -> None:
+        self._seeds = count(seed, _KINDS)
         self._read = read
         self._buffer = bytearray()
 
@@ -42,7 +58,7 @@ class FrameReader:
             if length > SLICE_BYTES:
                 raise MalformedMessage("sent an oversized frame")
             payload = await self._take(length)
-            if xxh3_64_intdigest(payload, seed=kind) != checksum:
+            if xxh3_64_intdigest(payload, seed=next(self._seeds) + kind) != checksum:
                 raise MalformedMessage("sent a frame that fails its checksum")
             if kind != Kind.HEARTBEAT:
                 return kind, payload

@@ -2,68 +2,81 @@
 
 import asyncio
 import logging
+import ssl
 from collections import deque
-from collections.abc import Collection, Iterable
+from collections.abc import Awaitable, Callable, Collection, Iterable
 from contextlib import suppress
+from time import perf_counter
 
 from edgeproxy.group import messages
-from edgeproxy.group.auth import Signer
+from edgeproxy.group.contact import NEVER
 from edgeproxy.group.messages import Hello, MalformedMessage
-from edgeproxy.group.sibling import Sibling
-from edgeproxy.observe.stats import Stats
+from edgeproxy.group.sibling import Declined, Link, Sibling
+from edgeproxy.group.trust import Trust
 from edgeproxy.placement.homes import Homes
+from edgeproxy.store.purge_log import Comparison
 from edgeproxy.units import Address
-from edgeproxy.upstream.connection import Unreachable, UpstreamError
+from edgeproxy.upstream.connection import Refused, Unreachable, UpstreamError, UpstreamTimeout
 
 log = logging.getLogger(__name__)
 
-PROBE_SECONDS = 1.0
 MAX_FORMER_ORIGINS = 16
 SIBLING_FAILURES = (UpstreamError, MalformedMessage)
 
 
 class Group:
     def __init__(
-        self,
-        me: Hello,
-        homes: Homes,
-        peers: Iterable[Address],
-        signer: Signer,
-        timeout: float,
-        stats: Stats,
+        self, me: Hello, homes: Homes, link: Link, trust: Trust, probe_seconds: float
     ) -> None:
         self.me = me
-        self.timeout = timeout
-        self.siblings = [Sibling(address, signer, timeout) for address in peers]
+        self.link = link
+        self.trust = trust
+        self.probe_seconds = probe_seconds
+        self.siblings: list[Sibling] = []
         self.live: dict[str, Sibling] = {}
         self.askable: dict[str, Sibling] = {}
         """The live siblings that this cell may ask for content."""
         self._allowed: Collection[str] | None = None
         self.use_homes = True
         self.homes = homes
+        self.catch_up: Callable[[Sibling, Hello], Awaitable[bool]] | None = None
+        """Takes over the sibling's purges, and says whether it could."""
+        self.on_newcomer: list[Callable[[], None]] = []
         self._former_origins: deque[str] = deque(maxlen=MAX_FORMER_ORIGINS)
-        self._stats = stats
-        self._watchers: list[asyncio.Task[None]] = []
+        self._listed: dict[Address, tuple[Sibling, asyncio.Task[None]]] = {}
 
-    async def start(self) -> None:
-        """Returns when every listed peer has answered or failed once."""
-        await asyncio.gather(*map(self.probe, self.siblings))
-        self._watchers = [asyncio.create_task(self._watch(each)) for each in self.siblings]
+    def list_members(self, addresses: Collection[Address]) -> None:
+        for address in self._listed.keys() - addresses:
+            sibling, watcher = self._listed.pop(address)
+            watcher.cancel()
+            sibling.up = False
+            sibling.close()
+        for address in addresses:
+            if address not in self._listed:
+                sibling = Sibling(address, self.link)
+                self._listed[address] = sibling, asyncio.create_task(self._watch(sibling))
+        self._recount()
 
     def close(self) -> None:
-        for watcher in self._watchers:
-            watcher.cancel()
-        for sibling in self.siblings:
-            sibling.close()
+        self.list_members(())
+
+    @property
+    def planner(self) -> str:
+        return min((self.me.name, *self.live))
 
     @property
     def is_planner(self) -> bool:
-        return all(self.me.name < name for name in self.live)
+        return self.planner == self.me.name
 
     def ask_only(self, names: Collection[str] | None, use_homes: bool) -> None:
         """None means every sibling. Homes are then chosen among those, and this cell."""
         self._allowed, self.use_homes = names, use_homes
         self._recount()
+
+    def use_tls(self, context: ssl.SSLContext) -> None:
+        self.link.tls = context
+        for sibling, _ in self._listed.values():
+            sibling.reconnect()
 
     def change_origin(self, origin: str) -> None:
         if origin != self.me.origin:
@@ -76,7 +89,7 @@ class Group:
         return theirs != self.me.origin and theirs in self._former_origins
 
     def hello(self) -> bytes:
-        self.me.requests = self._stats.requests
+        self.me.requests = self.link.stats.requests
         return messages.encode(self.me)
 
     def greeted_by(self, caller: Hello) -> None:
@@ -86,66 +99,93 @@ class Group:
             for sibling in self.siblings:
                 if not sibling.up:
                     sibling.probe_now.set()
+            for look in self.on_newcomer:
+                look()
 
-    async def call_all(self, route: str, message: bytes) -> list[bytes]:
-        return list((await self.call_each(route, message)).values())
-
-    async def call_each(self, route: str, message: bytes) -> dict[Sibling, bytes]:
+    async def call_all(self, kind: str, message: bytes) -> list[bytes]:
         """The answers of those live siblings that give one."""
+        answers = await self.call_each(list(self.live.values()), kind, message)
+        return [answer for answer in answers if isinstance(answer, bytes)]
 
-        async def call(sibling: Sibling) -> bytes | None:
+    async def call_each(
+        self, siblings: Iterable[Sibling], kind: str, message: bytes
+    ) -> list[bytes | Exception]:
+        async def call(sibling: Sibling) -> bytes | Exception:
             try:
-                return await sibling.call(route, message)
-            except UpstreamError as error:
-                self.mark_down(sibling, error)
-                return None
+                return await sibling.call(kind, message)
+            except SIBLING_FAILURES as error:
+                if not isinstance(error, Declined):
+                    self.mark_down(sibling, error)
+                return error
 
-        called = list(self.live.values())
-        answers = zip(called, await asyncio.gather(*map(call, called)), strict=True)
-        return {sibling: answer for sibling, answer in answers if answer is not None}
+        return await asyncio.gather(*map(call, siblings))
 
     def mark_down(self, sibling: Sibling, why: Exception) -> None:
         """The sibling is skipped until it answers a probe."""
         if isinstance(why, MalformedMessage):
-            self._stats.rejected_messages["malformed"] += 1
+            self.link.stats.rejected_messages["malformed"] += 1
+        if isinstance(why, Refused):
+            self.trust.note_refusal(sibling.contact)
         if str(why) != sibling.trouble:
             # Cells start in any order, so one that has never answered may just be later.
-            is_late = sibling.hello is None and type(why) is Unreachable
+            is_late = sibling.hello is None and isinstance(why, Unreachable)
+            is_late &= not isinstance(why, UpstreamTimeout)
             level = logging.INFO if is_late else logging.WARNING
             log.log(level, "the sibling at %s %s; going on without it", sibling.address, why)
         sibling.up, sibling.trouble = False, str(why)
         self._recount()
 
+    async def probe_again(self) -> None:
+        """After a start or a stall. Those that were down before are not waited for."""
+        for sibling in self.siblings:
+            sibling.probe_now.set()
+        recently = self.trust.woke_from - self.link.timeout - self.probe_seconds
+        expected = (each for each in self.siblings if each.up or each.contact.fresh_at > recently)
+        await asyncio.gather(*map(self.probe, expected))
+
     async def probe(self, sibling: Sibling) -> None:
+        began = perf_counter()
         try:
             hello = messages.decode(await sibling.call(messages.HELLO, self.hello()), Hello)
+            if self._admit(sibling, hello) and self.catch_up:  # noqa: SIM102
+                if await self.catch_up(sibling, hello):
+                    sibling.contact.synced_at = max(sibling.contact.synced_at, began)
+                    sibling.contact.refused_at = NEVER
         except SIBLING_FAILURES as error:
             self.mark_down(sibling, error)
-            return
-        if hello.instance == self.me.instance:
-            self.siblings = [each for each in self.siblings if each is not sibling]
-            sibling.close()
-            return
+
+    def _admit(self, sibling: Sibling, hello: Hello) -> bool:
         namesake = self.live.get(hello.name, sibling)
-        if hello.name == self.me.name or namesake is not sibling:
-            self.mark_down(sibling, UpstreamError(f"has the name {hello.name!r}, which is taken"))
-            return
-        if not sibling.up:
+        rival = self.me if hello.name == self.me.name else None
+        rival = rival or (None if namesake is sibling else namesake.hello)
+        sibling.is_alias = rival is not None and rival.instance == hello.instance
+        if rival is not None and not sibling.is_alias:
+            raise UpstreamError(f"has the name {hello.name!r}, which is taken")
+        if not (sibling.up or sibling.is_alias):
             log.info("the sibling %r at %s is up", hello.name, sibling.address)
             if hello.origin != self.me.origin:
                 log.warning("%r fronts %r: it must be the same content", hello.name, hello.origin)
-        sibling.hello, sibling.up, sibling.trouble = hello, True, ""
-        self._recount()
+        is_same = sibling.hello is not None and sibling.hello.instance == hello.instance
+        if not is_same:
+            sibling.purges = Comparison()
+        was_up, sibling.up = sibling.up, not sibling.is_alias
+        sibling.hello, sibling.trouble = hello, ""
+        if not (is_same and was_up and sibling.up):
+            self._recount()
+        return sibling.up
 
     async def _watch(self, sibling: Sibling) -> None:
-        while sibling in self.siblings:
-            with suppress(TimeoutError):
-                async with asyncio.timeout(PROBE_SECONDS):
-                    await sibling.probe_now.wait()
+        while not (sibling.hello and sibling.hello.instance == self.me.instance):
             sibling.probe_now.clear()
             await self.probe(sibling)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(self.probe_seconds):
+                    await sibling.probe_now.wait()
+        sibling.close()
 
     def _recount(self) -> None:
+        self.siblings = [each for each, _ in self._listed.values() if not each.is_alias]
+        self.trust.contacts = [each.contact for each in self.siblings]
         hellos = [(each.hello, each) for each in self.siblings if each.up and each.hello]
         self.live = {hello.name: sibling for hello, sibling in hellos}
         hellos = [pair for pair in hellos if self._allowed is None or pair[0].name in self._allowed]

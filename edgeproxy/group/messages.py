@@ -1,5 +1,10 @@
-"""What cells say to each other, as msgpack under /v1/. Add fields only with defaults."""
+"""What cells say to each other, as msgpack under /v<version>/<kind>.
 
+Within a version, add kinds freely and fields only with defaults. A release that needs a new version
+must still speak the one before, so that a group can be upgraded cell by cell.
+"""
+
+import zlib
 from enum import IntEnum
 from typing import Annotated, TypeVar
 
@@ -10,15 +15,28 @@ from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.asking import Motive
 from edgeproxy.rules.fields import Pair
 from edgeproxy.rules.head import Head
+from edgeproxy.store.purge_log import ID_BYTES
 
-HELLO = "/v1/hello"
-ITEM = "/v1/item"
-SCOPED_ITEM = "/v1/scoped-item"
-"""Apart, since a cell that knows no scopes would overlook one and fetch from the wrong origin."""
-PURGE = "/v1/purge"
-INVALIDATE = "/v1/invalidate"
-REPORT = "/v1/report"
-PLAN = "/v1/plan"
+VERSIONS: tuple[int, ...] = (2,)
+
+HELLO = "hello"
+ITEM = "item"
+INVALIDATE = "invalidate"
+PURGE = "purge"
+PURGE_IDS = "purge-ids"
+PURGE_ORDERS = "purge-orders"
+REPORT = "report"
+PLAN = "plan"
+LATEST_PLAN = "latest-plan"
+SUMMARY = "summary"
+
+PURPOSES = {
+    HELLO: "probe",
+    REPORT: "report",
+    **dict.fromkeys((PLAN, LATEST_PLAN), "plan"),
+    **dict.fromkeys((INVALIDATE, PURGE, PURGE_IDS, PURGE_ORDERS), "purge"),
+}
+"""Labels of edgeproxy_cluster_sent_bytes_total."""
 
 MAX_MESSAGE_BYTES = 256 << 20
 
@@ -27,8 +45,39 @@ Message = TypeVar("Message")
 encode = msgspec.msgpack.encode
 
 
+class Status(IntEnum):
+    """Of a refusal. These stay the same in every version."""
+
+    MALFORMED = 400
+    NEW_TICKET = 401
+    STRANGER = 403
+    UNKNOWN_KIND = 404
+    BUSY = 429
+    OTHER_VERSIONS = 505
+
+
 class MalformedMessage(Exception):
     pass
+
+
+def versions_spoken() -> str:
+    return " ".join(map(str, VERSIONS))
+
+
+def pack(encoded: bytes) -> bytes:
+    """For reports and plans, whose keys repeat much. Large ones belong in a thread."""
+    return zlib.compress(encoded, 1)
+
+
+def unpack(packed: bytes) -> bytes:
+    inflater = zlib.decompressobj()
+    try:
+        encoded = inflater.decompress(packed, MAX_MESSAGE_BYTES)
+    except zlib.error:
+        raise MalformedMessage("sent a garbled message") from None
+    if not inflater.eof:
+        raise MalformedMessage("sent a truncated or oversized message")
+    return encoded
 
 
 def decode(raw: bytes, kind: type[Message]) -> Message:
@@ -46,6 +95,12 @@ class Hello(Struct, kw_only=True):
     capacity: Annotated[int, Meta(ge=0)]
     requests: int = 0
     """Viewers' requests since the start."""
+    purges: int = 0
+    """The position of its purge log's end."""
+    plan: tuple[int, str] = (0, "")
+    """The version and planner of the plan in force."""
+    policy: str = ""
+    """The policy that made it."""
 
 
 class Fetching(IntEnum):
@@ -100,3 +155,21 @@ Reply = Offer | Relayed | Lacking
 
 class Invalidate(Struct):
     resources: list[bytes]
+
+
+class ReportWanted(Struct):
+    max_items: Annotated[int, Meta(gt=0)]
+
+
+class LoggedPurge(Struct):
+    id: Annotated[bytes, Meta(min_length=ID_BYTES, max_length=ID_BYTES)]
+    order: bytes | None
+    """None if it is too old to be remembered."""
+
+
+class PurgeIds(Struct):
+    """Those after the position asked for."""
+
+    instance: str
+    through: int
+    joined: bytes

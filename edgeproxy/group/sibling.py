@@ -1,65 +1,143 @@
 """Another cell, and signed requests to it."""
 
 import asyncio
+import ssl
+from itertools import count
+from typing import NamedTuple
 
-from edgeproxy.group import auth
-from edgeproxy.group.messages import MAX_MESSAGE_BYTES, Hello
+from edgeproxy.errors import printable
+from edgeproxy.group import auth, messages
+from edgeproxy.group.contact import Contact
+from edgeproxy.group.frames import FrameReader
+from edgeproxy.group.messages import MAX_MESSAGE_BYTES, Hello, MalformedMessage, Status
+from edgeproxy.observe.stats import Stats
+from edgeproxy.store.purge_log import Comparison
 from edgeproxy.units import Address
-from edgeproxy.upstream.connection import UpstreamError
+from edgeproxy.upstream.connection import UpstreamError, UpstreamTimeout
 from edgeproxy.upstream.pool import Pool, Response
 
+MAX_ATTEMPTS = 3
+"""One may be lost to learning the ticket, and one to learning the version."""
+MAX_REFUSAL_BYTES = 4096
 _PROOF = auth.PROOF.lower().encode()
 
 
+class Declined(UpstreamError):
+    """The sibling is well, but does not take this message."""
+
+
+class Link:
+    """How this cell reaches any sibling."""
+
+    def __init__(self, keyring: auth.Keyring, timeout: float, stats: Stats) -> None:
+        self.keyring = keyring
+        self.timeout = timeout
+        self.stats = stats
+        self.tls: ssl.SSLContext | None = None
+
+
+class _Posted(NamedTuple):
+    response: Response
+    stamp: bytes
+
+
 class Sibling:
-    def __init__(self, address: Address, signer: auth.Signer, timeout: float) -> None:
+    def __init__(self, address: Address, link: Link) -> None:
         self.address = address
         self.hello: Hello | None = None
         self.up = False
         self.trouble = ""
         """Why the sibling was last reported down."""
+        self.is_alias = False
+        """The address leads to this cell, or to one that is known under another."""
+        self.contact = Contact()
+        self.purges = Comparison()
         self.probe_now = asyncio.Event()
-        self._signer = signer
-        self._pool = Pool(address, host=str(address), connect_timeout=timeout, read_timeout=timeout)
+        self._link = link
+        self._version = max(messages.VERSIONS)
+        self._ticket, self._caller, self._serials = auth.NO_TICKET, auth.random_word(), count(1)
+        self._pool = self._new_pool()
 
-    async def call(self, route: str, message: bytes) -> bytes:
-        """Send a message and return the answer. Raises UpstreamError."""
-        nonce = auth.new_nonce()
-        with await self._post(route, message, nonce) as response:
-            answer = bytearray()
-            while content := await response.read():
-                answer += content
-                if len(answer) > MAX_MESSAGE_BYTES:
-                    raise UpstreamError("sent an oversized message")
-            whole = bytes(answer)
-            self._check_proof(response, nonce, whole)
-        return whole
+    @property
+    def label(self) -> str:
+        return self.hello.name if self.hello else str(self.address)
 
-    async def stream(self, route: str, message: bytes) -> Response:
+    async def call(self, kind: str, message: bytes) -> bytes:
+        """Send a message and return the answer. Raises UpstreamError or MalformedMessage."""
+        return await self._answer(await self._post(kind, message), MAX_MESSAGE_BYTES)
+
+    async def stream(self, kind: str, message: bytes) -> tuple[Response, FrameReader]:
         """Send a message whose answer is read as it arrives."""
-        nonce = auth.new_nonce()
-        response = await self._post(route, message, nonce)
-        self._check_proof(response, nonce, b"")
-        return response
+        posted = await self._post(kind, message)
+        seed = self._signer_of(posted, b"").stream_seed(posted.stamp)
+        return posted.response, FrameReader(posted.response.read, seed)
+
+    def reconnect(self) -> None:
+        self._pool.close()
+        self._pool = self._new_pool()
 
     def close(self) -> None:
         self._pool.close()
 
-    async def _post(self, route: str, message: bytes, nonce: bytes) -> Response:
-        fields = [
-            (auth.NONCE.encode(), nonce),
-            (auth.PROOF.encode(), self._signer.request(route, nonce)),
-            (auth.BODY_PROOF.encode(), self._signer.request_body(nonce, message)),
-        ]
-        response = await self._pool.request(b"POST", route.encode(), fields, message)
-        if response.status != 200:
-            response.close()
-            if response.status == 403:
-                raise UpstreamError("does not share this cell's secret")
-            raise UpstreamError(f"answered {response.status}; is that its cluster address?")
-        return response
+    def _new_pool(self) -> Pool:
+        address, wait, tls = self.address, self._link.timeout, self._link.tls
+        return Pool(address, host=str(address), connect_timeout=wait, read_timeout=wait, tls=tls)
 
-    def _check_proof(self, response: Response, nonce: bytes, body: bytes) -> None:
-        if not auth.matches(response.fields.get(_PROOF), self._signer.response(nonce, body)):
+    async def _post(self, kind: str, message: bytes) -> _Posted:
+        digest = auth.digest_of(message)
+        for _ in range(MAX_ATTEMPTS):
+            route = b"/v%d/%b" % (self._version, kind.encode())
+            stamp = bytes(auth.Stamp(self._ticket, self._caller, next(self._serials), digest))
+            proofs = self._link.keyring.prove(auth.request_subject(route, stamp))
+            fields = [(auth.STAMP.encode(), stamp), (auth.PROOF.encode(), proofs)]
+            response = await self._pool.request(b"POST", route, fields, message)
+            self._link.stats.control_bytes[messages.PURPOSES.get(kind, "other")] += len(message)
+            if response.status == 200:
+                return _Posted(response, stamp)
+            await self._learn_from_refusal(_Posted(response, stamp))
+        raise UpstreamError("keeps changing its ticket; is a load balancer in between?")
+
+    async def _learn_from_refusal(self, posted: _Posted) -> None:
+        """Returns if the request is worth sending again."""
+        status = posted.response.status
+        if _PROOF not in posted.response.fields:
+            posted.response.close()
+            if status == Status.STRANGER:
+                raise UpstreamError("does not share this cell's secret and group name")
+            raise UpstreamError(f"answered {status}; is that its cluster address?")
+        answer = await self._answer(posted, MAX_REFUSAL_BYTES)
+        words = printable(answer.decode(errors="replace"))
+        if status == Status.NEW_TICKET:
+            self._ticket = answer
+        elif status != Status.OTHER_VERSIONS:
+            raise Declined(f"declined a message: {words}")
+        elif common := [each for each in messages.VERSIONS if str(each) in words.split()]:
+            self._version = max(common)
+        else:
+            own = messages.versions_spoken()
+            raise UpstreamError(f"speaks version {words} of the protocol, and this cell {own}")
+
+    async def _answer(self, posted: _Posted, limit: int) -> bytes:
+        answer = bytearray()
+        with posted.response as response:
+            try:
+                while len(answer) <= limit and (content := await response.read()):
+                    answer += content
+            except UpstreamTimeout:
+                raise
+            except UpstreamError:
+                raise MalformedMessage("sent a truncated answer") from None
+            if len(answer) > limit:
+                raise MalformedMessage("sent an oversized answer")
+            whole = bytes(answer)
+            self._signer_of(posted, whole)
+        return whole
+
+    def _signer_of(self, posted: _Posted, body: bytes) -> auth.Key:
+        response, stamp = posted
+        subject = auth.answer_subject(response.status, stamp)
+        key = self._link.keyring.key_behind(response.fields.get(_PROOF) or b"", subject, body)
+        if key is None:
             response.close()
-            raise UpstreamError("sent an answer that the group's secret did not sign")
+            raise MalformedMessage("sent an answer that the group's secret did not sign")
+        return key

@@ -1,24 +1,35 @@
 """The routes of the admin port that only read."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 
 import msgspec
 from aiohttp import web
+from aiohttp.typedefs import Middleware
 from prometheus_client.aiohttp import make_aiohttp_handler
 
 from edgeproxy.observe.metrics import make_registry
 from edgeproxy.observe.page import render_page
 from edgeproxy.observe.stats import Stats
-from edgeproxy.observe.status import CellStatus
+from edgeproxy.observe.status import CellStatus, FleetStatus
 
 
-def make_admin_app(stats: Stats, status: Callable[[], CellStatus]) -> web.Application:
+def make_admin_app(
+    stats: Stats,
+    status: Callable[[], CellStatus],
+    fleet: Callable[[], Awaitable[FleetStatus]],
+    guard: Middleware,
+) -> web.Application:
     async def page(_: web.Request) -> web.Response:
         policy = {"Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'"}
         return web.Response(text=render_page(status()), content_type="text/html", headers=policy)
 
     async def status_json(_: web.Request) -> web.Response:
         return web.Response(body=msgspec.json.encode(status()), content_type="application/json")
+
+    async def fleet_json(_: web.Request) -> web.Response:
+        return web.Response(
+            body=msgspec.json.encode(await fleet()), content_type="application/json"
+        )
 
     async def alive(_: web.Request) -> web.Response:
         return web.Response(text="ok\n")
@@ -28,9 +39,10 @@ def make_admin_app(stats: Stats, status: Callable[[], CellStatus]) -> web.Applic
             return web.Response(text="ready\n")
         return web.Response(status=503, text="starting or stopping\n")
 
-    app = web.Application()
+    app = web.Application(middlewares=[guard])
     app.router.add_get("/", page)
     app.router.add_get("/api/v1/status", status_json)
+    app.router.add_get("/api/v1/fleet", fleet_json)
     app.router.add_get("/healthz", alive)
     app.router.add_get("/readyz", ready)
     app.router.add_get("/metrics", make_aiohttp_handler(make_registry(stats, status)))

@@ -1,5 +1,6 @@
 """Prometheus metrics. No label's value comes from a request."""
 
+import asyncio
 from collections.abc import Callable, Iterator, Mapping
 from itertools import accumulate
 from typing import TypeVar
@@ -61,6 +62,7 @@ class _CellCollector(Collector):
         status = self._status()
         identity = {(status.name, status.version): 1}
         yield _gauges("cell_info", "The cell's name and release.", ["name", "version"], identity)
+        yield _gauges("group_info", "The name of its group.", ["group"], {(status.group,): 1})
         yield from self._viewers(status)
         yield from self._origin(status)
         yield from self._store(status)
@@ -132,6 +134,13 @@ class _CellCollector(Collector):
         yield _counters(
             "cluster_rejected_messages", "Messages refused.", "reason", stats.rejected_messages
         )
+        yield _counters(
+            "cluster_sent_bytes", "Bodies of control messages.", "purpose", stats.control_bytes
+        )
+        yield _gauge("cut_off", "Out of touch with a majority of the group.", status.cut_off)
+        yield _gauge("planner", "Whether this cell plans.", status.planner == status.name)
+        registry = None if status.registry is None else status.registry.up
+        yield _gauge("registry_up", "Whether the fleet's registry answers.", registry)
 
     def _operation(self) -> Iterator[Metric]:
         stats = self._stats
@@ -139,6 +148,7 @@ class _CellCollector(Collector):
         yield _counter(
             "prefetch_bytes", "Bytes that prefetches went through.", stats.prefetched_bytes
         )
+        yield _gauge("tasks", "Tasks on the event loop.", len(asyncio.all_tasks()))
         yield _counters("config_reloads", "Reloads on SIGHUP.", "result", stats.reloads)
         yield _counter("access_log_dropped", "Lines that were lost.", stats.unlogged_requests)
 
@@ -146,6 +156,9 @@ class _CellCollector(Collector):
         yield _gauge("plan_version", "The plan in force; 0 before the first.", plan.version)
         yield _gauge("plan_age_seconds", "Time since the plan arrived.", plan.age_seconds)
         yield _gauge("plan_duration_seconds", "Time that it took to make.", plan.duration_seconds)
+        yield _gauge(
+            "plan_round_seconds", "The last round that this cell led.", self._stats.round_seconds
+        )
         yield _gauge("plan_items", "Items that it gives this cell.", plan.items)
         yield _counters("plan_moved_bytes", "Bytes fetched for plans.", "source", plan.moved_bytes)
         yield _counters("plan_failures", "Plans that failed.", "reason", self._stats.plan_failures)

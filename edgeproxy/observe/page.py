@@ -54,6 +54,7 @@ def render_page(status: CellStatus) -> str:
         for route in status.routes
         for origin in route.origins
     ]
+    registry = "none" if status.registry is None else "up" if status.registry.up else "down"
     plans = [
         (plan.version, plan.policy, plan.planner, f"{plan.age_seconds or 0:.0f} s", plan.items)
     ]
@@ -68,6 +69,11 @@ def render_page(status: CellStatus) -> str:
         + _table(f"Store: {store.items:,} items", ("Tier", "Used", "Limit"), tiers)
         + (_table("Tenants", ("Name", "Used", "Quota"), tenants) if tenants else "")
         + _table("Origins", ("Route", "URL", "State"), origins)
+        + _table(
+            "Group",
+            ("Name", "Planner", "State", "Registry"),
+            [(status.group, status.planner, "cut off" if status.cut_off else "in touch", registry)],
+        )
         + _table("Siblings", ("Name", "Address", "State"), siblings)
         + _table(
             "Plan",

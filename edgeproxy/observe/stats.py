@@ -54,7 +54,9 @@ class Stats:
         self.sibling_delay = RecentMean()
         self.sibling_fetches = dict.fromkeys(("served", "lacking", "failed"), 0)
         self.bytes_to_siblings = 0
-        self.rejected_messages = dict.fromkeys(("unauthenticated", "malformed"), 0)
+        self.rejected_messages = dict.fromkeys(("unauthenticated", "replayed", "malformed"), 0)
+        self.control_bytes = dict.fromkeys(("probe", "report", "plan", "purge", "other"), 0)
+        self.round_seconds: float | None = None
         self.evictions = 0
         self.store_errors = dict.fromkeys(("read", "write", "damaged"), 0)
         self.plan_failures = dict.fromkeys(("raised", "timeout", "invalid", "crashed"), 0)

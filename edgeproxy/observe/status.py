@@ -58,6 +58,11 @@ class TenantStatus(Struct):
     quota_bytes: int
 
 
+class RegistryStatus(Struct):
+    url: str
+    up: bool
+
+
 class CellStatus(Struct):
     name: str
     version: str
@@ -71,3 +76,34 @@ class CellStatus(Struct):
     plan: PlanStatus
     routes: list[RouteStatus]
     tenants: list[TenantStatus]
+    group: str
+    planner: str
+    cut_off: bool
+    """Out of touch with a majority of the group, so that a purge could be missed."""
+    registry: RegistryStatus | None
+
+
+class CellSummary(Struct, kw_only=True):
+    """A line of /api/v1/fleet. Registries hold these, so add fields only with defaults."""
+
+    group: str
+    name: str
+    address: str = ""
+    up: bool = True
+    silent_seconds: int = 0
+    version: str = ""
+    cut_off: bool = False
+    planner: str = ""
+    plan_version: int = 0
+    siblings_up: int = 0
+    items: int = 0
+    bytes: int = 0
+    capacity_bytes: int = 0
+    requests: int = 0
+    hits: int = 0
+    sibling_hits: int = 0
+
+
+class FleetStatus(Struct):
+    registry: str | None
+    cells: list[CellSummary]

@@ -35,13 +35,14 @@ class Jobs:
     def running(self, kind: str) -> int:
         return sum(job.status.kind == kind for job in self._running)
 
-    def start(self, job: Job, work: Coroutine[None, None, None]) -> None:
+    def start(self, job: Job, work: Coroutine[None, None, None]) -> asyncio.Task[None]:
         ended = [name for name, each in self.by_id.items() if each not in self._running]
         for name in ended[:-MAX_ENDED_JOBS]:
             del self.by_id[name]
         self.by_id[job.status.id] = job
         task = self._running[job] = asyncio.create_task(work)
         task.add_done_callback(lambda _: self._end(job))
+        return task
 
     async def cancel(self, job: Job) -> None:
         if task := self._running.get(job):

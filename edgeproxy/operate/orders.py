@@ -16,11 +16,12 @@ _URL = re.compile(r"(?:https?://([^/?#]+)|(?=/))([^#]*)(?:#.*)?", re.IGNORECASE)
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 
 
-class PurgeOrder(Struct, kw_only=True, forbid_unknown_fields=True):
+class PurgeOrder(Struct, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
     urls: list[str] = []
     prefixes: list[str] = []
     tags: list[str] = []
     soft: bool = False
+    fleet: bool = True
 
 
 class PrefetchOrder(Struct, kw_only=True, forbid_unknown_fields=True):
@@ -37,6 +38,8 @@ class Problem(Struct):
 class CellResult(Struct):
     name: str
     reached: bool
+    group: str = ""
+    why: str = ""
 
 
 class JobStatus(Struct, kw_only=True):
@@ -48,6 +51,8 @@ class JobStatus(Struct, kw_only=True):
     """Of the total: items that a purge has checked, or URLs that a prefetch is through with."""
     purged: int = 0
     cells: list[CellResult] = []
+    fleet_problem: str = ""
+    """Why a purge may not have reached the other groups yet."""
     bytes: int = 0
     skipped: int = 0
     failed: int = 0

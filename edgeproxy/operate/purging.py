@@ -1,31 +1,37 @@
-"""Turns an operator's order into a purge, here and at the siblings."""
+"""Carries purges out in this cell, each once, and logs them."""
 
 import asyncio
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterable
+from typing import NamedTuple
 
-from edgeproxy.group import messages
-from edgeproxy.group.members import Group
+from edgeproxy.group.messages import Hello, LoggedPurge
 from edgeproxy.observe.stats import Stats
 from edgeproxy.operate.jobs import Job, Jobs
-from edgeproxy.operate.orders import (
-    MAX_PURGE_SELECTORS,
-    Busy,
-    CellResult,
-    JobStatus,
-    PurgeOrder,
-    parse_url,
-)
+from edgeproxy.operate.orders import Busy, JobStatus
+from edgeproxy.operate.selecting import purge_for, read_order
 from edgeproxy.proxy.finder import Finder
 from edgeproxy.routing.router import Router
-from edgeproxy.rules.purging import ANY_HOST, Purge, split_tags
-from edgeproxy.server.parsing import Refusal
+from edgeproxy.rules.purging import DOUBT_EVERYTHING, merged
+from edgeproxy.store.purge_journal import PurgeJournal
+from edgeproxy.store.purge_log import LogEntry
 from edgeproxy.store.purges import MAX_PENDING, PendingPurge
 from edgeproxy.store.sweeper import Sweeper
 
 log = logging.getLogger(__name__)
 
-MAX_PURGE_BYTES = 2_000_000
+PAGE_ORDERS = 2000
+PAGE_BYTES = 256_000
+"""A cell that catches up takes this much at a time, so that viewers get their turn."""
+
+OrderSource = Callable[[list[bytes]], Awaitable[list[bytes | None]]]
+"""Gives the orders of at least the first of these ids."""
+
+
+class _Started(NamedTuple):
+    job: Job
+    saved: asyncio.Future[bool]
+    """Ends when the purge is in force, and says whether that is on disk."""
 
 
 class Purger:
@@ -33,124 +39,92 @@ class Purger:
         self,
         finder: Finder,
         router: Router,
-        group: Group,
+        journal: PurgeJournal,
+        me: Hello,
         jobs: Jobs,
         stats: Stats,
         clock: Callable[[], float],
     ) -> None:
-        self._purges = finder.store.purges
+        self.log = journal.log
+        self._journal = journal
+        self._store = finder.store
         self._transfers = finder.transfers
         self._sweeper = Sweeper(finder.store)
         self._router = router
-        self._group = group
+        self._me = me
         self._jobs = jobs
         self._stats = stats
         self._clock = clock
+        self._taking_force: set[asyncio.Task[None]] = set()
+        self._catching_up = asyncio.Lock()
+        me.purges = self.log.end
 
     def resume(self) -> None:
         """Go on with those that the last process left unfinished."""
-        for pending in self._purges.pending:
-            self._start(pending, asyncio.Event())
+        for pending in self._store.purges.pending:
+            self._start(pending)
 
-    async def order(self, order: PurgeOrder) -> Job:
-        """Returns when it is in force in every cell that answers. Raises ValueError or Busy."""
-        purge = _purge_for(order, self._router)
-        job, in_force = self._take(purge)
-        log.info(
-            "purge %s: %d URLs, %d prefixes, %d tags",
-            *(job.status.id, len(order.urls), len(order.prefixes), len(order.tags)),
-        )
-        # Shielded: an operator who hangs up must not leave the group half purged.
-        answers = await asyncio.shield(
-            self._group.call_each(messages.PURGE, messages.encode(purge))
-        )
-        await in_force.wait()
-        job.status.cells = [CellResult(self._group.me.name, True)] + [
-            CellResult(each.hello.name if each.hello else str(each.address), each in answers)
-            for each in self._group.siblings
-        ]
-        return job
-
-    async def take_from_sibling(self, purge: Purge) -> None:
-        await self._take(purge)[1].wait()
-
-    def _take(self, purge: Purge) -> tuple[Job, asyncio.Event]:
-        if self._purges.full:
+    def take(self, offered: Iterable[LoggedPurge]) -> list[Job]:
+        """Begin those that are new. Raises Busy."""
+        new = {each.id: each.order for each in offered if each.id not in self.log}
+        if new and self._store.purges.full:
             raise Busy(f"{MAX_PENDING} purges are still searching the disk; try again later")
-        self._stats.purges["soft" if purge.soft else "hard"] += 1
-        self._transfers.outdate_covered(purge)
-        in_force = asyncio.Event()
-        return self._start(self._purges.add(purge, self._clock()), in_force), in_force
+        now, entries, purges = self._clock(), [], []
+        for purge_id, order in new.items():
+            purges.append(purge := purge_for(read_order(order), self._router))
+            entries.append(entry := LogEntry(purge_id, now, order, purge))
+            self.log.add(entry)
+            self._stats.purges["soft" if purge.soft else "hard"] += 1
+        self._me.purges = self.log.end
+        if DOUBT_EVERYTHING in purges and len(self._store):
+            log.warning("some purges that this cell missed are too old; all items are revalidated")
+        started = []
+        for purge in merged(purges):
+            self._transfers.outdate_covered(purge)
+            started.append(self._start(self._store.purges.add(purge, now)))
+        if started:
+            self._taking_force.add(task := asyncio.create_task(self._record(entries, started)))
+            task.add_done_callback(self._taking_force.discard)
+        return [each.job for each in started]
 
-    def _start(self, pending: PendingPurge, in_force: asyncio.Event) -> Job:
+    async def in_force(self) -> None:
+        """Returns when all that have been taken so far are."""
+        if self._taking_force:
+            await asyncio.wait(self._taking_force)
+
+    async def catch_up(self, ids: list[bytes], source: OrderSource) -> None:
+        """Returns when all these are in force. Raises Busy, or as the source does."""
+        if any(each not in self.log for each in ids):
+            # Or every sibling would send a returning cell the same orders.
+            async with self._catching_up:
+                missing = [each for each in ids if each not in self.log]
+                while missing:
+                    orders = await source(missing[:PAGE_ORDERS])
+                    self.take(map(LoggedPurge, missing, orders))
+                    del missing[: len(orders)]
+        await self.in_force()
+
+    async def _record(self, entries: list[LogEntry], started: list[_Started]) -> None:
+        # What the file lists is never carried out again, so it must be safe from a crash first.
+        if all(await asyncio.gather(*(each.saved for each in started))):
+            await self._journal.save(entries)
+
+    def _start(self, pending: PendingPurge) -> _Started:
+        saved: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
+
         def update(status: JobStatus) -> None:
             status.total, status.done = pending.total, pending.checked
             status.purged = pending.purged
 
         async def carry_out() -> None:
-            try:
-                await self._sweeper.enforce(pending)
-            finally:
-                in_force.set()
+            saved.set_result(await self._sweeper.enforce(pending))
             await self._sweeper.sweep(pending)
+
+        def give_up(_: object) -> None:
+            if not saved.done():
+                saved.set_result(False)
 
         job = Job("purge")
         job.update = update
-        self._jobs.start(job, carry_out())
-        return job
-
-
-def _purge_for(order: PurgeOrder, router: Router) -> Purge:
-    count = len(order.urls) + len(order.prefixes) + len(order.tags)
-    if not 0 < count <= MAX_PURGE_SELECTORS:
-        raise ValueError(f"give 1 to {MAX_PURGE_SELECTORS} URLs, prefixes or tags, not {count}")
-    for tag in order.tags:
-        if split_tags(tag.encode()) != [tag.encode()]:
-            raise ValueError(f"{tag[:200]!r} is not one tag; a tag has no spaces or commas")
-    size = sum(map(len, order.tags))
-
-    def bounded(keys: Iterator[bytes]) -> Iterator[bytes]:
-        nonlocal size
-        for key in keys:
-            size += len(key)
-            if size > MAX_PURGE_BYTES:
-                break
-            yield key
-
-    resources = frozenset(bounded(key for url in order.urls for key in _resources(url, router)))
-    prefixes = tuple(bounded(key for url in order.prefixes for key in _prefixes(url, router)))
-    if size > MAX_PURGE_BYTES:
-        raise ValueError(f"the purge names more than {MAX_PURGE_BYTES} bytes; split it")
-    tags = frozenset(tag.encode() for tag in order.tags)
-    return Purge(resources=resources, prefixes=prefixes, tags=tags, soft=order.soft)
-
-
-def _resources(url: str, router: Router) -> list[bytes]:
-    """A path alone stands for itself under every host."""
-    host, target = parse_url(url)
-    if host is not None:
-        try:
-            return [router.locate(host, target).resource]
-        except Refusal as refusal:
-            raise ValueError(f"{url[:200]!r}: {refusal}") from None
-    routes = [route for route in router.routes if route.covers(target.partition(b"?")[0])]
-    if not routes:
-        raise ValueError(f"{url[:200]!r}: no route matches this path")
-    return [route.destination(ANY_HOST, target).resource for route in routes]
-
-
-def _prefixes(url: str, router: Router) -> list[bytes]:
-    host, prefix = parse_url(url)
-    if prefix.endswith(b"*"):
-        raise ValueError(f"{url[:200]!r}: a prefix takes no patterns; leave the * out")
-    keys = []
-    for route in router.routes if host is None else router.serving(host):
-        covers_all = route.covers(prefix.partition(b"?")[0])
-        if covers_all or route.prefix.startswith(prefix):
-            keys.append(route.scope_for(host or ANY_HOST) + prefix)
-        # Routes come in the order in which a request tries them, and none gets past this one.
-        if host is not None and prefix.startswith(route.prefix + b"/"):
-            break
-    if not keys:
-        raise ValueError(f"{url[:200]!r}: no route matches this prefix")
-    return keys
+        self._jobs.start(job, carry_out()).add_done_callback(give_up)
+        return _Started(job, saved)

@@ -1,5 +1,8 @@
 """Counts a cell's requests for each item during one period, in bounded memory."""
 
+from bisect import bisect_right
+from itertools import accumulate
+
 MAX_KEY_BYTES = 2048
 """An item with a longer key is cached, but not planned."""
 _KEY_BYTES_AN_ITEM = 256
@@ -8,10 +11,24 @@ Tally = dict[bytes, list[int]]
 """For each item key: its count and its size."""
 
 
+def most_wanted(tally: Tally, max_items: int) -> Tally:
+    """Within the bounds of a counter of that size."""
+    room = _key_bytes_for(max_items)
+    if len(tally) <= max_items and sum(map(len, tally)) <= room:
+        return tally
+    ranked = sorted(tally.items(), key=lambda pair: pair[1][0], reverse=True)[:max_items]
+    sizes = list(accumulate(len(key) for key, _ in ranked))
+    return dict(ranked[: bisect_right(sizes, room)])
+
+
+def _key_bytes_for(max_items: int) -> int:
+    return max(max_items * _KEY_BYTES_AN_ITEM, 2 * MAX_KEY_BYTES)
+
+
 class DemandCounter:
     def __init__(self, max_items: int) -> None:
         self._max_items = max_items
-        self._max_key_bytes = max(max_items * _KEY_BYTES_AN_ITEM, 2 * MAX_KEY_BYTES)
+        self._max_key_bytes = _key_bytes_for(max_items)
         self._tally: Tally = {}
         self._key_bytes = 0
 

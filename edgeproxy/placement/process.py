@@ -8,6 +8,7 @@ from contextlib import suppress
 
 from msgspec.msgpack import decode, encode
 
+from edgeproxy.config.sources import SECRETS
 from edgeproxy.errors import UserError
 from edgeproxy.placement.jobs import LENGTH, Job, Setup, Trial, Verdict
 
@@ -72,7 +73,8 @@ class PolicyProcess:
 
 
 async def _start() -> Process:
-    environment = {key: value for key, value in os.environ.items() if key != "EDGEPROXY_SECRET"}
+    withheld = {f"EDGEPROXY_{key.upper()}" for key in (*SECRETS, "registry")}
+    environment = {key: value for key, value in os.environ.items() if key not in withheld}
     # A plan takes one core, so that it leaves the cell's own alone.
     environment.setdefault("OPENBLAS_NUM_THREADS", "1")
     # -P keeps the working directory off the import path. A session of its own keeps the

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
+from edgeproxy.group.contact import NEVER
+from edgeproxy.group.trust import Trust
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.asking import Motive
 from edgeproxy.proxy.from_origin import OriginFetcher, viewer_conditions
@@ -33,10 +35,12 @@ class Finder:
         transfers: Transfers,
         origin: OriginFetcher,
         siblings: SiblingFetcher,
+        trust: Trust,
         clock: Callable[[], float],
     ) -> None:
         self.store = store
         self.transfers = transfers
+        self._trust = trust
         self._origin = origin
         self._siblings = siblings
         self._clock = clock
@@ -73,6 +77,7 @@ class Finder:
 
     async def obtain(self, want: Want) -> Found | Relay:
         """Raises UpstreamError, or Unavailable if the Want rules the origin out."""
+        await self._trust.renewal()
         route = want.to.route
         is_first = want.version is None
         # Waiting for another request's response is in vain if it cannot be shared.
@@ -92,7 +97,11 @@ class Finder:
                 held = self.store.passing(name, want.version)
             if held is not None and is_first and self._has_gaps_for_good(held):
                 held = None
-            if found := self._at_once(want, name, held):
+            # The first slice vouches for the later ones.
+            in_doubt = is_first and held is not None and held.confirmed < self._trust.floor
+            if found := self._at_once(want, name, None if in_doubt else held):
+                return found
+            if held is None and ask_siblings and (found := self._borrowed(want, name)):
                 return found
 
             other = None if alone or waits == MAX_WAITS else self._awaitable(want, name)
@@ -107,7 +116,7 @@ class Finder:
                     return found
                 elif other.source is None or other.source.head.lifetime == 0:
                     alone = is_first
-            elif ask_siblings and not alone:
+            elif ask_siblings and not (alone or in_doubt):
                 ask_siblings = False
                 if opened := await self._from_siblings(want, name, held):
                     return opened
@@ -130,6 +139,12 @@ class Finder:
             or self._from_transfers(want)
             or self._stale_while_revalidating(want, name, held)
         )
+
+    def _borrowed(self, want: Want, name: ItemName) -> Found | None:
+        item = self.store.borrowed(name)
+        if item is None or self._trust.floor != NEVER or not self._suits(want, item.head):
+            return None
+        return _found(item, Outcome.SIBLING)
 
     def _has_gaps_for_good(self, held: Item) -> bool:
         """With no strong validator, a missing slice cannot be fetched by itself."""
@@ -171,7 +186,8 @@ class Finder:
 
     def _joinable(self, want: Want) -> list[Transfer]:
         # A sibling's request never waits on a sibling, so no wait can run in a circle.
-        transfers = self.transfers.of(want.resource)
+        floor = self._trust.floor if want.version is None else NEVER
+        transfers = (each for each in self.transfers.of(want.resource) if each.began >= floor)
         return [each for each in transfers if want.use_siblings or not each.via_sibling]
 
     def _from_transfers(self, want: Want) -> Found | None:
@@ -225,6 +241,8 @@ class Finder:
     def _without_origin(self, want: Want, held: Item | None, error: Exception) -> Found:
         if found := self._stale_on_error(want, held, answered=False):
             return found
+        if held is not None and want.version is None and self._suits(want, held.head):
+            return _found(held, Outcome.STALE)  # It is fresh, and was only in doubt.
         if held is not None and held.head.never_stale:
             raise CannotValidate from error
         raise error

@@ -3,7 +3,7 @@
 from collections.abc import AsyncGenerator
 from contextlib import aclosing, closing
 
-from edgeproxy.group.frames import Kind, frame
+from edgeproxy.group.frames import Frame, Kind
 from edgeproxy.group.messages import Ask, Fetching, Lacking, Offer, Relayed, encode
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.proxy.fill import read_from
@@ -18,7 +18,7 @@ from edgeproxy.store.item import planned_unit
 from edgeproxy.upstream.connection import UpstreamError
 from edgeproxy.upstream.relay import Relay
 
-Frames = AsyncGenerator[bytes, None]
+Frames = AsyncGenerator[Frame, None]
 
 
 class ItemService:
@@ -41,7 +41,7 @@ class ItemService:
                 raise Unavailable
             found = await self._obtain(ask, to)
         except (Unavailable, UpstreamError):
-            yield frame(Kind.REPLY, encode(Lacking()))
+            yield Frame(Kind.REPLY, encode(Lacking()))
             return
         source = self._relay(found) if isinstance(found, Relay) else self._offer(to.resource, found)
         try:
@@ -49,7 +49,7 @@ class ItemService:
                 async for each in source:
                     yield each
         except (Unavailable, UpstreamError):
-            yield frame(Kind.BROKEN)
+            yield Frame(Kind.BROKEN)
 
     async def _obtain(self, ask: Ask, to: Destination) -> Found | Relay:
         fields, finder = RequestFields(ask.fields), self._finder
@@ -76,7 +76,7 @@ class ItemService:
         head = found.head
         age = max(self._hop.clock() - head.born, 0)
         offer = Offer(head=head, age=age, outcome=found.outcome, personal=found.personal)
-        yield frame(Kind.REPLY, encode(offer))
+        yield Frame(Kind.REPLY, encode(offer))
         sent = 0
         while part := await read_from(found.content, sent):
             sent += len(part)
@@ -84,18 +84,18 @@ class ItemService:
         # The asking cell counts the request; the planner only needs to know who holds the item.
         if unit := planned_unit(ItemName(resource, head.variant, found.slice_index), head):
             self._demand.count(*unit, requests=0)
-        yield frame(Kind.END, encode(head.length))
+        yield Frame(Kind.END, encode(head.length))
 
     async def _relay(self, relay: Relay) -> Frames:
         status, reason, fields, length, body = relay[:5]
         with closing(body):
             reply = Relayed(status=status, reason=reason, fields=fields.pairs, length=length)
-            yield frame(Kind.REPLY, encode(reply))
+            yield Frame(Kind.REPLY, encode(reply))
             while content := memoryview(await body.read()):
                 for start in range(0, len(content), SLICE_BYTES):
                     yield self._bytes(content[start : start + SLICE_BYTES])
-        yield frame(Kind.END)
+        yield Frame(Kind.END)
 
-    def _bytes(self, content: memoryview) -> bytes:
+    def _bytes(self, content: memoryview) -> Frame:
         self._hop.stats.bytes_to_siblings += len(content)
-        return frame(Kind.BYTES, content)
+        return Frame(Kind.BYTES, content)

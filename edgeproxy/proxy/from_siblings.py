@@ -11,7 +11,7 @@ from edgeproxy.group import messages
 from edgeproxy.group.frames import FrameReader, Kind
 from edgeproxy.group.members import SIBLING_FAILURES, Group
 from edgeproxy.group.messages import Ask, Fetching, Lacking, MalformedMessage, Relayed, Reply
-from edgeproxy.group.sibling import Sibling
+from edgeproxy.group.sibling import Declined, Sibling
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.observe.stats import Stats
 from edgeproxy.placement.asking import siblings_to_ask
@@ -21,7 +21,7 @@ from edgeproxy.proxy.transfer import Source
 from edgeproxy.proxy.want import Unavailable, Want
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.keys import ItemName, split_resource
-from edgeproxy.store.purges import Purges
+from edgeproxy.store.purge_log import PurgeLog
 from edgeproxy.upstream.connection import UpstreamTimeout
 from edgeproxy.upstream.relay import Relay
 
@@ -38,7 +38,7 @@ class SiblingFetcher:
         self,
         group: Group,
         plan: PlanInForce,
-        purges: Purges,
+        purges: PurgeLog,
         stats: Stats,
         clock: Callable[[], float],
     ) -> None:
@@ -79,7 +79,8 @@ class SiblingFetcher:
 
     def _note_failure(self, sibling: Sibling, error: Exception) -> None:
         self._stats.sibling_fetches["failed"] += 1
-        self._group.mark_down(sibling, error)
+        if not isinstance(error, Declined):
+            self._group.mark_down(sibling, error)
 
     async def _ask(self, sibling: Sibling, want: Want, fetching: Fetching) -> Source | Relay | None:
         ask = Ask(
@@ -90,16 +91,15 @@ class SiblingFetcher:
             version=want.version,
             ranged=want.ranged,
             fetching=fetching,
-            heartbeat_seconds=self._group.timeout / HEARTBEATS_A_TIMEOUT,
+            heartbeat_seconds=self._group.link.timeout / HEARTBEATS_A_TIMEOUT,
             motive=want.motive,
         )
         began = perf_counter()
-        response = await sibling.stream(
-            messages.SCOPED_ITEM if ask.scope else messages.ITEM, messages.encode(ask)
-        )
-        frames = FrameReader(response.read)
+        unheard_of = sibling.purges.lacking(self._purges)
+        response, frames = await sibling.stream(messages.ITEM, messages.encode(ask))
         try:
-            reply = await _read_reply(frames, want.to.route.origins.patience + self._group.timeout)
+            patience = want.to.route.origins.patience + self._group.link.timeout
+            reply = await _read_reply(frames, patience)
             if isinstance(reply, Lacking):
                 await response.read()  # Its end, so that the connection can be used again.
                 response.close()
@@ -113,10 +113,10 @@ class SiblingFetcher:
             return Relay(reply.status, reply.reason, Fields(reply.fields), reply.length, rest, True)
 
         head, outcome, index = reply.head, reply.outcome, want.slice_index
-        now = self._clock()
-        head.born = now - reply.age
+        head.born = self._clock() - reply.age
         is_new = outcome in (Outcome.ORIGIN, Outcome.REVALIDATED)
-        if not is_new and self._purges.lately_covered(want.resource, head, now):
+        earliest = head.born - (perf_counter() - began)
+        if not is_new and any(each.may_cover(want.resource, head, earliest) for each in unheard_of):
             response.close()
             return None
         if outcome is Outcome.HIT:

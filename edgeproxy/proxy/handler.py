@@ -48,7 +48,7 @@ class ProxyHandler:
         self._hop = hop
         self._access_log = access_log
         self._stamps = Stamps(hop.via)
-        hits = MemoryHits(finder.store, router, demand, self._stamps, hop, access_log)
+        hits = MemoryHits(finder.store, group.trust, router, demand, self._stamps, hop, access_log)
         self.answer_now = hits.answer
 
     def refuse(self, refusal: Refusal, client: bytes) -> bytes:

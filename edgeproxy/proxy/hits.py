@@ -2,6 +2,7 @@
 
 from time import perf_counter
 
+from edgeproxy.group.trust import Trust
 from edgeproxy.observe.access_lines import Access
 from edgeproxy.observe.access_log import AccessLog
 from edgeproxy.observe.outcome import Outcome
@@ -25,6 +26,7 @@ class MemoryHits:
     def __init__(
         self,
         store: Store,
+        trust: Trust,
         router: Router,
         demand: DemandCounter,
         stamps: Stamps,
@@ -32,6 +34,7 @@ class MemoryHits:
         access_log: AccessLog | None,
     ) -> None:
         self._store = store
+        self._trust = trust
         self._router = router
         self._demand = demand
         self._stats = hop.stats.outcomes[Outcome.HIT]
@@ -62,6 +65,8 @@ class MemoryHits:
             key = item_key(key, variant_of(vary, request), index)
         item = self._store.in_memory(key)
         if item is None or not is_fresh(item.head, request, now):
+            return None
+        if began > self._trust.until or item.confirmed < self._trust.floor:
             return None
 
         head = item.head

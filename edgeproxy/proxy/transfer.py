@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
+from time import perf_counter
 from typing import NamedTuple
 
 from edgeproxy.observe.outcome import Outcome
@@ -44,6 +45,7 @@ class Transfer:
         self.via_sibling = via_sibling
         self.awaitable = awaitable
         """Others may wait for the head, since it is likely to serve them too."""
+        self.began = perf_counter()
         self.outdated = False
         """The resource has changed: readers may finish, but none joins and nothing is stored."""
         self.superseded = False
@@ -225,11 +227,16 @@ class Transfer:
             # Also when the cell stops: a viewer has had these bytes, so they must be a hit later.
             if not (self.outdated or self.superseded):
                 item = Item(ItemName(self.want.resource, head.variant, slice_index), head, content)
+                is_siblings_copy = self.source.outcome is Outcome.SIBLING
+                if not is_siblings_copy:
+                    item.confirmed = self.began
                 store.put(
                     item,
                     changed_on_disk=self.source.changed_on_disk,
                     expected=self.want.motive is Motive.PREFETCH,
                 )
+                if is_siblings_copy:
+                    store.borrow(item)
 
 
 def _for_follower(outcome: Outcome) -> Outcome:

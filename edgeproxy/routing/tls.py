@@ -1,9 +1,11 @@
-"""TLS contexts, towards viewers and towards origins. Making them reads files."""
+"""TLS contexts, towards viewers, origins and siblings. Making them reads files."""
 
 import ssl
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 from edgeproxy.config import Config
 from edgeproxy.errors import UserError, describe_os_error, errors_placed
@@ -12,16 +14,40 @@ from edgeproxy.routing.hosts import HostMap
 _PROTOCOLS = ["http/1.1"]
 
 
+class MutualTls(NamedTuple):
+    server: ssl.SSLContext
+    client: ssl.SSLContext
+
+
 def origin_context(ca_file: Path | None) -> ssl.SSLContext:
-    try:
+    with _reading_authority("origin_ca_file", ca_file):
         context = ssl.create_default_context(cafile=ca_file)
-    except ssl.SSLError:
-        raise UserError(f"origin_ca_file: {ca_file} holds no PEM certificate") from None
-    except OSError as error:
-        why = describe_os_error(error)
-        raise UserError(f"origin_ca_file: cannot read {ca_file}: {why}") from None
     context.set_alpn_protocols(_PROTOCOLS)
     return context
+
+
+def check_authority(setting: str, ca_file: Path) -> None:
+    with _reading_authority(setting, ca_file):
+        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(ca_file)
+
+
+def cluster_contexts(config: Config) -> MutualTls | None:
+    """Either side takes any certificate of the authority: cells are found by changing addresses."""
+    if config.cluster_cert is None:
+        return None
+    both = MutualTls(
+        ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    )
+    for context in both:
+        context.minimum_version = ssl.TLSVersion.TLSv1_3
+        context.check_hostname, context.verify_mode = False, ssl.CERT_REQUIRED
+        with errors_placed(config.file):
+            _present(context, "cluster", config.cluster_cert, config.cluster_key)
+            with _reading_authority("cluster_ca_file", config.cluster_ca_file):
+                context.load_verify_locations(config.cluster_ca_file)
+    # A resumed session would not be checked against an authority that has been replaced.
+    both.server.num_tickets = 0
+    return both
 
 
 def viewer_context(config: Config) -> ssl.SSLContext | None:
@@ -52,27 +78,42 @@ def viewer_context(config: Config) -> ssl.SSLContext | None:
 
 
 def _load_certificate(certificate: Path, key: Path | None) -> ssl.SSLContext:
-    def refuse_passphrase() -> NoReturn:
-        raise UserError(f"tls_key: {key or certificate} has a passphrase; give a key without one")
-
-    for setting, file in (("tls_cert", certificate), ("tls_key", key or certificate)):
-        try:
-            file.open("rb").close()
-        except OSError as error:
-            raise UserError(f"{setting}: cannot read {file}: {describe_os_error(error)}") from None
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     context.options |= ssl.OP_NO_RENEGOTIATION
     context.set_alpn_protocols(_PROTOCOLS)
+    _present(context, "tls", certificate, key)
+    return context
+
+
+def _present(context: ssl.SSLContext, prefix: str, certificate: Path, key: Path | None) -> None:
+    """`prefix` begins the names of the two settings."""
+    cert_setting, key_setting, key_file = f"{prefix}_cert", f"{prefix}_key", key or certificate
+
+    def refuse_passphrase() -> NoReturn:
+        raise UserError(f"{key_setting}: {key_file} has a passphrase; give a key without one")
+
+    for setting, file in ((cert_setting, certificate), (key_setting, key_file)):
+        try:
+            file.open("rb").close()
+        except OSError as error:
+            raise UserError(f"{setting}: cannot read {file}: {describe_os_error(error)}") from None
     try:
         context.load_cert_chain(certificate, key, refuse_passphrase)
     except OSError as error:
         if getattr(error, "reason", None) == "KEY_VALUES_MISMATCH":
-            raise UserError(
-                f"tls_key: {key or certificate} is not the key of {certificate}"
-            ) from None
+            raise UserError(f"{key_setting}: {key_file} is not the key of {certificate}") from None
         raise UserError(
-            f"tls_cert: {certificate} must hold a PEM certificate chain, "
-            f"and {key or 'tls_key or the same file'} its PEM private key"
+            f"{cert_setting}: {certificate} must hold a PEM certificate chain, "
+            f"and {key or f'{key_setting} or the same file'} its PEM private key"
         ) from None
-    return context
+
+
+@contextmanager
+def _reading_authority(setting: str, ca_file: Path | None) -> Iterator[None]:
+    try:
+        yield
+    except ssl.SSLError:
+        raise UserError(f"{setting}: {ca_file} holds no PEM certificate") from None
+    except OSError as error:
+        raise UserError(f"{setting}: cannot read {ca_file}: {describe_os_error(error)}") from None

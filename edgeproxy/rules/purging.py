@@ -1,6 +1,7 @@
 """What a purge covers."""
 
 import re
+from collections.abc import Iterable
 
 import msgspec
 
@@ -12,13 +13,15 @@ _TAG_LINE = re.compile(rb"^(?:surrogate-key|cache-tag): (.*)\r$", re.IGNORECASE 
 
 
 class Purge(msgspec.Struct, kw_only=True):
-    """Part of the disk format and of what siblings exchange: add fields only with defaults."""
+    """Part of the disk format: add fields only with defaults."""
 
     resources: frozenset[bytes] = frozenset()
     prefixes: tuple[bytes, ...] = ()
     tags: frozenset[bytes] = frozenset()
     soft: bool = False
     """Copies become stale and stay, to be revalidated."""
+    strict: bool = False
+    """They may not be served until then, whatever their fields allow."""
 
     @property
     def names_all_it_covers(self) -> bool:
@@ -32,6 +35,27 @@ class Purge(msgspec.Struct, kw_only=True):
             if each is not None and (each in self.resources or each.startswith(self.prefixes)):
                 return True
         return bool(self.tags) and (head is None or not self.tags.isdisjoint(tags_of(head)))
+
+
+DOUBT_EVERYTHING = Purge(prefixes=(b"",), soft=True, strict=True)
+"""Stands in for purges whose orders are lost."""
+
+
+def merged(purges: Iterable[Purge]) -> list[Purge]:
+    """At most one of each kind, so that one search of the disk serves for many."""
+    by_kind: dict[tuple[bool, bool], list[Purge]] = {}
+    for purge in purges:
+        by_kind.setdefault((purge.soft, purge.strict), []).append(purge)
+    return [
+        Purge(
+            resources=frozenset().union(*(each.resources for each in alike)),
+            prefixes=tuple({prefix: None for each in alike for prefix in each.prefixes}),
+            tags=frozenset().union(*(each.tags for each in alike)),
+            soft=soft,
+            strict=strict,
+        )
+        for (soft, strict), alike in by_kind.items()
+    ]
 
 
 def tags_of(head: Head) -> list[bytes]:

@@ -24,6 +24,8 @@ log = logging.getLogger(__name__)
 FORMAT = 1
 MARKER = "edgeproxy-cache.json"
 PURGES = "edgeproxy-purges.msgpack"
+PURGE_LOG = "edgeproxy-purge-log"
+MEMBERS = "edgeproxy-members.json"
 POLICY_STATE = "edgeproxy-policy-state.npz"
 
 _SHARDS = "0123456789abcdef"
@@ -36,6 +38,13 @@ def file_name(number: int, entry: Entry) -> str:
 
 def _private(path: str, flags: int) -> int:
     return os.open(path, flags | os.O_NOFOLLOW, 0o600)
+
+
+def _write_through(path: Path, mode: str, content: bytes) -> None:
+    with open(path, mode, opener=_private) as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
 
 
 class Directory:
@@ -122,25 +131,32 @@ class Directory:
             with suppress(FileNotFoundError):
                 os.unlink(self._path_of(name))
 
-    def load_purges(self) -> bytes | None:
+    def load(self, name: str) -> bytes | None:
+        """One of the files beside the items."""
         try:
-            return (self.path / PURGES).read_bytes()
+            return (self.path / name).read_bytes()
         except FileNotFoundError:
             return None
         except OSError as error:
             why = describe_os_error(error)
-            raise UserError(f"cannot read {self.path / PURGES}: {why}") from None
+            raise UserError(f"cannot read {self.path / name}: {why}") from None
 
-    def save_purges(self, encoded: bytes | None) -> None:
-        final, draft = self.path / PURGES, self.path / f"{PURGES}.new"
+    def save(self, name: str, encoded: bytes | None) -> None:
+        """All or nothing, and durably. None removes the file."""
+        final, draft = self.path / name, self.path / f"{name}.new"
         if encoded is None:
             final.unlink(missing_ok=True)
             return
-        with open(draft, "wb", opener=_private) as file:
-            file.write(encoded)
-            file.flush()
-            os.fsync(file.fileno())
+        _write_through(draft, "wb", encoded)
         draft.replace(final)
+        folder = os.open(self.path, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+    def append(self, name: str, encoded: bytes) -> None:
+        _write_through(self.path / name, "ab", encoded)
 
     def _write(self, name: str, item: Item, namespace: int) -> None:
         with open(self._path_of(name), "wb", opener=_private) as file:

@@ -7,7 +7,7 @@ its slice index. Without the last 32 it is the number of an object.
 from xxhash import xxh3_64_intdigest
 
 from edgeproxy.rules.keys import ItemName
-from edgeproxy.store.item import Item
+from edgeproxy.store.item import UNCONFIRMED, Item
 
 SLICE_BITS = 32
 VARIANT_BITS = 64
@@ -22,7 +22,7 @@ def item_id(name: ItemName, namespace: int) -> int:
 
 
 class Entry:
-    __slots__ = ("checked", "item", "size", "version", "written")
+    __slots__ = ("checked", "confirmed", "item", "size", "version", "written")
 
     def __init__(self, version: int, size: int, item: Item | None = None, checked: int = 0) -> None:
         self.version = version
@@ -30,6 +30,7 @@ class Entry:
         self.item = item
         """Set while the item is in the memory tier or waits to be written."""
         self.written = item is None
+        self.confirmed = UNCONFIRMED if item is None else item.confirmed
         self.checked = checked
         """The number of the last purge that cannot concern it any more."""
 

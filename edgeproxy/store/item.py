@@ -1,10 +1,12 @@
 """An item: one variant of a small object, or one slice of a large one."""
 
+from math import inf
 from typing import NamedTuple
 
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import SLICE_BYTES, ItemName, whole_key
 
+UNCONFIRMED = -inf
 BLOCK_BYTES = 4096
 LARGEST_USUAL_FOOTPRINT = SLICE_BYTES + BLOCK_BYTES
 MAX_SLICES_PLANNED_WHOLE = 1024
@@ -52,6 +54,7 @@ class Item:
     __slots__ = (
         "at_home",
         "body",
+        "confirmed",
         "head",
         "homes_epoch",
         "id",
@@ -70,6 +73,8 @@ class Item:
         self.size = footprint(self.key, head, len(body))
         self.id = 0
         """Set by the store."""
+        self.confirmed = UNCONFIRMED
+        """When, by `perf_counter`, this cell last asked the origin about it."""
         self.at_home = True
         self.homes_epoch = 0
         """When `at_home` was worked out."""

@@ -6,18 +6,15 @@ tell old items from new ones.
 """
 
 import logging
-from collections import deque
 
 import msgspec
 
 from edgeproxy.rules.head import Head
-from edgeproxy.rules.purging import Purge
+from edgeproxy.rules.purging import DOUBT_EVERYTHING, Purge
 
 log = logging.getLogger(__name__)
 
 MAX_PENDING = 64
-MAX_RECENT = 64
-RECENT_SECONDS = 60
 
 
 class PendingPurge(msgspec.Struct, eq=False):
@@ -35,7 +32,6 @@ class Purges:
     def __init__(self, saved: bytes | None) -> None:
         self.latest = 0
         self.pending: list[PendingPurge] = []
-        self._recent: deque[PendingPurge] = deque(maxlen=MAX_RECENT)
         for each in _decode(saved):
             self.add(each.purge, each.at)
 
@@ -47,7 +43,6 @@ class Purges:
         self.latest += 1
         added = PendingPurge(purge, now, self.latest)
         self.pending.append(added)
-        self._recent.append(added)
         return added
 
     def encoded(self) -> bytes | None:
@@ -58,16 +53,10 @@ class Purges:
         later = (each for each in self.pending if each.number > checked)
         return [each for each in later if each.purge.covers(resource, head)]
 
-    def lately_covered(self, resource: bytes, head: Head, now: float) -> bool:
-        """For a sibling's copy: the purge may not have reached it yet."""
-        while self._recent and not 0 <= now - self._recent[0].at < RECENT_SECONDS:
-            self._recent.popleft()
-        return any(head.born <= e.at and e.purge.covers(resource, head) for e in self._recent)
-
 
 def _decode(saved: bytes | None) -> list[PendingPurge]:
     try:
         return [] if saved is None else msgspec.msgpack.decode(saved, type=list[PendingPurge])
     except (msgspec.DecodeError, ValueError):
         log.warning("the list of unfinished purges is damaged; every item will be revalidated")
-        return [PendingPurge(Purge(prefixes=(b"",), soft=True), at=0)]
+        return [PendingPurge(DOUBT_EVERYTHING, at=0)]

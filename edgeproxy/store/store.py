@@ -13,7 +13,8 @@ from edgeproxy.placement.homes import Homes
 from edgeproxy.placement.room import Room
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import ItemName
-from edgeproxy.store.directory import Directory, file_name
+from edgeproxy.store.crowds import Crowds
+from edgeproxy.store.directory import PURGES, Directory, file_name
 from edgeproxy.store.disk import Disk
 from edgeproxy.store.index import Entry, Index, item_id
 from edgeproxy.store.item import Item
@@ -36,11 +37,12 @@ class Store:
         self.index = Index()
         self.memory = MemoryTier(memory, self.index)
         self._passing = PassingSlices(memory // PASSING_PART_OF_MEMORY)
+        self._crowds = Crowds(memory // PASSING_PART_OF_MEMORY)
         self.retention = room
         self._homes = homes
         self.owner_of: Callable[[bytes], int] | None = None
         """While there are quotas, whose a resource counts against."""
-        self.purges = Purges(self.disk.directory.load_purges())
+        self.purges = Purges(self.disk.directory.load(PURGES))
         self._stats = stats
         self._vary: OrderedDict[int, tuple[bytes, ...]] = OrderedDict()
         self._reads: dict[Entry, asyncio.Future[Item]] = {}
@@ -54,7 +56,7 @@ class Store:
         """Resources with no scope are this origin's. Another's are not found, and age out."""
         self.origin, self._namespace = origin, xxh3_64_intdigest(origin.encode())
         self.memory.clear()
-        self._passing.drop()
+        self._drop_unkept()
 
     def number_of(self, name: ItemName) -> int:
         return item_id(name, self._namespace_of(name.resource))
@@ -99,6 +101,14 @@ class Store:
     def passing(self, name: ItemName, version: int) -> Item | None:
         """A later slice that was lately fetched but not kept."""
         return self._passing.get(name, version, self.purges.latest)
+
+    def borrowed(self, name: ItemName) -> Item | None:
+        """A sibling's copy that was not kept, and that a crowd wants. Counts the request."""
+        return self._crowds.ask(name, self.purges.latest)
+
+    def borrow(self, item: Item) -> None:
+        if not self.holds(item.name):
+            self._crowds.offer(item, self.purges.latest)
 
     async def read(self, number: int, resource: bytes, *, for_use: bool = True) -> Item | None:
         """Without `for_use`, the item does not enter memory."""
@@ -153,6 +163,7 @@ class Store:
         if entry and entry.written and not changed_on_disk and entry.version == item.head.version:
             self.memory.leave(entry)
             self.memory.enter(entry, item)
+            entry.confirmed = item.confirmed
             return
         if entry and entry.size == item.size:
             doomed = [self._unlist(number)]  # It keeps its standing with the policy.
@@ -190,6 +201,7 @@ class Store:
             self.delete([item.id])
             return False
         stale = Item(item.name, item.head.stale_from(covering[0].at), item.body)
+        stale.head.never_stale |= any(each.purge.strict for each in covering)
         stale.id, was_in_memory = item.id, self.memory.holds(entry)
         self.memory.leave(entry)
         successor = Entry(entry.version, entry.size, stale, entry.checked)
@@ -202,11 +214,11 @@ class Store:
     def drop(self, resource: bytes) -> None:
         """Remove every variant and slice of the resource."""
         self.delete(self.numbers_of(resource))
-        self._passing.drop(resource)
+        self._drop_unkept(resource)
 
     def drop_object(self, name: ItemName, version: int) -> None:
         """Remove the slices that this version has of the item's variant."""
-        self._passing.drop(name.resource)
+        self._drop_unkept(name.resource)
         slices = self.index.slices(self.number_of(name))
         self.delete([each for each in slices if self.index.entries[each].version == version])
 
@@ -215,6 +227,10 @@ class Store:
 
     def follow_plan(self, numbers: Set[int]) -> None:
         self.retention.follow(numbers)
+
+    def _drop_unkept(self, resource: bytes | None = None) -> None:
+        self._passing.drop(resource)
+        self._crowds.drop(resource)
 
     def _namespace_of(self, resource: bytes) -> int:
         # A scope names its origin itself.
@@ -242,7 +258,7 @@ class Store:
 
         def read() -> Item:
             item = self.disk.directory.read(file_name(number, entry), namespace)
-            item.id = item_id(item.name, namespace)
+            item.id, item.confirmed = item_id(item.name, namespace), entry.confirmed
             if (item.id, item.head.version) != (number, entry.version):
                 raise DamagedRecord("it holds another item")
             return item

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import AbstractAsyncContextManager, nullcontext
 from functools import partial
 
+from edgeproxy.store.directory import PURGES
 from edgeproxy.store.index import Entry
 from edgeproxy.store.labels import batches, read_labels
 from edgeproxy.store.purges import PendingPurge
@@ -17,8 +18,8 @@ class Sweeper:
         # A second search that waits for the first finds most items checked already.
         self._searching = asyncio.Lock()
 
-    async def enforce(self, pending: PendingPurge) -> None:
-        """After this no covered item is served, even if the process dies."""
+    async def enforce(self, pending: PendingPurge) -> bool:
+        """After this no covered item is served. Says whether that holds if the process dies."""
         saving = self._save()
         numbers = self._named_by(pending)
         if numbers is None:
@@ -29,6 +30,7 @@ class Sweeper:
                     self._store.apply_purges(entry, entry.item)
             await asyncio.sleep(0)
         await asyncio.wait([saving])
+        return saving.exception() is None
 
     async def sweep(self, pending: PendingPurge) -> None:
         """If this is cancelled, the purge stays in force and is swept after the next start."""
@@ -48,7 +50,7 @@ class Sweeper:
 
     def _save(self) -> asyncio.Future[None]:
         disk = self._store.disk
-        return disk.change(partial(disk.directory.save_purges, self._store.purges.encoded()))
+        return disk.change(partial(disk.directory.save, PURGES, self._store.purges.encoded()))
 
     def _named_by(self, pending: PendingPurge) -> list[int] | None:
         if not pending.purge.names_all_it_covers:

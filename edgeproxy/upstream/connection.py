@@ -22,6 +22,10 @@ class Unreachable(UpstreamError):
     """Nothing of the request was sent."""
 
 
+class Refused(Unreachable):
+    """The host is there, and nothing listens on the port."""
+
+
 class UpstreamTimeout(UpstreamError):
     pass
 

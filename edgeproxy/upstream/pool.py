@@ -20,6 +20,7 @@ from edgeproxy.upstream.connection import (
     Connection,
     ConnectTimeout,
     InterimHandler,
+    Refused,
     Unreachable,
     UpstreamError,
 )
@@ -164,7 +165,8 @@ class Pool:
         except TimeoutError:
             raise ConnectTimeout(f"did not connect in {self._connect_timeout:g}s") from None
         except OSError as error:
-            raise Unreachable(f"cannot be reached: {describe_os_error(error)}") from None
+            kind = Refused if isinstance(error, ConnectionRefusedError) else Unreachable
+            raise kind(f"cannot be reached: {describe_os_error(error)}") from None
         except UnicodeError:
             raise Unreachable("cannot be reached: its name is not valid") from None
 

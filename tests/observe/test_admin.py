@@ -5,7 +5,6 @@ import re
 
 from edgeproxy.config.model import SETTINGS
 from edgeproxy.observe.outcome import Outcome
-from tests.support.wire import fetch
 
 
 async def test_requests_bytes_and_delays_are_counted_by_outcome(origin, cell):
@@ -40,18 +39,18 @@ async def test_requests_add_no_series(origin, cell):
 async def test_health_and_status_are_on_the_admin_port_only(origin, cells):
     cell = await cells.start(name="roof", origin=f"{origin.url}/<b>")
     for path in ("/healthz", "/readyz", "/metrics"):
-        assert (await fetch(cell.admin_address, path)).status == 200
+        assert (await cell.admin(path)).status == 200
         assert (await cell.get(path)).status == 404
-    status = json.loads((await fetch(cell.admin_address, "/api/v1/status")).body)
+    status = json.loads((await cell.admin("/api/v1/status")).body)
     assert (status["name"], status["outcomes"]["pass"]["requests"]) == ("roof", 3)
-    page = (await fetch(cell.admin_address, "/")).body.decode()
+    page = (await cell.admin("/")).body.decode()
     assert "/&lt;b&gt;" in page
     assert "<b>" not in page
 
 
 async def test_the_reference_lists_every_metric_and_outcome(cell, pytestconfig):
     text = (pytestconfig.rootpath / "docs" / "metrics.md").read_text()
-    exposed = (await fetch(cell.admin_address, "/metrics")).body.decode()
+    exposed = (await cell.admin("/metrics")).body.decode()
     names = set(re.findall(r"^# TYPE (edgeproxy_(?!process_)\w+)", exposed, re.MULTILINE))
     assert set(re.findall(r"^\| `(edgeproxy_\w+)`", text, re.MULTILINE)) == names
     assert all(f"| `{outcome}` |" in text for outcome in Outcome)

@@ -11,7 +11,6 @@ from edgeproxy.placement.retention import Retention
 from edgeproxy.plugin import Limits, Quota, Tenant
 from edgeproxy.rules.tenants import TenantMap
 from tests.support.cells import until
-from tests.support.wire import fetch
 
 BLOCK = 4096
 BY_HOST = """
@@ -128,7 +127,7 @@ async def test_tenants_by_host_keep_their_content_through_plans_and_a_restart(
     await cell.restart()
     await until(lambda: cell.status().tenants[0].bytes == 3 * BLOCK)
     assert await films_after_a_flood() == ["hit"] * 3
-    assert b"<td>&lt;news&gt;</td>" in (await fetch(cell.admin_address, "/")).body
+    assert b"<td>&lt;news&gt;</td>" in (await cell.admin("/")).body
 
 
 async def test_a_tenant_whose_host_no_route_tells_apart_is_refused(cells):

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from edgeproxy.config.files import decode_text, parse_toml
 from edgeproxy.errors import UserError
-from edgeproxy.group.frames import FrameReader, Kind, frame
+from edgeproxy.group.frames import Frame, FrameReader, FrameWriter, Kind
 from edgeproxy.operate.orders import parse_url
 from edgeproxy.routing.route import plain_path
 from edgeproxy.rules.directives import cdn_cache_control
@@ -117,12 +117,13 @@ def test_a_changed_or_shortened_record_is_never_read(place, flip, shortens):
 
 @given(st.lists(st.binary(min_size=1, max_size=9), max_size=4), st.integers(1, 40))
 async def test_frames_survive_any_split(payloads, size):
-    stream = io.BytesIO(
-        b"".join(frame(Kind.HEARTBEAT) + frame(Kind.BYTES, each) for each in payloads)
-    )
+    sent = [
+        frame for each in payloads for frame in (Frame(Kind.HEARTBEAT), Frame(Kind.BYTES, each))
+    ]
+    stream = io.BytesIO(b"".join(map(FrameWriter(7).encode, sent)))
 
     async def read():
         return stream.read(size)
 
-    frames = FrameReader(read)
+    frames = FrameReader(read, 7)
     assert [(await frames.next())[1] for _ in payloads] == payloads

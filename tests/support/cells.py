@@ -59,12 +59,16 @@ class Reachable:
     async def get(self, target, headers=(), method="GET", body=None):
         return await fetch(self.viewer_address, target, headers, method, body)
 
+    async def admin(self, target, headers=(), method="GET", body=None):
+        headers = {"Host": "localhost", **dict(headers)}
+        return await fetch(self.admin_address, target, headers, method, body)
+
     async def outcomes(self, *targets, headers=()):
         return [(await self.get(target, headers)).outcome for target in targets]
 
     async def api(self, method, route, order=None, headers=()):
         body = None if order is None else json.dumps(order).encode()
-        response = await fetch(self.admin_address, f"/api/v1/{route}", headers, method, body)
+        response = await self.admin(f"/api/v1/{route}", headers, method, body)
         return response.status, json.loads(response.body)
 
     async def ended(self, job):
@@ -79,7 +83,7 @@ class Reachable:
         return await self.ended(job)
 
     async def samples(self):
-        text = (await fetch(self.admin_address, "/metrics")).body.decode()
+        text = (await self.admin("/metrics")).body.decode()
         return [each for family in text_string_to_metric_families(text) for each in family.samples]
 
     async def metric(self, name, **labels):

@@ -7,7 +7,6 @@ import sys
 
 from tests.support.cells import SECRET, Reachable, as_flags, until
 from tests.support.ports import free_ports
-from tests.support.wire import fetch
 
 EDGEPROXY = [sys.executable, "-m", "edgeproxy"]
 
@@ -44,12 +43,12 @@ class CellProcess(Reachable):
         return self._log_path.read_text()
 
     async def status(self):
-        return json.loads((await fetch(self.admin_address, "/api/v1/status")).body)
+        return json.loads((await self.admin("/api/v1/status")).body)
 
     async def is_ready(self):
         assert self.process.poll() is None, self.log
         try:
-            return (await fetch(self.admin_address, "/readyz")).status == 200
+            return (await self.admin("/readyz")).status == 200
         except (OSError, EOFError):
             return False
 

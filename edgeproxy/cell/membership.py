@@ -1,0 +1,156 @@
+"""A cell's place among others: it finds its siblings, and keeps up with their purges."""
+
+import asyncio
+import logging
+import ssl
+from collections.abc import Callable, Hashable
+from contextlib import AsyncExitStack, suppress
+from functools import partial
+
+import msgspec
+
+from edgeproxy.cell.background import run_until
+from edgeproxy.config import Config
+from edgeproxy.fleet.enrolment import Enrolment
+from edgeproxy.fleet.registry import Registry, RegistryError
+from edgeproxy.group import messages
+from edgeproxy.group.auth import Keyring
+from edgeproxy.group.discovery import Pacer, Roster, follow_name
+from edgeproxy.group.members import Group
+from edgeproxy.group.messages import Hello, MalformedMessage
+from edgeproxy.group.sibling import Link
+from edgeproxy.group.trust import Trust
+from edgeproxy.observe.stats import Stats
+from edgeproxy.observe.status import CellSummary, FleetStatus
+from edgeproxy.operate.fleet_purges import FleetPurges
+from edgeproxy.placement.homes import Homes
+from edgeproxy.routing.tls import MutualTls
+from edgeproxy.server.parsing import Refusal
+from edgeproxy.store.directory import MEMBERS
+from edgeproxy.store.store import Store
+from edgeproxy.units import Address, parse_address
+
+log = logging.getLogger(__name__)
+
+LONGEST_PROBE_SECONDS, SHORTEST_PROBE_SECONDS = 1.0, 0.1
+PROBES_A_PERIOD, PROBES_A_BOUND = 4, 5
+FIRST_ANSWERS_SECONDS = 3
+
+
+class Membership:
+    def __init__(
+        self,
+        config: Config,
+        me: Hello,
+        homes: Homes,
+        stats: Stats,
+        summarise: Callable[[], CellSummary],
+    ) -> None:
+        self._config = config
+        self._summarise = summarise
+        link = Link(Keyring(config.group, config.secrets), config.sibling_timeout, stats)
+        trust = Trust(config.purge_bound, config.sibling_timeout)
+        self.group = Group(me, homes, link, trust, _probe_seconds(config))
+        self.registry = Registry(config) if config.registry else None
+        self._roster: Roster | None = None
+        self._tls: MutualTls | None = None
+        if config.cluster:
+            trust.withhold()
+
+    def use_tls(self, tls: MutualTls) -> None:
+        def present_latest(connection: ssl.SSLSocket | ssl.SSLObject, *_: object) -> None:
+            assert self._tls is not None
+            connection.context = self._tls.server
+
+        self._tls = tls
+        tls.server.sni_callback = present_latest
+        self.group.use_tls(tls.client)
+
+    def reload(self, config: Config, tls: MutualTls | None) -> None:
+        self.group.link.keyring.replace(config.secrets)
+        if tls is not None:
+            self.use_tls(tls)
+        if self._roster is not None:
+            self._roster.change_peers(config.peer)
+
+    async def join(
+        self, stops: AsyncExitStack, listening: Address, store: Store, fleet: FleetPurges | None
+    ) -> None:
+        """Returns when the cell has caught up with those that answer."""
+        group = self.group
+        stops.callback(group.close)
+        await self._find_members(stops, listening, store)
+
+        async def catch_up() -> None:
+            await asyncio.gather(group.probe_again(), *([fleet.catch_up()] if fleet else []))
+
+        run_until(stops, "the watch for purges", group.trust.run(catch_up, len(store) > 0))
+        await group.trust.renewal()
+        if fleet is not None:
+            run_until(stops, "following the fleet's purges", fleet.run())
+
+    async def fleet_status(self) -> FleetStatus:
+        """With no registry, the fleet is this group. Raises Refusal."""
+        if self.registry is not None:
+            try:
+                return FleetStatus(str(self.registry.url), await self.registry.cells())
+            except RegistryError as error:
+                raise Refusal(503, str(error)) from None
+        own, siblings = self._summarise(), self.group.siblings
+        own.address = str(self._config.cluster or "")
+        live = [each for each in siblings if each.up]
+        answers = await self.group.call_each(live, messages.SUMMARY, b"")
+        cells = {each: CellSummary(group=own.group, name=each.label, up=False) for each in siblings}
+        for sibling, answer in zip(live, answers, strict=True):
+            with suppress(MalformedMessage):
+                if isinstance(answer, bytes):
+                    cells[sibling] = messages.decode(answer, CellSummary)
+        for sibling, cell in cells.items():
+            cell.address = str(sibling.address)
+        return FleetStatus(None, sorted([own, *cells.values()], key=lambda cell: cell.name))
+
+    async def _find_members(self, stops: AsyncExitStack, listening: Address, store: Store) -> None:
+        config, group, disk = self._config, self.group, store.disk
+
+        def remember(members: list[Address]) -> None:
+            encoded = msgspec.json.encode({"format": 1, "members": list(map(str, members))})
+            disk.change(partial(disk.directory.save, MEMBERS, encoded))
+
+        sources: list[Hashable] = [*config.peer_dns, *filter(None, [config.registry])]
+        remembered = _addresses_in(await disk.read(partial(disk.directory.load, MEMBERS)))
+        self._roster = roster = Roster(group, config.peer, sources, remembered, remember)
+        asked = {source: asyncio.Event() for source in sources}
+        for name in config.peer_dns:
+            following = follow_name(name, listening, roster, Pacer(group), asked[name])
+            run_until(stops, f"looking up {name.host}", following)
+        if self.registry is not None:
+            address, keyring = config.advertise or listening, group.link.keyring
+            enrolment = Enrolment(self.registry, roster, keyring, address, self._summarise)
+            stops.push_async_callback(enrolment.leave)
+            run_until(stops, "checking in", enrolment.run(Pacer(group), asked[config.registry]))
+        with suppress(TimeoutError):
+            async with asyncio.timeout(FIRST_ANSWERS_SECONDS):
+                for each in asked.values():
+                    await each.wait()
+        roster.update()
+
+
+class _SavedMembers(msgspec.Struct):
+    members: list[str]
+
+
+def _addresses_in(saved: bytes | None) -> list[Address]:
+    try:
+        members = msgspec.json.decode(saved, type=_SavedMembers).members if saved else []
+        return list(map(parse_address, members))
+    except (msgspec.DecodeError, ValueError):
+        log.warning("%s is damaged, and is passed over", MEMBERS)
+        return []
+
+
+def _probe_seconds(config: Config) -> float:
+    """A dead planner is missed within a period, and one late answer does not cut a cell off."""
+    seconds = min(LONGEST_PROBE_SECONDS, config.purge_bound / PROBES_A_BOUND)
+    if config.plan_every.seconds is not None:
+        seconds = min(seconds, config.plan_every.seconds / PROBES_A_PERIOD)
+    return max(seconds, SHORTEST_PROBE_SECONDS)

@@ -1,0 +1,1 @@
+"""The registry that the groups of a fleet share."""

@@ -1,0 +1,94 @@
+"""A cell's entry in the registry, through which it and its siblings find each other."""
+
+import asyncio
+import logging
+import socket
+from collections.abc import Callable
+from contextlib import suppress
+
+from edgeproxy.errors import describe_error
+from edgeproxy.fleet.registry import Registry, RegistryError
+from edgeproxy.group.auth import Keyring
+from edgeproxy.group.discovery import Pacer, Roster
+from edgeproxy.observe.status import CellSummary
+from edgeproxy.units import Address, parse_address
+from edgeproxy.upstream import pool
+
+log = logging.getLogger(__name__)
+
+_SUBJECT = b"address"
+
+
+class Enrolment:
+    def __init__(
+        self,
+        registry: Registry,
+        roster: Roster,
+        keyring: Keyring,
+        address: Address,
+        summarise: Callable[[], CellSummary],
+    ) -> None:
+        self._registry = registry
+        self._roster = roster
+        self._keyring = keyring
+        self._address = address
+        self._summarise = summarise
+        self._digest = b""
+        self._trouble = ""
+        self._strangers = 0
+
+    async def run(self, pacer: Pacer, asked: asyncio.Event) -> None:
+        """Sets `asked` after the first attempt."""
+        while True:
+            try:
+                await self._check_in()
+            except RegistryError as error:
+                if self._registry.up or not self._trouble:
+                    log.warning("%s; the known members stay", error)
+                self._registry.up, self._trouble = False, str(error)
+            else:
+                if self._trouble:
+                    log.info("the registry %s answers again", self._registry.url)
+                self._registry.up, self._trouble = True, ""
+            self._roster.update()
+            asked.set()
+            await pacer.pause()
+
+    async def leave(self) -> None:
+        if self._registry.up:
+            summary = self._summarise()
+            with suppress(RegistryError):
+                await self._registry.leave(summary.group, summary.name)
+
+    async def _check_in(self) -> None:
+        if self._address.is_wildcard:
+            host = await _own_host_towards(self._registry.url.address)
+            self._address = Address(host, self._address.port)
+        summary = self._summarise()
+        summary.address = str(self._address)
+        own = self._keyring.seal(_SUBJECT, summary.address.encode())
+        self._digest, members = await self._registry.check_in(summary, own, self._digest)
+        if members is None:
+            return
+        opened = [self._keyring.unseal(_SUBJECT, each) for each in members]
+        if self._strangers != (strangers := opened.count(None)) and strangers:
+            log.warning(
+                "%d cells that are registered under the group %r do not share its secret",
+                *(strangers, summary.group),
+            )
+        self._strangers = strangers
+        addresses = {parse_address(each.decode()) for each in opened if each is not None}
+        self._roster.note(self._registry.url, addresses - {self._address})
+
+
+async def _own_host_towards(other: Address) -> str:
+    try:
+        host = (await pool.look_up(other))[0]
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        # Connecting a datagram socket chooses a route, and sends nothing.
+        with socket.socket(family, socket.SOCK_DGRAM) as probe:
+            probe.connect((host, other.port))
+            return str(probe.getsockname()[0])
+    except (OSError, UnicodeError) as error:
+        why = describe_error(error)
+        raise RegistryError(f"the registry at {other} cannot be reached: {why}") from None

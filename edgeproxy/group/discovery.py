@@ -1,0 +1,112 @@
+"""Who belongs to the group: the peers that are listed, and those that DNS or a registry names."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Collection, Hashable, Iterable
+from contextlib import suppress
+from time import monotonic
+
+from edgeproxy.config.sources import MAX_CELLS
+from edgeproxy.errors import describe_error
+from edgeproxy.group.members import Group
+from edgeproxy.observe.logs import Warnings
+from edgeproxy.units import Address
+from edgeproxy.upstream import pool
+
+log = logging.getLogger(__name__)
+
+LOOK_EVERY_SECONDS = 2.0
+LEAST_PAUSE_SECONDS = 0.2
+LINGER_SECONDS = 60.0
+"""How long a cell stays a member when it is neither named any more nor answers."""
+
+
+class Roster:
+    def __init__(
+        self,
+        group: Group,
+        peers: Collection[Address],
+        sources: Iterable[Hashable],
+        remembered: Collection[Address],
+        remember: Callable[[list[Address]], object],
+    ) -> None:
+        """Until a source has answered, `remembered` stands for it."""
+        self._group = group
+        self._peers = peers
+        self._named: dict[Hashable, Collection[Address]] = dict.fromkeys(sources, remembered)
+        self._remembered = sorted(remembered)
+        self._remember = remember
+        self._last_seen: dict[Address, float] = {}
+        self._warnings = Warnings(__name__)
+
+    def change_peers(self, peers: Collection[Address]) -> None:
+        self._peers = peers
+        self.update()
+
+    def note(self, source: Hashable, addresses: Collection[Address]) -> None:
+        self._named[source] = addresses
+        self.update()
+
+    def update(self) -> None:
+        """A source that has lost its memory, as a restarted Redis has, drops no live sibling."""
+        now, group = monotonic(), self._group
+        named = {address for addresses in self._named.values() for address in addresses}
+        answering = {each.address for each in group.live.values()} & self._last_seen.keys()
+        moved = {
+            each.address for each in group.siblings if not each.up and each.label in group.live
+        }
+        lingering = {
+            address: seen
+            for address, seen in self._last_seen.items()
+            if now - seen < LINGER_SECONDS and address not in moved
+        }
+        found = dict.fromkeys((*answering, *sorted(named)), now)
+        found |= {address: seen for address, seen in lingering.items() if address not in found}
+        members = list(dict.fromkeys((*self._peers, *found)))
+        if len(members) > MAX_CELLS:
+            self._warnings.warn(
+                "%d cells are named; a group has at most %d", len(members), MAX_CELLS
+            )
+            del members[MAX_CELLS:]
+        self._last_seen = {address: found[address] for address in members if address in found}
+        group.list_members(members)
+        known = sorted(each.address for each in group.siblings if each.address in self._last_seen)
+        if self._named and known != self._remembered:
+            self._remembered = known
+            self._remember(known)
+
+
+class Pacer:
+    """Spaces the questions to a source. The call of an unknown cell brings the next forward."""
+
+    def __init__(self, group: Group) -> None:
+        self._hurry = asyncio.Event()
+        group.on_newcomer.append(self._hurry.set)
+
+    async def pause(self) -> None:
+        await asyncio.sleep(LEAST_PAUSE_SECONDS)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(LOOK_EVERY_SECONDS - LEAST_PAUSE_SECONDS):
+                await self._hurry.wait()
+        self._hurry.clear()
+
+
+async def follow_name(
+    name: Address, listening: Address, roster: Roster, pacer: Pacer, asked: asyncio.Event
+) -> None:
+    """Sets `asked` after the first look-up. One that fails leaves the members as they were."""
+    trouble = ""
+    while True:
+        try:
+            addresses = {Address(host, name.port) for host in await pool.look_up(name)}
+        except (OSError, UnicodeError) as error:
+            if trouble != (trouble := describe_error(error)):
+                log.warning("cannot look up %s: %s; the known members stay", name.host, trouble)
+            roster.update()
+        else:
+            trouble = ""
+            # With both kinds of record each cell is named twice, and may listen on only one.
+            alike = {each for each in addresses if (":" in each.host) == (":" in listening.host)}
+            roster.note(name, alike or addresses)
+        asked.set()
+        await pacer.pause()

@@ -1,0 +1,106 @@
+"""Which copies this cell may serve, given the purges that it may not have heard of.
+
+A purge that has reached half of the group is known to some cell of every majority. So a cell that
+has lately read the logs of a majority serves all that it holds. Any other serves a copy only if the
+origin has lately confirmed it.
+"""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+from math import inf
+from time import perf_counter
+
+from edgeproxy.group.contact import NEVER, Contact
+
+log = logging.getLogger(__name__)
+
+LONGEST_UNNOTICED_STALL = 1.0
+TICKS_A_STALL = 4
+
+
+class Trust:
+    """Until `run` is called, as in a lone cell, every copy is trusted. Times are perf_counter's."""
+
+    def __init__(self, bound: float, sibling_timeout: float) -> None:
+        self.floor = NEVER
+        """A copy that the origin has not confirmed since must be revalidated."""
+        self.until = inf
+        """A request that comes later has found the process frozen, and must await `renewal`."""
+        self.is_cut_off = False
+        self.contacts: list[Contact] = []
+        self.woke_from = NEVER
+        """When the last stall began."""
+        self._woke_at = NEVER
+        self._bound = bound
+        self._patience = 2 * sibling_timeout
+        # Shorter than the silence after which a purge gives up on this cell.
+        self._stall = min(LONGEST_UNNOTICED_STALL, sibling_timeout / 2, bound / 4)
+        self._renewed = asyncio.Event()
+
+    def withhold(self) -> None:
+        self.until = NEVER
+
+    async def renewal(self) -> None:
+        if perf_counter() > self.until:
+            self._renewed.clear()
+            await self._renewed.wait()
+
+    def note_refusal(self, contact: Contact) -> None:
+        now = perf_counter()
+        if now - contact.refused_at > self._bound:
+            contact.unknown_until = NEVER if self._is_recent(contact.fresh_at, now) else now
+        contact.refused_at = now
+
+    async def run(self, catch_up: Callable[[], Awaitable[None]], holds_copies: bool) -> None:
+        now = held_since = perf_counter()
+        if holds_copies:
+            self._woke_at = now
+        catching_up = asyncio.ensure_future(catch_up())
+        try:
+            while True:
+                if catching_up.done() or now - held_since > self._patience:
+                    self._renew(now)
+                if catching_up.done():
+                    await asyncio.sleep(self._stall / TICKS_A_STALL)
+                else:
+                    await asyncio.wait([catching_up], timeout=self._stall / TICKS_A_STALL)
+                last, now = now, perf_counter()
+                if now - last > self._stall:
+                    if self.until >= last:
+                        held_since = now
+                    self.woke_from, self._woke_at = last, now
+                    catching_up.cancel()
+                    catching_up = asyncio.ensure_future(catch_up())
+        finally:
+            catching_up.cancel()
+            self.until = inf
+            self._renewed.set()
+
+    def _renew(self, now: float) -> None:
+        self.until = until = now + self._stall
+        synced = 1 + sum(self._is_recent(each.synced_at, until) for each in self.contacts)
+        # A sibling that has just been listed gets the time to answer.
+        missing = [each for each in self.contacts if not self._is_recent(each.fresh_at, until)]
+        stopped = [each.unknown_until for each in missing if until - each.refused_at < self._bound]
+        members = synced + len(missing)
+        # As many of the stopped cells as must be left out for the rest to have a majority.
+        left_out = members + 1 - 2 * synced
+        is_cut_off = left_out > len(stopped)
+        if is_cut_off:
+            self.floor = max(until - self._bound, self._woke_at)
+        else:
+            self.floor = sorted(stopped)[left_out - 1] if left_out > 0 else NEVER
+        if is_cut_off and not self.is_cut_off:
+            log.warning(
+                "in touch with only %d of %d cells, so a purge could be missed; "
+                "copies are revalidated every %gs",
+                *(synced, members, self._bound),
+            )
+        elif self.is_cut_off and not is_cut_off:
+            log.info("in touch with the group again")
+        self.is_cut_off = is_cut_off
+        self._renewed.set()
+
+    def _is_recent(self, moment: float, now: float) -> bool:
+        return moment > max(now - self._bound, self._woke_at)

@@ -1,0 +1,93 @@
+"""Who may use which route of the admin port."""
+
+import hmac
+from base64 import b64decode
+
+import msgspec
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from edgeproxy.server.parsing import Refusal
+from edgeproxy.units import Address
+
+OPEN_ROUTES = frozenset(("/metrics", "/healthz", "/readyz"))
+READING_ROUTES = frozenset(("/", "/api/v1/status", "/api/v1/fleet"))
+"""Any other is an operator's, whether or not it exists."""
+
+_SIGNS_OF_A_PROXY = ("Via", "Forwarded", "X-Forwarded-For")
+# A browser sends one of these with every POST and DELETE, and no page can stop it.
+_SIGNS_OF_A_PAGE = ("Origin", "Sec-Fetch-Site")
+
+
+class Doorkeeper:
+    def __init__(self, listening: Address, token: bytes | None) -> None:
+        self.token = token
+        self._is_loopback = listening.is_loopback
+
+    @web.middleware
+    async def guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        is_reading = request.path in READING_ROUTES
+        try:
+            if is_reading:
+                self._admit_reader(request)
+            elif request.path not in OPEN_ROUTES:
+                self._admit_operator(request)
+            return await handler(request)
+        except Refusal as refusal:
+            response = json_answer({"error": str(refusal)}, refusal.status)
+            if refusal.status == 401:
+                scheme = "Basic" if is_reading else "Bearer"
+                response.headers["WWW-Authenticate"] = f'{scheme} realm="edgeproxy"'
+            return response
+
+    def _admit_reader(self, request: web.Request) -> None:
+        if self._is_loopback and _names_this_machine(request):
+            return
+        self._require_token(_bearer(request) or _password(request))
+
+    def _admit_operator(self, request: web.Request) -> None:
+        if any(name in request.headers for name in _SIGNS_OF_A_PAGE):
+            raise Refusal(403, "a web page may not use this route")
+        is_direct = not any(name in request.headers for name in _SIGNS_OF_A_PROXY)
+        if self.token is None and self._is_loopback and is_direct and _names_this_machine(request):
+            return
+        # Never a password, which a browser would add to any page's request.
+        self._require_token(_bearer(request))
+
+    def _require_token(self, given: bytes) -> None:
+        if self.token is None:
+            raise Refusal(
+                403,
+                "without an admin_token, only the cell's own machine may do this: "
+                "directly, and by its address or as localhost",
+            )
+        if not hmac.compare_digest(given, self.token):
+            raise Refusal(401, "the admin token is missing or wrong")
+
+
+def json_answer(value: object, status: int = 200) -> web.Response:
+    body = msgspec.json.encode(value) + b"\n"
+    return web.Response(body=body, status=status, content_type="application/json")
+
+
+def _names_this_machine(request: web.Request) -> bool:
+    """Anyone can point a domain of their own at 127.0.0.1, and so read from a page (rebinding)."""
+    host = request.headers.get("Host", "").lower()
+    host = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
+    return "." not in host or host.endswith(".localhost") or Address(host, 0).ip is not None
+
+
+def _credentials(request: web.Request, scheme: str) -> bytes:
+    given, _, value = request.headers.get("Authorization", "").partition(" ")
+    return value.encode(errors="surrogateescape") if given.lower() == scheme else b""
+
+
+def _bearer(request: web.Request) -> bytes:
+    return _credentials(request, "bearer")
+
+
+def _password(request: web.Request) -> bytes:
+    try:
+        return b64decode(_credentials(request, "basic")).partition(b":")[2]
+    except ValueError:
+        return b""

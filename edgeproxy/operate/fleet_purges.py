@@ -1,0 +1,93 @@
+"""Keeps this cell's purge log level with the registry's, which joins the groups of a fleet."""
+
+import asyncio
+from contextlib import suppress
+from functools import partial
+from time import monotonic
+
+from edgeproxy.fleet.registry import IDS_A_PAGE, START, Registry, RegistryError
+from edgeproxy.group.members import Group
+from edgeproxy.operate.orders import Busy, CellResult
+from edgeproxy.operate.purging import PAGE_BYTES, Purger
+from edgeproxy.operate.selecting import read_order
+from edgeproxy.store.purge_log import Comparison
+
+WAIT_SECONDS = 2.0
+RETRY_SECONDS = 1.0
+RESULTS_SECONDS = 5.0
+"""How long the operator's call waits for the cells of other groups."""
+LONGEST_POLL_SECONDS = 0.5
+MAX_NOTED = 100
+"""Of the purges that are read together, only so many can still have a call waiting."""
+
+
+class FleetPurges:
+    def __init__(self, registry: Registry, purger: Purger, group: Group, group_name: str) -> None:
+        self._registry = registry
+        self._purger = purger
+        self._group = group
+        self._group_name = group_name
+        self._cursor = START
+        self._comparison = Comparison()
+        self._unpublished: set[bytes] = set()
+
+    async def run(self) -> None:
+        while True:
+            try:
+                if not await self._registry.remembers(self._cursor):
+                    self._cursor, self._comparison = START, Comparison()
+                while True:
+                    await self._read(WAIT_SECONDS)
+                    await self._publish_what_it_lacks()
+            except (RegistryError, Busy):
+                await asyncio.sleep(RETRY_SECONDS)
+
+    async def catch_up(self) -> None:
+        if self._registry.up:
+            with suppress(RegistryError, Busy):
+                await self._read()
+
+    async def spread(self, purge_id: bytes, order: bytes) -> list[CellResult]:
+        """A result for each cell of the other groups. Raises RegistryError."""
+        self._unpublished.add(purge_id)
+        await self._registry.publish(purge_id, order)
+        self._unpublished.discard(purge_id)
+        cells = [each for each in await self._registry.cells() if each.group != self._group_name]
+        expected = {f"{each.group}/{each.name}" for each in cells if each.up}
+        deadline, pause = monotonic() + RESULTS_SECONDS, 0.01
+        while not expected <= (taken := await self._registry.taken_by(purge_id)):
+            if monotonic() > deadline:
+                break
+            await asyncio.sleep(pause := min(2 * pause, LONGEST_POLL_SECONDS))
+        results = []
+        for cell in cells:
+            reached = f"{cell.group}/{cell.name}" in taken
+            why = "did not confirm in time" if cell.up else "has not checked in with the registry"
+            results.append(CellResult(cell.name, reached, cell.group, "" if reached else why))
+        return results
+
+    async def _read(self, wait: float = 0) -> None:
+        registry, purger = self._registry, self._purger
+        while True:
+            cursor, ids = await registry.purge_ids(self._cursor, wait)
+            await purger.catch_up(ids, partial(registry.orders, max_bytes=PAGE_BYTES))
+            self._cursor, wait = cursor, 0
+            self._comparison.note_read(purger.log, ids)
+            if ids:
+                me = f"{self._group_name}/{self._group.me.name}"
+                await registry.note_taken(me, ids[-MAX_NOTED:])
+            if len(ids) < IDS_A_PAGE:
+                return
+
+    async def _publish_what_it_lacks(self) -> None:
+        """Purges from while it was down, or that it has lost. A few cells are enough for that."""
+        log = self._purger.log
+        self._unpublished = {each for each in self._unpublished if log.order_of(each)}
+        lacking = self._comparison.lacking(log)
+        for entry in lacking:
+            if self._group.is_planner or entry.id in self._unpublished:
+                order = read_order(encoded := entry.order)
+                if encoded and order and order.fleet:
+                    await self._registry.publish(entry.id, encoded)
+                self._unpublished.discard(entry.id)
+        self._comparison.note_read(log, (entry.id for entry in lacking))

@@ -1,0 +1,61 @@
+"""Keeps this cell's purge log level with its siblings'."""
+
+from functools import partial
+
+from edgeproxy.group import messages
+from edgeproxy.group.messages import Hello, LoggedPurge, MalformedMessage, PurgeIds
+from edgeproxy.group.sibling import Sibling
+from edgeproxy.operate.orders import Busy
+from edgeproxy.operate.purging import PAGE_BYTES, Purger
+from edgeproxy.store.purge_log import split_ids
+
+
+class GroupPurges:
+    def __init__(self, purger: Purger, instance: str) -> None:
+        self._purger = purger
+        self._instance = instance
+
+    async def catch_up(self, sibling: Sibling, hello: Hello) -> bool:
+        """Whether all that the sibling had at its hello is in force here. Raises as calls do."""
+        comparison = sibling.purges
+        if hello.purges <= comparison.read_through:
+            return True
+        answer = await sibling.call(messages.PURGE_IDS, messages.encode(comparison.read_through))
+        listing = messages.decode(answer, PurgeIds)
+        if listing.instance != hello.instance:
+            return False
+        ids = split_ids(listing.joined)
+        try:
+            await self._purger.catch_up(ids, partial(_orders_from, sibling))
+        except Busy:
+            return False
+        comparison.note_read(self._purger.log, ids)
+        comparison.read_through = max(comparison.read_through, listing.through)
+        return True
+
+    async def answer_purge(self, message: bytes) -> bytes:
+        self._purger.take([messages.decode(message, LoggedPurge)])
+        await self._purger.in_force()
+        return b""
+
+    async def answer_ids(self, message: bytes) -> bytes:
+        log = self._purger.log
+        joined = b"".join(entry.id for entry in log.after(messages.decode(message, int)))
+        return messages.encode(PurgeIds(self._instance, log.end, joined))
+
+    async def answer_orders(self, message: bytes) -> bytes:
+        orders, room = [], PAGE_BYTES
+        for purge_id in split_ids(message):
+            orders.append(order := self._purger.log.order_of(purge_id))
+            room -= len(order or b"")
+            if room <= 0:
+                break
+        return messages.encode(orders)
+
+
+async def _orders_from(sibling: Sibling, ids: list[bytes]) -> list[bytes | None]:
+    answer = await sibling.call(messages.PURGE_ORDERS, b"".join(ids))
+    orders = messages.decode(answer, list[bytes | None])
+    if not 0 < len(orders) <= len(ids):
+        raise MalformedMessage("sent other purges than were asked for")
+    return orders

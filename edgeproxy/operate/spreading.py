@@ -1,0 +1,80 @@
+"""Takes an operator's purge to every cell of the group and the fleet."""
+
+import asyncio
+import logging
+import secrets
+
+from msgspec.structs import asdict
+
+from edgeproxy.fleet.registry import RegistryError
+from edgeproxy.group import messages
+from edgeproxy.group.members import Group
+from edgeproxy.group.messages import LoggedPurge
+from edgeproxy.operate.fleet_purges import FleetPurges
+from edgeproxy.operate.jobs import Job
+from edgeproxy.operate.orders import CellResult, PurgeOrder
+from edgeproxy.operate.purging import Purger
+from edgeproxy.operate.selecting import LoggedOrder, check_order
+from edgeproxy.routing.router import Router
+from edgeproxy.store.purge_log import ID_BYTES
+
+log = logging.getLogger(__name__)
+
+
+class Spreader:
+    def __init__(
+        self,
+        purger: Purger,
+        router: Router,
+        group: Group,
+        group_name: str,
+        fleet: FleetPurges | None,
+    ) -> None:
+        self._purger = purger
+        self._router = router
+        self._group = group
+        self._group_name = group_name
+        self._fleet = fleet
+
+    async def order(self, given: PurgeOrder) -> Job:
+        """Returns when it is in force in every cell that answers. Raises ValueError or Busy."""
+        order = LoggedOrder(**asdict(given))
+        order.fleet &= self._fleet is not None
+        check_order(order, self._router)
+        purge = LoggedPurge(secrets.token_bytes(ID_BYTES), messages.encode(order))
+        [job] = self._purger.take([purge])
+        log.info(
+            "purge %s: %d URLs, %d prefixes, %d tags",
+            *(job.status.id, len(order.urls), len(order.prefixes), len(order.tags)),
+        )
+        own = CellResult(self._group.me.name, True, self._group_name)
+        # Shielded: an operator who hangs up must not leave the others to wait for a probe.
+        siblings, others, _ = await asyncio.shield(
+            asyncio.gather(
+                self._tell_siblings(purge),
+                self._tell_fleet(purge, job, order.fleet),
+                self._purger.in_force(),
+            )
+        )
+        job.status.cells = [own, *siblings, *others]
+        return job
+
+    async def _tell_siblings(self, purge: LoggedPurge) -> list[CellResult]:
+        """Those that are thought down too: one may be back, and have caught up a moment ago."""
+        siblings = list(self._group.siblings)
+        answers = await self._group.call_each(siblings, messages.PURGE, messages.encode(purge))
+        whys = ["" if isinstance(answer, bytes) else str(answer) for answer in answers]
+        return [
+            CellResult(sibling.label, not why, self._group_name, why)
+            for sibling, why in zip(siblings, whys, strict=True)
+            if not sibling.is_alias
+        ]
+
+    async def _tell_fleet(self, purge: LoggedPurge, job: Job, wanted: bool) -> list[CellResult]:
+        if not (wanted and self._fleet and purge.order):
+            return []
+        try:
+            return await self._fleet.spread(purge.id, purge.order)
+        except RegistryError as error:
+            job.status.fleet_problem = str(error)
+            return []
