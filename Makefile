@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
 .PHONY: demo test lint bench bench-store bench-policies bench-simulate bench-replay \
-	compare reproduce conformance clean
+	bench-scale chaos soak compare reproduce conformance clean
 
 demo: $(VENV)/.has-run
 	@$(BIN)/edgeproxy demo $(ARGS)
@@ -32,6 +32,15 @@ bench-simulate: $(VENV)/.has-run
 
 bench-replay: $(VENV)/.has-run
 	$(BIN)/python -m bench.replay $(ARGS)
+
+bench-scale: $(VENV)/.has-run
+	$(BIN)/python -m bench.scale $(ARGS)
+
+chaos: $(VENV)/.has-run
+	$(BIN)/python -m bench.chaos $(ARGS)
+
+soak: $(VENV)/.has-run
+	$(BIN)/python -m bench.soak $(ARGS)
 
 compare: $(VENV)/.has-run
 	$(BIN)/python -m bench.compare $(ARGS)

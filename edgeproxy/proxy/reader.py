@@ -2,18 +2,23 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from contextlib import closing
 from dataclasses import replace
 
 from edgeproxy.observe.outcome import Outcome
+from edgeproxy.placement.asking import Motive
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.proxy.fill import read_from
 from edgeproxy.proxy.finder import Finder
 from edgeproxy.proxy.replay import ObjectChanged, Replay, describe_the_same
 from edgeproxy.proxy.transfer import READ_AHEAD_SLICES
 from edgeproxy.proxy.want import Found, Unavailable, Want
+from edgeproxy.routing.origins import OriginRequest
+from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.freshness import ERROR_STATUSES
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import SLICE_BYTES, ItemName
+from edgeproxy.rules.request import SELECTORS
 from edgeproxy.store.item import planned_unit
 from edgeproxy.upstream.connection import UpstreamError
 from edgeproxy.upstream.relay import Relay
@@ -96,10 +101,34 @@ class ObjectReader:
                 return replay.finish()
             except Unavailable:
                 if failed_at == replay.sent_bytes:
-                    raise
+                    break
                 failed_at = replay.sent_bytes
             await self._start_over()
             replay.rewind()
+        replay.rewind()
+        await self._send_past_the_cache(send_unsent)
+        replay.finish()
+
+    async def _send_past_the_cache(self, sink: Sink) -> None:
+        """A purge or another reader can take the slices of a shared fetch away, again and again."""
+        want, head = self._want, self._head
+        if not want.use_origin or want.motive is not Motive.DEMAND:
+            raise Unavailable
+        self._stop_reading_ahead()
+        request = OriginRequest(
+            b"GET", want.to.target, want.to.host, want.fields.without(SELECTORS)
+        )
+        relay = await want.to.route.origins.request(request)
+        with closing(relay.body):
+            if not _could_be_same(head, relay.status, relay.length, relay.fields):
+                raise ObjectChanged
+            position, stop = 0, self._stop
+            while (stop is None or position < stop) and (content := await relay.body.read()):
+                offset, position = position, position + len(content)
+                end = None if stop is None else stop - offset
+                await sink(memoryview(content)[max(self._start - offset, 0) : end], Outcome.ORIGIN)
+        if position < (stop or 0):
+            raise ObjectChanged
 
     async def _start_over(self) -> None:
         self._stop_reading_ahead()
@@ -110,7 +139,7 @@ class ObjectReader:
         if isinstance(lead, Relay):
             lead.body.close()
             raise ObjectChanged
-        if not _could_be_same(self._head, lead.head):
+        if not _could_be_same(self._head, lead.head.status, lead.head.length, lead.head.fields()):
             raise ObjectChanged
         self._head, self._position, self._in_hand = lead.head, self._start, {0: lead}
 
@@ -205,8 +234,6 @@ class ObjectReader:
         return ItemName(self._want.resource, self._head.variant, index)
 
 
-def _could_be_same(old: Head, new: Head) -> bool:
-    lengths_agree = None in (old.length, new.length) or old.length == new.length
-    return (
-        old.status == new.status and lengths_agree and describe_the_same(old.fields(), new.fields())
-    )
+def _could_be_same(old: Head, status: int, length: int | None, fields: Fields) -> bool:
+    lengths_agree = None in (old.length, length) or old.length == length
+    return old.status == status and lengths_agree and describe_the_same(old.fields(), fields)

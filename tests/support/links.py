@@ -5,8 +5,8 @@ from contextlib import suppress
 
 
 class Link:
-    def __init__(self, port):
-        self._port = port
+    def __init__(self, port, records=True):
+        self._port, self._records = port, records
         self._tasks = set()
         self.seen = bytearray()
         self.flowing = asyncio.Event()
@@ -21,12 +21,13 @@ class Link:
 
     async def __aexit__(self, *_):
         self._server.close()
-        for task in self._tasks:
+        for task in list(self._tasks):
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
 
     async def _connect(self, reader, writer):
-        self._tasks.add(asyncio.current_task())
+        self._tasks.add(task := asyncio.current_task())
+        task.add_done_callback(self._tasks.discard)
         with suppress(OSError, asyncio.CancelledError):
             far_reader, far_writer = await asyncio.open_connection("127.0.0.1", self._port)
             await asyncio.gather(
@@ -40,7 +41,7 @@ class Link:
             with suppress(OSError, RuntimeError):
                 while (data := await reader.read(1 << 16)) and (data := alter(data)):
                     await self.flowing.wait()
-                    self.seen += data
+                    self.seen += data if self._records else b""
                     writer.write(data)
                     await writer.drain()
         finally:

@@ -169,7 +169,8 @@ class ScriptedOrigin:
         await asyncio.gather(*self._tasks, return_exceptions=True)
 
     async def _serve(self, reader, writer):
-        self._tasks.add(asyncio.current_task())
+        self._tasks.add(task := asyncio.current_task())
+        task.add_done_callback(self._tasks.discard)
         self.connections += 1
         try:
             with suppress(ConnectionError, EOFError, RuntimeError, asyncio.CancelledError):

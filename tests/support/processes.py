@@ -1,5 +1,6 @@
 """`edgeproxy serve` as a user runs it."""
 
+import asyncio
 import json
 import os
 import subprocess
@@ -26,13 +27,19 @@ class CellProcess(Reachable):
         listen, admin = free_ports(2)
         self.viewer_address, self.admin_address = ("127.0.0.1", listen), ("127.0.0.1", admin)
         self.url = f"http://127.0.0.1:{listen}"
-        self._log_path = log_path
+        self.log_path = log_path
         ports = {"listen": f"127.0.0.1:{listen}", "admin": f"127.0.0.1:{admin}"}
-        with log_path.open("wb") as log:
+        self._command = [*command, "serve", *as_flags(ports | settings)]
+        self._environment = environment
+        self.launch()
+
+    def launch(self):
+        """Also to start it again, on the same ports and directory."""
+        with self.log_path.open("ab") as log:
             self.process = subprocess.Popen(
-                [*command, "serve", *as_flags(ports | settings)],
-                env=environment,
-                cwd=log_path.parent,
+                self._command,
+                env=self._environment,
+                cwd=self.log_path.parent,
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
@@ -40,7 +47,7 @@ class CellProcess(Reachable):
 
     @property
     def log(self):
-        return self._log_path.read_text()
+        return self.log_path.read_text()
 
     async def status(self):
         return json.loads((await self.admin("/api/v1/status")).body)
@@ -85,10 +92,12 @@ class Processes:
 
     async def group(self, size, **settings):
         peers = [f"127.0.0.1:{port}" for port in free_ports(size)]
-        group = [
-            await self.serve(name=f"cell-{place}", cluster=address, peer=peers, **settings)
-            for place, address in enumerate(peers)
-        ]
+        group = await asyncio.gather(
+            *(
+                self.serve(name=f"cell-{place}", cluster=address, peer=peers, **settings)
+                for place, address in enumerate(peers)
+            )
+        )
 
         async def complete():
             return all([await cell.siblings_up() == size - 1 for cell in group])

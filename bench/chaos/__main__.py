@@ -1,0 +1,105 @@
+"""Eight cells under load and a seeded schedule of faults, with every response judged."""
+
+import argparse
+import asyncio
+import shutil
+import sys
+import tempfile
+import time
+from collections import Counter
+from contextlib import AsyncExitStack
+from pathlib import Path
+
+import uvloop
+
+from bench.chaos import judge as verdicts
+from bench.chaos.group import TroubledGroup
+from bench.chaos.load import Load
+from bench.chaos.network import Firewall, Relays, enter_namespace
+from bench.chaos.schedule import KINDS, rounds
+from bench.chaos.site import Site
+from tests.support.cells import until
+from tests.support.origin import ScriptedOrigin
+from tests.support.ports import free_ports
+from tests.support.processes import Processes
+
+CELLS = 8
+BOUND_SECONDS = 4
+QUIET_SECONDS = 1
+SETTINGS = {
+    "capacity": "25MB",
+    "memory": "8MB",
+    "plan_every": "2s",
+    "purge_bound": BOUND_SECONDS,
+    "drain_timeout": "1s",
+}
+
+
+async def trial(options: argparse.Namespace, network: Firewall | Relays, root: Path) -> bool:
+    site, judge, suffered = Site(options.seed), verdicts.Judge(CELLS), Counter[str]()
+    group = TroubledGroup(network, site, judge)
+    load = Load(group, site, judge, BOUND_SECONDS, options.seed)
+    async with AsyncExitStack() as stack:
+        origin = await stack.enter_async_context(ScriptedOrigin(time.time))
+        origin.add(None, site.answer)
+        await network.lay(ports := free_ports(CELLS), stack)
+        processes = stack.enter_context(Processes(root))
+        await group.start(processes, ports, origin=origin.url, policy=options.policy, **SETTINGS)
+        began = time.monotonic()
+        async with asyncio.timeout(options.max_seconds), asyncio.TaskGroup() as tasks:
+            tasks.create_task(load.run())
+            for faults in rounds(options.seed, CELLS, BOUND_SECONDS):
+                await asyncio.sleep(QUIET_SECONDS)
+                if load.requests >= options.requests and len(suffered) == len(KINDS):
+                    break
+                named = (f"{kind} {faults.victims.get(kind, '')}".strip() for kind in faults.kinds)
+                print(f"{load.requests:9,}  {', '.join(named)}", file=sys.stderr, flush=True)
+                await group.suffer(faults)
+                suffered.update(faults.kinds)
+                await until(group.is_whole)
+                load.note_group_is_whole()
+            load.stopping = True
+        await until(group.has_one_plan)
+        for log in group.tracebacks():
+            judge.note(verdicts.FAILED, f"a traceback in {log}")
+
+    print(f"seed {options.seed}, {CELLS} cells under {options.policy}")
+    print(f"partitions: {network.description}")
+    print(
+        f"{load.requests:,} requests and {load.purges:,} purges in {time.monotonic() - began:.0f} s"
+    )
+    print("faults:", _counts(suffered))
+    print("outcomes:", _counts(judge.outcomes), end="\n\n")
+    others = sorted(judge.verdicts.keys() - verdicts.MUST_BE_ZERO)
+    for verdict in (*verdicts.MUST_BE_ZERO, *others):
+        print(f"{judge.verdicts[verdict]:9,}  {verdict}")
+    print(*judge.examples, sep="\n")
+    return not judge.examples
+
+
+def _counts(counter: Counter[str]) -> str:
+    return ", ".join(f"{count:,} {name}" for name, count in counter.most_common())
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="make chaos", description=__doc__)
+    parser.add_argument("--requests", type=int, default=200_000, help="at least this many")
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--policy", default="adaptive")
+    parser.add_argument("--max-seconds", type=float, default=1800)
+    parser.add_argument("--relays", action="store_true", help="use no network namespace")
+    options = parser.parse_args()
+    network = Firewall() if not options.relays and enter_namespace() else Relays()
+    root, passed = Path(tempfile.mkdtemp(prefix="edgeproxy-chaos-")), False
+    try:
+        passed = uvloop.run(trial(options, network, root))
+    finally:
+        for each in [root] if passed else filter(Path.is_dir, root.iterdir()):
+            shutil.rmtree(each, ignore_errors=True)
+        if not passed:
+            print(f"The cells' logs are in {root}", file=sys.stderr)
+    return 0 if passed else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
