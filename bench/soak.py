@@ -17,7 +17,7 @@ from tests.support.processes import CellProcess, Processes
 
 CELLS, VIEWERS_A_CELL = 3, 8
 REQUESTS_A_CONNECTION = 200
-STAGES, SAMPLES_A_STAGE = 10, 10
+STAGES = 10
 SETTINGS = {"capacity": "40MB", "memory": "10MB", "plan_every": "5s"}
 ALLOWED_GROWTH, ALLOWED_COUNT = 1.05, 20
 MAX_SECONDS = 3600
@@ -59,8 +59,8 @@ async def _sample(group: list[CellProcess]) -> Sample:
     return Sample(memory / 1e6, *counts)
 
 
-async def soak(urls: int, root: Path) -> list[Sample]:
-    stages, step = [], max(urls // (STAGES * SAMPLES_A_STAGE), 1)
+async def soak(urls: int, turns: int, root: Path) -> list[Sample]:
+    stages, step = [], max(urls // (STAGES * turns), 1)
     async with asyncio.timeout(MAX_SECONDS), ScriptedOrigin(time.time) as origin:
         origin.add(None, _answer)
         with Processes(root) as processes:
@@ -68,7 +68,7 @@ async def soak(urls: int, root: Path) -> list[Sample]:
             print("| URLs | Memory, MB | Descriptors | Tasks |\n|--:|--:|--:|--:|")
             for stage in range(STAGES):
                 samples = []
-                for turn in range(stage * SAMPLES_A_STAGE, (stage + 1) * SAMPLES_A_STAGE):
+                for turn in range(stage * turns, (stage + 1) * turns):
                     numbers = iter(range(turn * step, done := (turn + 1) * step))
                     await asyncio.gather(
                         *(_watch(cell, numbers) for cell in group * VIEWERS_A_CELL)
@@ -83,9 +83,10 @@ async def soak(urls: int, root: Path) -> list[Sample]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--urls", type=int, default=1_000_000)
-    urls = parser.parse_args().urls
+    parser.add_argument("--samples", type=int, default=10, help="behind each row's median")
+    options = parser.parse_args()
     with tempfile.TemporaryDirectory(prefix="edgeproxy-soak-") as root:
-        stages = uvloop.run(soak(urls, Path(root)))
+        stages = uvloop.run(soak(options.urls, options.samples, Path(root)))
     before, last = stages[-4], stages[-1]
     limits = (before.memory_mb * ALLOWED_GROWTH, *(each + ALLOWED_COUNT for each in before[1:]))
     growing = [name for name, a, b in zip(Sample._fields, last, limits, strict=True) if a > b]

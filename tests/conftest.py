@@ -7,8 +7,10 @@ from hypothesis import settings
 
 from edgeproxy.cli.main import main
 from tests.support.cells import Cells, Clock
+from tests.support.links import Mesh
 from tests.support.origin import ScriptedOrigin
 from tests.support.processes import Processes
+from tests.support.redis import RedisServer
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -45,6 +47,18 @@ async def cells(origin, clock, tmp_path):
 @pytest.fixture
 async def cell(cells):
     return await cells.start()
+
+
+@pytest.fixture
+async def mesh():
+    async with Mesh() as links:
+        yield links
+
+
+@pytest.fixture
+def redis(tmp_path):
+    with RedisServer(tmp_path) as server:
+        yield server
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from collections.abc import Collection
 from contextlib import AsyncExitStack
 from itertools import permutations
 
-from tests.support.links import Link
+from tests.support.links import Mesh
 
 _OUTER_NAMESPACE = "CHAOS_OUTER_NAMESPACE"
 _RULES = """
@@ -72,17 +72,11 @@ class Relays:
     listening_host = "127.0.0.1"
 
     async def lay(self, ports: list[int], stack: AsyncExitStack) -> None:
-        self._links = {
-            (a, b): await stack.enter_async_context(Link(ports[b], records=False))
-            for a, b in permutations(range(len(ports)), 2)
-        }
+        self._mesh = await stack.enter_async_context(Mesh())
+        await self._mesh.lay(ports, records=False)
 
     def address(self, caller: int, called: int) -> str:
-        return str(self._links[caller, called].address)
+        return str(self._mesh.links[caller, called].address)
 
     def cut_off(self, side: Collection[int]) -> None:
-        for (a, b), link in self._links.items():
-            if (a in side) == (b in side):
-                link.flowing.set()
-            else:
-                link.flowing.clear()
+        self._mesh.cut_off(*side)

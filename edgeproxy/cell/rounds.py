@@ -20,7 +20,11 @@ log = logging.getLogger(__name__)
 
 COUNT_EVERY_SECONDS = 0.1
 FULL_REPORTS_A_ROUND = 10
-"""In a larger group each cell reports less, so the planner's work has a bound."""
+
+
+def report_items(demand_items: int, cells: int) -> int:
+    """In a larger group each cell reports less, so that the planner's work has a bound."""
+    return max(FULL_REPORTS_A_ROUND * demand_items // cells, 1)
 
 
 class PlanningRounds:
@@ -89,8 +93,7 @@ class PlanningRounds:
             self._stats.round_seconds = monotonic() - began
 
     async def _collect_reports(self) -> list[bytes]:
-        cells = 1 + len(self._group.live)
-        max_items = max(FULL_REPORTS_A_ROUND * self._config.demand_items // cells, 1)
+        max_items = report_items(self._config.demand_items, cells=1 + len(self._group.live))
         wanted = messages.encode(messages.ReportWanted(max_items))
         own, others = await asyncio.gather(
             self._holdings.report(max_items), self._group.call_all(messages.REPORT, wanted)

@@ -48,7 +48,7 @@ class ClusterPort:
 
     def make_app(self) -> web.Application:
         app = web.Application(client_max_size=messages.MAX_MESSAGE_BYTES)
-        app.router.add_route("*", "/{route:.*}", self._handle)
+        app.router.add_route("*", r"/{route:[\s\S]*}", self._handle)
         return app
 
     async def _handle(self, request: web.Request) -> web.StreamResponse:

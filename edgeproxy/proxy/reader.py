@@ -107,7 +107,7 @@ class ObjectReader:
             replay.rewind()
         replay.rewind()
         await self._send_past_the_cache(send_unsent)
-        replay.finish()
+        return replay.finish()
 
     async def _send_past_the_cache(self, sink: Sink) -> None:
         """A purge or another reader can take the slices of a shared fetch away, again and again."""

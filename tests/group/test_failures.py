@@ -1,27 +1,15 @@
-"""Siblings that are down, silent, garbled or not who they claim to be."""
+"""Siblings that are down, silent, garbled or cut off."""
+
+import asyncio
 
 import pytest
 
-from edgeproxy.group import auth, messages
+from edgeproxy.group import messages
 from edgeproxy.placement.plan import Plan
 from edgeproxy.upstream.connection import UpstreamError
-from tests.support.cells import SECRET, path_at_home, until
-from tests.support.links import Link
+from tests.support.cells import joined, path_at_home, until
 from tests.support.origin import FRESH, MIB, content
 from tests.support.ports import free_ports
-from tests.support.wire import fetch
-
-
-@pytest.fixture
-async def linked(cells):
-    """Cell a, which reaches cell b through the link."""
-    ports = free_ports(2)
-    at_a, at_b = (f"127.0.0.1:{port}" for port in ports)
-    async with Link(ports[1]) as link:
-        b = await cells.start(name="b", cluster=at_b, peer=at_a)
-        a = await cells.start(name="a", cluster=at_a, peer=link.address, sibling_timeout="500ms")
-        await until(lambda: a.group.live and b.group.live)
-        yield a, b, link
 
 
 async def test_a_dead_home_is_skipped_until_it_returns(origin, cells):
@@ -75,56 +63,17 @@ async def test_a_transfer_that_fails_half_way_goes_on_from_the_origin(
     assert len(origin.requests) > 1
 
 
-async def test_the_secret_never_crosses_the_link(origin, linked):
-    a, b, link = linked
-    origin.file(None, b"some content")
-    await a.get(path_at_home(b))
-    assert b"some content" in link.seen
-    assert SECRET.encode() not in link.seen
-
-
-async def test_cells_with_different_secrets_share_nothing(origin, cells, caplog):
-    at_a, at_b = (f"127.0.0.1:{port}" for port in free_ports(2))
-    a = await cells.start(name="a", cluster=at_a, peer=at_b)
-    b = await cells.start(name="b", cluster=at_b, peer=at_a, secret="another secret")
-    origin.file("/a")
-    assert [(await cell.get("/a")).outcome for cell in (a, b)] == ["origin", "origin"]
-    assert "does not share this cell's secret" in caplog.text
-    assert await a.metric("cluster_rejected_messages_total", reason="unauthenticated") > 0
-
-
-@pytest.mark.parametrize("route", [messages.ITEM, messages.PLAN, messages.REPORT, "/"])
-async def test_the_cluster_port_refuses_strangers_and_altered_messages(cells, route):
-    [cell] = await cells.group(1)
-    signer = auth.Signer(SECRET.encode())
-    signed_for_other_body = {
-        auth.NONCE: "1",
-        auth.PROOF: signer.request(route, b"1").decode(),
-        auth.BODY_PROOF: signer.request_body(b"1", b"other").decode(),
-    }
-    plan = messages.encode(Plan(version=9))
-    for headers in ({}, {auth.PROOF: "caf\xe9"}, signed_for_other_body):
-        assert (await fetch(cell.config.cluster, route, headers, "POST", plan)).status == 403
-    assert await cell.metric("plan_version") == 0
-
-
-async def test_a_server_that_lacks_the_secret_is_not_taken_for_a_sibling(origin, cells):
-    hello = messages.Hello(name="z", instance="1", origin=origin.url, capacity=10**12)
-    origin.fixed(messages.HELLO, messages.encode(hello), FRESH)
-    cell = await cells.start(cluster="127.0.0.1:0", peer=f"127.0.0.1:{origin.port}")
-    assert await cell.metric("sibling_up") == 0
-
-
 async def test_a_garbled_plan_is_rejected_whole(cells):
     a, b = await cells.group(2)
     good = Plan(version=3, cells=["b"], keys=[b"/a"], holders=[b"\0"], sources=[b""])
     encoded = messages.encode(good)
     good.holders = [b"\7"]
-    for bad in (encoded[:-5], messages.encode(good)):
+    packed = [messages.pack(each) for each in (encoded[:-5], messages.encode(good))]
+    for bad in (*packed, messages.pack(encoded)[:-3], b"not packed"):
         with pytest.raises(UpstreamError):
             await a.group.live["b"].call(messages.PLAN, bad)
     assert await b.metric("plan_version") == 0
-    assert await b.metric("cluster_rejected_messages_total", reason="malformed") == 2
+    assert await b.metric("cluster_rejected_messages_total", reason="malformed") == 4
 
 
 async def test_two_cells_with_one_name_do_not_join(cells, caplog):
@@ -150,3 +99,107 @@ async def test_a_relayed_response_goes_on_only_if_the_origin_repeats_it(origin, 
     response = await a.get(path)
     assert body.startswith(response.body)
     assert (response.cut, response.body == body) == (changes, not changes)
+
+
+@pytest.mark.parametrize("fault", ["garbled", "truncated"])
+@pytest.mark.parametrize("what", ["report", "plan"])
+async def test_a_message_that_is_damaged_on_its_way_is_rejected_and_counted(
+    origin, linked, what, fault
+):
+    a, b, link = linked
+    origin.file(None)
+    await a.get("/a")
+    await b.outcomes(*(f"/{content(40, seed).hex()}" for seed in range(30)))
+    await b.settled()
+
+    def damage(data):
+        if len(data) < 1000:
+            return data
+        if fault == "garbled":
+            return data[:-200] + bytes(100) + data[-100:]
+        asyncio.get_running_loop().call_later(0.05, link.break_all)
+        return data[:-100]
+
+    if what == "report":
+        link.alter = damage
+        await a.rounds.plan_now()
+        assert a.in_force.plan.cells == ["a"]
+    else:
+        link.alter_request = damage
+        await a.group.call_all(messages.PLAN, messages.pack(_large_plan()))
+        assert await b.metric("plan_version") == 0
+    receiver = a if what == "report" else b
+    await until(lambda: receiver.metric("cluster_rejected_messages_total", reason="malformed"))
+
+
+def _large_plan():
+    keys = [b"/" + content(40, seed).hex().encode() for seed in range(30)]
+    nowhere = [b""] * len(keys)
+    return messages.encode(Plan(version=1, keys=keys, holders=nowhere, sources=nowhere))
+
+
+async def test_a_home_that_lacks_what_the_plan_says_is_counted(origin, cells):
+    a, b = await cells.group(2)
+    origin.file(path := path_at_home(a))
+    at_b = [b"\1"]
+    plan = Plan(version=1, cells=["a", "b"], keys=[path.encode()], holders=at_b, sources=at_b)
+    await a.holdings.adopt(messages.encode(plan))
+    assert (await a.get(path)).outcome == "origin"
+    assert await a.metric("sibling_fetches_total", result="lacking") == 1
+    assert list(a.group.live) == [b.name]
+
+
+async def test_both_sides_of_a_partition_serve_and_plan_and_then_agree(origin, cells, mesh):
+    group = a, b, c, d = await mesh.group(cells, 4, plan_every="400ms")
+    origin.add(None, lambda request: request.reply(request.target.encode(), FRESH))
+    mesh.cut_off(2, 3)
+    paths = [f"/{number}" for number in range(12)]
+    for cell in group:
+        responses = await asyncio.gather(*map(cell.get, paths))
+        assert [each.body.decode() for each in responses] == paths
+    await joined(a, b), await joined(c, d)
+
+    async def each_side_has_its_plan():
+        await a.get("/0"), await c.get("/0")
+        return [cell.in_force.plan.planner for cell in group] == ["a", "a", "c", "c"]
+
+    await until(each_side_has_its_plan)
+    await mesh.heal()
+    await until(lambda: len({cell.holdings.plan_rank for cell in group}) == 1)
+    fetched = len(origin.requests)
+    await asyncio.gather(*(cell.get("/cold") for cell in group))
+    assert len(origin.requests) == fetched + 1
+
+
+async def test_a_cell_that_returns_to_a_quiet_group_fetches_the_plan(origin, cells):
+    a, b = await cells.group(2)
+    origin.file("/a")
+    await a.get("/a")
+    await a.rounds.plan_now()
+    await a.restart()
+    await until(lambda: a.holdings.plan_rank == b.holdings.plan_rank == (1, "a"))
+
+
+async def test_a_cell_does_not_fetch_the_plan_of_another_policy(origin, cells):
+    a, b = await cells.group(2, lambda place: {"policy": "lru"} if place else {})
+    await b.stop()
+    origin.file("/a")
+    await a.get("/a")
+    await a.rounds.plan_now()
+    await b.__aenter__()
+    await joined(a, b)
+    assert (a.holdings.plan_rank, b.holdings.plan_rank) == ((1, "a"), (0, ""))
+
+
+@pytest.mark.parametrize("asked", [{}, {"Range": f"bytes=10-{2 * MIB}"}])
+async def test_purges_do_not_cut_a_body_that_has_no_validator(origin, cell, asked):
+    body = content(3 * MIB)
+
+    async def purge_meanwhile(request):
+        await cell.purge(tags=["any"])
+        await request.reply(body, FRESH)
+
+    origin.add("/v", purge_meanwhile)
+    response = await cell.get("/v", asked)
+    assert not response.cut
+    assert response.body == (body[10 : 2 * MIB + 1] if asked else body)

@@ -8,9 +8,10 @@ import pytest
 
 from edgeproxy.group import messages
 from edgeproxy.placement.homes import STRIPE_SLICES, Homes
-from edgeproxy.placement.plan import Plan
-from tests.support.cells import Clock, path_at_home, until
+from edgeproxy.placement.plan import Plan, Report
+from tests.support.cells import Clock, joined, path_at_home, until
 from tests.support.origin import FRESH, MIB, File, Gate, Halves, content
+from tests.support.ports import free_ports
 
 
 async def test_a_miss_goes_through_the_home_and_is_then_a_sibling_hit(origin, cells):
@@ -27,7 +28,7 @@ async def test_a_miss_goes_through_the_home_and_is_then_a_sibling_hit(origin, ce
 @pytest.mark.parametrize("size", [10, 3 * MIB + 1])
 @pytest.mark.parametrize("options", [{}, {"chunked": True}, {"etag": None, "ranges": False}])
 async def test_a_cold_object_asked_for_everywhere_costs_one_fetch(origin, cells, size, options):
-    group = await cells.group(3)
+    group = await cells.group(8 if size == 10 else 3)
     body = content(size)
     gate = origin.add("/a", Gate(File(body, **options)))
     requests = asyncio.gather(*(cell.get("/a") for cell in group * 5))
@@ -224,3 +225,55 @@ async def test_a_changing_playlist_costs_one_fetch_an_update(origin, cells, cloc
         assert [(await cell.get("/live.m3u8")).body for cell in group] == [file.body] * 3
         clock.advance(3)
     assert len(origin.requests) == 3
+
+
+async def test_a_cell_that_joins_or_leaves_moves_about_its_share(origin, cells):
+    origin.file(None)
+    paths = [f"/{number}" for number in range(400)]
+    peers = [f"127.0.0.1:{port}" for port in free_ports(4)]
+
+    async def start(place):
+        settings = {"name": "abcd"[place], "cluster": peers[place], "peer": peers}
+        return await cells.start(policy="lru-sharded", **settings)
+
+    async def share_fetched():
+        before = len(origin.requests)
+        await group[0].outcomes(*paths)
+        return (len(origin.requests) - before) / len(paths)
+
+    group = await asyncio.gather(*map(start, range(3)))
+    await joined(*group)
+    assert await share_fetched() == 1
+    await joined(*group, newcomer := await start(3))
+    # A quarter moves, of which the asking cell holds a third.
+    assert await share_fetched() == pytest.approx(1 / 4 * 2 / 3, abs=0.05)
+    await group.pop().stop()
+    await joined(*group, newcomer)
+    assert await share_fetched() == pytest.approx(1 / 4, abs=0.08)
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"policy": "lru-sharded"}, {"set": "objective=bytes", "capacity": 8192}]
+)
+async def test_a_very_hot_item_does_not_overload_its_home(origin, cells, settings, monkeypatch):
+    monkeypatch.setattr("edgeproxy.store.crowds.WINDOW_SECONDS", 1000)
+    a, b = await cells.group(2, **settings)
+    file = origin.file(None, b"old")
+    await a.outcomes(*[path_at_home(a, f"/{number}") for number in range(2)] * 3)
+    path = path_at_home(b)
+    await a.outcomes(*[path] * 200)
+    assert await a.metric("sibling_fetches_total") <= 20
+    for change in (lambda: b.purge(urls=[path]), lambda: b.get(path, (), "PUT", b"")):
+        file.replace(file.body + b"!")
+        await change()
+        assert {(await a.get(path)).body for _ in range(3)} == {file.body}
+
+
+async def test_reports_shrink_as_the_group_grows(origin, cells, monkeypatch):
+    monkeypatch.setattr("edgeproxy.cell.rounds.FULL_REPORTS_A_ROUND", 1)
+    a, b = await cells.group(2, demand_items=40)
+    origin.file(None)
+    paths = [f"/{number}" for number in range(40)]
+    await b.outcomes(*paths, *paths[10:30])
+    _, report = await a.rounds._collect_reports()
+    assert set(messages.decode(report, Report).keys) == {path.encode() for path in paths[10:30]}

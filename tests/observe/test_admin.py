@@ -4,6 +4,7 @@ import json
 import re
 
 from edgeproxy.config.model import SETTINGS
+from edgeproxy.config.sources import SECRETS
 from edgeproxy.observe.outcome import Outcome
 
 
@@ -60,4 +61,4 @@ def test_the_reference_lists_every_setting_with_its_default(pytestconfig):
     text = (pytestconfig.rootpath / "docs" / "settings.md").read_text()
     listed = dict(re.findall(r"^\| `(\w+)` \| `?([^|`]*)`? ?\|", text, re.MULTILINE))
     defaults = {key: setting.default or "" for key, setting in SETTINGS.items()}
-    assert listed == defaults | {"secret": "", "admin_token": "", "policy_options": ""}
+    assert listed == defaults | dict.fromkeys((*SECRETS, "policy_options"), "")

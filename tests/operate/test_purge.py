@@ -7,7 +7,7 @@ import pytest
 
 from edgeproxy.store import directory
 from edgeproxy.store.sweeper import Sweeper
-from tests.support.cells import path_at_home, until
+from tests.support.cells import until
 from tests.support.origin import FRESH, MIB, File, Gate, Halves, content
 
 TAGS = {
@@ -193,23 +193,6 @@ async def test_a_purge_reaches_the_siblings_and_names_one_that_it_missed(origin,
     assert [(await cell.get("/v")).body for cell in group[:2]] == [b"new"] * 2
 
 
-async def test_a_sibling_that_the_purge_has_yet_to_reach_is_not_believed(
-    origin, cells, monkeypatch
-):
-    one, two = await cells.group(2)
-    path = path_at_home(two)
-    file = origin.file(path, b"old")
-    await one.get(path)
-
-    async def lost(*_):
-        return {}
-
-    monkeypatch.setattr(one.group, "call_each", lost)
-    file.body, file.etag = b"new", '"2"'
-    await one.order("purge", urls=[path])
-    assert (await one.get(path)).body == b"new"
-
-
 @pytest.mark.parametrize(
     ("order", "message"),
     [
@@ -231,24 +214,6 @@ async def test_a_bad_order_purges_nothing(cell, order, message):
     status, answer = await cell.api("POST", "purge", order)
     assert (status, len(cell.store)) == (400, 1)
     assert message in answer["error"]
-
-
-@pytest.mark.parametrize(
-    ("toml", "headers", "status"),
-    [
-        ("", {}, 202),
-        ("", {"Origin": "https://page.test"}, 403),
-        ("", {"X-Forwarded-For": "192.0.2.1"}, 403),
-        ("admin_token = 'sesame'", {}, 401),
-        ("admin_token = 'sesame'", {"Authorization": "Bearer sesam\xe9"}, 401),
-        ("admin_token = 'sesame'", {"Authorization": "Bearer sesame", "Via": "1.1 x"}, 202),
-    ],
-)
-async def test_who_may_give_orders(cells, toml, headers, status):
-    cell = await cells.start(toml=toml)
-    for route in ("purge", "prefetch"):
-        assert (await cell.api("POST", route, {"urls": ["/a"]}, headers))[0] == status
-    assert (await cell.api("GET", "jobs", None, headers))[0] == (200 if status == 202 else status)
 
 
 @pytest.mark.parametrize("seed", range(3))

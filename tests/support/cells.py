@@ -82,6 +82,12 @@ class Reachable:
         assert status == 202, job
         return await self.ended(job)
 
+    async def purge(self, **order):
+        """For each cell, whether the purge has reached it."""
+        status, job = await self.api("POST", "purge", order)
+        assert status == 202, job
+        return {each["name"]: each["reached"] for each in job["cells"]}
+
     async def samples(self):
         text = (await self.admin("/metrics")).body.decode()
         return [each for family in text_string_to_metric_families(text) for each in family.samples]
@@ -133,7 +139,7 @@ class Cells:
             "drain_timeout": 0,
         } | settings
         flags = as_flags({key: value for key, value in settings.items() if value is not None})
-        load = partial(config_from, flags, {"EDGEPROXY_SECRET": secret})
+        load = partial(config_from, flags, {"EDGEPROXY_SECRET": secret or ""})
         cell = RunningCell(load(), clock or self._clock)
         cell.load = load
         return await self._stack.enter_async_context(cell)
@@ -149,8 +155,13 @@ class Cells:
             )
             for place, address in enumerate(peers)
         ]
-        await until(lambda: all(len(cell.group.live) == size - 1 for cell in group))
+        await joined(*group)
         return group
+
+
+async def joined(*group):
+    names = {cell.name for cell in group}
+    await until(lambda: all({cell.name, *cell.group.live} == names for cell in group))
 
 
 def path_at_home(cell, prefix="/at"):

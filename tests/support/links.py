@@ -1,7 +1,11 @@
 """A link between two cells that a test can watch, freeze, break or garble."""
 
 import asyncio
-from contextlib import suppress
+from contextlib import AsyncExitStack, suppress
+from itertools import permutations
+
+from tests.support.cells import until
+from tests.support.ports import free_ports
 
 
 class Link:
@@ -13,6 +17,7 @@ class Link:
         self.flowing.set()
         self.alter = lambda data: data
         """Applied to what comes back. Returning None breaks the connection."""
+        self.alter_request = lambda data: data
 
     async def __aenter__(self):
         self._server = await asyncio.start_server(self._connect, "127.0.0.1", 0)
@@ -21,9 +26,12 @@ class Link:
 
     async def __aexit__(self, *_):
         self._server.close()
-        for task in list(self._tasks):
-            task.cancel()
+        self.break_all()
         await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    def break_all(self):
+        for task in self._tasks:
+            task.cancel()
 
     async def _connect(self, reader, writer):
         self._tasks.add(task := asyncio.current_task())
@@ -31,7 +39,7 @@ class Link:
         with suppress(OSError, asyncio.CancelledError):
             far_reader, far_writer = await asyncio.open_connection("127.0.0.1", self._port)
             await asyncio.gather(
-                self._carry(reader, far_writer, lambda data: data),
+                self._carry(reader, far_writer, lambda data: self.alter_request(data)),
                 self._carry(far_reader, writer, lambda data: self.alter(data)),
             )
         writer.close()
@@ -46,3 +54,36 @@ class Link:
                     await writer.drain()
         finally:
             writer.close()
+
+
+class Mesh(AsyncExitStack):
+    """A link each way between any two cells, which are known by their places."""
+
+    async def lay(self, ports, records=True):
+        self.links = {
+            (a, b): await self.enter_async_context(Link(ports[b], records))
+            for a, b in permutations(range(len(ports)), 2)
+        }
+
+    async def group(self, cells, size, **settings):
+        await self.lay(ports := free_ports(size))
+
+        def each(a):
+            peers = [self.links[a, b].address for b in range(size) if b != a]
+            return {"cluster": f"127.0.0.1:{ports[a]}", "peer": peers}
+
+        self.cells = await cells.group(size, each, **{"sibling_timeout": "500ms"} | settings)
+        return self.cells
+
+    def cut_off(self, *side):
+        """With no side, all links work."""
+        for (a, b), link in self.links.items():
+            if (a in side) == (b in side):
+                link.flowing.set()
+            else:
+                link.flowing.clear()
+
+    async def heal(self):
+        self.cut_off()
+        await until(lambda: all(len(cell.group.live) == len(self.cells) - 1 for cell in self.cells))
+        await until(lambda: not any(cell.group.trust.is_cut_off for cell in self.cells))

@@ -68,6 +68,9 @@ class File:
         self.body, self.headers, self.etag = body, dict(headers), etag
         self.ranges, self.chunked = ranges, chunked
 
+    def replace(self, body):
+        self.body, self.etag = body, self.etag and self.etag[:-1] + '+"'
+
     async def __call__(self, request):
         body, headers = self.body, dict(self.headers)
         if self.etag:

@@ -30,6 +30,21 @@ def test_the_policy_benchmark_runs(pytestconfig):
     assert len(re.findall(r"^\| `\w+` .* \d+ MB \|$", output, re.MULTILINE)) == 3
 
 
+def test_the_scale_benchmark_runs(pytestconfig):
+    require("redis-server")
+    words = "--cells 2 --policies adaptive --requests 50 --idle 0.2 --items 200 --fleet 70"
+    command = [sys.executable, "-m", "bench.scale", *words.split()]
+    output = subprocess.check_output(command, cwd=pytestconfig.rootpath, text=True, timeout=120)
+    assert re.search(r"^\| 2 \| `adaptive` \| ", output, re.MULTILINE)
+    assert "70 cells in 2 groups" in output
+
+
+def test_the_soak_runs(pytestconfig):
+    command = [sys.executable, "-m", "bench.soak", "--urls", "300", "--samples", "1"]
+    done = subprocess.run(command, cwd=pytestconfig.rootpath, capture_output=True, text=True)
+    assert re.search(r"^\| 300 \| \d+ \| \d+ \| \d+ \|$", done.stdout, re.MULTILINE), done.stderr
+
+
 def test_each_papers_experiment_is_drawn(pytestconfig, tmp_path):
     command = [sys.executable, "-m", "reproduce", "--into", tmp_path]
     subprocess.run(command, cwd=pytestconfig.rootpath, check=True, timeout=280)

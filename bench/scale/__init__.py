@@ -1,0 +1,1 @@
+"""What a group and a fleet cost to run. Run it with `make bench-scale`."""
