@@ -11,6 +11,8 @@ from edgeproxy.group.members import Group
 from edgeproxy.group.messages import MalformedMessage
 from edgeproxy.group.sibling import Sibling
 
+SENT_AT_ONCE = 8
+"""Sharing the planner's link with many more, a large plan would outlast the sibling timeout."""
 _SUBJECT = b"plan"
 
 
@@ -29,7 +31,9 @@ class PlanSharing:
         await self._holdings.adopt(plan)
         if self._group.live or self._registry:
             packed = await self._holdings.packed_plan()
-            await asyncio.gather(self._group.call_all(messages.PLAN, packed), self._store(packed))
+            siblings = list(self._group.live.values())
+            sending = self._group.call_each(siblings, messages.PLAN, packed, SENT_AT_ONCE)
+            await asyncio.gather(sending, self._store(packed))
 
     async def run(self) -> None:
         has_asked_registry, expected = False, (0, "")
@@ -46,7 +50,8 @@ class PlanSharing:
                     await self._load(self._registry)
                     has_asked_registry = True
             expected = rank
-            await asyncio.sleep(2 * self._group.probe_seconds)
+            turns = len(self._group.live) // SENT_AT_ONCE
+            await asyncio.sleep(2 * self._group.probe_seconds + turns * self._group.link.timeout)
 
     def _latest_at_siblings(self) -> tuple[tuple[int, str], Sibling | None]:
         policy = self._config.policy

@@ -9,10 +9,9 @@ from contextlib import suppress
 from edgeproxy.errors import describe_error
 from edgeproxy.fleet.registry import Registry, RegistryError
 from edgeproxy.group.auth import Keyring
-from edgeproxy.group.discovery import Pacer, Roster
+from edgeproxy.group.discovery import Pacer, Roster, hosts_of
 from edgeproxy.observe.status import CellSummary
 from edgeproxy.units import Address, parse_address
-from edgeproxy.upstream import pool
 
 log = logging.getLogger(__name__)
 
@@ -62,7 +61,7 @@ class Enrolment:
 
     async def _check_in(self) -> None:
         if self._address.is_wildcard:
-            host = await _own_host_towards(self._registry.url.address)
+            host = await _own_host_towards(self._registry.url.address, self._address)
             self._address = Address(host, self._address.port)
         summary = self._summarise()
         summary.address = str(self._address)
@@ -81,9 +80,9 @@ class Enrolment:
         self._roster.note(self._registry.url, addresses - {self._address})
 
 
-async def _own_host_towards(other: Address) -> str:
+async def _own_host_towards(other: Address, listening: Address) -> str:
     try:
-        host = (await pool.look_up(other))[0]
+        host = (await hosts_of(other, listening))[0]
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         # Connecting a datagram socket chooses a route, and sends nothing.
         with socket.socket(family, socket.SOCK_DGRAM) as probe:

@@ -11,6 +11,7 @@ from edgeproxy.config import Config
 from edgeproxy.errors import UserError, one_line, printable
 from edgeproxy.fleet import scripts
 from edgeproxy.observe.status import CellSummary
+from edgeproxy.store.purge_log import ID_BYTES
 
 TIMEOUT_SECONDS = 2.0
 SLOWEST_BYTES_A_SECOND = 500_000
@@ -114,7 +115,8 @@ class Registry:
         if not streams:
             return cursor, []
         [(_, entries)] = streams
-        return entries[-1][0], [fields[b"id"] for _, fields in entries]
+        ids = (fields.get(b"id", b"") for _, fields in entries)
+        return entries[-1][0], [each for each in ids if len(each) == ID_BYTES]
 
     async def orders(self, ids: list[bytes], max_bytes: int) -> list[bytes | None]:
         """Of as many of the first as fit, and at least one."""

@@ -91,6 +91,12 @@ class Pacer:
         self._hurry.clear()
 
 
+async def hosts_of(name: Address, listening: Address) -> list[str]:
+    """Of a name with IPv4 and IPv6 addresses, those of the kind that the cells listen on."""
+    hosts = await pool.look_up(name)
+    return [host for host in hosts if (":" in host) == (":" in listening.host)] or hosts
+
+
 async def follow_name(
     name: Address, listening: Address, roster: Roster, pacer: Pacer, asked: asyncio.Event
 ) -> None:
@@ -98,15 +104,13 @@ async def follow_name(
     trouble = ""
     while True:
         try:
-            addresses = {Address(host, name.port) for host in await pool.look_up(name)}
+            addresses = {Address(host, name.port) for host in await hosts_of(name, listening)}
         except (OSError, UnicodeError) as error:
             if trouble != (trouble := describe_error(error)):
                 log.warning("cannot look up %s: %s; the known members stay", name.host, trouble)
             roster.update()
         else:
             trouble = ""
-            # With both kinds of record each cell is named twice, and may listen on only one.
-            alike = {each for each in addresses if (":" in each.host) == (":" in listening.host)}
-            roster.note(name, alike or addresses)
+            roster.note(name, addresses)
         asked.set()
         await pacer.pause()

@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Callable, Collection, Iterable
 from contextlib import suppress
 from time import perf_counter
 
+from edgeproxy.config.sources import MAX_CELLS
 from edgeproxy.group import messages
 from edgeproxy.group.contact import NEVER
 from edgeproxy.group.messages import Hello, MalformedMessage
@@ -58,7 +59,10 @@ class Group:
         self._recount()
 
     def close(self) -> None:
-        self.list_members(())
+        """The siblings stay listed, for a purge that arrives while the cell stops."""
+        for sibling, watcher in self._listed.values():
+            watcher.cancel()
+            sibling.close()
 
     @property
     def planner(self) -> str:
@@ -108,11 +112,14 @@ class Group:
         return [answer for answer in answers if isinstance(answer, bytes)]
 
     async def call_each(
-        self, siblings: Iterable[Sibling], kind: str, message: bytes
+        self, siblings: Iterable[Sibling], kind: str, message: bytes, at_once: int = MAX_CELLS
     ) -> list[bytes | Exception]:
+        turns = asyncio.Semaphore(at_once)
+
         async def call(sibling: Sibling) -> bytes | Exception:
             try:
-                return await sibling.call(kind, message)
+                async with turns:
+                    return await sibling.call(kind, message)
             except SIBLING_FAILURES as error:
                 if not isinstance(error, Declined):
                     self.mark_down(sibling, error)

@@ -41,6 +41,7 @@ class Spreader:
         order = LoggedOrder(**asdict(given))
         order.fleet &= self._fleet is not None
         check_order(order, self._router)
+        await self._group.trust.renewal()  # A cell that is starting must know its siblings first.
         purge = LoggedPurge(secrets.token_bytes(ID_BYTES), messages.encode(order))
         [job] = self._purger.take([purge])
         log.info(

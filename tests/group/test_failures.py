@@ -203,3 +203,10 @@ async def test_purges_do_not_cut_a_body_that_has_no_validator(origin, cell, aske
     response = await cell.get("/v", asked)
     assert not response.cut
     assert response.body == (body[10 : 2 * MIB + 1] if asked else body)
+
+
+async def test_cells_whose_origins_lead_back_into_the_group_refuse_the_loop(cells):
+    viewers = [f"127.0.0.1:{port}" for port in free_ports(2)]
+    group = await cells.group(2, lambda n: {"listen": viewers[n], "origin": f"http://{viewers[1]}"})
+    for home in group:
+        assert [(await cell.get(path_at_home(home))).status for cell in group] == [508, 508]
