@@ -15,7 +15,7 @@ import uvloop
 from tests.support.origin import FRESH, Request, ScriptedOrigin
 from tests.support.processes import CellProcess, Processes
 
-CELLS, VIEWERS_A_CELL = 3, 8
+CELLS, VIEWERS_A_CELL = 2, 12
 REQUESTS_A_CONNECTION = 200
 STAGES = 10
 SETTINGS = {"capacity": "40MB", "memory": "10MB", "plan_every": "5s"}
@@ -37,8 +37,8 @@ def _body_of(path: str) -> bytes:
 
 async def _answer(request: Request) -> None:
     request.origin.requests.clear()
-    # One in ten may not be stored, which cells remember too.
-    headers = {"Cache-Control": "no-store"} if request.target.endswith("7") else FRESH
+    # One in five may not be stored, which cells remember too.
+    headers = {"Cache-Control": "no-store"} if request.target.endswith(("3", "7")) else FRESH
     await request.reply(_body_of(request.target), headers | {"ETag": '"1"'})
 
 

@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import shutil
+import signal
 import sys
 import tempfile
 import time
@@ -90,6 +91,7 @@ def main() -> int:
     parser.add_argument("--relays", action="store_true", help="use no network namespace")
     options = parser.parse_args()
     network = Firewall() if not options.relays and enter_namespace() else Relays()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # No cell may stay behind, frozen.
     root, passed = Path(tempfile.mkdtemp(prefix="edgeproxy-chaos-")), False
     try:
         passed = uvloop.run(trial(options, network, root))

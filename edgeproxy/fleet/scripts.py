@@ -6,6 +6,7 @@ Under the prefix, which carries the layout's version:
     seen:GROUP          sorted set   when each cell was
     addresses:GROUP     hash         each cell's cluster address, sealed with the group's secret
     cells:GROUP         hash         each cell's summary
+    digest:GROUP        string       for a second: a digest of its members' addresses
     plan:GROUP          string       the last plan, sealed
     purges              stream       the ids of the fleet's purges
     orders, order-ids   hash, list   the orders of the latest; order-bytes counts them
@@ -31,17 +32,23 @@ local function forget(group, name)
     redis.call('ZREM', seen, name)
     redis.call('HDEL', addresses, name)
     redis.call('HDEL', cells, name)
+    redis.call('DEL', prefix..'digest:'..group)
 end
 """
 
+# Members are listed at most once a second for each group, unless one has come, gone or moved.
 CHECK_IN = f"""{_COMMON}
 local group, name, address, summary, known_digest = unpack(ARGV)
 local seen, addresses, cells = keys_of(group)
+redis.call('ZADD', seen, now, name)
+redis.call('HSET', cells, name, summary)
+if redis.call('HGET', addresses, name) ~= address then
+    redis.call('HSET', addresses, name, address)
+elseif redis.call('GET', prefix..'digest:'..group) == known_digest then
+    return {{known_digest}}
+end
 redis.call('ZADD', prefix..'groups', now, group)
 redis.call('ZREMRANGEBYSCORE', prefix..'groups', 0, now - forgotten)
-redis.call('ZADD', seen, now, name)
-redis.call('HSET', addresses, name, address)
-redis.call('HSET', cells, name, summary)
 for _, key in ipairs({{seen, addresses, cells}}) do redis.call('EXPIRE', key, forgotten) end
 for _, gone in ipairs(redis.call('ZRANGEBYSCORE', seen, 0, now - forgotten)) do
     forget(group, gone)
@@ -49,7 +56,9 @@ end
 local names = redis.call('ZREVRANGEBYSCORE', seen, '+inf', now - silent, 'LIMIT', 0, 1000)
 table.sort(names)
 local members = redis.call('HMGET', addresses, unpack(names))
+for place = 1, #names do members[place] = members[place] or '' end
 local digest = redis.sha1hex(table.concat(members))
+redis.call('SET', prefix..'digest:'..group, digest, 'EX', 1)
 if digest == known_digest then return {{digest}} end
 return {{digest, members}}
 """

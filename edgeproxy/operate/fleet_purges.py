@@ -12,7 +12,7 @@ from edgeproxy.operate.purging import PAGE_BYTES, Purger
 from edgeproxy.operate.selecting import read_order
 from edgeproxy.store.purge_log import Comparison
 
-WAIT_SECONDS = 2.0
+WAIT_SECONDS = 5.0
 RETRY_SECONDS = 1.0
 RESULTS_SECONDS = 5.0
 """How long the operator's call waits for the cells of other groups."""
