@@ -195,7 +195,7 @@ class Cell:
         self._stops.push_async_callback(self.transfers.close)
 
         demand, self.in_force = DemandCounter(demand_items), PlanInForce()
-        finder = Finder(
+        self.finder = finder = Finder(
             store,
             self.transfers,
             OriginFetcher(store, group, clock),

@@ -93,10 +93,7 @@ class Finder:
             if not is_noted:
                 is_noted = True
                 self._note(want, name, held)
-            if held is None and want.version is not None:
-                held = self.store.passing(name, want.version)
-            if held is not None and is_first and self._has_gaps_for_good(held):
-                held = None
+            held = self._of_use(want, name, held)
             # The first slice vouches for the later ones.
             in_doubt = is_first and held is not None and held.confirmed < self._trust.floor
             if found := self._at_once(want, name, None if in_doubt else held):
@@ -132,6 +129,15 @@ class Finder:
                 self.store.note_miss(name, want.home_slice, want.for_sibling)
         elif want.motive is Motive.PREFETCH and held is not None:
             self.store.retention.shield(held.id)
+
+    def _of_use(self, want: Want, name: ItemName, held: Item | None) -> Item | None:
+        """The copy to serve or to revalidate."""
+        if want.version is None:
+            return None if held is None or self._has_gaps_for_good(held) else held
+        # Another copy with no strong validator may be the same file; a 304 would call it a change.
+        if held is not None and (held.head.strong or held.head.version == want.version):
+            return held
+        return self.store.passing(name, want.version)
 
     def _at_once(self, want: Want, name: ItemName, held: Item | None) -> Found | None:
         return (
@@ -169,7 +175,8 @@ class Finder:
         if not (head.storable and freshness.is_variant_for(head, want.fields)):
             return False
         if want.version is not None:
-            return True  # Even another version, which tells the reader that the object changed.
+            # Another version than both asked for tells the reader that the object has changed.
+            return want.version in (head.version, other.want.version)
         # A slow origin can use up a short lifetime, yet nothing newer is to be had.
         return head.lifetime > 0 and freshness.is_open_to(head, want.fields)
 

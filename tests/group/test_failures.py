@@ -6,6 +6,9 @@ import pytest
 
 from edgeproxy.group import messages
 from edgeproxy.placement.plan import Plan
+from edgeproxy.proxy.want import Want
+from edgeproxy.rules.keys import ItemName
+from edgeproxy.rules.request import RequestFields
 from edgeproxy.upstream.connection import UpstreamError
 from tests.support.cells import joined, path_at_home, until
 from tests.support.origin import FRESH, MIB, content
@@ -210,3 +213,32 @@ async def test_cells_whose_origins_lead_back_into_the_group_refuse_the_loop(cell
     group = await cells.group(2, lambda n: {"listen": viewers[n], "origin": f"http://{viewers[1]}"})
     for home in group:
         assert [(await cell.get(path_at_home(home))).status for cell in group] == [508, 508]
+
+
+async def test_a_reader_of_the_old_version_does_not_cut_a_reader_of_the_new(origin, linked):
+    a, b, link = linked
+    file = origin.file(path := path_at_home(b), content(2 * MIB))
+    await b.get(path)
+    await b.settled()
+    old = (await b.store.get(ItemName(path.encode()))).head
+    file.replace(content(2 * MIB, seed=1))
+    to = a.router.locate(b"", path.encode())
+    link.flowing.clear()
+    wants = (Want(to, RequestFields([]), 1, version, ranged=True) for version in (old.version, 7))
+    finding = asyncio.gather(*map(a.finder.obtain, wants))
+    await until(lambda: len(a.transfers))
+    link.flowing.set()
+    for_old, for_new = await finding
+    assert for_old.head.version == old.version != for_new.head.version
+
+
+async def test_a_chunked_copy_of_the_same_file_does_not_cut_a_ranged_one(origin, cell):
+    origin.file("/v", content(2 * MIB), chunked=True)
+    await cell.get("/v", {"Range": "bytes=0-0"})
+    await cell.settled()
+    version = (await cell.store.get(ItemName(b"/v"))).head.version
+    await cell.purge(urls=["/v"])
+    await cell.get("/v")
+    await cell.settled()
+    want = Want(cell.router.locate(b"", b"/v"), RequestFields([]), 1, version, ranged=True)
+    assert (await cell.finder.obtain(want)).head.version == version
