@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+from contextlib import suppress
 from pathlib import Path
 from time import perf_counter
 from typing import BinaryIO
@@ -118,4 +119,5 @@ def _receive(jobs: BinaryIO) -> bytes | None:
 
 
 if __name__ == "__main__":
-    main()
+    with suppress(BrokenPipeError):  # The cell has been killed.
+        main()
