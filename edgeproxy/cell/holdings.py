@@ -32,7 +32,7 @@ class Holdings:
         stats: Stats,
         clock: Callable[[], float],
     ) -> None:
-        self._me, self._name = me, me.name
+        self._me = me
         self._store = store
         self._demand = demand
         self._in_force = in_force
@@ -63,7 +63,7 @@ class Holdings:
         tally = most_wanted(self._demand.take(), max_items)
         held = [all(map(self._store.holds, names)) async for names in _items_of(list(tally))]
         capacity = plannable_bytes(self._store.retention.capacity, LARGEST_USUAL_FOOTPRINT)
-        report = Report.of(self._name, capacity, self._in_force.plan.version, tally, held)
+        report = Report.of(self._me.name, capacity, self._in_force.plan.version, tally, held)
         report.sibling_delay = self._stats.sibling_delay.value
         report.origin_delay = self._stats.origin_delay.value
         return messages.encode(report)
@@ -73,7 +73,7 @@ class Holdings:
         plan = messages.decode(encoded, Plan)
         if only_of_policy not in (None, plan.policy):
             return
-        keys = plan.keys_of(self._name)
+        keys = plan.keys_of(self._me.name)
         try:
             numbers = {
                 self._store.number_of(name) async for names in _items_of(keys) for name in names

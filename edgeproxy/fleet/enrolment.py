@@ -33,7 +33,7 @@ class Enrolment:
         self._address = address
         self._summarise = summarise
         self._digest = b""
-        self._trouble = ""
+        self._has_warned = False
         self._strangers = 0
 
     async def run(self, pacer: Pacer, asked: asyncio.Event) -> None:
@@ -42,13 +42,13 @@ class Enrolment:
             try:
                 await self._check_in()
             except RegistryError as error:
-                if self._registry.up or not self._trouble:
+                if not self._has_warned:
                     log.warning("%s; the known members stay", error)
-                self._registry.up, self._trouble = False, str(error)
+                self._registry.up, self._has_warned = False, True
             else:
-                if self._trouble:
+                if self._has_warned:
                     log.info("the registry %s answers again", self._registry.url)
-                self._registry.up, self._trouble = True, ""
+                self._registry.up, self._has_warned = True, False
             self._roster.update()
             asked.set()
             await pacer.pause()

@@ -121,13 +121,16 @@ class Group:
                 async with turns:
                     return await sibling.call(kind, message)
             except SIBLING_FAILURES as error:
-                if not isinstance(error, Declined):
-                    self.mark_down(sibling, error)
+                self.note_failure(sibling, error)
                 return error
 
         return await asyncio.gather(*map(call, siblings))
 
-    def mark_down(self, sibling: Sibling, why: Exception) -> None:
+    def note_failure(self, sibling: Sibling, error: Exception) -> None:
+        if not isinstance(error, Declined):
+            self._mark_down(sibling, error)
+
+    def _mark_down(self, sibling: Sibling, why: Exception) -> None:
         """The sibling is skipped until it answers a probe."""
         if isinstance(why, MalformedMessage):
             self.link.stats.rejected_messages["malformed"] += 1
@@ -159,7 +162,7 @@ class Group:
                     sibling.contact.synced_at = max(sibling.contact.synced_at, began)
                     sibling.contact.refused_at = NEVER
         except SIBLING_FAILURES as error:
-            self.mark_down(sibling, error)
+            self._mark_down(sibling, error)
 
     def _admit(self, sibling: Sibling, hello: Hello) -> bool:
         namesake = self.live.get(hello.name, sibling)

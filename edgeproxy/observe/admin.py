@@ -13,6 +13,11 @@ from edgeproxy.observe.stats import Stats
 from edgeproxy.observe.status import CellStatus, FleetStatus
 
 
+def json_answer(value: object, status: int = 200) -> web.Response:
+    body = msgspec.json.encode(value) + b"\n"
+    return web.Response(body=body, status=status, content_type="application/json")
+
+
 def make_admin_app(
     stats: Stats,
     status: Callable[[], CellStatus],
@@ -24,12 +29,10 @@ def make_admin_app(
         return web.Response(text=render_page(status()), content_type="text/html", headers=policy)
 
     async def status_json(_: web.Request) -> web.Response:
-        return web.Response(body=msgspec.json.encode(status()), content_type="application/json")
+        return json_answer(status())
 
     async def fleet_json(_: web.Request) -> web.Response:
-        return web.Response(
-            body=msgspec.json.encode(await fleet()), content_type="application/json"
-        )
+        return json_answer(await fleet())
 
     async def alive(_: web.Request) -> web.Response:
         return web.Response(text="ok\n")

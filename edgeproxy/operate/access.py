@@ -3,10 +3,10 @@
 import hmac
 from base64 import b64decode
 
-import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from edgeproxy.observe.admin import json_answer
 from edgeproxy.server.parsing import Refusal
 from edgeproxy.units import Address
 
@@ -63,11 +63,6 @@ class Doorkeeper:
             )
         if not hmac.compare_digest(given, self.token):
             raise Refusal(401, "the admin token is missing or wrong")
-
-
-def json_answer(value: object, status: int = 200) -> web.Response:
-    body = msgspec.json.encode(value) + b"\n"
-    return web.Response(body=body, status=status, content_type="application/json")
 
 
 def _names_this_machine(request: web.Request) -> bool:

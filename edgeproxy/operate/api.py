@@ -6,7 +6,7 @@ from typing import TypeVar
 import msgspec
 from aiohttp import web
 
-from edgeproxy.operate.access import json_answer
+from edgeproxy.observe.admin import json_answer
 from edgeproxy.operate.jobs import Job, Jobs
 from edgeproxy.operate.orders import MAX_ORDER_BYTES, Busy, PrefetchOrder, PurgeOrder
 from edgeproxy.operate.prefetching import Prefetcher

@@ -11,7 +11,7 @@ from edgeproxy.group import messages
 from edgeproxy.group.frames import FrameReader, Kind
 from edgeproxy.group.members import SIBLING_FAILURES, Group
 from edgeproxy.group.messages import Ask, Fetching, Lacking, MalformedMessage, Relayed, Reply
-from edgeproxy.group.sibling import Declined, Sibling
+from edgeproxy.group.sibling import Sibling
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.observe.stats import Stats
 from edgeproxy.placement.asking import siblings_to_ask
@@ -79,8 +79,7 @@ class SiblingFetcher:
 
     def _note_failure(self, sibling: Sibling, error: Exception) -> None:
         self._stats.sibling_fetches["failed"] += 1
-        if not isinstance(error, Declined):
-            self._group.mark_down(sibling, error)
+        self._group.note_failure(sibling, error)
 
     async def _ask(self, sibling: Sibling, want: Want, fetching: Fetching) -> Source | Relay | None:
         ask = Ask(

@@ -7,6 +7,7 @@ from time import monotonic
 
 from edgeproxy.rules.keys import ItemName
 from edgeproxy.store.item import Item
+from edgeproxy.store.passing import UnkeptItems
 
 WINDOW_SECONDS = 2.0
 CROWD = 16
@@ -14,16 +15,14 @@ CROWD = 16
 MAX_COUNTED = 10_000
 
 
-class Crowds:
+class Crowds(UnkeptItems):
     """A copy lasts for one window, so the home still hears that it is wanted."""
 
     def __init__(self, limit: int) -> None:
-        self._limit = limit
+        super().__init__(limit)
         self._window_ends = 0.0
         self._counts: dict[int, int] = {}
         self._earlier_counts: dict[int, int] = {}
-        self._items: dict[ItemName, tuple[Item, int]] = {}
-        self._used = 0
 
     def ask(self, name: ItemName, latest_purge: int) -> Item | None:
         if (now := monotonic()) >= self._window_ends:
@@ -33,22 +32,11 @@ class Crowds:
         number = hash(name)
         if number in self._counts or len(self._counts) < MAX_COUNTED:
             self._counts[number] = self._counts.get(number, 0) + 1
-        item, purge = self._items.get(name, (None, 0))
-        return item if purge == latest_purge else None
+        return self._held(name, latest_purge)
 
     def offer(self, item: Item, latest_purge: int) -> None:
         self._forget(item.name)
         number = hash(item.name)
         asked = max(self._counts.get(number, 0), self._earlier_counts.get(number, 0))
         if asked >= CROWD and self._used + item.memory_bytes <= self._limit:
-            self._items[item.name] = item, latest_purge
-            self._used += item.memory_bytes
-
-    def drop(self, resource: bytes | None = None) -> None:
-        """With no resource, all."""
-        for name in [name for name in self._items if resource in (None, name.resource)]:
-            self._forget(name)
-
-    def _forget(self, name: ItemName) -> None:
-        if name in self._items:
-            self._used -= self._items.pop(name)[0].memory_bytes
+            self._hold(item, latest_purge)
