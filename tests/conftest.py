@@ -10,6 +10,7 @@ from tests.support.cells import Cells, Clock
 from tests.support.links import Mesh
 from tests.support.origin import ScriptedOrigin
 from tests.support.processes import Processes
+from tests.support.programs import require
 from tests.support.redis import RedisServer
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -57,6 +58,7 @@ async def mesh():
 
 @pytest.fixture
 def redis(tmp_path):
+    require("redis-server")
     with RedisServer(tmp_path) as server:
         yield server
 

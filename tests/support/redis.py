@@ -6,12 +6,11 @@ from redis import Redis
 
 from tests.support.nginx import wait_for_port
 from tests.support.ports import free_ports
-from tests.support.programs import require
 
 
 class RedisServer:
     def __init__(self, directory):
-        self._program, self._directory = require("redis-server"), directory
+        self._directory = directory
         [self.port] = free_ports(1)
         self.url = f"redis://127.0.0.1:{self.port}"
         self.client = Redis("127.0.0.1", self.port)
@@ -26,7 +25,7 @@ class RedisServer:
 
     def start(self, *options):
         fixed = ["--bind", "127.0.0.1", "--port", str(self.port), "--save", ""]
-        command = [self._program, *fixed, "--dir", self._directory, *options]
+        command = ["redis-server", *fixed, "--dir", self._directory, *options]
         self.process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
         wait_for_port(self.process, self.port)
 
