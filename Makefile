@@ -9,8 +9,10 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 demo: $(VENV)/.has-run
 	@$(BIN)/edgeproxy demo $(ARGS)
 
+# Many tests wait on other processes, so three workers fill two cores. WORKERS=0 shows prints.
+WORKERS ?= 3
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest -n $(WORKERS) --dist worksteal $(ARGS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
