@@ -56,6 +56,10 @@ def format_size(size: float) -> str:
     return f"{size:.0f} B"
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 @dataclass(frozen=True)
 class Period:
     """A stretch of time or a number of requests: exactly one of the two is set."""

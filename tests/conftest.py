@@ -1,3 +1,4 @@
+import asyncio
 import sys
 from contextlib import AsyncExitStack
 
@@ -78,6 +79,12 @@ def run(capsys):
         return status, *capsys.readouterr()
 
     return command
+
+
+@pytest.fixture
+def command(run):
+    """As `run`, for a command that talks to cells on the test's own loop."""
+    return lambda *words: asyncio.to_thread(run, *words)
 
 
 @pytest.fixture

@@ -23,7 +23,7 @@ from edgeproxy.cell.plan_sharing import PlanSharing
 from edgeproxy.cell.policy import start_policy
 from edgeproxy.cell.ports import address_of, listen_on, serve_app
 from edgeproxy.cell.reloading import awaiting_restart, on_open_ports, prepare
-from edgeproxy.cell.reporting import route_statuses, sibling_statuses, store_status, summary_of
+from edgeproxy.cell.reporting import route_statuses, sibling_statuses, store_status
 from edgeproxy.cell.rounds import PlanningRounds
 from edgeproxy.config import Config
 from edgeproxy.errors import UserError, describe_os_error
@@ -32,6 +32,7 @@ from edgeproxy.group.port import ClusterPort
 from edgeproxy.observe import status
 from edgeproxy.observe.access_log import AccessLog
 from edgeproxy.observe.admin import make_admin_app
+from edgeproxy.observe.recent import Recorder
 from edgeproxy.observe.stats import Stats
 from edgeproxy.operate.access import Doorkeeper
 from edgeproxy.operate.api import Api
@@ -58,6 +59,7 @@ from edgeproxy.server.listener import Listener
 from edgeproxy.store.directory import POLICY_STATE
 from edgeproxy.store.purge_journal import PurgeJournal
 from edgeproxy.store.store import Store
+from edgeproxy.survey.survey import Survey
 from edgeproxy.units import Address
 
 log = logging.getLogger(__name__)
@@ -162,6 +164,7 @@ class Cell:
         guard = self._doorkeeper.guard
         admin_app = make_admin_app(self.stats, self.status, membership.fleet_status, guard)
         self._api.add_to(admin_app)
+        self._survey.add_to(admin_app)
         runner = await serve_app(admin_app, admin)
         stops.push_async_callback(runner.cleanup)
         if cluster is not None:
@@ -177,6 +180,7 @@ class Cell:
         stops.push_async_callback(self._listener.drain, config.drain_timeout)
         run_until(stops, "keeping to the policy's limits", self._limiter.run())
         run_until(stops, "fetching ahead", self._mover.run())
+        run_until(stops, "recording traffic", self.recorder.run())
         if policy.plans:
             run_until(stops, "planning", self.rounds.run())
         self.ready = True
@@ -233,7 +237,12 @@ class Cell:
         )
         spreader = Spreader(purger, router, group, config.group, self._fleet_purges)
         self._api = Api(spreader, Prefetcher(finder, router, jobs, stats), jobs)
+        self.recorder = Recorder(stats)
+        self._survey = Survey(
+            config, group, store, router, demand, self.recorder, self.status, clock
+        )
         calls = answerers(group, finder, self.holdings, group_purges, self._summarise)
+        calls |= self._survey.answerers
         return ClusterPort(group.link, calls, ItemService(finder, router, demand, hop).frames)
 
     def _listen(self, address: Address, flag: str) -> socket.socket:
@@ -247,7 +256,7 @@ class Cell:
             raise UserError(f"cannot make a temporary directory: {why}; give --cache-dir") from None
 
     def _summarise(self) -> status.CellSummary:
-        return summary_of(self.status())
+        return status.summary_of(self.status())
 
     def status(self) -> status.CellStatus:
         registry = self._membership.registry

@@ -60,10 +60,14 @@ class Holdings:
     async def report(self, max_items: int) -> bytes:
         """End the period, and say what was asked for most in it."""
         self.period_began = monotonic()
-        tally = most_wanted(self._demand.take(), max_items)
+        forgotten, counted = self._demand.forgotten, self._demand.take()
+        tally = most_wanted(counted, max_items)
         held = [all(map(self._store.holds, names)) async for names in _items_of(list(tally))]
         capacity = plannable_bytes(self._store.retention.capacity, LARGEST_USUAL_FOOTPRINT)
         report = Report.of(self._me.name, capacity, self._in_force.plan.version, tally, held)
+        report.unlisted = forgotten
+        if tally is not counted:
+            report.unlisted += sum(count for count, _ in counted.values()) - sum(report.counts)
         report.sibling_delay = self._stats.sibling_delay.value
         report.origin_delay = self._stats.origin_delay.value
         return messages.encode(report)
@@ -94,6 +98,7 @@ class Holdings:
 
     def status(self) -> PlanStatus:
         plan = self._in_force.plan
+        outlook = plan.outlook
         return PlanStatus(
             version=plan.version,
             planner=plan.planner,
@@ -103,6 +108,8 @@ class Holdings:
             items=self._planned_items,
             moved_bytes=dict(self._stats.moved_bytes),
             figures=[FigureStatus(each.name, each.of, each.value) for each in plan.figures],
+            predicted={"own": outlook.own, "sibling": outlook.sibling} if outlook else {},
+            copies=outlook.copies if outlook else {},
         )
 
 

@@ -17,7 +17,7 @@ from edgeproxy.group import messages
 from edgeproxy.group.auth import Keyring
 from edgeproxy.group.discovery import Pacer, Roster, follow_name
 from edgeproxy.group.members import Group
-from edgeproxy.group.messages import Hello, MalformedMessage
+from edgeproxy.group.messages import Hello
 from edgeproxy.group.sibling import Link
 from edgeproxy.group.trust import Trust
 from edgeproxy.observe.stats import Stats
@@ -28,6 +28,7 @@ from edgeproxy.routing.tls import MutualTls
 from edgeproxy.server.parsing import Refusal
 from edgeproxy.store.directory import MEMBERS
 from edgeproxy.store.store import Store
+from edgeproxy.survey.asking import ask_live
 from edgeproxy.units import Address, parse_address
 
 log = logging.getLogger(__name__)
@@ -98,13 +99,9 @@ class Membership:
                 raise Refusal(503, str(error)) from None
         own, siblings = self._summarise(), self.group.siblings
         own.address = str(self._config.cluster or "")
-        live = [each for each in siblings if each.up]
-        answers = await self.group.call_each(live, messages.SUMMARY, b"")
+        answers = await ask_live(self.group, messages.SUMMARY, b"", CellSummary)
         cells = {each: CellSummary(group=own.group, name=each.label, up=False) for each in siblings}
-        for sibling, answer in zip(live, answers, strict=True):
-            with suppress(MalformedMessage):
-                if isinstance(answer, bytes):
-                    cells[sibling] = messages.decode(answer, CellSummary)
+        cells |= answers
         for sibling, cell in cells.items():
             cell.address = str(sibling.address)
         return FleetStatus(None, sorted([own, *cells.values()], key=lambda cell: cell.name))

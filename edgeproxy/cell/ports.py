@@ -11,6 +11,8 @@ from edgeproxy.units import Address
 
 IDLE_SECONDS = 75
 SHUTDOWN_SECONDS = 1
+LONGEST_REQUEST_LINE = 65536
+"""Room for a viewer's longest target, percent-encoded in a query."""
 
 
 def listen_on(address: Address, flag: str) -> socket.socket:
@@ -37,6 +39,7 @@ async def serve_app(
     runner = web.AppRunner(
         app,
         access_log=None,
+        max_line_size=LONGEST_REQUEST_LINE,
         auto_decompress=False,
         handler_cancellation=True,
         keepalive_timeout=IDLE_SECONDS,

@@ -14,7 +14,7 @@ from edgeproxy.errors import UserError
 COMMANDS = {
     "serve": "run one cell: a caching proxy in front of an origin",
     "check-config": "check a configuration without starting a cell",
-    "status": "show a running cell, its group and its fleet",
+    "status": "show a running cell, its group and its fleet, or explain a URL",
     "purge": "remove content from a cell, its group and its fleet, or make it stale",
     "prefetch": "have a running cell fetch URLs, or all that an HLS or DASH manifest names",
     "policies": "list the installed policies, with their options",

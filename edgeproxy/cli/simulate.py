@@ -12,7 +12,7 @@ import msgspec
 
 from edgeproxy.cli import simulate_flags
 from edgeproxy.cli.progress import ProgressBar
-from edgeproxy.cli.tables import table
+from edgeproxy.cli.tables import print_text, table
 from edgeproxy.config.sources import MAX_CELLS
 from edgeproxy.errors import UserError, describe_os_error, printable
 from edgeproxy.observe.logs import start_logging
@@ -24,6 +24,7 @@ from edgeproxy.simulate.results import Study
 from edgeproxy.simulate.study import run_study
 from edgeproxy.simulate.terms import Layout, Terms, default_period
 from edgeproxy.simulate.trace import Trace
+from edgeproxy.units import counted
 
 SIZES_AROUND_ONE = (Fraction(1, 4), Fraction(1, 2), 1, 2, 4)
 """A page says how large a cell should be, which one size cannot show."""
@@ -52,8 +53,7 @@ def run(arguments: argparse.Namespace) -> int:
     shown = study.within(asked)
     text = json.dumps(msgspec.to_builtins(shown)) if arguments.json else "\n\n".join(_tables(shown))
     try:
-        encoding = sys.stdout.encoding
-        print(text.encode(encoding, "backslashreplace").decode(encoding))
+        print_text(text)
     finally:
         if arguments.html:
             _write(arguments.html, render_page(study, asked))
@@ -98,7 +98,7 @@ def _layouts(arguments: argparse.Namespace, trace: Trace) -> tuple[list[Layout],
 def _say_what_was_read(trace: Trace) -> None:
     lines = list(trace.notes)
     for each in trace.skipped:
-        lines.append(f"{words.counted(each.lines, 'line')} skipped: {each.reason}")
+        lines.append(f"{counted(each.lines, 'line')} skipped: {each.reason}")
         lines.append(f"  first at {each.place}: {each.example}")
     for line in lines:
         print(printable(line), file=sys.stderr)
@@ -106,7 +106,7 @@ def _say_what_was_read(trace: Trace) -> None:
 
 def _tables(study: Study) -> Iterator[str]:
     skipped = sum(each.lines for each in study.trace.skipped)
-    left_out = [f"{words.counted(skipped, 'line')} skipped."] if skipped else []
+    left_out = [f"{counted(skipped, 'line')} skipped."] if skipped else []
     yield "\n".join([*words.describe_trace(study), *left_out])
     for layout, scores in words.by_layout([*study.results, *study.hindsight]).items():
         rows = [words.COLUMNS, *map(words.row_of, scores)]

@@ -4,25 +4,38 @@ import argparse
 import asyncio
 import os
 import sys
+from contextlib import suppress
 from itertools import groupby
+from urllib.parse import quote
 
 import msgspec
 
 from edgeproxy.cli.remote import RemoteCell
-from edgeproxy.cli.tables import table
+from edgeproxy.cli.status_views import explanation_paragraphs, group_paragraphs, map_paragraphs
+from edgeproxy.cli.tables import print_text, table
 from edgeproxy.config import Config
+from edgeproxy.config.route_values import as_sent
 from edgeproxy.config.sources import add_admin_flags, add_registry_flags, load_access
 from edgeproxy.errors import UserError, did_you_mean, printable
 from edgeproxy.fleet.registry import Registry, RegistryError
 from edgeproxy.observe.status import CellStatus, CellSummary, FleetStatus
+from edgeproxy.observe.views import Explanation, GroupView, ItemMap
+from edgeproxy.observe.words import state_of
+from edgeproxy.operate.orders import parse_url
 from edgeproxy.units import format_size
 
 MAX_CELLS_LISTED = 250
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "url",
+        nargs="?",
+        metavar="URL",
+        help="explain this path or URL instead: its key, who holds it, and why",
+    )
     parser.add_argument("--group", metavar="NAME", help="show only this group")
-    parser.add_argument("--json", action="store_true", help="print the cell and the fleet as JSON")
+    parser.add_argument("--json", action="store_true", help="print JSON")
     add_admin_flags(parser)
     add_registry_flags(parser)
     parser.epilog = (
@@ -32,7 +45,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    cell, fleet, problem = None, None, ""
+    if arguments.url is not None:
+        return _explain(arguments)
+    cell, fleet, view, item_map, problem = None, None, None, None, ""
     if arguments.registry:
         fleet = asyncio.run(_from_registry(load_access(arguments, os.environ)))
     else:
@@ -42,17 +57,40 @@ def run(arguments: argparse.Namespace) -> int:
             fleet = remote.call("GET", "fleet", FleetStatus)
         except UserError as error:
             problem = str(error)
+        if arguments.group in (None, cell.group):
+            with suppress(UserError):  # An older release has neither.
+                view = remote.call("GET", "group", GroupView)
+                item_map = remote.call("GET", "map", ItemMap)
     if fleet is not None and arguments.group is not None:
         fleet.cells = _only_group(fleet.cells, arguments.group)
     if arguments.json:
-        print(msgspec.json.encode({"cell": cell, "fleet": fleet}).decode())
+        shown = {"cell": cell, "fleet": fleet, "group": view, "map": item_map}
+        print(msgspec.json.encode(shown).decode())
     else:
         parts = [_headline(cell)] if cell else []
         parts += _fleet_tables(fleet) if fleet else [_siblings_table(cell)] if cell else []
-        print("\n\n".join(parts))
+        parts += group_paragraphs(view) if view else []
+        parts += map_paragraphs(item_map) if item_map else []
+        print_text("\n\n".join(parts))
     if fleet is None:
         print(f"the fleet cannot be shown: {problem}", file=sys.stderr)
     return 0 if fleet and all(each.up and not each.cut_off for each in fleet.cells) else 1
+
+
+def _explain(arguments: argparse.Namespace) -> int:
+    if arguments.registry or arguments.group:
+        raise UserError("a URL is explained by one cell for its own group: name it with --admin")
+    try:
+        parse_url(arguments.url)
+    except ValueError as error:
+        raise UserError(str(error)) from None
+    route = f"explain?url={quote(as_sent(arguments.url.strip()))}"
+    explanation = RemoteCell(arguments).call("GET", route, Explanation)
+    if arguments.json:
+        print(msgspec.json.encode(explanation).decode())
+    else:
+        print_text("\n\n".join(explanation_paragraphs(explanation)))
+    return 0
 
 
 async def _from_registry(access: Config) -> FleetStatus:
@@ -102,10 +140,9 @@ def _fleet_tables(fleet: FleetStatus) -> list[str]:
 
 
 def _row(cell: CellSummary) -> tuple[str, ...]:
+    state = state_of(cell)
     if not cell.up:
-        state = f"silent for {cell.silent_seconds} s" if cell.silent_seconds else "down"
         return (cell.group, cell.name, cell.address, state, *[""] * 8)
-    state = "cut off" if cell.cut_off else "planner" if cell.planner == cell.name else "up"
     counts = (str(cell.siblings_up), str(cell.plan_version))
     return (cell.group, cell.name, cell.address, state, cell.version, *counts, *_totals([cell]))
 

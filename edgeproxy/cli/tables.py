@@ -1,8 +1,15 @@
 """Text for a terminal."""
 
+import sys
 from collections.abc import Sequence
 
 from edgeproxy.errors import printable
+
+
+def print_text(text: str) -> None:
+    """What the terminal's encoding lacks is spelt out."""
+    encoding = sys.stdout.encoding
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
 def table(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> str:

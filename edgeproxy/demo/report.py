@@ -7,8 +7,8 @@ import sys
 from collections.abc import Sequence
 
 from edgeproxy.demo.cells import Cell
-from edgeproxy.demo.tally import SOURCES, Tally
-from edgeproxy.observe.outcome import Outcome
+from edgeproxy.demo.tally import Tally
+from edgeproxy.observe.outcome import SOURCES, Outcome
 
 _BAR_WIDTH = 20
 _MARKS = {"own": "#", "sibling": "+", "origin": "."}

@@ -67,6 +67,7 @@ class GeneratedVideos:
             "",
             *cell_table(cells, "/"),
             "",
+            _watching(first),
             "Open a cell's URL in a browser to play its videos, or try:",
             f"  ffplay http://{first.listen}{master_path(1)}",
             f"  curl -s -o /dev/null -D - http://{first.listen}{mp4_path(1)}",
@@ -82,6 +83,10 @@ class GeneratedVideos:
         self._next_shift = elapsed + self._SHIFT_EVERY
         risen = ", ".join(map(str, self._taste.shift()))
         return f"popularity shifts: titles {risen} are the new favourites"
+
+
+def _watching(cell: Cell) -> str:
+    return f"Watch the group, and what it holds where, at http://{cell.admin}/"
 
 
 def parse_path(text: str) -> str:
@@ -135,6 +140,7 @@ class OwnServer:
             "",
             *cell_table(cells, self._path_to_try),
             "",
+            _watching(cells[0]),
             "Play or fetch something through one cell, then again, then through another. Try:",
             "  curl -s -o /dev/null -D - "
             + shlex.quote(f"http://{cells[0].listen}{self._path_to_try}"),

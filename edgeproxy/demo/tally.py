@@ -10,14 +10,7 @@ from typing import Any
 import aiohttp
 
 from edgeproxy.demo.cells import Cell
-from edgeproxy.observe.outcome import Outcome
-
-# Any wait for a fetch counts against the origin, so the group is never flattered.
-SOURCES = {
-    "own": (Outcome.HIT, Outcome.STALE, Outcome.PREFLIGHT),
-    "sibling": (Outcome.SIBLING,),
-    "origin": (Outcome.ORIGIN, Outcome.COLLAPSED, Outcome.REVALIDATED, Outcome.PASS),
-}
+from edgeproxy.observe.outcome import SOURCES
 
 
 @dataclass

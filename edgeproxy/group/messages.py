@@ -29,6 +29,10 @@ REPORT = "report"
 PLAN = "plan"
 LATEST_PLAN = "latest-plan"
 SUMMARY = "summary"
+VITALS = "vitals"
+WANTED = "wanted"
+STANDINGS = "standings"
+TESTIMONY = "testimony"
 
 PURPOSES = {
     HELLO: "probe",

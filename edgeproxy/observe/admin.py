@@ -1,4 +1,4 @@
-"""The routes of the admin port that only read."""
+"""The admin port, with its routes for metrics, health and status."""
 
 from collections.abc import Awaitable, Callable
 
@@ -8,7 +8,6 @@ from aiohttp.typedefs import Middleware
 from prometheus_client.aiohttp import make_aiohttp_handler
 
 from edgeproxy.observe.metrics import make_registry
-from edgeproxy.observe.page import render_page
 from edgeproxy.observe.stats import Stats
 from edgeproxy.observe.status import CellStatus, FleetStatus
 
@@ -24,10 +23,6 @@ def make_admin_app(
     fleet: Callable[[], Awaitable[FleetStatus]],
     guard: Middleware,
 ) -> web.Application:
-    async def page(_: web.Request) -> web.Response:
-        policy = {"Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'"}
-        return web.Response(text=render_page(status()), content_type="text/html", headers=policy)
-
     async def status_json(_: web.Request) -> web.Response:
         return json_answer(status())
 
@@ -43,7 +38,6 @@ def make_admin_app(
         return web.Response(status=503, text="starting or stopping\n")
 
     app = web.Application(middlewares=[guard])
-    app.router.add_get("/", page)
     app.router.add_get("/api/v1/status", status_json)
     app.router.add_get("/api/v1/fleet", fleet_json)
     app.router.add_get("/healthz", alive)

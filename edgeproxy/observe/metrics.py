@@ -15,7 +15,7 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
-from edgeproxy.observe.stats import DELAY_BUCKETS, Stats
+from edgeproxy.observe.stats import DELAY_BUCKETS, OutcomeStats, Stats
 from edgeproxy.observe.status import CellStatus, PlanStatus
 
 Labels = TypeVar("Labels", bound=tuple[str, ...])
@@ -53,6 +53,16 @@ def _gauges(name: str, meaning: str, labels: list[str], values: Mapping[Labels, 
     return family
 
 
+def _histograms(
+    name: str, meaning: str, labels: list[str], values: Mapping[Labels, OutcomeStats]
+) -> Metric:
+    family = HistogramMetricFamily(f"edgeproxy_{name}", meaning, labels=labels)
+    for keys, each in values.items():
+        buckets = list(zip(_BOUNDS, accumulate(each.buckets), strict=True))
+        family.add_metric(keys, buckets, each.delay_sum)
+    return family
+
+
 class _CellCollector(Collector):
     def __init__(self, stats: Stats, status: Callable[[], CellStatus]) -> None:
         self._stats = stats
@@ -75,15 +85,12 @@ class _CellCollector(Collector):
         sent = {outcome: each.bytes for outcome, each in status.outcomes.items()}
         yield _counters("requests", "Viewers' requests answered.", "outcome", requests)
         yield _counters("response_bytes", "Body bytes sent to viewers.", "outcome", sent)
-        delays = HistogramMetricFamily(
-            "edgeproxy_first_byte_seconds",
+        yield _histograms(
+            "first_byte_seconds",
             "From a request's arrival to the first byte of its response.",
-            labels=["outcome"],
+            ["outcome"],
+            {(outcome.value,): each for outcome, each in self._stats.outcomes.items()},
         )
-        for outcome, each in self._stats.outcomes.items():
-            buckets = list(zip(_BOUNDS, accumulate(each.buckets), strict=True))
-            delays.add_metric([outcome.value], buckets, each.delay_sum)
-        yield delays
         yield _counter("cut_responses", "Responses whose source failed.", self._stats.cut_responses)
         yield _gauge("viewer_connections", "Open viewer connections.", status.connections)
 
@@ -149,6 +156,7 @@ class _CellCollector(Collector):
             "prefetch_bytes", "Bytes that prefetches went through.", stats.prefetched_bytes
         )
         yield _gauge("tasks", "Tasks on the event loop.", len(asyncio.all_tasks()))
+        yield _histograms("loop_lag_seconds", "How late timers fire.", [], {(): stats.loop_lag})
         yield _counters("config_reloads", "Reloads on SIGHUP.", "result", stats.reloads)
         yield _counter("access_log_dropped", "Lines that were lost.", stats.unlogged_requests)
 
@@ -162,5 +170,11 @@ class _CellCollector(Collector):
         yield _gauge("plan_items", "Items that it gives this cell.", plan.items)
         yield _counters("plan_moved_bytes", "Bytes fetched for plans.", "source", plan.moved_bytes)
         yield _counters("plan_failures", "Plans that failed.", "reason", self._stats.plan_failures)
+        made = {(plan.policy, plan.planner): 1} if plan.version else {}
+        yield _gauges("plan_info", "What made the plan in force.", ["policy", "planner"], made)
+        shares = {(source,): share for source, share in plan.predicted.items()}
+        yield _gauges("plan_predicted_hit_ratio", "Of requests, by the plan.", ["source"], shares)
+        copies = {(spread,): items for spread, items in plan.copies.items()}
+        yield _gauges("plan_copies", "Counted items, by how widely held.", ["held"], copies)
         figures = {(figure.name, figure.of): figure.value for figure in plan.figures}
         yield _gauges("plan_figure", "The policy's own figures.", ["figure", "of"], figures)

@@ -24,6 +24,13 @@ class Outcome(StrEnum):
     """An error of the cell's own making: a refused request, or no answer from the origin."""
 
 
+# Any wait for a fetch counts against the origin, so the group is never flattered.
+SOURCES = {
+    "own": (Outcome.HIT, Outcome.STALE, Outcome.PREFLIGHT),
+    "sibling": (Outcome.SIBLING,),
+    "origin": (Outcome.ORIGIN, Outcome.COLLAPSED, Outcome.REVALIDATED, Outcome.PASS),
+}
+
 _PARAMETERS = {
     Outcome.HIT: "hit; ",
     Outcome.SIBLING: "fwd=miss; ",

@@ -45,6 +45,7 @@ class RecentMean:
 class Stats:
     def __init__(self) -> None:
         self.outcomes = {outcome: OutcomeStats() for outcome in Outcome}
+        self.loop_lag = OutcomeStats()
         self.cut_responses = 0
         self.origin_requests = 0
         self.origin_bytes = 0

@@ -2,6 +2,8 @@
 
 from msgspec import Struct
 
+from edgeproxy.observe.outcome import Outcome
+
 
 class OutcomeStatus(Struct):
     requests: int
@@ -39,6 +41,9 @@ class PlanStatus(Struct):
     items: int
     moved_bytes: dict[str, int]
     figures: list[FigureStatus]
+    predicted: dict[str, float] = {}
+    """The shares of requests that own and sibling hits should have."""
+    copies: dict[str, int] = {}
 
 
 class OriginStatus(Struct):
@@ -107,3 +112,21 @@ class CellSummary(Struct, kw_only=True):
 class FleetStatus(Struct):
     registry: str | None
     cells: list[CellSummary]
+
+
+def summary_of(status: CellStatus) -> CellSummary:
+    return CellSummary(
+        group=status.group,
+        name=status.name,
+        version=status.version,
+        cut_off=status.cut_off,
+        planner=status.planner,
+        plan_version=status.plan.version,
+        siblings_up=sum(each.up for each in status.siblings),
+        items=status.store.items,
+        bytes=status.store.bytes,
+        capacity_bytes=status.store.capacity_bytes,
+        requests=sum(each.requests for each in status.outcomes.values()),
+        hits=status.outcomes[Outcome.HIT].requests,
+        sibling_hits=status.outcomes[Outcome.SIBLING].requests,
+    )

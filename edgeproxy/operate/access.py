@@ -11,7 +11,9 @@ from edgeproxy.server.parsing import Refusal
 from edgeproxy.units import Address
 
 OPEN_ROUTES = frozenset(("/metrics", "/healthz", "/readyz"))
-READING_ROUTES = frozenset(("/", "/api/v1/status", "/api/v1/fleet"))
+READING_ROUTES = frozenset(
+    ("/", *(f"/api/v1/{name}" for name in ("status", "fleet", "group", "map", "explain")))
+)
 """Any other is an operator's, whether or not it exists."""
 
 _SIGNS_OF_A_PROXY = ("Via", "Forwarded", "X-Forwarded-For")

@@ -6,6 +6,7 @@ from itertools import accumulate
 MAX_KEY_BYTES = 2048
 """An item with a longer key is cached, but not planned."""
 _KEY_BYTES_AN_ITEM = 256
+_UNSEEN = [0, 0]
 
 Tally = dict[bytes, list[int]]
 """For each item key: its count and its size."""
@@ -31,6 +32,9 @@ class DemandCounter:
         self._max_key_bytes = _key_bytes_for(max_items)
         self._tally: Tally = {}
         self._key_bytes = 0
+        self._last: Tally = {}
+        self.forgotten = 0
+        """Requests of this period whose items made way."""
 
     def count(self, key: bytes, size: int, requests: int = 1) -> None:
         """With no requests, the item is only mentioned, so that the planner learns who has it."""
@@ -47,10 +51,22 @@ class DemandCounter:
     def take(self) -> Tally:
         """End the period."""
         tally, self._tally, self._key_bytes = self._tally, {}, 0
+        self._last, self.forgotten = tally or self._last, 0
         return tally
+
+    def recent_keys(self) -> list[bytes]:
+        """Of this period and the last that had requests. A key may come twice."""
+        return [*self._tally, *self._last]
+
+    def lately(self, key: bytes) -> tuple[int, int]:
+        """The item's requests in those periods, and its size."""
+        now, then = self._tally.get(key, _UNSEEN), self._last.get(key, _UNSEEN)
+        return now[0] + then[0], now[1] or then[1]
 
     def _forget_the_rarer_half(self) -> None:
         # Among equal counts the older go, which gives a newcomer time to be asked for again.
         ranked = sorted(self._tally.items(), key=lambda pair: pair[1][0])
-        self._tally = dict(ranked[(len(ranked) + 1) // 2 :])
+        rarer = (len(ranked) + 1) // 2
+        self.forgotten += sum(count for _, (count, _) in ranked[:rarer])
+        self._tally = dict(ranked[rarer:])
         self._key_bytes = sum(map(len, self._tally))

@@ -24,6 +24,8 @@ class Report(msgspec.Struct, kw_only=True):
     held: list[bool]
     sibling_delay: float | None = None
     origin_delay: float | None = None
+    unlisted: Count = 0
+    """Requests for the items that the lists had no room for."""
 
     def __post_init__(self) -> None:
         if not len(self.keys) == len(self.counts) == len(self.sizes) == len(self.held):
@@ -51,6 +53,14 @@ class Figure(msgspec.Struct, array_like=True):
     value: float
 
 
+class Outlook(msgspec.Struct, kw_only=True):
+    own: float
+    """The share of requests that should be answered from the viewer's own cell."""
+    sibling: float
+    copies: dict[str, int]
+    """Of the items that are planned or were just asked for: how many are to be held how widely."""
+
+
 class Plan(msgspec.Struct, kw_only=True):
     """Items, most wanted first. A byte in `holders` or `sources` is a place in `cells`."""
 
@@ -70,6 +80,7 @@ class Plan(msgspec.Struct, kw_only=True):
     """For each object that is placed whole: its first slice's key, and its place in `keys`."""
     figures: list[Figure] = []
     limits: Limits = msgspec.field(default_factory=Limits)
+    outlook: Outlook | None = None
 
     def __post_init__(self) -> None:
         if not len(self.keys) == len(self.holders) == len(self.sources):

@@ -7,9 +7,11 @@ from edgeproxy import plugin
 from edgeproxy.placement.abilities import InvalidPlacement, check_limits
 from edgeproxy.placement.delays import Delays
 from edgeproxy.placement.history import DemandHistory
+from edgeproxy.placement.outlook import outlook_of
 from edgeproxy.placement.plan import Figure, Plan, Report
 from edgeproxy.plugin import (
     CellDemand,
+    KeepingPolicy,
     Placement,
     Policy,
     Problem,
@@ -68,9 +70,20 @@ class Planner:
             sources=[bytes(sources.get(item, b"")) for item in placed],
             figures=list(islice(_figures(result.report), MAX_FIGURES)),
             limits=result.limits,
+            outlook=outlook_of(
+                problem,
+                result,
+                keeps_held=isinstance(self._policy, KeepingPolicy),
+                known=self._known_share(reports),
+            ),
         )
         plan.fill_in_look_ups()
         return plan
+
+    def _known_share(self, reports: Sequence[Report]) -> float:
+        """Of the period's requests, those for items that the problem lists."""
+        listed = float(self._history.latest_rates.sum()) * self._history.seconds
+        return min(listed / sum(sum(each.counts) + each.unlisted for each in reports), 1)
 
     def _held_by(self, report: Report, in_force: Plan) -> list[int]:
         """What the cell was last given, as corrected by what it says that it holds."""

@@ -20,8 +20,9 @@ from edgeproxy.rules.ranges import (
     is_slice,
     slice_range,
 )
+from edgeproxy.rules.reasons import Reason
 from edgeproxy.rules.request import SELECTORS
-from edgeproxy.rules.storing import Fetch, describe, refresh
+from edgeproxy.rules.storing import Described, Fetch, describe, refresh
 from edgeproxy.rules.validation import conditions_for, confirms
 from edgeproxy.store.item import Item
 from edgeproxy.store.store import Store
@@ -62,11 +63,17 @@ class OriginFetcher:
             return await self.open(replace(want, fields=want.fields.unconditional()), None)
         holds_copy = stale is not None or want.version is not None
         if holds_copy and response.status in ERROR_STATUSES:
+            self._store.note_fate(want.resource, Reason.ORIGIN_FAILED, response.status)
             return response
         if response.status != 206:
             source = self._whole(fetch, response, range_failed=ranged)
-        if source is not None:
-            source.head.storable = want.to.route.keeps(source.head, 0)
+        if source is None:
+            unusable = Reason.PART if response.status == 206 else Reason.TOO_LONG
+            self._store.note_fate(want.resource, unusable, response.status)
+        else:
+            if source.head.storable and not want.to.route.keeps(source.head, 0):
+                source.head.storable = False
+                self._store.note_fate(want.resource, Reason.TOO_LONG, response.status)
             if source.head.storable or source.head.version == want.version:
                 return source
         if stale is not None and response.status in _REPLACING_STATUSES:
@@ -87,7 +94,7 @@ class OriginFetcher:
         return fetch, response
 
     def _revalidated(self, stale: Item, fetch: Fetch, response: Relay) -> Source:
-        head, personal = refresh(stale.head, fetch, response.fields)
+        head, personal = self._noted(fetch, refresh(stale.head, fetch, response.fields))
         if not head.storable:
             self._drop_unless_personal(stale, fetch)
         # What is validated at every use gains nothing from being written at every use.
@@ -95,6 +102,12 @@ class OriginFetcher:
         index = stale.name.slice_index
         body = _HeldBody(stale.body)
         return Source(head, personal, Outcome.REVALIDATED, body, index, index + 1, changed)
+
+    def _noted(self, fetch: Fetch, described: Described) -> tuple[Head, list[Pair]]:
+        head, personal, obstacle = described
+        if obstacle is not None:
+            self._store.note_fate(fetch.resource, obstacle, head.status)
+        return head, personal
 
     def _drop_unless_personal(self, stale: Item, fetch: Fetch) -> None:
         if not fetch.request.authorized:
@@ -105,7 +118,7 @@ class OriginFetcher:
         if span is None or not is_slice(span, index) or span.length > MAX_OBJECT_BYTES:
             return None
         fields = Fields([*response.fields.without(_PART_FIELDS), (b"Accept-Ranges", b"bytes")])
-        head, personal = describe(fetch, 200, b"OK", fields, span.length)
+        head, personal = self._noted(fetch, describe(fetch, 200, b"OK", fields, span.length))
         if not head.strong and span.stop - span.start < span.length:
             return None
         return Source(head, personal, Outcome.ORIGIN, response.body, index, index + 1)
@@ -114,7 +127,7 @@ class OriginFetcher:
         status, reason, fields, length, body = response[:5]
         if (length or 0) > MAX_OBJECT_BYTES:
             return None
-        head, personal = describe(fetch, status, reason, fields, length)
+        head, personal = self._noted(fetch, describe(fetch, status, reason, fields, length))
         head.sliceable &= not range_failed
         return Source(head, personal, Outcome.ORIGIN, body, 0, self._end_slice(head))
 

@@ -22,6 +22,7 @@ from edgeproxy.routing.origins import Hop
 from edgeproxy.routing.route import Destination
 from edgeproxy.routing.router import Router, check_signature
 from edgeproxy.rules.ranges import MAX_RANGES
+from edgeproxy.rules.reasons import Reason
 from edgeproxy.server.exchange import Exchange, head_end
 from edgeproxy.server.parsing import Refusal
 from edgeproxy.server.stream import ViewerLeft
@@ -102,13 +103,20 @@ class ProxyHandler:
         method, envelope = reply.exchange.method, reply.exchange.envelope
         request = envelope.fields
         index = request.first_slice(method)
-        if index is None or envelope.has_more or to.route.settings.bypass:
+        if to.route.settings.bypass:
+            return None
+        if index is None or envelope.has_more:
+            if method == b"GET":
+                self._finder.store.note_fate(to.resource, Reason.REQUEST)
             return None
         ranged = method == b"GET" and request.byte_range is not None
         want = Want(to, request, index, ranged=ranged, on_interim=reply.pass_interim)
         # A range of something uncacheable is better forwarded than widened to a slice.
         no_fill = method == b"HEAD" or (want.ranged and self._finder.is_uncacheable(want))
         if no_fill or request.only_if_cached or self._finder.transfers.full:
+            if method == b"HEAD" or self._finder.transfers.full:
+                reason = Reason.HEAD if method == b"HEAD" else Reason.BUSY
+                self._finder.store.note_first_fate(to.resource, reason)
             return replace(want, use_siblings=False, use_origin=False)
         return want
 

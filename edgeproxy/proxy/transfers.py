@@ -11,6 +11,7 @@ from edgeproxy.proxy.transfer import Source, Transfer
 from edgeproxy.proxy.want import Unavailable
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.purging import Purge
+from edgeproxy.rules.reasons import Reason
 from edgeproxy.store.store import Store
 from edgeproxy.upstream.connection import UpstreamError
 from edgeproxy.upstream.relay import Relay
@@ -97,6 +98,8 @@ class Transfers:
                 opened.body.close()
         except (UpstreamError, Unavailable) as error:
             failure = error
+            if not transfer.via_sibling:
+                self._store.note_fate(resource, Reason.ORIGIN_FAILED)
         except asyncio.CancelledError:
             failure = UpstreamError("was left, as the cell is stopping")
             raise

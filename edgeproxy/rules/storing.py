@@ -18,6 +18,7 @@ from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import variant_of
 from edgeproxy.rules.lifetimes import SUCCESS_STATUSES, Lifetimes
 from edgeproxy.rules.media import is_manifest
+from edgeproxy.rules.reasons import Reason
 from edgeproxy.rules.request import SELECTORS, RequestFields
 
 HEURISTIC_SHARE = 0.1
@@ -53,6 +54,8 @@ class Described(NamedTuple):
     head: Head
     personal: list[Pair]
     """Fields for the one viewer who caused the fetch."""
+    obstacle: Reason | None
+    """Why it may not be stored."""
 
 
 def describe(
@@ -78,8 +81,9 @@ def describe(
     if configured is not None and configured.forced:
         lifetime, permitted, always_validate = None, True, False
     # A cookie with no word on caching suggests a page made for one person.
-    if configured is not None or status in _HEURISTIC_STATUSES:
-        permitted |= b"set-cookie" not in fields
+    unpermitted = None if permitted else Reason.STATUS
+    if not permitted and (configured is not None or status in _HEURISTIC_STATUSES):
+        unpermitted = Reason.COOKIE if b"set-cookie" in fields else None
     if lifetime is None and configured is not None:
         # The operator's time counts from now, however old the response says that it is.
         lifetime = configured.seconds and age + configured.seconds
@@ -115,10 +119,11 @@ def describe(
         stale_if_error=parse_seconds(directives.get(b"stale-if-error")) or 0,
         stale_if_unreachable=fetch.lifetimes.stale_if_unreachable if outlives_origin else 0,
     )
-    head.storable = (
-        permitted and _may_share(head, directives, fetch.request) and _has_use(head, fields)
-    )
-    return Described(head, fields.only(personal))
+    obstacle = _against_sharing(head, directives, fetch.request) or unpermitted
+    if obstacle is None and not _has_use(head, fields):
+        obstacle = Reason.NO_LIFETIME
+    head.storable = obstacle is None
+    return Described(head, fields.only(personal), obstacle)
 
 
 def refresh(stored: Head, fetch: Fetch, fields: Fields) -> Described:
@@ -126,28 +131,29 @@ def refresh(stored: Head, fetch: Fetch, fields: Fields) -> Described:
     updates = Fields(fields.without(_BODY_FIELDS))
     kept = stored.fields().without({*updates.by_name, b"date"})
     merged = Fields(kept + updates.pairs)
-    head, personal = describe(fetch, stored.status, stored.reason, merged, stored.length)
+    described = describe(fetch, stored.status, stored.reason, merged, stored.length)
+    head = described.head
     head.version, head.strong, head.sliceable = stored.version, stored.strong, stored.sliceable
-    return Described(head, personal)
+    return described
 
 
 def _any(directives: Directives, names: bytes) -> bool:
     return any(name in directives for name in names.split())
 
 
-def _may_share(head: Head, directives: Directives, request: RequestFields) -> bool:
+def _against_sharing(head: Head, directives: Directives, request: RequestFields) -> Reason | None:
     if b"must-understand" in directives:  # Section 5.2.2.3
         if head.status not in _UNDERSTOOD_STATUSES:
-            return False
+            return Reason.STATUS
     elif b"no-store" in directives:
-        return False
-    return not (
-        head.status in _NEVER_STORED_STATUSES
-        or (b"private" in directives and not named_fields(directives, b"private"))
-        or (request.authorized and not head.open_to_authorized)
-        or b"*" in head.vary
-        or len(head.vary) > MAX_VARY_FIELDS
-    )
+        return Reason.NO_STORE
+    if b"private" in directives and not named_fields(directives, b"private"):
+        return Reason.PRIVATE
+    if head.status in _NEVER_STORED_STATUSES:
+        return Reason.STATUS
+    if request.authorized and not head.open_to_authorized:
+        return Reason.AUTHORIZATION
+    return Reason.VARY if b"*" in head.vary or len(head.vary) > MAX_VARY_FIELDS else None
 
 
 def _has_use(head: Head, fields: Fields) -> bool:

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Set
+from collections.abc import Callable, Collection, Iterable, Set
 from functools import partial
 from pathlib import Path
 
@@ -13,9 +13,11 @@ from edgeproxy.placement.homes import Homes
 from edgeproxy.placement.room import Room
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import ItemName
+from edgeproxy.rules.reasons import Reason
 from edgeproxy.store.crowds import Crowds
 from edgeproxy.store.directory import PURGES, Directory, file_name
 from edgeproxy.store.disk import Disk
+from edgeproxy.store.fates import Fates
 from edgeproxy.store.index import Entry, Index, item_id
 from edgeproxy.store.item import Item
 from edgeproxy.store.memory import MemoryTier
@@ -43,6 +45,7 @@ class Store:
         self.owner_of: Callable[[bytes], int] | None = None
         """While there are quotas, whose a resource counts against."""
         self.purges = Purges(self.disk.directory.load(PURGES))
+        self.fates = Fates()
         self._stats = stats
         self._vary: OrderedDict[int, tuple[bytes, ...]] = OrderedDict()
         self._reads: dict[Entry, asyncio.Future[Item]] = {}
@@ -90,6 +93,15 @@ class Store:
     def note_miss(self, name: ItemName, home_slice: int, from_sibling: bool) -> None:
         at_home = self._homes.is_here(name.resource, home_slice)
         self.retention.touch(self.number_of(name), at_home, from_sibling)
+
+    def note_fate(self, resource: bytes, reason: Reason, status: int | None = None) -> None:
+        self.fates.note(self.number_of(ItemName(resource)), reason, status)
+
+    def note_first_fate(self, resource: bytes, reason: Reason) -> None:
+        """For a reason that would hide a better one."""
+        number = self.number_of(ItemName(resource))
+        if self.fates.of(number) is None and self.index.any_slice(number) is None:
+            self.fates.note(number, reason)
 
     async def get(self, name: ItemName) -> Item | None:
         # A copy that a purge is about to reach must not be renewed first, and so escape it.
@@ -173,12 +185,16 @@ class Store:
             self._find_home(item)
             victims = self.retention.offer(number, item.size, item.at_home, owner, expected)
             if victims is None:
+                self.fates.note(number, Reason.DECLINED)
                 self.disk.delete(doomed)
                 if item.name.slice_index:
                     self._passing.add(item, self.purges.latest)
                 return
             self._stats.evictions += len(victims)
-            doomed += map(self._unlist, victims)
+            for victim in victims:
+                self.fates.note(victim, Reason.EVICTED)
+                doomed.append(self._unlist(victim))
+        self.fates.note(number, Reason.STORED)
         if expected:
             self.retention.shield(number)
         entry = Entry(item.head.version, item.size, item, self.purges.latest)
@@ -198,7 +214,7 @@ class Store:
             each.purged += 1
         is_soft = all(each.purge.soft for each in covering)
         if not is_soft or item.id != self.number_of(item.name):
-            self.delete([item.id])
+            self.delete([item.id], Reason.PURGED)
             return False
         stale = Item(item.name, item.head.stale_from(covering[0].at), item.body)
         stale.head.never_stale |= any(each.purge.strict for each in covering)
@@ -222,7 +238,9 @@ class Store:
         slices = self.index.slices(self.number_of(name))
         self.delete([each for each in slices if self.index.entries[each].version == version])
 
-    def delete(self, numbers: Iterable[int]) -> None:
+    def delete(self, numbers: Collection[int], reason: Reason = Reason.REMOVED) -> None:
+        for number in numbers:
+            self.fates.note(number, reason)
         self.disk.delete(self._remove(numbers))
 
     def follow_plan(self, numbers: Set[int]) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import AbstractAsyncContextManager, nullcontext
 from functools import partial
 
+from edgeproxy.rules.reasons import Reason
 from edgeproxy.store.directory import PURGES
 from edgeproxy.store.index import Entry
 from edgeproxy.store.labels import batches, read_labels
@@ -76,7 +77,7 @@ class Sweeper:
             covering = [] if label is None else store.purges.covering(entry.checked, *label)
             # A file that says nothing is taken for a match.
             if label is None or any(not each.purge.soft for each in covering):
-                store.delete([number])
+                store.delete([number], Reason.PURGED)
                 for each in covering:
                     each.purged += 1
             elif covering:

@@ -41,11 +41,6 @@ async def fleet(start):
     return [*north, *south]
 
 
-@pytest.fixture
-def command(run):
-    return lambda *words: asyncio.to_thread(run, *words)
-
-
 async def registry_is(up, *group):
     await until(lambda: all(cell.status().registry.up == up for cell in group))
 

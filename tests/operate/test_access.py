@@ -14,7 +14,8 @@ LONG = "a secret of sufficient length"
 WITH_TOKEN = f"admin_token = '{TOKEN}'"
 BEARER = {"Authorization": f"Bearer {TOKEN}"}
 PASSWORD = {"Authorization": "Basic " + b64encode(f"anyone:{TOKEN}".encode()).decode()}
-READING = ("/", "/api/v1/status", "/api/v1/fleet")
+READING = ("/", "/?part=map", "/api/v1/explain?url=/a")
+READING += tuple(f"/api/v1/{name}" for name in ("status", "fleet", "group", "map"))
 
 
 @pytest.fixture

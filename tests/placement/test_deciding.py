@@ -12,7 +12,7 @@ from edgeproxy.placement.history import DemandHistory
 from edgeproxy.placement.plan import Plan, Report
 from edgeproxy.placement.planner import Planner
 from edgeproxy.placement.retention import Retention
-from edgeproxy.plugin import Placement, Result
+from edgeproxy.plugin import Limits, Placement, Result
 
 
 def report(cell, counts, held=(), **more):
@@ -136,3 +136,31 @@ def test_a_policy_sees_a_routes_key_with_its_path_first():
     planner = Planner(policy, DemandHistory(1, 10), Delays(0.5, 5))
     planner.plan([report("a", {b"vod.0f@a.test/p?q slice=1": 1}), report("b", {})], 1, Plan())
     assert policy.problem.keys == ("/p?q slice=1 route=vod.0f@a.test",)
+
+
+@pytest.mark.parametrize(
+    ("keeps", "siblings", "unlisted", "own", "sibling", "copies"),
+    [
+        (False, None, 0, 0.7, 0.2, [1, 0, 1, 1]),
+        (False, {"b": ["a"]}, 0, 0.7, 0, [1, 0, 1, 1]),
+        (False, None, 10, 0.35, 0.1, [1, 0, 1, 1]),
+        (True, None, 0, 0.8, 0.2, [1, 0, 2, 0]),
+    ],
+)
+def test_a_plan_predicts_its_hit_ratios(keeps, siblings, unlisted, own, sibling, copies):
+    class Fixed:
+        if keeps:
+            keeper = list
+
+        def plan(self, problem):
+            hot, warm = problem.keys.index("/hot"), problem.keys.index("/warm")
+            placement = Placement.from_cells([[hot], [hot, warm]])
+            return Result(placement=placement, limits=Limits(siblings=siblings))
+
+    reports = [
+        report("a", {b"/hot": 3, b"/warm": 2, b"/cold": 1}, held=[b"/cold"], unlisted=unlisted),
+        report("b", {b"/hot": 3, b"/warm": 1}),
+    ]
+    outlook = Planner(Fixed(), DemandHistory(1, 10), Delays(1, 5)).plan(reports, 2, Plan()).outlook
+    assert (outlook.own, outlook.sibling) == pytest.approx((own, sibling))
+    assert list(outlook.copies.values()) == copies

@@ -83,6 +83,6 @@ names = st.sampled_from(
 @given(st.lists(st.tuples(names, st.lists(words, max_size=6).map(b"".join) | values)))
 def test_any_fields_give_a_sane_lifetime_and_age(pairs):
     fetch = Fetch(b"/", RequestFields(pairs), NOW, NOW, nonce=1)
-    head, _ = describe(fetch, 200, b"OK", Fields(pairs), 10)
+    head = describe(fetch, 200, b"OK", Fields(pairs), 10).head
     assert 0 <= head.lifetime <= MAX_SECONDS
     assert head.born <= NOW

@@ -9,7 +9,7 @@ from edgeproxy.simulate.reporting import advice, words
 from edgeproxy.simulate.reporting.charts import Axis, Line, legend, line_chart, styles_for
 from edgeproxy.simulate.results import Score, Study
 from edgeproxy.simulate.terms import Layout
-from edgeproxy.units import format_size
+from edgeproxy.units import counted, format_size
 
 _STYLE = """
 :root { color-scheme: light dark }
@@ -61,7 +61,7 @@ def render_page(study: Study, asked: Sequence[Layout]) -> str:
         _answer("How large should a cell be?", size, [why]),
         "</div>",
         *_sweeps(study, chosen.layout),
-        f"<h2>What more room buys: {escape(lead)}, {words.counted(chosen.cells, 'cell')}</h2>",
+        f"<h2>What more room buys: {escape(lead)}, {counted(chosen.cells, 'cell')}</h2>",
         _steps(by_capacity),
         *_all_figures(study, chosen.layout),
         *_about_the_trace(study),
@@ -91,7 +91,7 @@ def _sweeps(study: Study, chosen: Layout) -> Iterator[str]:
     counts = list(dict.fromkeys(each.cells for each in study.results))
     everything = [*study.results, *study.hindsight]
     for cells in counts:
-        yield f"<h2>By capacity, with {words.counted(cells, 'cell')}</h2>"
+        yield f"<h2>By capacity, with {counted(cells, 'cell')}</h2>"
         scores = [each for each in everything if each.cells == cells]
         yield _charts(scores, _CAPACITY, lambda each: each.capacity_bytes)
     if len(counts) > 1:
@@ -151,7 +151,7 @@ def _about_the_trace(study: Study) -> Iterator[str]:
     yield from (f"<li>{escape(note)}" for note in study.trace.notes)
     for skipped in study.trace.skipped:
         yield (
-            f"<li>{words.counted(skipped.lines, 'line')} skipped: {escape(skipped.reason)}. "
+            f"<li>{counted(skipped.lines, 'line')} skipped: {escape(skipped.reason)}. "
             f"First at {escape(skipped.place)}: <code>{escape(skipped.example)}</code>"
         )
     yield "</ul>"

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from edgeproxy.simulate.results import Score, Study
 from edgeproxy.simulate.terms import Layout
-from edgeproxy.units import format_size
+from edgeproxy.units import counted, format_size
 
 COLUMNS = (
     *("policy", "mean delay", "own", "sibling", "origin"),
@@ -14,10 +14,6 @@ HINDSIGHT = (
     "The hindsight rows are the best placements that never change, for delay and for origin "
     "bytes, chosen with knowledge of every counted request."
 )
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def describe_layout(layout: Layout) -> str:

@@ -1,0 +1,77 @@
+"""The status page's traffic, map and explanation, as paragraphs for a terminal."""
+
+from collections.abc import Iterator
+from textwrap import wrap
+
+from edgeproxy.cli.tables import table
+from edgeproxy.errors import printable
+from edgeproxy.observe import words
+from edgeproxy.observe.views import CellView, Explanation, GroupView, ItemMap
+from edgeproxy.units import counted, format_size
+
+_MARKS = {"everywhere": "#", "several": "+", "once": "o", "nowhere": "."}
+_MARKS_A_LINE = 60
+_LONGEST_KEY = 200
+
+
+def group_paragraphs(view: GroupView) -> Iterator[str]:
+    """That a cell is down has been said already."""
+    problems = [
+        printable(f"{each.cell.name} {problem}.")
+        for each in view.cells
+        for problem in each.problems
+        if each.cell.up
+    ]
+    if problems:
+        yield "\n".join(problems)
+    traffic = view.traffic
+    if not traffic.total.requests:
+        return
+    fetched, sent = format_size(traffic.origin_bytes), format_size(traffic.total.bytes)
+    yield (
+        f"In the last {words.span(traffic.seconds)} the group answered "
+        f"{traffic.requests_per_second:,.1f} requests a second, with "
+        f"{counted(traffic.errors, 'error')}.\nOrigin traffic saved: {words.saved(traffic)} "
+        f"({fetched} fetched for {sent} sent)."
+    )
+    yield table(words.traffic_rows(traffic), right=range(1, 5))
+    if len(view.cells) > 1:
+        heading = ("Cell", "A second", "Own", "Sibling", "Origin", "Mean delay", "Longest stall")
+        yield table([heading, *filter(None, map(_row, view.cells))], right=range(1, 7))
+
+
+def _row(view: CellView) -> tuple[str, ...]:
+    if (traffic := view.traffic) is None:
+        return ()
+    return (
+        view.cell.name,
+        f"{traffic.requests_per_second:,.1f}",
+        *(words.share_of(traffic, source) for source in words.SOURCES),
+        words.delay(traffic.total.mean_seconds),
+        words.delay(view.loop_lag_seconds),
+    )
+
+
+def map_paragraphs(item_map: ItemMap) -> Iterator[str]:
+    for title, items in words.bands(item_map):
+        marks = wrap("".join(_MARKS.get(each.spread, "?") for each in items), _MARKS_A_LINE)
+        legend = (f"{_MARKS[spread]} {text}" for spread, text in words.spread_counts(items).items())
+        yield "\n  ".join([f"{title}, held:", *marks, "   ".join(legend)])
+    rows = [
+        (f"{each.requests:,}", words.holders_of(each), each.key[:_LONGEST_KEY])
+        for each in item_map.most_wanted[: words.TOP_ITEMS]
+    ]
+    if rows:
+        yield table([("Requests", "Held by", "Most wanted"), *rows], right=[0])
+
+
+def explanation_paragraphs(explanation: Explanation) -> Iterator[str]:
+    yield "\n".join(map(printable, [explanation.verdict, *explanation.notes]))
+    yield table(words.explanation_facts(explanation))
+    yield table(
+        [
+            ("" if place else cell.name, line)
+            for cell in explanation.cells
+            for place, line in enumerate(words.testimony_lines(cell))
+        ]
+    )

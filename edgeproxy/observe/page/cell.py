@@ -1,0 +1,73 @@
+"""The cell that serves the page."""
+
+from edgeproxy.observe import words
+from edgeproxy.observe.page.markup import Html, facts, joined, table, tag
+from edgeproxy.observe.status import CellStatus, PlanStatus
+from edgeproxy.units import counted, format_size
+
+
+def cell_part(status: CellStatus) -> Html:
+    store = status.store
+    total = sum(each.requests for each in status.outcomes.values())
+    outcomes = [
+        (
+            outcome,
+            f"{each.requests:,}",
+            words.percent(each.requests, total),
+            format_size(each.bytes),
+            words.delay(each.first_byte_seconds / each.requests),
+        )
+        for outcome, each in status.outcomes.items()
+        if each.requests
+    ]
+    about = [
+        ("Disk", _filled(store.bytes, store.capacity_bytes)),
+        ("Memory", _filled(store.memory_bytes, store.memory_limit_bytes)),
+        *(
+            (
+                f"Tenant {each.name}" if each.name else "No tenant",
+                _filled(each.bytes, each.quota_bytes),
+            )
+            for each in status.tenants
+        ),
+        ("Plan", _plan(status.plan)),
+        (
+            "Under way",
+            f"{counted(status.connections, 'connection')}, {counted(status.fills, 'fill')}",
+        ),
+        *(
+            ("Origin", f"{origin.url} is {'up' if origin.up else 'down'} (route {route.name})")
+            for route in status.routes
+            for origin in route.origins
+        ),
+    ]
+    if registry := status.registry:
+        about.append(("Registry", f"{registry.url} is {'up' if registry.up else 'down'}"))
+    requests = (
+        table([("Outcome", "Requests", "Share", "Sent", "Mean delay"), *outcomes])
+        if outcomes
+        else tag("p.note", "No viewer has asked for anything yet.")
+    )
+    return joined(
+        [
+            tag("section", tag("h2", "This cell"), facts(about)),
+            tag(
+                "section",
+                tag("h2", "This cell's requests ", tag("small", "since its start")),
+                requests,
+            ),
+        ]
+    )
+
+
+def _filled(used: int, limit: int) -> str:
+    return f"{format_size(used)} of {format_size(limit)}"
+
+
+def _plan(plan: PlanStatus) -> str:
+    if not plan.version:
+        return "none"
+    return (
+        f"number {plan.version}, made by {plan.planner} under {plan.policy} "
+        f"{words.span(plan.age_seconds or 0)} ago; {counted(plan.items, 'item')} for this cell"
+    )

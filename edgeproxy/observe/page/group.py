@@ -1,0 +1,114 @@
+"""The group's traffic and its cells."""
+
+import math
+from itertools import accumulate
+
+from edgeproxy.observe import words
+from edgeproxy.observe.page.markup import Html, joined, table, tag
+from edgeproxy.observe.views import CellView, GroupView, Timeline, Traffic
+from edgeproxy.units import counted, format_size
+
+_LEAST_STEPS = 15
+
+
+def group_part(view: GroupView) -> Html:
+    traffic = view.traffic
+    heading, *rows = words.traffic_rows(traffic)
+    marks = [*(tag(f"i.swatch.{source}") for source in words.SOURCES), ""]
+    marked = [(joined([mark, row[0]]), *row[1:]) for mark, row in zip(marks, rows, strict=True)]
+    sources = tag(
+        "section",
+        tag("h2", "Where answers come from"),
+        table([heading, *marked]),
+        tag(
+            "p.note",
+            f"The whole group, in the last {words.span(traffic.seconds)}. "
+            "Times are to the first byte.",
+        ),
+    )
+    up = sum(each.cell.up for each in view.cells)
+    cells = tag(
+        "section",
+        tag("h2", "Cells ", tag("small", f"{up} of {len(view.cells)} up")),
+        tag("ul.cells", *map(_cell, view.cells)),
+    )
+    return joined([_headlines(traffic), tag("div.columns", sources, _chart(view.timeline)), cells])
+
+
+def _headlines(traffic: Traffic) -> Html:
+    total, rate = traffic.total, traffic.requests_per_second
+    cached = traffic.sources["own"].requests + traffic.sources["sibling"].requests
+    figures = [
+        (
+            "Origin traffic saved",
+            words.saved(traffic),
+            f"{format_size(traffic.origin_bytes)} fetched for {format_size(total.bytes)} sent",
+        ),
+        (
+            "Hits in the group",
+            words.percent(cached, total.requests),
+            f"of {counted(total.requests, 'request')}",
+        ),
+        ("Mean delay", words.delay(total.mean_seconds), "to the first byte"),
+        ("Requests a second", f"{rate:,.{int(rate < 10)}f}", counted(traffic.errors, "error")),
+    ]
+    return tag(
+        "div.headlines",
+        *(
+            tag("section", tag("h2", name), tag("strong", figure), tag("p.note", detail))
+            for name, figure, detail in figures
+        ),
+    )
+
+
+def _chart(timeline: Timeline) -> Html:
+    steps = list(zip(*(timeline.requests[source] for source in words.SOURCES), strict=True))
+    width, peak = max(len(steps), _LEAST_STEPS), max(map(sum, steps), default=0)
+    paths = dict.fromkeys(words.SOURCES, "")
+    for place, counts in enumerate(steps, start=width - len(steps)):
+        for source, count, top in zip(paths, counts, accumulate(counts), strict=True):
+            if count:
+                paths[source] += f"M{place + 0.08} {peak - top}h.84v{count}h-.84z"
+    drawing = tag(
+        "svg.chart",
+        *(tag(f"path.{source}", d=path) for source, path in paths.items()),
+        viewBox=f"0 0 {width} {peak or 1}",
+        preserveAspectRatio="none",
+        role="img",
+        aria_label="Requests over time, by where they were answered from",
+    )
+    most = f"up to {math.ceil(peak / timeline.step_seconds):,} a second" if peak else "none yet"
+    since = f"{words.span(width * timeline.step_seconds)} ago"
+    axis = tag("p.note.ends", tag("span", since), tag("span", "now"))
+    return tag("section", tag("h2", "Requests ", tag("small", most)), drawing, axis)
+
+
+def _cell(view: CellView) -> Html:
+    cell, traffic = view.cell, view.traffic
+    health = "bad" if not cell.up or cell.cut_off else "doubtful" if view.problems else "good"
+    state = tag(f"span.state.{health}", words.state_of(cell))
+    parts = [tag("h3", tag("span", cell.name), state)]
+    if traffic is not None:
+        shares = {source: each.requests for source, each in traffic.sources.items()}
+        spelt = " · ".join(f"{words.share_of(traffic, source)} {source}" for source in shares)
+        rate, mean = traffic.requests_per_second, words.delay(traffic.total.mean_seconds)
+        used = f"{format_size(cell.bytes)} of {format_size(cell.capacity_bytes)}"
+        parts += [
+            _bar(shares, traffic.total.requests),
+            tag("p", spelt if traffic.total.requests else "No requests lately"),
+            _bar({"used": cell.bytes}, cell.capacity_bytes),
+            tag("p", f"{used}, {counted(cell.items, 'item')}"),
+            tag("p.note", f"{rate:,.1f} a second, mean delay {mean}"),
+        ]
+    parts += [tag("p.problem", f"{cell.name} {problem}.") for problem in view.problems]
+    return tag("li", *parts, title=f"{cell.address} {cell.version}".strip())
+
+
+def _bar(parts: dict[str, int], whole: int) -> Html:
+    ends = accumulate(parts.values())
+    pieces = (
+        tag(f"rect.{name}", x=end - size, width=size, height=1)
+        for (name, size), end in zip(parts.items(), ends, strict=True)
+    )
+    box = f"0 0 {whole or 1} 1"
+    return tag("svg.bar", *pieces, viewBox=box, preserveAspectRatio="none", aria_hidden="true")

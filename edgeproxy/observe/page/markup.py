@@ -1,0 +1,46 @@
+"""HTML in which all text is escaped, unless it was made here."""
+
+from collections.abc import Iterable, Sequence
+from html import escape
+
+from edgeproxy.errors import printable
+
+_EMPTY_ELEMENTS = frozenset(("input", "link", "meta"))
+
+
+class Html(str):
+    __slots__ = ()
+
+
+def joined(parts: Iterable[str]) -> Html:
+    return Html("".join(each if isinstance(each, Html) else _escaped(each) for each in parts))
+
+
+def tag(name: str, /, *children: str, **attributes: object) -> Html:
+    """`name` may end in classes, as in `p.note`. An attribute of None is left out."""
+    element, *classes = name.split(".")
+    named = {"class": " ".join(classes) or None} | attributes
+    written = "".join(
+        f' {key.replace("_", "-")}="{_escaped(str(value))}"'
+        for key, value in named.items()
+        if value is not None
+    )
+    end = "" if element in _EMPTY_ELEMENTS else f"</{element}>"
+    return Html(f"<{element}{written}>{joined(children)}{end}")
+
+
+def table(rows: Sequence[Sequence[str]], kind: str = "figures") -> Html:
+    """The first row is the heading."""
+    heading, *others = rows
+    head = tag("tr", *(tag("th", each, scope="col") for each in heading))
+    body = (tag("tr", *(tag("td", each) for each in row)) for row in others)
+    return tag("div.scroll", tag(f"table.{kind}", tag("thead", head), tag("tbody", *body)))
+
+
+def facts(pairs: Iterable[Sequence[str]]) -> Html:
+    return tag("dl", *(joined([tag("dt", name), tag("dd", value)]) for name, value in pairs))
+
+
+def _escaped(text: str) -> str:
+    # Controls, such as those that reverse the direction of writing, are spelt out.
+    return escape(text if text.isprintable() else printable(text))

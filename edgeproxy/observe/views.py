@@ -1,0 +1,110 @@
+"""The JSON of /api/v1/group, /map and /explain. Add fields with defaults, never change one."""
+
+from msgspec import Struct
+
+from edgeproxy.observe.status import CellSummary
+
+SPREADS = ("everywhere", "several", "once", "nowhere")
+
+
+def spread_of(copies: int, cells: int) -> str:
+    """What a lone cell holds is held once."""
+    if copies < 2:
+        return "once" if copies else "nowhere"
+    return "everywhere" if copies == cells else "several"
+
+
+class Share(Struct, kw_only=True):
+    """Some of the requests. Times are to the first byte, and None if there was no request."""
+
+    requests: int
+    bytes: int
+    mean_seconds: float | None
+    p50_seconds: float | None
+    p99_seconds: float | None
+
+
+class Traffic(Struct, kw_only=True):
+    seconds: float
+    """How far back these figures go."""
+    requests_per_second: float
+    total: Share
+    sources: dict[str, Share]
+    """By own, sibling and origin. The total has the errors too."""
+    errors: int
+    origin_bytes: int
+    """All that was read from origins, for siblings, plans and prefetches too."""
+
+
+class Timeline(Struct, kw_only=True):
+    step_seconds: float
+    requests: dict[str, list[int]]
+    """By source, in each step, the oldest first."""
+
+
+class CellView(Struct, kw_only=True):
+    cell: CellSummary
+    problems: list[str] = []
+    traffic: Traffic | None = None
+    loop_lag_seconds: float | None = None
+    """The longest in the time that `traffic` covers."""
+
+
+class GroupView(Struct, kw_only=True):
+    traffic: Traffic
+    timeline: Timeline
+    cells: list[CellView]
+
+
+class MappedItem(Struct, kw_only=True):
+    key: str
+    """With tokens redacted."""
+    explain: str | None
+    """The query for /api/v1/explain, unless the key had a token."""
+    requests: int
+    bytes: int
+    holders: list[str]
+    spread: str
+
+
+class ItemMap(Struct, kw_only=True):
+    cells: list[str]
+    """Those that answered."""
+    most_wanted: list[MappedItem]
+    sample: list[MappedItem]
+    """Drawn evenly from the other items that were asked for."""
+
+
+class Copy(Struct, kw_only=True):
+    variant: str
+    status: int
+    bytes: int | None
+    slices: int
+    slices_held: int
+    age_seconds: float
+    lifetime_seconds: float
+    fresh: bool
+    planned: bool
+    cache_control: str
+
+
+class Testimony(Struct, kw_only=True):
+    """What one cell knows of a resource."""
+
+    name: str
+    answered: bool = True
+    copies: list[Copy] = []
+    reason: str | None = None
+    """For the last thing that happened to it here, if the cell remembers."""
+    why: str = ""
+    origin_status: int | None = None
+    seconds_ago: float | None = None
+
+
+class Explanation(Struct, kw_only=True):
+    key: str
+    route: str
+    home: str
+    verdict: str
+    notes: list[str]
+    cells: list[Testimony]

@@ -1,0 +1,115 @@
+"""What the status page and `edgeproxy status` both say. A table's first row is its heading."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+from edgeproxy.observe.status import CellSummary
+from edgeproxy.observe.views import Copy, Explanation, ItemMap, MappedItem, Testimony, Traffic
+from edgeproxy.units import counted, format_size
+
+Rows = Sequence[Sequence[str]]
+
+SOURCES = {"own": "Own cell", "sibling": "Sibling", "origin": "Origin"}
+SPREADS = {
+    "everywhere": "everywhere",
+    "several": "in several cells",
+    "once": "once",
+    "nowhere": "nowhere",
+}
+TOP_ITEMS = 8
+NOTHING = "-"
+
+
+def delay(seconds: float | None) -> str:
+    if seconds is None:
+        return NOTHING
+    if seconds >= 0.9995:
+        return f"{seconds:.1f} s"
+    return f"{seconds * 1000:.{0 if seconds >= 0.01 else 1 if seconds >= 0.001 else 2}f} ms"
+
+
+def span(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.0f} {unit}"
+    return f"{seconds:.0f} s"
+
+
+def percent(part: float, whole: float) -> str:
+    return f"{part / whole:.0%}" if whole else NOTHING
+
+
+def share_of(traffic: Traffic, source: str) -> str:
+    return percent(traffic.sources[source].requests, traffic.total.requests)
+
+
+def saved(traffic: Traffic) -> str:
+    """Below zero while plans or prefetches fetch more than viewers take."""
+    return percent(traffic.total.bytes - traffic.origin_bytes, traffic.total.bytes)
+
+
+def state_of(cell: CellSummary) -> str:
+    if not cell.up:
+        return f"silent for {cell.silent_seconds} s" if cell.silent_seconds else "down"
+    return "cut off" if cell.cut_off else "planner" if cell.planner == cell.name else "up"
+
+
+def traffic_rows(traffic: Traffic) -> Rows:
+    labelled = [(label, traffic.sources[source]) for source, label in SOURCES.items()]
+    return [("From", "Share", "Sent", "Median", "p99")] + [
+        (
+            label,
+            percent(each.requests, traffic.total.requests),
+            format_size(each.bytes),
+            delay(each.p50_seconds),
+            delay(each.p99_seconds),
+        )
+        for label, each in [*labelled, ("All", traffic.total)]
+    ]
+
+
+def bands(item_map: ItemMap) -> Iterator[tuple[str, list[MappedItem]]]:
+    if item_map.most_wanted:
+        yield f"The {counted(len(item_map.most_wanted), 'most wanted item')}", item_map.most_wanted
+    if item_map.sample:
+        yield f"A sample of {len(item_map.sample)} of the rest", item_map.sample
+
+
+def spread_counts(items: Sequence[MappedItem]) -> dict[str, str]:
+    counts = Counter(each.spread for each in items)
+    return {spread: f"{counts[spread]} {label}" for spread, label in SPREADS.items()}
+
+
+def holders_of(item: MappedItem) -> str:
+    if item.spread in ("everywhere", "nowhere"):
+        return item.spread
+    return ", ".join(item.holders) if len(item.holders) <= 3 else f"{len(item.holders)} cells"
+
+
+def explanation_facts(explanation: Explanation) -> Rows:
+    return [("Key", explanation.key), ("Route", explanation.route), ("Home", explanation.home)]
+
+
+def testimony_lines(cell: Testimony) -> list[str]:
+    if not cell.answered:
+        return ["Did not answer."]
+    lines = list(map(_describe_copy, cell.copies)) or ["No copy."]
+    if cell.seconds_ago is not None:
+        status = "" if cell.origin_status is None else f", status {cell.origin_status}"
+        lines.append(f"{span(cell.seconds_ago)} ago{status}: {cell.why}.")
+    return lines
+
+
+def _describe_copy(copy: Copy) -> str:
+    left = copy.lifetime_seconds - copy.age_seconds
+    facts = [
+        f"Holds {copy.slices_held} of {copy.slices} slices" if copy.slices > 1 else "Holds a copy",
+        f"status {copy.status}",
+        "" if copy.bytes is None else format_size(copy.bytes),
+        f"{span(copy.age_seconds)} old",
+        f"fresh for {span(left)}" if copy.fresh else "stale",
+        "in the plan" if copy.planned else "",
+        f"for {copy.variant}" if copy.variant else "",
+    ]
+    stated = f" (Cache-Control: {copy.cache_control})" if copy.cache_control else ""
+    return ", ".join(filter(None, facts)) + stated + "."

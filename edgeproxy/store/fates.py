@@ -1,0 +1,36 @@
+"""The last thing that happened to each recent resource, for an operator who asks why."""
+
+from collections import OrderedDict
+from time import monotonic
+from typing import NamedTuple
+
+from edgeproxy.rules.reasons import Reason
+from edgeproxy.store.index import SLICE_BITS, VARIANT_BITS
+
+MAX_RESOURCES = 20_000
+_ITEM_BITS = SLICE_BITS + VARIANT_BITS
+
+
+class Fate(NamedTuple):
+    reason: Reason
+    status: int | None
+    """Of the origin's response, if that decided."""
+    seconds_ago: float
+
+
+class Fates:
+    """The number of any of its items stands for a resource."""
+
+    def __init__(self) -> None:
+        self._latest: OrderedDict[int, tuple[Reason, int | None, float]] = OrderedDict()
+
+    def note(self, number: int, reason: Reason, status: int | None = None) -> None:
+        latest, resource = self._latest, number >> _ITEM_BITS
+        latest[resource] = reason, status, monotonic()
+        latest.move_to_end(resource)
+        if len(latest) > MAX_RESOURCES:
+            latest.popitem(last=False)
+
+    def of(self, number: int) -> Fate | None:
+        noted = self._latest.get(number >> _ITEM_BITS)
+        return None if noted is None else Fate(noted[0], noted[1], monotonic() - noted[2])

@@ -1,0 +1,1 @@
+"""What an operator sees of a whole group: its traffic, who holds what, and why."""

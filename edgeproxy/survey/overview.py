@@ -1,0 +1,100 @@
+"""The cells of a group, their health and their recent traffic."""
+
+from collections.abc import Callable, Iterator
+
+from msgspec import Struct
+
+from edgeproxy.group import messages
+from edgeproxy.group.members import Group
+from edgeproxy.group.sibling import Sibling
+from edgeproxy.observe.recent import Period, Recorder, timeline_of, traffic_of
+from edgeproxy.observe.status import CellStatus, CellSummary, summary_of
+from edgeproxy.observe.views import CellView, GroupView
+from edgeproxy.survey.asking import ask_live
+
+MAX_PROBLEMS = 10
+NOTABLE_LAG_SECONDS = 0.5
+
+
+class Vitals(Struct, kw_only=True):
+    """Siblings exchange these: add fields only with defaults."""
+
+    summary: CellSummary
+    problems: list[str]
+    window: Period
+    timeline: dict[str, list[int]]
+    longest_lag: float
+
+
+class Overview:
+    def __init__(
+        self, group: Group, address: str, status: Callable[[], CellStatus], recorder: Recorder
+    ) -> None:
+        self._group = group
+        self._address = address
+        self._status = status
+        self._recorder = recorder
+
+    async def answer_vitals(self, _: bytes) -> bytes:
+        return messages.encode(self._vitals())
+
+    async def view(self) -> GroupView:
+        answers = await ask_live(self._group, messages.VITALS, b"", Vitals)
+        own = self._vitals()
+        cells = [_view(own, self._address)] + [
+            _view(answers[each], str(each.address))
+            if each in answers
+            else _unheard(each, own.summary.group)
+            for each in self._group.siblings
+        ]
+        heard = [own, *answers.values()]
+        return GroupView(
+            traffic=traffic_of([each.window for each in heard]),
+            timeline=timeline_of([each.timeline for each in heard]),
+            cells=sorted(cells, key=lambda each: each.cell.name),
+        )
+
+    def _vitals(self) -> Vitals:
+        status, recorder = self._status(), self._recorder
+        window = recorder.window()
+        return Vitals(
+            summary=summary_of(status),
+            problems=list(_problems(status, window, recorder.longest_lag))[:MAX_PROBLEMS],
+            window=window,
+            timeline=recorder.timeline(),
+            longest_lag=recorder.longest_lag,
+        )
+
+
+def _view(vitals: Vitals, address: str) -> CellView:
+    vitals.summary.address = address
+    return CellView(
+        cell=vitals.summary,
+        problems=vitals.problems,
+        traffic=traffic_of([vitals.window]),
+        loop_lag_seconds=vitals.longest_lag,
+    )
+
+
+def _unheard(sibling: Sibling, group: str) -> CellView:
+    cell = CellSummary(group=group, name=sibling.label, address=str(sibling.address), up=sibling.up)
+    why = "gives no figures; it may be of an older release" if sibling.up else sibling.trouble
+    return CellView(cell=cell, problems=[why or "has not answered yet"])
+
+
+def _problems(status: CellStatus, window: Period, lag: float) -> Iterator[str]:
+    if not status.ready:
+        yield "is starting or stopping"
+    if status.cut_off:
+        yield "is out of touch with most of its group"
+    if status.registry is not None and not status.registry.up:
+        yield "cannot reach the registry"
+    if window.store_errors:
+        yield f"has had disk errors ({window.store_errors:,})"
+    if window.plan_failures:
+        yield "has failed to make a plan; its log says why"
+    if lag >= NOTABLE_LAG_SECONDS:
+        yield f"has stalled for {lag:.1f} s"
+    failing = (each.url for route in status.routes for each in route.origins if not each.up)
+    for url in dict.fromkeys(failing):
+        yield f"had no answer from {url}"

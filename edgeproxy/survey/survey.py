@@ -1,0 +1,103 @@
+"""The status page and its JSON on the admin port, and what siblings ask for theirs."""
+
+import asyncio
+from collections.abc import Callable
+from urllib.parse import unquote_to_bytes
+
+from aiohttp import web
+
+from edgeproxy.config import Config
+from edgeproxy.group import messages
+from edgeproxy.group.members import Group
+from edgeproxy.group.port import Answerer
+from edgeproxy.observe import page
+from edgeproxy.observe.admin import json_answer
+from edgeproxy.observe.recent import Recorder
+from edgeproxy.observe.redaction import Redactor
+from edgeproxy.observe.status import CellStatus
+from edgeproxy.observe.views import Explanation
+from edgeproxy.placement.demand import DemandCounter
+from edgeproxy.routing.router import Router
+from edgeproxy.server.parsing import Refusal
+from edgeproxy.store.store import Store
+from edgeproxy.survey.asking import OneAtATime
+from edgeproxy.survey.explaining import Explainer
+from edgeproxy.survey.mapping import Mapper
+from edgeproxy.survey.overview import Overview
+
+
+class Survey:
+    def __init__(
+        self,
+        config: Config,
+        group: Group,
+        store: Store,
+        router: Router,
+        demand: DemandCounter,
+        recorder: Recorder,
+        status: Callable[[], CellStatus],
+        clock: Callable[[], float],
+    ) -> None:
+        redact = Redactor(config.access_log_redact)
+        overview = Overview(group, str(config.cluster or ""), status, recorder)
+        mapper = Mapper(group, store, demand, redact)
+        self._explainer = Explainer(group, store, router, redact, clock)
+        self._status = status
+        self._view, self._map = OneAtATime(overview.view), OneAtATime(mapper.draw)
+        self.answerers: dict[str, Answerer] = {
+            messages.VITALS: overview.answer_vitals,
+            messages.WANTED: mapper.answer_wanted,
+            messages.STANDINGS: mapper.answer_standings,
+            messages.TESTIMONY: self._explainer.answer_testimony,
+        }
+
+    def add_to(self, app: web.Application) -> None:
+        app.router.add_get("/", self._page)
+        app.router.add_get("/api/v1/group", self._group_json)
+        app.router.add_get("/api/v1/map", self._map_json)
+        app.router.add_get("/api/v1/explain", self._explanation_json)
+
+    async def _group_json(self, _: web.Request) -> web.Response:
+        return json_answer(await self._view())
+
+    async def _map_json(self, _: web.Request) -> web.Response:
+        return json_answer(await self._map())
+
+    async def _explanation_json(self, request: web.Request) -> web.Response:
+        explanation = await self._explain(request)
+        if explanation is None:
+            raise Refusal(400, "name what to explain, as in ?url=/film.mp4")
+        return json_answer(explanation)
+
+    async def _page(self, request: web.Request) -> web.Response:
+        """The page's script asks for its parts, to replace them."""
+        match request.query.get("part"):
+            case "group":
+                html = page.group_part(await self._view())
+            case "map":
+                html = page.map_part(await self._map())
+            case "cell":
+                html = page.cell_part(self._status())
+            case _:
+                view, item_map = await asyncio.gather(self._view(), self._map())
+                html = page.whole(self._status(), view, item_map, await self._question(request))
+        return web.Response(text=html, content_type="text/html", headers=page.HEADERS)
+
+    async def _question(self, request: web.Request) -> page.Question:
+        typed = request.query.get("url", "")
+        try:
+            return page.Question(typed, await self._explain(request), "")
+        except Refusal as refusal:
+            return page.Question(typed, None, str(refusal))
+
+    async def _explain(self, request: web.Request) -> Explanation | None:
+        try:
+            # Not from the decoded query, since a key's bytes need not be UTF-8.
+            for parameter in request.rel_url.raw_query_string.split("&"):
+                if parameter.startswith("key="):
+                    key = unquote_to_bytes(parameter.removeprefix("key="))
+                    return await self._explainer.explain_key(key)
+            url = request.query.get("url", "").strip()
+            return await self._explainer.explain_url(url) if url else None
+        except ValueError as error:
+            raise Refusal(400, str(error)) from None

@@ -1,0 +1,118 @@
+"""The group's traffic, its health and its map, as JSON and in a terminal."""
+
+import json
+import time
+
+import pytest
+
+from edgeproxy.observe import recent
+from edgeproxy.observe.outcome import Outcome
+from edgeproxy.observe.stats import Stats
+from edgeproxy.survey import mapping
+from tests.support.cells import until
+
+
+@pytest.fixture
+async def group(origin, cells):
+    """Four paths, each less wanted and held by one cell fewer than the last."""
+    origin.file(None, b"12345")
+    a, b, c = group = await cells.group(3, policy="lru-shared")
+    for path, askers in {"/3": (a, b, c, c), "/2": (a, b, b), "/1": (c, c), "/0": (b,)}.items():
+        for cell in askers:
+            await cell.get(path)
+            await cell.settled()
+    await a.order("purge", urls=["/0"])
+    return group
+
+
+async def test_traffic_is_summed_over_the_group(group):
+    _, view = await group[1].api("GET", "group")
+    traffic = view["traffic"]
+    counts = {source: each["requests"] for source, each in traffic["sources"].items()}
+    assert counts == {"own": 3, "sibling": 3, "origin": 4}
+    assert (traffic["total"]["bytes"], traffic["origin_bytes"]) == (50, 20)
+    assert [each["traffic"]["total"]["requests"] for each in view["cells"]] == [2, 4, 4]
+    assert [each["problems"] for each in view["cells"]] == [[], [], []]
+
+
+async def test_the_map_shows_who_holds_what(group):
+    _, drawn = await group[0].api("GET", "map")
+    assert [
+        (each["key"], each["requests"], "".join(each["holders"]), each["spread"])
+        for each in drawn["most_wanted"]
+    ] == [
+        ("/3", 4, "abc", "everywhere"),
+        ("/2", 3, "ab", "several"),
+        ("/1", 2, "c", "once"),
+        ("/0", 1, "", "nowhere"),
+    ]
+
+
+async def test_the_terminal_shows_the_same(group, command):
+    admin = f"--admin={group[0].admin_address}"
+    status, output, _ = await command("status", admin)
+    assert status == 0
+    for expected in ("saved: 60%", "  #+o.\n", "1 everywhere", "Own cell    30%", "a, b"):
+        assert expected in output
+    shown = json.loads((await command("status", admin, "--json"))[1])
+    assert (len(shown["group"]["cells"]), len(shown["map"]["most_wanted"])) == (3, 4)
+    assert (await command("status", "/0", admin))[1].startswith("Held nowhere: it was purged.\n")
+    assert json.loads((await command("status", "/a b%41&c", admin, "--json"))[1])["key"] == (
+        "/a%20b%41&c"
+    )
+    status, _, errors = await command("status", "film", admin)
+    assert (status, "is not a path" in errors) == (2, True)
+
+
+async def test_the_map_is_bounded_hides_tokens_and_outlasts_a_period(origin, cell, monkeypatch):
+    monkeypatch.setattr(mapping, "BAND_ITEMS", 3)
+    monkeypatch.setattr(mapping, "KEYS_BETWEEN_PAUSES", 7)
+    origin.file(None)
+    hot = ["/v?token=hunter2"] * 4 + ["/b"] * 3 + ["/c"] * 2
+    await cell.outcomes(*hot, *(f"/cold-{number}" for number in range(30)))
+    for _ in range(2):
+        await cell.holdings.report(100)
+    _, drawn = await cell.api("GET", "map")
+    assert [(each["key"], each["explain"]) for each in drawn["most_wanted"]] == [
+        ("/v?token=REDACTED", None),
+        ("/b", "key=/b"),
+        ("/c", "key=/c"),
+    ]
+    assert [each["key"][:5] for each in drawn["sample"]] == ["/cold"] * 3
+    assert b"hunter2" not in (await cell.admin("/")).body
+
+
+async def test_trouble_is_named(origin, cells, command):
+    a, b = await cells.group(2, origin="http://127.0.0.1:1")
+    await a.get("/a")
+    await b.stop()
+    _, view = await a.api("GET", "group")
+    assert view["traffic"]["errors"] == 1
+    assert "had no answer from http://127.0.0.1:1" in view["cells"][0]["problems"]
+    assert (view["cells"][1]["cell"]["up"], view["cells"][1]["traffic"]) == (False, None)
+    assert "a had no answer from" in (await command("status", f"--admin={a.admin_address}"))[1]
+
+
+async def test_a_blocked_loop_shows_as_lag(cell):
+    await until(lambda: cell.metric("loop_lag_seconds_count"))
+    time.sleep(0.4)
+    await until(lambda: cell.recorder.longest_lag > 0.25)
+    assert await cell.metric("loop_lag_seconds_sum") > 0.25
+
+
+def test_old_requests_leave_the_window_and_then_the_timeline():
+    stats = Stats()
+    recorder = recent.Recorder(stats)
+    for delay in [0.0003] * 98 + [0.2, 99]:
+        stats.outcomes[Outcome.HIT].count(delay, 10)
+    own = recent.traffic_of([recorder.window()]).sources["own"]
+    assert (own.requests, own.bytes, own.p99_seconds) == (100, 1000, 0.25)
+    assert 0.00025 < own.p50_seconds < 0.0005
+    for _ in range(recent.WINDOW_STEPS):
+        recorder.end_step()
+    assert recent.traffic_of([recorder.window()]).total.mean_seconds is None
+    merged = recent.timeline_of([recorder.timeline(), {"own": [5]}]).requests["own"]
+    assert merged == [100, *[0] * (recent.WINDOW_STEPS - 2), 5]
+    for _ in range(recent.TIMELINE_STEPS):
+        recorder.end_step()
+    assert recorder.timeline()["own"] == [0] * recent.TIMELINE_STEPS
