@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint bench bench-store bench-policies bench-simulate bench-replay \
+.PHONY: demo test lint loadtest image-test dashboards bench bench-store bench-policies bench-simulate bench-replay \
 	bench-scale chaos soak compare reproduce conformance clean
 
 demo: $(VENV)/.has-run
@@ -19,6 +19,9 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+loadtest: $(VENV)/.has-loadtest
+	@$(BIN)/python -m loadtest $(ARGS)
 
 bench: $(VENV)/.has-run
 	$(BIN)/python -m bench.hits $(ARGS)

@@ -280,6 +280,7 @@ class Cell:
             planner=self.group.planner,
             cut_off=self.group.trust.is_cut_off,
             registry=status.RegistryStatus(str(registry.url), registry.up) if registry else None,
+            origin_bytes=self.stats.origin_bytes,
         )
 
 

@@ -3,13 +3,17 @@
 import argparse
 import asyncio
 import signal
+from dataclasses import replace
+from itertools import islice
 
 import uvloop
 
 from edgeproxy.cli.flags import flag_type, parse_bandwidth, whole_number
 from edgeproxy.demo.catalogue import MAX_SECONDS, MAX_TITLES, Catalogue, master_path, mp4_path
 from edgeproxy.demo.origin import Backhaul, Origin
-from edgeproxy.units import Address, parse_address, parse_duration
+from edgeproxy.demo.traced import TracedFiles, shrunk
+from edgeproxy.simulate.reading import add_reading_flags, read_trace, reading_options
+from edgeproxy.units import Address, counted, format_size, parse_address, parse_duration
 
 
 def _parse_title_length(text: str) -> float:
@@ -62,9 +66,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NUMBER",
         help="the same seed gives the same bytes (default: %(default)s)",
     )
+    parser.add_argument(
+        "--trace",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="also serve every object of this log or table, with made-up bytes; repeat for each",
+    )
+    parser.add_argument(
+        "--shrink",
+        type=whole_number(1, 10**9),
+        default=1,
+        metavar="DIVISOR",
+        help="divide the size of each of those objects by this (default: %(default)s)",
+    )
+    add_reading_flags(parser)
 
 
-async def _serve(origin: Origin, listen: Address) -> None:
+def _traced_files(arguments: argparse.Namespace) -> TracedFiles:
+    if not arguments.trace:
+        return TracedFiles([], [], arguments.seed)
+    # Objects are served whole, however a replay cuts its requests.
+    trace = read_trace(arguments.trace, replace(reading_options(arguments), slice=False))
+    trace.spool.close()
+    sizes = (shrunk(size, arguments.shrink) for size in trace.sizes)
+    return TracedFiles(trace.urls, sizes, arguments.seed)
+
+
+async def _serve(origin: Origin, listen: Address, traced: TracedFiles) -> None:
     stop = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
@@ -73,6 +102,11 @@ async def _serve(origin: Origin, listen: Address) -> None:
             f"Test origin on http://{address}/",
             f"  HLS  http://{address}{master_path(1)}",
             f"  MP4  http://{address}{mp4_path(1)}",
+            *(
+                f"  {counted(len(traced.sizes), 'object')} of the trace, "
+                f"{format_size(sum(traced.sizes.values()))}, such as http://{address}{target}"
+                for target in islice(traced.sizes, 1)
+            ),
             sep="\n",
             flush=True,
         )
@@ -82,5 +116,6 @@ async def _serve(origin: Origin, listen: Address) -> None:
 def run(arguments: argparse.Namespace) -> int:
     catalogue = Catalogue(arguments.titles, arguments.title_length, arguments.seed)
     backhaul = Backhaul(arguments.delay, arguments.bandwidth)
-    uvloop.run(_serve(Origin(catalogue.find, backhaul), arguments.listen))
+    traced = _traced_files(arguments)
+    uvloop.run(_serve(Origin(catalogue.find, backhaul, traced.find), arguments.listen, traced))
     return 0

@@ -46,7 +46,7 @@ class Cell:
             stderr=asyncio.subprocess.PIPE,
             # Ctrl-C then reaches only the demo, which stops the viewers before the cells.
             start_new_session=True,
-            preexec_fn=_end_with_parent(),
+            preexec_fn=end_with_parent(),
         )
         self._started = time.monotonic()
         self._watcher = asyncio.create_task(self._watch())
@@ -97,7 +97,7 @@ class Cell:
                     self.unread_log.append(line.decode(errors="replace"))
 
 
-def _end_with_parent() -> Callable[[], object] | None:
+def end_with_parent() -> Callable[[], object] | None:
     """On Linux, a cell can be told to stop even when the demo is killed outright."""
     if sys.platform != "linux":
         return None

@@ -28,6 +28,9 @@ _PREFLIGHT = {
 }
 
 
+Finder = Callable[[str], Resource | None]
+
+
 class Backhaul:
     """One link, on which all responses take turns. A bandwidth of 0 is unlimited."""
 
@@ -68,8 +71,10 @@ def _wanted_range(request: web.BaseRequest, resource: Resource) -> range | None:
 
 
 class Origin:
-    def __init__(self, find: Callable[[str], Resource | None], backhaul: Backhaul) -> None:
+    def __init__(self, find: Finder, backhaul: Backhaul, find_target: Finder | None = None) -> None:
+        """`find` is given a decoded path, unless `find_target` knows the target as it was sent."""
         self._find = find
+        self._find_target = find_target or (lambda _: None)
         self._backhaul = backhaul
 
     @contextlib.asynccontextmanager
@@ -95,7 +100,7 @@ class Origin:
             return web.Response(status=204, headers=_CORS | _PREFLIGHT)
         if request.method not in ("GET", "HEAD"):
             return web.Response(status=405, headers=_CORS | {"Allow": _METHODS})
-        resource = self._find(request.path)
+        resource = self._find_target(request.raw_path) or self._find(request.path)
         if resource is None:
             return web.Response(
                 status=404, headers=_CORS, text="Not found. See / for the titles.\n"

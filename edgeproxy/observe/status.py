@@ -86,6 +86,7 @@ class CellStatus(Struct):
     cut_off: bool
     """Out of touch with a majority of the group, so that a purge could be missed."""
     registry: RegistryStatus | None
+    origin_bytes: int = 0
 
 
 class CellSummary(Struct, kw_only=True):

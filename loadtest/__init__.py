@@ -1,0 +1,1 @@
+"""Locust load tests. Importing Locust patches the standard library, so only it runs them."""
