@@ -23,6 +23,14 @@ lint: $(VENV)/.has-lint
 loadtest: $(VENV)/.has-loadtest
 	@$(BIN)/python -m loadtest $(ARGS)
 
+# As root, with Debian's buildah, debootstrap, bubblewrap, iproute2, prometheus and redis-server.
+image-test: $(VENV)/.has-test
+	CI=true $(BIN)/python -m pytest --build-image --timeout=1800 \
+		$(addprefix tests/deploy/test_,image.py compose.py kubernetes.py) $(ARGS)
+
+dashboards: $(VENV)/.has-dashboards
+	$(BIN)/python -m grafana
+
 bench: $(VENV)/.has-run
 	$(BIN)/python -m bench.hits $(ARGS)
 

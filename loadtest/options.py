@@ -21,7 +21,10 @@ def add_shared_flags(parser: argparse.ArgumentParser) -> None:
         default=0,
         help="the test origin's --seed, by which its bodies are checked",
     )
-    parser.add_argument("--summary", default="", help="a file for the results, as JSON")
+    # In a group, so that Locust's page does not offer it.
+    parser.add_argument_group("results").add_argument(
+        "--summary", default="", help="a file for the results, as JSON"
+    )
 
 
 def options_of(environment: Environment) -> argparse.Namespace:

@@ -26,7 +26,8 @@ class Request(NamedTuple):
 
 
 def add_replay_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
+    # Locust's page shows no flag of a group, and could not pass on a list.
+    parser.add_argument_group("the trace").add_argument(
         "--trace",
         action="append",
         default=[],

@@ -5,6 +5,7 @@ import random
 from functools import lru_cache
 from itertools import accumulate, count
 from math import inf
+from typing import Any
 from urllib.parse import urlsplit
 
 from gevent.event import Event
@@ -37,10 +38,11 @@ class Viewer(User):
         chance = random.Random(f"{options.seed} {worker} {arrival}")
         cells = cells_of(environment)
         cell = cells[(worker + arrival) % len(cells)]
-        bounds = _popularity(len(options.playlist) or options.titles, options.zipf)
+        playlists = options.playlist.split()
+        bounds = _popularity(len(playlists) or options.titles, options.zipf)
         while True:
             [rank] = chance.choices(range(len(bounds)), cum_weights=bounds)
-            url = options.playlist[rank].strip() if options.playlist else master_path(rank + 1)
+            url = playlists[rank] if playlists else master_path(rank + 1)
             watch = chance.expovariate(1 / options.watch) if options.watch else inf
             habits = Habits(options.speed, options.buffer, options.patience, watch)
             connection = Connection(environment, cell, options.viewer_bandwidth)
@@ -53,11 +55,19 @@ class Viewer(User):
     def _check(self, part: Part, is_live: bool, response: Response) -> None:
         options = options_of(self.environment)
         _, _, path, query, _ = urlsplit(part.url)
-        if options.playlist:
+        if options.playlist.strip():
             # Without the host, so that what one cell sends is held against the others.
             _witness.check(f"{path}?{query}", part.span, not is_live, response)
         else:
             check_video(path[path.find("/titles/") :], options.origin_seed, response)
+
+
+class _AppendAsText(argparse.Action):
+    """With spaces between, since Locust's page cannot edit a list."""
+
+    def __call__(self, *given: Any, **_: Any) -> None:
+        options, value = given[1:3]
+        setattr(options, self.dest, f"{getattr(options, self.dest)} {value}".strip())
 
 
 @lru_cache(1)
@@ -70,8 +80,8 @@ def _add_flags(parser: argparse.ArgumentParser, **_: object) -> None:
     duration = flag_type(parse_duration)
     parser.add_argument(
         "--playlist",
-        action="append",
-        default=[],
+        action=_AppendAsText,
+        default="",
         metavar="URL",
         help="a real playlist's path or URL; repeat for each, the most watched first",
     )
@@ -99,7 +109,7 @@ def _problem(environment: Environment) -> str:
     options = options_of(environment)
     try:
         cells_of(environment)
-        for url in options.playlist:
+        for url in options.playlist.split():
             parse_url(url)
     except UserError as error:
         return str(error)

@@ -1,0 +1,1 @@
+"""The code that writes dashboards/. After a change, run `make dashboards`."""
