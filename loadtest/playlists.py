@@ -63,6 +63,8 @@ def parse_playlist(body: bytes, url: str) -> Playlist:
         parsed = m3u8.loads(text)
         variants = sorted((_variant(each, url) for each in parsed.playlists), key=lambda v: v[:2])
         is_live = not (parsed.is_endlist or parsed.playlist_type == "vod")
+        if not (variants or is_live or parsed.segments):
+            raise BadResponse("a playlist with nothing in it")
         return Playlist(variants, _segments(parsed, url), is_live, parsed.target_duration or 2)
     except (ValueError, TypeError, KeyError, IndexError, AttributeError, m3u8.ParseError):
         raise BadResponse("a malformed playlist") from None

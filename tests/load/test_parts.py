@@ -116,7 +116,9 @@ def test_variants_line_up_by_time_or_when_live_by_sequence():
     assert earlier.after(later.segments[1], True) is None
 
 
-@pytest.mark.parametrize("body", [b"<html>", b"#EXTM3U\n#EXTINF:x,\na.ts", b""])
+@pytest.mark.parametrize(
+    "body", [b"<html>", b"#EXTM3U\n#EXTINF:x,\na.ts", b"#EXTM3U\n#EXT-X-ENDLIST"]
+)
 def test_what_is_no_playlist_is_a_failure(body):
     with pytest.raises(BadResponse, match="playlist"):
         parse_playlist(body, "http://c/")
