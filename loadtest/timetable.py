@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from edgeproxy.cli.flags import number, whole_number
+from edgeproxy.cli.trace_flags import add_trace_flags
 from edgeproxy.config.route_values import as_sent
 from edgeproxy.demo.traced import shrunk, target_of
 from edgeproxy.errors import UserError
 from edgeproxy.rules.keys import SLICE_BYTES
-from edgeproxy.simulate.reading import add_reading_flags
 from edgeproxy.simulate.trace import Trace
 
 
@@ -26,14 +26,6 @@ class Request(NamedTuple):
 
 
 def add_replay_flags(parser: argparse.ArgumentParser) -> None:
-    # Locust's page shows no flag of a group, and could not pass on a list.
-    parser.add_argument_group("the trace").add_argument(
-        "--trace",
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="an access log or a table, as for edgeproxy simulate; repeat for each",
-    )
     parser.add_argument(
         "--speed",
         type=number(0, 1e12),
@@ -52,13 +44,7 @@ def add_replay_flags(parser: argparse.ArgumentParser) -> None:
         default=0,
         help="replay only so many from the start; 0 for all",
     )
-    parser.add_argument(
-        "--shrink",
-        type=whole_number(1, 10**9),
-        default=1,
-        help="divide every size by this, as the test origin must too",
-    )
-    add_reading_flags(parser)
+    add_trace_flags(parser, "what to replay")
 
 
 class Timetable:

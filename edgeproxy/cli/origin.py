@@ -9,10 +9,11 @@ from itertools import islice
 import uvloop
 
 from edgeproxy.cli.flags import flag_type, parse_bandwidth, whole_number
+from edgeproxy.cli.trace_flags import add_trace_flags
 from edgeproxy.demo.catalogue import MAX_SECONDS, MAX_TITLES, Catalogue, master_path, mp4_path
 from edgeproxy.demo.origin import Backhaul, Origin
 from edgeproxy.demo.traced import TracedFiles, shrunk
-from edgeproxy.simulate.reading import add_reading_flags, read_trace, reading_options
+from edgeproxy.simulate.reading import read_trace, reading_options
 from edgeproxy.units import Address, counted, format_size, parse_address, parse_duration
 
 
@@ -66,21 +67,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NUMBER",
         help="the same seed gives the same bytes (default: %(default)s)",
     )
-    parser.add_argument(
-        "--trace",
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="also serve every object of this log or table, with made-up bytes; repeat for each",
-    )
-    parser.add_argument(
-        "--shrink",
-        type=whole_number(1, 10**9),
-        default=1,
-        metavar="DIVISOR",
-        help="divide the size of each of those objects by this (default: %(default)s)",
-    )
-    add_reading_flags(parser)
+    add_trace_flags(parser, "also serve its objects, with made-up bytes")
 
 
 def _traced_files(arguments: argparse.Namespace) -> TracedFiles:

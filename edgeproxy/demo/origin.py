@@ -90,6 +90,9 @@ class Origin:
                 raise UserError(f"cannot listen on {address}: {describe_os_error(error)}") from None
             yield Address(address.host, runner.addresses[0][1])
         finally:
+            # aiohttp logs a fault for a response that ends just as its wait for it does.
+            for connection in server.connections:
+                connection.force_close()
             await runner.cleanup()
 
     async def _answer(self, request: web.BaseRequest) -> web.StreamResponse:
