@@ -109,6 +109,7 @@ class RemoteCell:
             why = describe_error(error)
             raise UserError(f"cannot reach the cell at {self._address} (--admin): {why}") from None
         except (msgspec.DecodeError, http.client.HTTPException):
-            raise UserError(f"{self._address} (--admin) is not a cell's admin port") from None
+            doubt = "is not a cell's admin port, or the cell's release is too old for this"
+            raise UserError(f"{self._address} (--admin) {doubt}") from None
         finally:
             connection.close()

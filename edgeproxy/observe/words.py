@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from edgeproxy.observe.status import CellSummary
 from edgeproxy.observe.views import Copy, Explanation, ItemMap, MappedItem, Testimony, Traffic
-from edgeproxy.units import counted, format_size
+from edgeproxy.units import format_size
 
 Rows = Sequence[Sequence[str]]
 
@@ -70,7 +70,8 @@ def traffic_rows(traffic: Traffic) -> Rows:
 
 def bands(item_map: ItemMap) -> Iterator[tuple[str, list[MappedItem]]]:
     if item_map.most_wanted:
-        yield f"The {counted(len(item_map.most_wanted), 'most wanted item')}", item_map.most_wanted
+        count = len(item_map.most_wanted)
+        yield f"The {count} most wanted items" if count > 1 else "One item", item_map.most_wanted
     if item_map.sample:
         yield f"A sample of {len(item_map.sample)} of the rest", item_map.sample
 

@@ -1,12 +1,14 @@
 """Counts a cell's requests for each item during one period, in bounded memory."""
 
 from bisect import bisect_right
-from itertools import accumulate
+from collections import deque
+from itertools import accumulate, chain
 
 MAX_KEY_BYTES = 2048
 """An item with a longer key is cached, but not planned."""
 _KEY_BYTES_AN_ITEM = 256
-_UNSEEN = [0, 0]
+_PAST_PERIODS, _ENOUGH_PAST_ITEMS = 20, 500
+"""Past periods are kept for the status page: one of a busy cell, and more of a quiet one."""
 
 Tally = dict[bytes, list[int]]
 """For each item key: its count and its size."""
@@ -32,7 +34,7 @@ class DemandCounter:
         self._max_key_bytes = _key_bytes_for(max_items)
         self._tally: Tally = {}
         self._key_bytes = 0
-        self._last: Tally = {}
+        self._past: deque[Tally] = deque(maxlen=_PAST_PERIODS)
         self.forgotten = 0
         """Requests of this period whose items made way."""
 
@@ -51,17 +53,24 @@ class DemandCounter:
     def take(self) -> Tally:
         """End the period."""
         tally, self._tally, self._key_bytes = self._tally, {}, 0
-        self._last, self.forgotten = tally or self._last, 0
+        self.forgotten, past = 0, self._past
+        if tally:
+            past.append(tally)
+            while sum(map(len, past)) - len(past[0]) >= _ENOUGH_PAST_ITEMS:
+                past.popleft()
         return tally
 
     def recent_keys(self) -> list[bytes]:
-        """Of this period and the last that had requests. A key may come twice."""
-        return [*self._tally, *self._last]
+        """Of this period and those that are kept. A key may come more than once."""
+        return list(chain(self._tally, *self._past))
 
     def lately(self, key: bytes) -> tuple[int, int]:
         """The item's requests in those periods, and its size."""
-        now, then = self._tally.get(key, _UNSEEN), self._last.get(key, _UNSEEN)
-        return now[0] + then[0], now[1] or then[1]
+        requests = size = 0
+        for tally in (*self._past, self._tally):
+            if entry := tally.get(key):
+                requests, size = requests + entry[0], entry[1]
+        return requests, size
 
     def _forget_the_rarer_half(self) -> None:
         # Among equal counts the older go, which gives a newcomer time to be asked for again.

@@ -8,6 +8,7 @@ import pytest
 from edgeproxy.observe import recent
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.observe.stats import Stats
+from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.survey import mapping
 from tests.support.cells import until
 
@@ -80,6 +81,19 @@ async def test_the_map_is_bounded_hides_tokens_and_outlasts_a_period(origin, cel
     ]
     assert [each["key"][:5] for each in drawn["sample"]] == ["/cold"] * 3
     assert b"hunter2" not in (await cell.admin("/")).body
+
+
+def test_a_quiet_cell_remembers_more_periods_than_a_busy_one():
+    counter = DemandCounter(10_000)
+    for period in range(30):
+        counter.count(b"/always", 5)
+        counter.count(b"/%d" % period, 5)
+        counter.take()
+    assert [counter.lately(key)[0] for key in (b"/always", b"/9", b"/10")] == [20, 0, 1]
+    for number in range(600):
+        counter.count(b"/busy-%d" % number, 5)
+    counter.take()
+    assert (len(counter.recent_keys()), counter.lately(b"/always")) == (600, (0, 0))
 
 
 async def test_trouble_is_named(origin, cells, command):

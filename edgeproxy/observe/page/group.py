@@ -16,14 +16,15 @@ def group_part(view: GroupView) -> Html:
     heading, *rows = words.traffic_rows(traffic)
     marks = [*(tag(f"i.swatch.{source}") for source in words.SOURCES), ""]
     marked = [(joined([mark, row[0]]), *row[1:]) for mark, row in zip(marks, rows, strict=True)]
+    heard = sum(each.traffic is not None for each in view.cells)
+    whose = "The whole group" if heard == len(view.cells) else f"Only {counted(heard, 'cell')}"
     sources = tag(
         "section",
         tag("h2", "Where answers come from"),
         table([heading, *marked]),
         tag(
             "p.note",
-            f"The whole group, in the last {words.span(traffic.seconds)}. "
-            "Times are to the first byte.",
+            f"{whose}, in the last {words.span(traffic.seconds)}. Times are to the first byte.",
         ),
     )
     up = sum(each.cell.up for each in view.cells)
