@@ -39,6 +39,9 @@ class Container:
             "--die-with-parent",
         ]
         box += ["--hostname", self.name, "--dev", "/dev", "--proc", "/proc", "--clearenv"]
+        # First, since the checkout may be under /tmp.
+        for inside in tmpfs:
+            box += ["--perms", "1777", "--tmpfs", inside]
         for inside, outside in {**image.files, "/etc/hosts": self._network.hosts}.items():
             # bwrap would copy a parent's mode, and a home directory is closed to others.
             box += [
@@ -66,14 +69,15 @@ class Container:
                 ]
             else:
                 box += ["--ro-bind", source, inside]
-        for inside in tmpfs:
-            box += ["--perms", "1777", "--tmpfs", inside]
         for key, value in (image.env | dict(env)).items():
             box += ["--setenv", key, value]
         self._box = ["nsenter", f"--net={self._holder}", *box, "--chdir", image.workdir]
         self._box += ["--remount-ro", "/", "--cap-add", "CAP_SETUID", "--cap-add", "CAP_SETGID"]
         self._as_user = ["setpriv", f"--reuid={uid}", f"--regid={gid}", "--clear-groups"]
         self._as_user += ["--no-new-privs", "--pdeathsig=KILL"]
+        if image.is_stand_in:  # The checkout may be closed to other users.
+            self._box += ["--cap-add", "CAP_DAC_READ_SEARCH"]
+            self._as_user += ["--inh-caps=+dac_read_search", "--ambient-caps=+dac_read_search"]
         return self
 
     def start(self):

@@ -26,12 +26,14 @@ class Image:
     entrypoint: list = field(default_factory=list)
     cmd: list = field(default_factory=list)
     healthcheck: list = field(default_factory=list)
+    is_stand_in: bool = False
 
 
 def this_machine(*entrypoint):
     """For another's image, whose program Debian has too."""
     tops = [Path("/", name) for name in ("bin", "etc", "lib", "lib64", "sbin", "usr")]
-    return Image({str(top): top for top in tops if top.exists()}, entrypoint=list(entrypoint))
+    files = {str(top): top for top in tops if top.exists()}
+    return Image(files, entrypoint=list(entrypoint), is_stand_in=True)
 
 
 def stand_ins():
