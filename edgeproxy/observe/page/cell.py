@@ -23,13 +23,6 @@ def cell_part(status: CellStatus) -> Html:
     about = [
         ("Disk", _filled(store.bytes, store.capacity_bytes)),
         ("Memory", _filled(store.memory_bytes, store.memory_limit_bytes)),
-        *(
-            (
-                f"Tenant {each.name}" if each.name else "No tenant",
-                _filled(each.bytes, each.quota_bytes),
-            )
-            for each in status.tenants
-        ),
         ("Plan", _plan(status.plan)),
         (
             "Under way",
@@ -48,16 +41,20 @@ def cell_part(status: CellStatus) -> Html:
         if outcomes
         else tag("p.note", "No viewer has asked for anything yet.")
     )
-    return joined(
-        [
-            tag("section", tag("h2", "This cell"), facts(about)),
-            tag(
-                "section",
-                tag("h2", "This cell's requests ", tag("small", "since its start")),
-                requests,
-            ),
+    since = tag("h2", "This cell's requests ", tag("small", "since its start"))
+    sections = [
+        tag("section", tag("h2", "This cell"), facts(about)),
+        tag("section", since, requests),
+    ]
+    if status.tenants:
+        rows = [
+            (each.name or "(all other content)", _filled(each.bytes, each.quota_bytes))
+            for each in status.tenants
         ]
-    )
+        sections.append(
+            tag("section", tag("h2", "Quotas here"), table([("Tenant", "Used"), *rows]))
+        )
+    return joined(sections)
 
 
 def _filled(used: int, limit: int) -> str:
