@@ -81,6 +81,7 @@ async def test_a_whole_object_costs_one_request_as_sent(origin, cells, size, opt
     assert first.body == second.body == VIDEO[:size]
     assert (first.cut, second.cut, second.outcome) == (False, False, "hit")
     assert second.headers["content-length"] == str(size)
+    assert [request.target for request in origin.requests] == ["/v"]
     assert [request.headers.get("range") for request in origin.requests] == [None]
 
 

@@ -130,10 +130,11 @@ class Cells:
         if toml is not None:
             settings["config"] = self._directory / f"cell-{self._count}.toml"
             settings["config"].write_text(toml.replace("ORIGIN", self._origin.url))
+        listen, admin = free_ports(2)
         settings = {
             "origin": self._origin.url,
-            "listen": "127.0.0.1:0",
-            "admin": "127.0.0.1:0",
+            "listen": f"127.0.0.1:{listen}",
+            "admin": f"127.0.0.1:{admin}",
             "cache_dir": self._directory / f"cache-{self._count}",
             "plan_every": "1d",
             "drain_timeout": 0,

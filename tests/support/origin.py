@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from email.utils import formatdate
 
+from tests.support.ports import free_ports
 from tests.support.wire import Headers, read_body, read_headers
 
 MIB = 1 << 20
@@ -130,13 +131,13 @@ class Halves:
 
 
 class ScriptedOrigin:
-    def __init__(self, clock, tls=None, address=("127.0.0.1", 0)):
+    def __init__(self, clock, tls=None, address=None):
         self.clock = clock
         self.routes = {}
         self.requests = []
         self.bytes_sent = 0
         self.connections = 0
-        self._tls, self._address = tls, address
+        self._tls, self._address = tls, address or ("127.0.0.1", *free_ports(1))
         self._tasks = set()
 
     def add(self, path, handler):

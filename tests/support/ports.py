@@ -7,7 +7,8 @@ from itertools import count, islice
 # Below where Linux and macOS find the ports for `bind(0)` and for outgoing connections, either of
 # which could otherwise take one between its choice here and its use.
 _CHOICES = range(20_000, 32_768)
-# Each of pytest's workers keeps to ports of its own.
+# Each of pytest's workers keeps to ports of its own, or a request to one test's stopped server
+# could reach another's.
 _WORKERS = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1))
 _CHOICES = _CHOICES[int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % _WORKERS :: _WORKERS]
 # No port comes up again soon, and runs side by side start far apart.
