@@ -21,7 +21,7 @@ from edgeproxy.cell.membership import Membership
 from edgeproxy.cell.mover import Mover
 from edgeproxy.cell.plan_sharing import PlanSharing
 from edgeproxy.cell.policy import start_policy
-from edgeproxy.cell.ports import address_of, listen_on, serve_app
+from edgeproxy.cell.ports import LONGEST_ADMIN_LINE, address_of, listen_on, serve_app
 from edgeproxy.cell.reloading import awaiting_restart, on_open_ports, prepare
 from edgeproxy.cell.reporting import route_statuses, sibling_statuses, store_status
 from edgeproxy.cell.rounds import PlanningRounds
@@ -165,7 +165,7 @@ class Cell:
         admin_app = make_admin_app(self.stats, self.status, membership.fleet_status, guard)
         self._api.add_to(admin_app)
         self._survey.add_to(admin_app)
-        runner = await serve_app(admin_app, admin)
+        runner = await serve_app(admin_app, admin, longest_line=LONGEST_ADMIN_LINE)
         stops.push_async_callback(runner.cleanup)
         if cluster is not None:
             if cluster_tls is not None:

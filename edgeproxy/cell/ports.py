@@ -11,7 +11,8 @@ from edgeproxy.units import Address
 
 IDLE_SECONDS = 75
 SHUTDOWN_SECONDS = 1
-LONGEST_REQUEST_LINE = 65536
+LONGEST_LINE = 8190
+LONGEST_ADMIN_LINE = 65536
 """Room for a viewer's longest target, percent-encoded in a query."""
 
 
@@ -34,12 +35,15 @@ def address_of(listening: socket.socket) -> Address:
 
 
 async def serve_app(
-    app: web.Application, listening: socket.socket, tls: ssl.SSLContext | None = None
+    app: web.Application,
+    listening: socket.socket,
+    tls: ssl.SSLContext | None = None,
+    longest_line: int = LONGEST_LINE,
 ) -> web.AppRunner:
     runner = web.AppRunner(
         app,
         access_log=None,
-        max_line_size=LONGEST_REQUEST_LINE,
+        max_line_size=longest_line,
         auto_decompress=False,
         handler_cancellation=True,
         keepalive_timeout=IDLE_SECONDS,
