@@ -194,10 +194,7 @@ def _read(environment: Environment, into: Share, worker: int, workers: int) -> d
     except UserError as error:
         return {"problem": str(error)}
     into.requests, into.is_paced = timetable.share(cells, worker, workers), timetable.is_paced
-    notes = [
-        *trace.notes,
-        *(f"{each.lines} lines skipped: {each.reason}" for each in trace.skipped),
-    ]
+    notes = trace.remarks()
     if trace.cells and len(trace.cells) != cells:
         notes.append(f"The trace's {len(trace.cells)} cells are dealt out among the {cells} given.")
     return {

@@ -20,6 +20,7 @@ OVERTIME_SECONDS = 300
 """How far a replay may fall behind before it is stopped."""
 
 _GENERATED = "--titles 2000 --zipf 0.9 --min-size 10kB --max-size 100kB"
+_GENERATED_RATE = 200
 _FILMS = Catalogue(titles=30, seconds=30, seed=0)
 _PLAYING_SPEED = 4
 
@@ -39,9 +40,11 @@ def replay(options: argparse.Namespace, scratch: Path) -> Workload:
     if "-" in options.trace:
         raise UserError("--trace: it is read once for each policy, so name a file")
     if not (options.rate or options.speed != 1 or options.trace):
-        options.rate = 200
+        options.rate = _GENERATED_RATE
     paths = options.trace or [_generate(options, scratch / "trace.csv")]
     trace = read_trace(paths, reading_options(options))
+    for line in trace.remarks():
+        print(line, file=sys.stderr)
     with trace.spool:
         timetable = Timetable(trace, options, real_origin=False)
         asked = {(each.target, each.span): each.size for each in timetable.share(cells=1)}
@@ -85,7 +88,9 @@ def viewers(options: argparse.Namespace, _: Path) -> Workload:
 
 
 def _generate(options: argparse.Namespace, path: Path) -> str:
-    requests = options.requests or max(round(options.duration * (options.rate or 200)), 1)
+    requests = options.requests or max(
+        round(options.duration * (options.rate or _GENERATED_RATE)), 1
+    )
     command = [sys.executable, "-m", "edgeproxy", "generate", f"--requests={requests}"]
     with path.open("wb") as trace:
         subprocess.run([*command, *_GENERATED.split()], stdout=trace, check=True)

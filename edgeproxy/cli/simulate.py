@@ -14,7 +14,7 @@ from edgeproxy.cli import simulate_flags
 from edgeproxy.cli.progress import ProgressBar
 from edgeproxy.cli.tables import print_text, table
 from edgeproxy.config.sources import MAX_CELLS
-from edgeproxy.errors import UserError, describe_os_error, printable
+from edgeproxy.errors import UserError, describe_os_error
 from edgeproxy.observe.logs import start_logging
 from edgeproxy.simulate.catalogue import Catalogue
 from edgeproxy.simulate.reading import read_trace, reading_options
@@ -43,7 +43,8 @@ def run(arguments: argparse.Namespace) -> int:
         with trace.spool:
             terms = _terms(arguments, trace)
             asked, layouts = _layouts(arguments, trace)
-            _say_what_was_read(trace)
+            for line in trace.remarks():
+                print(line, file=sys.stderr)
             total = len(layouts) * len(contenders) * trace.request_count
             with ProgressBar("replaying") as bar:
                 study = run_study(
@@ -93,15 +94,6 @@ def _layouts(arguments: argparse.Namespace, trace: Trace) -> tuple[list[Layout],
         return [Layout(cells, capacity) for cells in counts for capacity in capacities]
 
     return crossed(sizes), crossed(wider)
-
-
-def _say_what_was_read(trace: Trace) -> None:
-    lines = list(trace.notes)
-    for each in trace.skipped:
-        lines.append(f"{counted(each.lines, 'line')} skipped: {each.reason}")
-        lines.append(f"  first at {each.place}: {each.example}")
-    for line in lines:
-        print(printable(line), file=sys.stderr)
 
 
 def _tables(study: Study) -> Iterator[str]:

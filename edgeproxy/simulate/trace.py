@@ -9,6 +9,9 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
+from edgeproxy.errors import printable
+from edgeproxy.units import counted
+
 REQUEST = np.dtype([("time", "<f8"), ("item", "<u4"), ("viewer", "<u4")])
 """`viewer` is a place in `Trace.cells`, or with no named cells the CRC-32 of the client."""
 BATCH_REQUESTS = 16_384
@@ -42,6 +45,14 @@ class Trace:
     skipped: list[Skipped] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     """What was assumed, in whole sentences."""
+
+    def remarks(self) -> list[str]:
+        """What was assumed and what was skipped, as lines for a terminal."""
+        lines = list(self.notes)
+        for each in self.skipped:
+            lines.append(f"{counted(each.lines, 'line')} skipped: {each.reason}")
+            lines.append(f"  first at {each.place}: {each.example}")
+        return list(map(printable, lines))
 
     def batches(self, start: int = 0) -> Iterator[NDArray[Any]]:
         self.spool.flush()
