@@ -32,7 +32,7 @@ dashboards: $(VENV)/.has-dashboards
 	$(BIN)/python -m grafana
 
 bench: $(VENV)/.has-run
-	$(BIN)/python -m bench.hits $(ARGS)
+	$(BIN)/python -m bench.speed $(ARGS)
 
 bench-store: $(VENV)/.has-run
 	$(BIN)/python -m bench.store $(ARGS)

@@ -5,16 +5,18 @@ Each item is a real file of 4 KiB, so the default run needs 4 GB in the temporar
 
 import argparse
 import json
-import re
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterable
 from pathlib import Path
 
 from xxhash import xxh3_64_intdigest
 
-from bench.hits import BODY, get
+from bench.speed.load import Ask, check, connect
+from bench.speed.proxies import OURS, Proxy
+from bench.speed.site import KIB, Objects
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.keys import ItemName
 from edgeproxy.rules.request import RequestFields
@@ -26,15 +28,18 @@ from tests.support.nginx import running
 from tests.support.ports import free_ports
 from tests.support.processes import EDGEPROXY, clean_environment
 
+SMALL = Objects(KIB)
 
-def fill(path: Path, origin: str, count: int) -> None:
+
+def fill(path: Path, origin: str, objects: Iterable[tuple[str, bytes]]) -> None:
+    """Writes the targets and bodies as a cell would have. Each body must be of 1 KiB."""
     now, namespace = time.time(), xxh3_64_intdigest(origin.encode())
     fields = Fields([(b"Cache-Control", b"max-age=86400"), (b"ETag", b'"1"')])
     fetch = Fetch(b"/", RequestFields([]), now, now, 0)
-    head = describe(fetch, 200, b"OK", fields, len(BODY)).head
+    head = describe(fetch, 200, b"OK", fields, KIB).head
     directory = Directory(path)
-    for number in range(count):
-        item = Item(ItemName(b"/%d/%d" % (number % 100, number)), head, BODY)
+    for target, body in objects:
+        item = Item(ItemName(target.encode()), head, body)
         name = file_name(item_id(item.name, namespace), Entry(head.version, item.size))
         directory.write(name, item, namespace)
     directory.close()
@@ -55,23 +60,23 @@ def main() -> None:
     origin, admin_flag = f"http://127.0.0.1:{nowhere}", f"--admin=127.0.0.1:{admin}"
     with tempfile.TemporaryDirectory(prefix="edgeproxy-bench-") as root:
         print(f"writing {count:,} items", file=sys.stderr)
-        fill(Path(root), origin, count)
+        fill(Path(root), origin, ((SMALL.target(n), SMALL.body(n)) for n in range(count)))
         listing, _ = timed(["find", root, "-name", "none"])
         serve = [*EDGEPROXY, "serve", "--origin", origin, "--cache-dir", root, admin_flag]
         serve += ["--listen", f"127.0.0.1:{listen}", "--capacity", "1TB", "--log-level", "warning"]
         began = time.monotonic()
-        with running(serve, listen, env=clean_environment()) as cell:
-            body = get(listen, "/0/0", timeout=120)
+        with running(serve, listen, env=clean_environment()) as process:
+            cell = Proxy(OURS, listen, process.pid, admin)
+            with connect(cell) as connection:
+                check(cell, connection, Ask(SMALL, 0))
             start_up = time.monotonic() - began
-            held = json.loads(get(admin, "/api/v1/status"))["store"]["items"]
-            if (body, held) != (BODY, count):
-                sys.exit(f"the cell holds {held:,} items, or served the wrong bytes")
-            memory = re.findall(r"VmRSS:\s*(\d+)", Path(f"/proc/{cell.pid}/status").read_text())
-            purge, output = timed([*EDGEPROXY, "purge", admin_flag, "--prefix", "/0/", "--json"])
+            if (held := cell.status()["store"]["items"]) != count:
+                sys.exit(f"the cell holds {held:,} items")
+            prefix = SMALL.target(0).partition("?")[0]
+            purge, output = timed([*EDGEPROXY, "purge", admin_flag, "--prefix", prefix, "--json"])
     print(
         f"first hit: {start_up:.1f} s after launch, {start_up / listing:.1f} times find's listing"
     )
-    print(f"resident memory: {int(memory[0]) * 1024 / 1e6:.0f} MB")
     print(f"purge by prefix: {json.loads(output)['purged']:,} items deleted in {purge:.1f} s")
 
 

@@ -1,0 +1,55 @@
+"""Measures edgeproxy beside nginx and Varnish, and prints the tables of docs/performance.md."""
+
+import argparse
+import os
+import signal
+import sys
+import tempfile
+from pathlib import Path
+
+from bench.speed import costs, memory, rates
+from bench.speed.machine import LOAD_CORE
+from bench.speed.proxies import Setup
+from bench.speed.report import tables
+from bench.speed.site import running_site
+
+WORKS = {
+    "small-hits": rates.small_hits,
+    "large-hits": rates.large_hits,
+    "ranges": rates.ranges,
+    "disk": rates.disk_hits,
+    "misses": rates.misses,
+    "passes": rates.passes,
+    "sibling": costs.sibling_hits,
+    "plan": costs.planning,
+    "more-items": costs.more_items,
+    "viewers": memory.viewers,
+    "items": memory.items,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="make bench", description=__doc__, allow_abbrev=False)
+    parser.add_argument("--only", nargs="+", choices=WORKS, default=WORKS, metavar="WORK")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--seconds", type=int, default=2, help="of load a proxy in each round")
+    parser.add_argument("--scale", type=float, default=1, help="of the keys, items and viewers")
+    parser.epilog = f"The works: {', '.join(WORKS)}. Any other flag goes to edgeproxy serve."
+    arguments, flags = parser.parse_known_args()
+    os.sched_setaffinity(0, {LOAD_CORE})
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the servers stop too.
+    results = []
+    with (
+        tempfile.TemporaryDirectory(prefix="edgeproxy-bench-") as root,
+        running_site(Path(root)) as site,
+    ):
+        setup = Setup(site, flags, arguments.rounds, arguments.seconds, arguments.scale)
+        for name in arguments.only:
+            for result in WORKS[name](setup):
+                print(result.summary(), *result.details(), sep="\n", file=sys.stderr)
+                results.append(result)
+    print(tables(results))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,142 @@
+"""Requests a second, as a ratio to a peer's in the same round."""
+
+import random
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack
+from functools import partial
+
+from bench.speed.load import BROWSER, CONNECTIONS, Ask, Load, Sample, zipf
+from bench.speed.proxies import NAMES, NGINX, OURS, Proxy, Setup, edgeproxy, nginx, varnish
+from bench.speed.report import Goal, Result, Samples
+from bench.speed.site import KIB, MIB, Objects
+from edgeproxy.config import Config
+
+SMALL, MEDIUM, LARGE = Objects(KIB), Objects(64 * KIB), Objects(MIB)
+ZIPF_KEYS, ZIPF_REQUESTS = 10_000, 300_000
+RANGE_BYTES = 256 * KIB
+MOST_MISSES_A_SECOND = 20_000
+
+_SMALL_HITS, _LARGE_HITS = Goal(1, 1.25, "× the faster peer"), Goal(0.9, 1.1, "× the faster peer")
+_DISK_HITS, _MISSES = Goal(0.7, 1, "× nginx"), Goal(0.5, 0.8, "× nginx")
+
+Starter = Callable[[], AbstractContextManager[Proxy]]
+
+
+def in_turn(setup: Setup, runs: dict[str, Callable[[], Sample]]) -> Samples:
+    """Each round begins with another, so that none always follows the same one."""
+    samples: Samples = {name: [] for name in runs}
+    names = list(runs)
+    for number in range(setup.rounds):
+        first = number % len(names)
+        for name in names[first:] + names[:first]:
+            samples[name].append(runs[name]())
+    return samples
+
+
+def hit_round(setup: Setup, load: Load, proxy: Proxy) -> Sample:
+    before = setup.site.requests
+    sample = load.run_for(proxy, setup.seconds)
+    if fetches := setup.site.requests - before:
+        sys.exit(f"{proxy.name} asked the origin {fetches} times for what it should have held")
+    return sample
+
+
+def warming(setup: Setup, objects: Objects, count: int) -> Load:
+    setup.site.publish(objects)
+    return Load(setup.site.root, [Ask(objects, number) for number in range(count)])
+
+
+def small_hits(setup: Setup) -> Iterator[Result]:
+    keys = setup.scaled(ZIPF_KEYS)
+    for name, numbers in (
+        ("one key", [0]),
+        (f"Zipf over {keys:,} keys", zipf(keys, setup.scaled(ZIPF_REQUESTS))),
+    ):
+        for fields in ({}, BROWSER):
+            work = f"1 KiB hit, {name}{', browser headers' if fields else ''}"
+            yield _hits(setup, work, _SMALL_HITS, [Ask(SMALL, each, fields) for each in numbers])
+
+
+def large_hits(setup: Setup) -> Iterator[Result]:
+    for name, objects in (("64 KiB", MEDIUM), ("1 MiB", LARGE)):
+        asks = [Ask(objects, number) for number in range(8)]
+        yield _hits(setup, f"{name} hit", _LARGE_HITS, asks)
+
+
+def ranges(setup: Setup) -> Iterator[Result]:
+    video, chance = Objects(max(setup.scaled(128), 2) * MIB), random.Random(0)
+    starts = [chance.randrange(video.size - RANGE_BYTES) for _ in range(10_000)]
+    asks = [Ask(video, 0, BROWSER, range(start, start + RANGE_BYTES)) for start in starts]
+    yield _hits(setup, f"256 KiB ranges of a {video.size // MIB} MiB video", _LARGE_HITS, asks)
+
+
+def disk_hits(setup: Setup) -> Iterator[Result]:
+    memory = setup.scaled(Config.memory)
+    count, chance = 4 * memory // MIB + 1, random.Random(0)
+    asks = [Ask(LARGE, chance.randrange(count)) for _ in range(20 * count)]
+    starters = _starters(setup, LARGE, f"--memory={memory}", on_disk=True)
+    yield _hits(setup, "1 MiB hit from the disk tier", _DISK_HITS, asks, starters)
+
+
+def misses(setup: Setup) -> Iterator[Result]:
+    for name, objects in (("64 KiB", MEDIUM), ("1 MiB", LARGE)):
+        yield _fetches(setup, f"{name} miss, stored", objects)
+
+
+def passes(setup: Setup) -> Iterator[Result]:
+    for name, objects in (("64 KiB", MEDIUM), ("1 MiB", LARGE)):
+        yield _fetches(setup, f"{name} passed through", objects._replace(cacheable=False))
+
+
+def _starters(setup: Setup, objects: Objects, *flags: str, on_disk: bool = False) -> list[Starter]:
+    return [
+        partial(edgeproxy, setup, *flags),
+        # A small body leaves faster in one write with its head.
+        partial(nginx, setup, sendfile=objects.size > KIB),
+        partial(varnish, setup, on_disk=on_disk),
+    ]
+
+
+def _hits(
+    setup: Setup, work: str, goal: Goal, asks: list[Ask], starters: Sequence[Starter] = ()
+) -> Result:
+    objects, load = asks[0].objects, Load(setup.site.root, asks)
+    warm = warming(setup, objects, 1 + max(ask.number for ask in asks))
+    with ExitStack() as stack:
+        proxies = [stack.enter_context(start()) for start in starters or _starters(setup, objects)]
+        for proxy in proxies:
+            warm.ask_each(proxy)
+        runs = {proxy.name: partial(hit_round, setup, load, proxy) for proxy in proxies}
+        return _compared(work, goal, in_turn(setup, runs))
+
+
+def _fetches(setup: Setup, work: str, objects: Objects) -> Result:
+    """Every round begins with an empty cache, and asks for no object twice."""
+    count = MOST_MISSES_A_SECOND * setup.seconds if objects.cacheable else objects.files
+    load = warming(setup, objects, count)
+
+    def run(start: Starter) -> Sample:
+        with start() as proxy:
+            before = setup.site.requests
+            sample = load.run_for(proxy, setup.seconds)
+            # The checking connection may fetch an object just before wrk does.
+            expected = 0.95 * sample.requests - CONNECTIONS
+            if setup.site.requests - before < expected:
+                sys.exit(f"{proxy.name} did not fetch every object")
+            if objects.cacheable and proxy.admin and proxy.status()["store"]["items"] < expected:
+                sys.exit(f"{proxy.name} did not store every object")
+            return sample
+
+    starters = zip(NAMES, _starters(setup, objects, on_disk=True), strict=True)
+    runs = {name: partial(run, start) for name, start in starters}
+    return _compared(work, _MISSES, in_turn(setup, runs))
+
+
+def _compared(work: str, goal: Goal, samples: Samples) -> Result:
+    peers = [NGINX] if goal.unit == "× nginx" else [name for name in samples if name != OURS]
+    ratios = [
+        ours.rate / max(samples[peer][number].rate for peer in peers)
+        for number, ours in enumerate(samples[OURS])
+    ]
+    return Result(work, goal, ratios, samples)
