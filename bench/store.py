@@ -24,6 +24,7 @@ from edgeproxy.rules.storing import Fetch, describe
 from edgeproxy.store.directory import Directory, file_name
 from edgeproxy.store.index import Entry, item_id
 from edgeproxy.store.item import Item
+from edgeproxy.store.record import encode_record
 from tests.support.nginx import running
 from tests.support.ports import free_ports
 from tests.support.processes import EDGEPROXY, clean_environment
@@ -41,7 +42,7 @@ def fill(path: Path, origin: str, objects: Iterable[tuple[str, bytes]]) -> None:
     for target, body in objects:
         item = Item(ItemName(target.encode()), head, body)
         name = file_name(item_id(item.name, namespace), Entry(head.version, item.size))
-        directory.write(name, item, namespace)
+        directory.write(name, encode_record(item, namespace))
     directory.close()
 
 

@@ -9,7 +9,7 @@ from edgeproxy.cell.rounds import report_items
 from edgeproxy.group import messages
 from edgeproxy.placement.abilities import demand_items
 from edgeproxy.placement.delays import Delays
-from edgeproxy.placement.demand import most_wanted
+from edgeproxy.placement.demand import Tally, most_wanted
 from edgeproxy.placement.history import DemandHistory
 from edgeproxy.placement.plan import Plan, PlanInForce, Report
 from edgeproxy.placement.planner import Planner
@@ -28,10 +28,12 @@ REQUESTS_AN_ITEM = 3
 def _report(cell: int, items: int, cells: int, rng: np.random.Generator) -> Report:
     ranks, counts = np.unique(draw(rng, REQUESTS_AN_ITEM * items), return_counts=True)
     pairs = zip(ranks[:items].tolist(), counts.tolist(), strict=False)
-    tally = {path_of(rank).encode(): [count, ITEM_BYTES] for rank, count in pairs}
-    tally = most_wanted(tally, report_items(items, cells))
+    by_key = {path_of(rank).encode(): count for rank, count in pairs}
+    tally = most_wanted(
+        Tally(by_key, dict.fromkeys(by_key, ITEM_BYTES)), report_items(items, cells)
+    )
     # Room for a fifth of the table, so that a large group places every item.
-    return Report.of(f"cell-{cell}", items * ITEM_BYTES // 5, 0, tally, [False] * len(tally))
+    return Report.of(f"cell-{cell}", items * ITEM_BYTES // 5, 0, tally, [False] * len(tally.counts))
 
 
 def row(cells: int, policy_name: str, items: int) -> str:

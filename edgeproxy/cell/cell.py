@@ -56,7 +56,8 @@ from edgeproxy.routing.router import Router
 from edgeproxy.rules.purging import Purge
 from edgeproxy.server.connection import Shared
 from edgeproxy.server.listener import Listener
-from edgeproxy.store.directory import POLICY_STATE
+from edgeproxy.store.directory import POLICY_STATE, Directory
+from edgeproxy.store.disk import Disk
 from edgeproxy.store.purge_journal import PurgeJournal
 from edgeproxy.store.store import Store
 from edgeproxy.survey.survey import Survey
@@ -146,16 +147,11 @@ class Cell:
         self.group = membership.group
         if membership.registry is not None:
             stops.push_async_callback(membership.registry.close)
-        self.store = await asyncio.to_thread(
-            Store,
-            directory,
-            self.router.unscoped_origin,
-            policy.room,
-            homes,
-            config.memory,
-            self.stats,
-        )
-        stops.push_async_callback(self.store.disk.close)
+        disk = Disk(await asyncio.to_thread(Directory, directory), self.stats)
+        stops.push_async_callback(disk.close)
+        unscoped = self.router.unscoped_origin
+        self.store = Store(disk, unscoped, policy.room, homes, config.memory, self.stats)
+        await self.store.load()
         journal = await asyncio.to_thread(PurgeJournal, self.store.disk)
         cluster_port = self._assemble(journal, policy.demand_items)
         self._limiter.impose(policy.limits)

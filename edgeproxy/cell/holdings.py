@@ -62,12 +62,12 @@ class Holdings:
         self.period_began = monotonic()
         forgotten, counted = self._demand.forgotten, self._demand.take()
         tally = most_wanted(counted, max_items)
-        held = [all(map(self._store.holds, names)) async for names in _items_of(list(tally))]
+        held = [all(map(self._store.holds, names)) async for names in _items_of(list(tally.counts))]
         capacity = plannable_bytes(self._store.retention.capacity, LARGEST_USUAL_FOOTPRINT)
         report = Report.of(self._me.name, capacity, self._in_force.plan.version, tally, held)
         report.unlisted = forgotten
         if tally is not counted:
-            report.unlisted += sum(count for count, _ in counted.values()) - sum(report.counts)
+            report.unlisted += sum(counted.counts.values()) - sum(report.counts)
         report.sibling_delay = self._stats.sibling_delay.value
         report.origin_delay = self._stats.origin_delay.value
         return messages.encode(report)

@@ -8,14 +8,14 @@ from edgeproxy.observe.outcome import Outcome
 from edgeproxy.observe.stats import Stats
 from edgeproxy.placement.asking import Motive
 from edgeproxy.proxy.finder import Finder
-from edgeproxy.proxy.reader import ObjectReader, Sink
+from edgeproxy.proxy.reader import CUTTING_ERRORS, ObjectReader
 from edgeproxy.proxy.recent import RecentSet
 from edgeproxy.proxy.replay import ObjectChanged
-from edgeproxy.proxy.want import Unavailable, Want
+from edgeproxy.proxy.sinks import Sink, Tap
+from edgeproxy.proxy.want import Want
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.keys import SLICE_BYTES, ItemName, fields_selecting, items_in
 from edgeproxy.rules.request import RequestFields
-from edgeproxy.upstream.connection import UpstreamError
 from edgeproxy.upstream.relay import Relay
 
 RETRY_SECONDS = 300
@@ -54,7 +54,7 @@ class Mover:
                 await asyncio.sleep(0)
 
     async def _move(self, key: bytes, names: list[ItemName]) -> None:
-        resource, variant, index = names[0]
+        resource, variant, index = names[0].resource, names[0].variant, names[0].slice_index
         to, fields = self._router.of_resource(resource), fields_selecting(variant)
         if to is None or to.resource != resource or index >= to.route.kept_slices:
             return  # The plan was made under other routes.
@@ -64,15 +64,15 @@ class Mover:
         want = Want(to, RequestFields(fields), index, ranged=len(names) == 1, motive=Motive.PLAN)
         began, moved = perf_counter(), 0
 
-        async def count(content: memoryview, outcome: Outcome) -> None:
+        def count(content: memoryview, outcome: Outcome) -> None:
             nonlocal moved
             if outcome in _SOURCES:
                 moved += len(content)
                 self._stats.moved_bytes[_SOURCES[outcome]] += len(content)
 
         try:
-            await self._read(want, variant, len(names), count)
-        except (UpstreamError, Unavailable, ObjectChanged):
+            await self._read(want, variant, len(names), Tap(count))
+        except CUTTING_ERRORS:
             self._refused.add(key)
         took = perf_counter() - began
         # While viewers' fetches are under way, the plan has the link for half the time at most.

@@ -5,21 +5,18 @@ import asyncio
 import gc
 import logging
 import os
-import resource
 import signal
 from collections.abc import Callable
-from contextlib import suppress
 
 import uvloop
 
 from edgeproxy.cell.cell import Cell
+from edgeproxy.cli.tuning import allow_many_open_files, reuse_freed_memory
 from edgeproxy.config import Config, add_flags, load_config
 from edgeproxy.config.safety import SHORTEST_SECRET
 from edgeproxy.observe.logs import start_logging
 
 log = logging.getLogger(__name__)
-
-MOST_OPEN_FILES = 1 << 20
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,7 +27,8 @@ def run(arguments: argparse.Namespace) -> int:
     start_logging("warning")
     config = load_config(arguments, os.environ)
     start_logging(config.log_level)
-    _allow_many_open_files()
+    allow_many_open_files()
+    reuse_freed_memory()
     uvloop.run(_serve(config, lambda: load_config(arguments, os.environ)))
     return 0
 
@@ -69,10 +67,3 @@ def _warn_of_doubtful(config: Config) -> None:
         log.warning("peers are listed, but without --cluster this cell runs alone")
     if config.cluster and len(config.secret or b"") < SHORTEST_SECRET:
         log.warning("the group's secret is short; use %d random characters", SHORTEST_SECRET)
-
-
-def _allow_many_open_files() -> None:
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = MOST_OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, MOST_OPEN_FILES)
-    with suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))

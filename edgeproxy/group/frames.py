@@ -18,6 +18,8 @@ from edgeproxy.rules.keys import SLICE_BYTES
 
 _PREFIX = struct.Struct(">BIQ")  # Kind, length, checksum.
 _KINDS = 256
+MAX_PARTS = 1024
+"""Of a frame that trickles in, before they are joined."""
 
 
 class Kind(IntEnum):
@@ -49,7 +51,7 @@ class FrameReader:
     def __init__(self, read: Callable[[], Awaitable[bytes]], seed: int) -> None:
         self._seeds = count(seed, _KINDS)
         self._read = read
-        self._buffer = bytearray()
+        self._unread = memoryview(b"")
 
     async def next(self) -> tuple[int, bytes]:
         """The next frame that is not a heartbeat."""
@@ -64,12 +66,15 @@ class FrameReader:
                 return kind, payload
 
     async def _take(self, size: int) -> bytes:
-        while len(self._buffer) < size:
-            more = await self._read()
-            if not more:
+        parts = []
+        while size > len(self._unread):
+            parts.append(self._unread)
+            size -= len(self._unread)
+            self._unread = memoryview(await self._read())
+            if not self._unread:
                 raise MalformedMessage("sent a truncated item")
-            self._buffer += more
-        with memoryview(self._buffer) as view:
-            taken = bytes(view[:size])
-        del self._buffer[:size]
-        return taken
+            if len(parts) > MAX_PARTS:
+                parts = [memoryview(b"".join(parts))]
+        parts.append(self._unread[:size])
+        self._unread = self._unread[size:]
+        return b"".join(parts)

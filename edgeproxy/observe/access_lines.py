@@ -4,9 +4,10 @@ import hashlib
 import re
 from datetime import UTC, datetime
 from functools import lru_cache
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import msgspec
+from msgspec import Struct
 
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.observe.redaction import Redactor
@@ -23,13 +24,15 @@ _UNPRINTABLE = re.compile(rb'[^ -~]|["\\]')
 class Sender(Protocol):
     host: bytes
     http11: bool
-    size: int
+
+    @property
+    def size(self) -> int: ...
 
     @property
     def fields(self) -> Fields: ...
 
 
-class Access(NamedTuple):
+class Access(Struct, frozen=True):
     ended_at: float
     client: bytes
     status: int

@@ -23,6 +23,7 @@ from edgeproxy.placement.asking import Motive
 from edgeproxy.proxy.finder import Finder
 from edgeproxy.proxy.reader import ObjectReader
 from edgeproxy.proxy.replay import ObjectChanged
+from edgeproxy.proxy.sinks import Tap
 from edgeproxy.proxy.want import Found, Unavailable, Want
 from edgeproxy.routing.route import Destination
 from edgeproxy.routing.router import Router
@@ -76,7 +77,7 @@ class _Prefetch:
     def __init__(self, owner: Prefetcher, order: PrefetchOrder, status: JobStatus) -> None:
         self._finder, self._router, self._stats = owner.finder, owner.router, owner.stats
         self._follow = order.follow
-        self._fields = RequestFields(read_request_fields(order.headers))
+        self._fields = RequestFields(list(read_request_fields(order.headers)))
         self._status = status
         self._seen: set[Url] = set()
         self._seen_bytes = 0
@@ -161,7 +162,7 @@ class _Prefetch:
             raise _Skipped("the response may not be stored")
 
     async def _read_stored(self, want: Want, lead: Found, manifest: bytearray | None) -> None:
-        async def take(content: memoryview, _: object) -> None:
+        def take(content: memoryview, _: object) -> None:
             self._status.bytes += len(content)
             self._stats.prefetched_bytes += len(content)
             _collect(manifest, content)
@@ -169,7 +170,7 @@ class _Prefetch:
         stop = lead.head.length
         if stop is not None and manifest is None:
             stop = min(stop, want.to.route.kept_slices * SLICE_BYTES)
-        await ObjectReader(self._finder, None, want, lead, 0, stop).send(take)
+        await ObjectReader(self._finder, None, want, lead, 0, stop).send(Tap(take))
 
     async def _add_named(self, task: _Task, to: Destination, manifest: bytes) -> None:
         # Loaded here, so that a cell which never prefetches does not carry the libraries.

@@ -39,9 +39,9 @@ class Report(msgspec.Struct, kw_only=True):
             cell=cell,
             capacity=capacity,
             plan_version=plan_version,
-            keys=list(tally),
-            counts=[count for count, _ in tally.values()],
-            sizes=[size for _, size in tally.values()],
+            keys=list(tally.counts),
+            counts=list(tally.counts.values()),
+            sizes=list(tally.sizes.values()),
             held=held,
         )
 

@@ -1,22 +1,24 @@
 """Composes the heads of responses."""
 
 from http import HTTPStatus
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from edgeproxy.observe.outcome import CACHE_STATUS_LINES, Outcome
 from edgeproxy.rules.dates import format_date
-from edgeproxy.rules.directives import MAX_SECONDS
-from edgeproxy.rules.fields import Fields, serialise
+from edgeproxy.rules.fields import Fields, deserialise, serialise
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.ranges import BYTE_BOUND_FIELDS, Span
+from edgeproxy.rules.remembering import Parsed
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.rules.validation import NOT_MODIFIED_FIELDS, range_applies, viewer_has_it
 from edgeproxy.upstream.relay import Relay
 
 _UNSATISFIED_FIELDS = (b"date", b"etag", b"last-modified", b"access-control-allow-origin", b"vary")
+_FOR_ANY_PART = Parsed(lambda block: serialise(deserialise(block).without(BYTE_BOUND_FIELDS)))
 
 
-class Answer(NamedTuple):
+class Answer(Struct, frozen=True):
     """The status line and fields, and which bytes of the stored body follow them."""
 
     lines: bytes
@@ -55,18 +57,12 @@ def answer_from(head: Head, method: bytes, request: RequestFields, now: float) -
             head.length,
         )
         return Answer(lines + b"Content-Length: 0\r\n", 0, 0)
-    block, lowered = head.block, head.block.lower()
-    if any(name in lowered for name in BYTE_BOUND_FIELDS):
-        block = serialise(head.fields().without(BYTE_BOUND_FIELDS))
-    return Answer(partial_lines(block, span), span.start, span.stop, span)
-
-
-def partial_lines(block: bytes, span: Span) -> bytes:
-    return b"HTTP/1.1 206 Partial Content\r\n%bContent-Range: %b\r\nContent-Length: %d\r\n" % (
-        block,
+    lines = b"HTTP/1.1 206 Partial Content\r\n%bContent-Range: %b\r\nContent-Length: %d\r\n" % (
+        _FOR_ANY_PART[head.block],
         span.content_range(),
         span.stop - span.start,
     )
+    return Answer(lines, span.start, span.stop, span)
 
 
 def interim_lines(status: int, reason: bytes, fields: Fields) -> bytes:
@@ -76,8 +72,9 @@ def interim_lines(status: int, reason: bytes, fields: Fields) -> bytes:
 
 def relayed_lines(relay: Relay, method: bytes) -> bytes:
     lines = b"HTTP/1.1 %d %b\r\n" % (relay.status, relay.reason)
-    if method == b"HEAD" or relay.status == 304:
-        # Here Content-Length describes a body that is left out, and stays as it was sent.
+    is_stated = relay.length and relay.fields.by_name.get(b"content-length") == b"%d" % relay.length
+    # After HEAD and in a 304, Content-Length describes a body that is left out, and stays as sent.
+    if is_stated or method == b"HEAD" or relay.status == 304:
         return lines + serialise(relay.fields.pairs)
     lines += serialise(relay.fields.without((b"content-length",)))
     if relay.length is None or relay.status == 204:
@@ -94,14 +91,14 @@ class Stamps:
         }
 
     def stored(self, outcome: Outcome, head: Head, now: float) -> bytes:
-        age = min(max(now - head.born, 0), MAX_SECONDS)
-        return b"%bAge: %d\r\n" % (self.by_outcome[outcome], age)
+        return b"%bAge: %d\r\n" % (self.by_outcome[outcome], head.age(now))
 
     def relayed(self, relay: Relay, now: float) -> bytes:
         lines = self.by_outcome[Outcome.PASS]
-        if b"date" not in relay.fields:
+        names = relay.fields.by_name
+        if b"date" not in names:
             lines += b"Date: %b\r\n" % format_date(now)
-        return lines if b"age" in relay.fields else lines + b"Age: 0\r\n"
+        return lines if b"age" in names else lines + b"Age: 0\r\n"
 
     def preflight(self, now: float) -> bytes:
         lines = b"HTTP/1.1 204 No Content\r\nDate: %b\r\nAge: 0\r\n" % format_date(now)

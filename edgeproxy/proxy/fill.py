@@ -1,27 +1,39 @@
 """An item while it arrives. Any number of viewers read it, each at its own pace."""
 
-import asyncio
+from bisect import bisect_right
+
+from edgeproxy.proxy.flag import Flag
+
+SMALL_PIECE_BYTES = 4096
+"""Smaller ones are joined as they come, or a trickle could take many times its size."""
 
 
 class Fill:
-    __slots__ = ("_arrived", "_grew", "_whole", "error", "size", "taken")
+    """The pieces are kept as they came, and copied once, when the item is whole."""
+
+    __slots__ = ("_grew", "_pieces", "_starts", "_whole", "error", "size", "taken")
 
     def __init__(self) -> None:
         self.size = 0
         self.error: Exception | None = None
         self.taken = False
         """A request has been handed this fill, and any further one is collapsed into it."""
-        self._arrived = bytearray()
+        self._pieces: list[bytes] = []
+        self._starts: list[int] = []
         self._whole: bytes | None = None
-        self._grew = asyncio.Event()
+        self._grew = Flag()
 
     def append(self, content: bytes) -> None:
-        self._arrived += content
+        if self._pieces and len(self._pieces[-1]) + len(content) < SMALL_PIECE_BYTES:
+            self._pieces[-1] += content
+        else:
+            self._pieces.append(content)
+            self._starts.append(self.size)
         self.size += len(content)
         self._grew.set()
 
     def finish(self) -> bytes:
-        self._whole, self._arrived = bytes(self._arrived), bytearray()
+        self._whole, self._pieces = b"".join(self._pieces), []
         self._grew.set()
         return self._whole
 
@@ -33,8 +45,8 @@ class Fill:
     async def read_from(self, offset: int) -> memoryview:
         while self._whole is None:
             if offset < self.size:
-                # A copy, since a view would stop the buffer from growing.
-                return memoryview(self._arrived[offset:])
+                place = bisect_right(self._starts, offset) - 1
+                return memoryview(self._pieces[place])[offset - self._starts[place] :]
             if self.error is not None:
                 raise self.error
             self._grew.clear()

@@ -1,7 +1,8 @@
 """Finds an item: in the store, in a transfer under way, at a sibling, or at the origin."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
+
+from msgspec.structs import replace
 
 from edgeproxy.group.contact import NEVER
 from edgeproxy.group.trust import Trust
@@ -9,6 +10,7 @@ from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.asking import Motive
 from edgeproxy.proxy.from_origin import OriginFetcher, viewer_conditions
 from edgeproxy.proxy.from_siblings import SiblingFetcher
+from edgeproxy.proxy.pinned import PinnedSlices
 from edgeproxy.proxy.recent import RecentSet
 from edgeproxy.proxy.transfer import Transfer
 from edgeproxy.proxy.transfers import Transfers
@@ -40,6 +42,7 @@ class Finder:
     ) -> None:
         self.store = store
         self.transfers = transfers
+        self.pinned = PinnedSlices(store.memory.limit)
         self._trust = trust
         self._origin = origin
         self._siblings = siblings
@@ -72,8 +75,8 @@ class Finder:
         self._changed.add(name.resource)
 
     async def name_of(self, want: Want) -> ItemName:
-        vary = await self.store.vary_of(want.resource)
-        return ItemName(want.resource, variant_of(vary, want.fields), want.slice_index)
+        vary = await self.store.vary_of(want.to.resource)
+        return ItemName(want.to.resource, variant_of(vary, want.fields), want.slice_index)
 
     async def obtain(self, want: Want) -> Found | Relay:
         """Raises UpstreamError, or Unavailable if the Want rules the origin out."""
@@ -81,18 +84,25 @@ class Finder:
         route = want.to.route
         is_first = want.version is None
         # Waiting for another request's response is in vain if it cannot be shared.
-        alone = is_first and (self.is_uncacheable(want) or want.fields.max_age == 0)
-        ask_siblings = want.use_siblings and not (is_first and want.resource in self._changed)
-        ask_siblings &= not want.ranged or want.slice_index < route.kept_slices
-        waits, is_noted = 0, False
+        is_uncacheable = self.is_uncacheable(want)
+        alone = is_first and (is_uncacheable or want.fields.max_age == 0)
+        ask_siblings = (
+            want.use_siblings
+            and self._siblings.any_to_ask
+            and not (is_first and want.resource in self._changed)
+            and (not want.ranged or want.slice_index < route.kept_slices)
+        )
+        waits, is_noted = 0, want.is_noted
         while True:
             name = await self.name_of(want)
             held = await self.store.get(name)
             if not route.belongs_to(self.store.origin):
                 return await self._from_origin(want, name, None, alone=True)
+            if held is None and is_first and is_uncacheable and want.use_origin:
+                return await self._probably_relayed(want, name)
             if not is_noted:
                 is_noted = True
-                self._note(want, name, held)
+                self._note(want, name, held, is_uncacheable)
             held = self._of_use(want, name, held)
             # The first slice vouches for the later ones.
             in_doubt = is_first and held is not None and held.confirmed < self._trust.floor
@@ -120,12 +130,12 @@ class Finder:
             else:
                 return await self._from_origin(want, name, held, alone)
 
-    def _note(self, want: Want, name: ItemName, held: Item | None) -> None:
+    def _note(self, want: Want, name: ItemName, held: Item | None, is_uncacheable: bool) -> None:
         """Before any fetch, so that the request counts when the item asks for room."""
         if want.motive is Motive.DEMAND:
             if held is not None:
                 self.store.note_hit(held, want.for_sibling)
-            elif want.use_origin and not self.is_uncacheable(want):
+            elif want.use_origin and not is_uncacheable:
                 self.store.note_miss(name, want.home_slice, want.for_sibling)
         elif want.motive is Motive.PREFETCH and held is not None:
             self.store.retention.shield(held.id)
@@ -194,8 +204,12 @@ class Finder:
     def _joinable(self, want: Want) -> list[Transfer]:
         # A sibling's request never waits on a sibling, so no wait can run in a circle.
         floor = self._trust.floor if want.version is None else NEVER
-        transfers = (each for each in self.transfers.of(want.resource) if each.began >= floor)
-        return [each for each in transfers if want.use_siblings or not each.via_sibling]
+        transfers = self.transfers.of(want.to.resource)
+        return transfers and [
+            each
+            for each in transfers
+            if each.began >= floor and (want.use_siblings or not each.via_sibling)
+        ]
 
     def _from_transfers(self, want: Want) -> Found | None:
         for transfer in self._joinable(want):
@@ -213,7 +227,7 @@ class Finder:
             # Where ranges are in doubt, a request for one slice may bring all the others.
             brings_all = not (want.ranged or transfer.via_sibling) and want.version is not None
             brings_it = brings_all or transfer.want.slice_index == name.slice_index
-            is_open = transfer.awaitable and not transfer.answered.is_set()
+            is_open = transfer.awaitable and not transfer.answered.is_set
             if brings_it and is_open and transfer.variant == name.variant:
                 return transfer
         return None
@@ -285,6 +299,11 @@ class Finder:
             return self._without_origin(want, held, error)
         return self._settle(opened, want, held)
 
+    async def _probably_relayed(self, want: Want, name: ItemName) -> Found | Relay:
+        transfer = Transfer(want, name.variant, via_sibling=False, awaitable=False)
+        opened = await self.transfers.lead_alone(transfer, lambda: self._origin.open(want, None))
+        return self._settle(opened, want, None)
+
     def _settle(self, opened: Found | Relay, want: Want, held: Item | None) -> Found | Relay:
         if isinstance(opened, Found):
             self._uncacheable.discard(_memo(want, False))
@@ -310,7 +329,7 @@ class Finder:
 
 def _memo(want: Want, partial: bool) -> tuple[bytes, bool, bool]:
     """A part may be uncacheable where the whole is not, and so may a response to credentials."""
-    return want.resource, want.fields.authorized, partial
+    return want.to.resource, want.fields.authorized, partial
 
 
 def _found(item: Item, outcome: Outcome) -> Found:

@@ -83,13 +83,15 @@ class ItemService:
             yield self._bytes(part)
         # The asking cell counts the request; the planner only needs to know who holds the item.
         if unit := planned_unit(ItemName(resource, head.variant, found.slice_index), head):
-            self._demand.count(*unit, requests=0)
+            self._demand.count(unit.key, unit.size, requests=0)
         yield Frame(Kind.END, encode(head.length))
 
     async def _relay(self, relay: Relay) -> Frames:
-        status, reason, fields, length, body = relay[:5]
+        status, reason, body = relay.status, relay.reason, relay.body
         with closing(body):
-            reply = Relayed(status=status, reason=reason, fields=fields.pairs, length=length)
+            reply = Relayed(
+                status=status, reason=reason, fields=relay.fields.pairs, length=relay.length
+            )
             yield Frame(Kind.REPLY, encode(reply))
             while content := memoryview(await body.read()):
                 for start in range(0, len(content), SLICE_BYTES):

@@ -1,8 +1,9 @@
 """Asks the origin for an item, and sorts its response into shareable or not."""
 
-import secrets
+import random
 from collections.abc import Callable
-from dataclasses import replace
+
+from msgspec.structs import replace
 
 from edgeproxy.group.members import Group
 from edgeproxy.observe.outcome import Outcome
@@ -22,7 +23,7 @@ from edgeproxy.rules.ranges import (
 )
 from edgeproxy.rules.reasons import Reason
 from edgeproxy.rules.request import SELECTORS
-from edgeproxy.rules.storing import Described, Fetch, describe, refresh
+from edgeproxy.rules.storing import Described, Fetch, describe, forbids_sharing, refresh
 from edgeproxy.rules.validation import conditions_for, confirms
 from edgeproxy.store.item import Item
 from edgeproxy.store.store import Store
@@ -44,6 +45,7 @@ class OriginFetcher:
         self._store = store
         self._group = group
         self._clock = clock
+        self._nonces = random.Random()
 
     async def open(self, want: Want, stale: Item | None) -> Source | Relay:
         """`stale` is the copy that is held, which a 304 brings back to life."""
@@ -66,6 +68,9 @@ class OriginFetcher:
             self._store.note_fate(want.resource, Reason.ORIGIN_FAILED, response.status)
             return response
         if response.status != 206:
+            if not holds_copy and (obstacle := forbids_sharing(response.fields, response.status)):
+                self._store.note_fate(fetch.resource, obstacle, response.status)
+                return response
             source = self._whole(fetch, response, range_failed=ranged)
         if source is None:
             unusable = Reason.PART if response.status == 206 else Reason.TOO_LONG
@@ -86,11 +91,11 @@ class OriginFetcher:
         if ranged:
             fields.append((b"Range", slice_range(want.slice_index)))
         sent_at = self._clock()
-        route, host, target, resource = want.to
-        request = OriginRequest(b"GET", target, host, fields, on_interim=want.on_interim)
-        response = await route.origins.request(request)
-        nonce = secrets.randbits(64)
-        fetch = Fetch(resource, want.fields, sent_at, self._clock(), nonce, route.lifetimes)
+        to = want.to
+        request = OriginRequest(b"GET", to.target, to.host, fields, on_interim=want.on_interim)
+        response = await to.route.origins.request(request)
+        nonce = self._nonces.getrandbits(64)
+        fetch = Fetch(to.resource, want.fields, sent_at, self._clock(), nonce, to.route.lifetimes)
         return fetch, response
 
     def _revalidated(self, stale: Item, fetch: Fetch, response: Relay) -> Source:
@@ -104,10 +109,9 @@ class OriginFetcher:
         return Source(head, personal, Outcome.REVALIDATED, body, index, index + 1, changed)
 
     def _noted(self, fetch: Fetch, described: Described) -> tuple[Head, list[Pair]]:
-        head, personal, obstacle = described
-        if obstacle is not None:
-            self._store.note_fate(fetch.resource, obstacle, head.status)
-        return head, personal
+        if described.obstacle is not None:
+            self._store.note_fate(fetch.resource, described.obstacle, described.head.status)
+        return described.head, described.personal
 
     def _drop_unless_personal(self, stale: Item, fetch: Fetch) -> None:
         if not fetch.request.authorized:
@@ -124,12 +128,14 @@ class OriginFetcher:
         return Source(head, personal, Outcome.ORIGIN, response.body, index, index + 1)
 
     def _whole(self, fetch: Fetch, response: Relay, *, range_failed: bool) -> Source | None:
-        status, reason, fields, length, body = response[:5]
-        if (length or 0) > MAX_OBJECT_BYTES:
+        if (response.length or 0) > MAX_OBJECT_BYTES:
             return None
-        head, personal = self._noted(fetch, describe(fetch, status, reason, fields, length))
+        described = describe(
+            fetch, response.status, response.reason, response.fields, response.length
+        )
+        head, personal = self._noted(fetch, described)
         head.sliceable &= not range_failed
-        return Source(head, personal, Outcome.ORIGIN, body, 0, self._end_slice(head))
+        return Source(head, personal, Outcome.ORIGIN, response.body, 0, self._end_slice(head))
 
     def _end_slice(self, head: Head) -> int | None:
         """Later slices have other homes, which will fetch them by range."""

@@ -48,6 +48,10 @@ class SiblingFetcher:
         self._clock = clock
         self._purges = purges
 
+    @property
+    def any_to_ask(self) -> bool:
+        return bool(self._group.askable)
+
     def candidates(self, want: Want, name: ItemName, *, refresh_only: bool) -> list[Candidate]:
         """With `refresh_only`, not even the home fetches what it lacks."""
         askable = self._group.askable

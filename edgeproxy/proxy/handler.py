@@ -2,7 +2,8 @@
 
 import logging
 from contextlib import closing
-from dataclasses import replace
+
+from msgspec.structs import replace
 
 from edgeproxy.group.members import Group
 from edgeproxy.observe.access_lines import Access
@@ -13,7 +14,7 @@ from edgeproxy.proxy.answers import Stamps, answer_from
 from edgeproxy.proxy.effects import Effects
 from edgeproxy.proxy.finder import Finder
 from edgeproxy.proxy.hits import MemoryHits
-from edgeproxy.proxy.reader import ObjectReader
+from edgeproxy.proxy.reader import CUTTING_ERRORS, ObjectReader
 from edgeproxy.proxy.relaying import ResumingBody, fit_to_request, forward
 from edgeproxy.proxy.replay import ObjectChanged
 from edgeproxy.proxy.reply import Reply
@@ -26,7 +27,7 @@ from edgeproxy.rules.reasons import Reason
 from edgeproxy.server.exchange import Exchange, head_end
 from edgeproxy.server.parsing import Refusal
 from edgeproxy.server.stream import ViewerLeft
-from edgeproxy.upstream.connection import UpstreamError, UpstreamTimeout
+from edgeproxy.upstream.connection import UpstreamTimeout
 from edgeproxy.upstream.relay import Relay
 
 log = logging.getLogger(__name__)
@@ -49,7 +50,7 @@ class ProxyHandler:
         self._hop = hop
         self._access_log = access_log
         self._stamps = Stamps(hop.via)
-        hits = MemoryHits(finder.store, group.trust, router, demand, self._stamps, hop, access_log)
+        hits = MemoryHits(finder, group.trust, router, demand, self._stamps, hop, access_log)
         self.answer_now = hits.answer
 
     def refuse(self, refusal: Refusal, client: bytes) -> bytes:
@@ -68,7 +69,7 @@ class ProxyHandler:
             raise
         except Refusal as refusal:
             reply.refuse(refusal)
-        except (UpstreamError, Unavailable, ObjectChanged) as error:
+        except CUTTING_ERRORS as error:
             self._hop.stats.cut_responses += exchange.started
             reply.refuse(_refusal_for(error))
         except Exception:
@@ -91,7 +92,8 @@ class ProxyHandler:
         check_signature(to.route, exchange.method, exchange.target, self._hop.clock())
         if exchange.method == b"TRACE" and to.route.settings.request_headers:
             raise Refusal(403, "TRACE would show the headers that this route adds")
-        if request.byte_range is None and len(request.members(b"range")) > MAX_RANGES:
+        has_odd_range = request.selective and request.byte_range is None
+        if has_odd_range and len(request.members(b"range")) > MAX_RANGES:
             raise Refusal(416, f"a request may ask for {MAX_RANGES} ranges at most")
         if not await self._from_cache(reply, to):
             if request.only_if_cached:
@@ -130,7 +132,7 @@ class ProxyHandler:
         except (Unavailable, ObjectChanged):
             return False
         if isinstance(opened, ObjectReader):
-            await opened.send(reply.write)
+            await opened.send(reply)
             reply.exchange.finish()
             return True
         fitted = fit_to_request(opened, want.fields)
@@ -138,9 +140,11 @@ class ProxyHandler:
             opened.body.close()
             return False
         if fitted.via_sibling:
-            fitted = fitted._replace(body=ResumingBody(fitted, to, reply.exchange))
-        with closing(fitted.body):
+            fitted = replace(fitted, body=ResumingBody(fitted, to, reply.exchange))
+        try:
             await reply.relay(fitted)
+        finally:
+            fitted.body.close()
         return True
 
     async def _open(self, reply: Reply, want: Want) -> ObjectReader | Relay:

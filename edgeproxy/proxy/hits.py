@@ -1,5 +1,6 @@
 """The synchronous path: a fresh hit in memory is answered with no task and one write."""
 
+from functools import partial
 from time import perf_counter
 
 from edgeproxy.group.trust import Trust
@@ -8,15 +9,19 @@ from edgeproxy.observe.access_log import AccessLog
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.proxy.answers import Answer, Stamps, answer_from, status_of, whole_answer
+from edgeproxy.proxy.finder import Finder
+from edgeproxy.proxy.reader import CUTTING_ERRORS, ObjectReader
+from edgeproxy.proxy.sinks import ViewerSink
+from edgeproxy.proxy.want import Found, Want
 from edgeproxy.routing.origins import Hop
-from edgeproxy.routing.route import Destination, Route
+from edgeproxy.routing.route import Destination
 from edgeproxy.routing.router import Router, check_signature
 from edgeproxy.rules.freshness import is_fresh
 from edgeproxy.rules.keys import SLICE_BYTES, item_key, resource_key, variant_of
-from edgeproxy.server.exchange import Buffers
+from edgeproxy.server.exchange import Exchange, LongResponse, Responder
 from edgeproxy.server.parsing import Envelope, Refusal
+from edgeproxy.server.stream import Buffers
 from edgeproxy.store.item import Item, planned_unit
-from edgeproxy.store.store import Store
 
 MAX_COPIED_BYTES = 8192
 """Copying a body this small behind its head costs less than a vectored write."""
@@ -25,7 +30,7 @@ MAX_COPIED_BYTES = 8192
 class MemoryHits:
     def __init__(
         self,
-        store: Store,
+        finder: Finder,
         trust: Trust,
         router: Router,
         demand: DemandCounter,
@@ -33,18 +38,20 @@ class MemoryHits:
         hop: Hop,
         access_log: AccessLog | None,
     ) -> None:
-        self._store = store
+        self._finder = finder
+        self._store = finder.store
         self._trust = trust
         self._router = router
         self._demand = demand
-        self._stats = hop.stats.outcomes[Outcome.HIT]
-        self._stamps = stamps
+        self._stats = hop.stats
+        self._hits = hop.stats.outcomes[Outcome.HIT]
+        self._stamp = stamps.by_outcome[Outcome.HIT]
         self._clock = hop.clock
         self._access_log = access_log
 
     def answer(
         self, method: bytes, target: bytes, envelope: Envelope, head_end: bytes
-    ) -> Buffers | None:
+    ) -> bytes | LongResponse | None:
         began = perf_counter()
         request = envelope.fields
         is_plain = method == b"GET" and not request.selective
@@ -60,42 +67,44 @@ class MemoryHits:
             route, key = to.route, to.resource
         else:
             return None
-        vary = self._store.known_vary(key)
+        store = self._store
+        vary = store.known_vary(key)
         if vary or index:
             key = item_key(key, variant_of(vary, request), index)
-        item = self._store.in_memory(key)
-        if item is None or not is_fresh(item.head, request, now):
+        item = store.in_memory(key)
+        if item is None or not is_fresh(head := item.head, request, now):
             return None
         if began > self._trust.until or item.confirmed < self._trust.floor:
             return None
 
-        head = item.head
-        body: bytes | memoryview = item.body
-        part = None
-        if is_plain and head.length == len(body):
-            age = int(now - head.born)
-            if age != item.prebuilt_age:
-                item.prebuilt = self._lines(whole_answer(head), item, route, now)
-                item.prebuilt_age = age
-            lines = item.prebuilt
-            if body:
+        size = len(item.body)
+        if is_plain and head.length == size:
+            if not item.prebuilt:
+                item.prebuilt = route.dress(whole_answer(head).lines + self._stamp)
+            body: Buffers = (item.body,)
+            lines, part, following = item.prebuilt, None, None
+            if size:
                 self._demand.count(key, item.size)
         else:
             answer = answer_from(head, method, request, now)
             if (selected := self._select(item, answer)) is None:
                 return None
-            lines, body, part = self._lines(answer, item, route, now), selected, answer.part
+            (body, size, following), part = selected, answer.part
+            lines = route.dress(answer.lines + self._stamp)
+        store.note_hit(item, False)
 
-        self._store.note_hit(item, False)
-        size, delay = len(body), perf_counter() - began
-        self._stats.count(delay, size)
+        delay = perf_counter() - began
+        self._hits.count(delay, size)
         if self._access_log is not None:
-            response = (now, envelope.client, status_of(lines), Outcome.HIT, size)
+            sent = (now, envelope.client, status_of(lines), Outcome.HIT, size)
             asked = (envelope, method, target, route.name, item.name.resource)
-            self._access_log.add(Access(*response, *asked, part, head.length, delay, delay))
-        if size <= MAX_COPIED_BYTES:
-            return (lines + head_end + body,)
-        return (lines + head_end, body)
+            self._access_log.add(Access(*sent, *asked, part, head.length, delay, delay))
+        if size <= MAX_COPIED_BYTES and following is None:
+            return b"%bAge: %d\r\n%b" % (lines, head.age(now), head_end) + body[0]
+        lines = b"%bAge: %d\r\n%b" % (lines, head.age(now), head_end)
+        start = 0 if part is None else part.start
+        rest = partial(self._rest, target, envelope, item, following, start, start + size)
+        return LongResponse(lines, body, size, rest)
 
     def _locate(self, method: bytes, target: bytes, host: bytes, now: float) -> Destination | None:
         """A refusal is left to the coroutine path."""
@@ -106,19 +115,58 @@ class MemoryHits:
             return None
         return None if to.route.settings.bypass else to
 
-    def _lines(self, answer: Answer, item: Item, route: Route, now: float) -> bytes:
-        return route.dress(answer.lines + self._stamps.stored(Outcome.HIT, item.head, now))
-
-    def _select(self, item: Item, answer: Answer) -> bytes | memoryview | None:
-        """The body of a range, a 304 or a HEAD, provided that this one slice is enough for it."""
-        head, start, stop = item.head, answer.start, answer.stop
-        if start == stop:
-            return b""
-        offset = item.name.slice_index * SLICE_BYTES
-        if stop is None or start < offset or stop > offset + len(item.body):
+    def _select(self, item: Item, answer: Answer) -> tuple[Buffers, int, Item | None] | None:
+        """The body and its size, and the next slice if it reaches into that. None if any lacks."""
+        head, name, stop = item.head, item.name, answer.stop
+        if answer.start == stop:
+            return (b"",), 0, None
+        start = answer.start - name.slice_index * SLICE_BYTES
+        if stop is None or start < 0:
             return None
-        if head.strong or head.length == len(item.body):
-            self._demand.count(item.key, item.size)
-        elif unit := planned_unit(item.name, head):
-            self._demand.count(*unit)
-        return memoryview(item.body)[start - offset : stop - offset]
+        size = stop - answer.start
+        first = memoryview(item.body)[start : start + size]
+        if len(first) == size:
+            if head.strong or head.length == len(item.body):
+                self._demand.count(item.key, item.size)
+            elif unit := planned_unit(name, head):
+                self._demand.count(unit.key, unit.size)
+            return (first,), size, None
+        if not (head.strong and first and size - len(first) <= SLICE_BYTES):
+            return None
+        following = self._store.in_memory(
+            item_key(name.resource, name.variant, name.slice_index + 1)
+        )
+        if following is None or following.head.version != head.version:
+            return None
+        self._demand.count(item.key, item.size)
+        self._demand.count(following.key, following.size)
+        self._store.note_hit(following, False)
+        return (first, memoryview(following.body)[: size - len(first)]), size, following
+
+    def _rest(
+        self,
+        target: bytes,
+        envelope: Envelope,
+        item: Item,
+        following: Item | None,
+        start: int,
+        stop: int,
+        sent: int,
+    ) -> Responder:
+        if following is not None and (start + sent) // SLICE_BYTES > item.name.slice_index:
+            item, following = following, None
+        index = item.name.slice_index
+        want = Want(self._router.locate(envelope.host, target), envelope.fields, index)
+        lead = Found(item.head, index, item.body, Outcome.HIT)
+        reader = ObjectReader(self._finder, None, want, lead, start + sent, stop)
+        if following is not None:
+            reader.leave_to_store(index + 1, Outcome.HIT)
+        return partial(self._send_rest, reader)
+
+    async def _send_rest(self, reader: ObjectReader, exchange: Exchange) -> None:
+        try:
+            await reader.send(ViewerSink(exchange))
+        except CUTTING_ERRORS:
+            self._stats.cut_responses += 1
+        else:
+            exchange.finish()

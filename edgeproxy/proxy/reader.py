@@ -1,9 +1,9 @@
 """Reads a stretch of one object, slice by slice, and never from two versions of it."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
 from contextlib import closing
-from dataclasses import replace
+
+from msgspec.structs import replace
 
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.asking import Motive
@@ -11,6 +11,7 @@ from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.proxy.fill import read_from
 from edgeproxy.proxy.finder import Finder
 from edgeproxy.proxy.replay import ObjectChanged, Replay, describe_the_same
+from edgeproxy.proxy.sinks import ComparingSink, Sink
 from edgeproxy.proxy.transfer import READ_AHEAD_SLICES
 from edgeproxy.proxy.want import Found, Unavailable, Want
 from edgeproxy.routing.origins import OriginRequest
@@ -26,7 +27,7 @@ from edgeproxy.upstream.relay import Relay
 HOLD_AHEAD_SECONDS = 2
 """After this, a slice read ahead for a slow viewer is left to the store."""
 
-Sink = Callable[[memoryview, Outcome], Awaitable[None]]
+CUTTING_ERRORS = UpstreamError, Unavailable, ObjectChanged
 
 
 class ObjectReader:
@@ -57,6 +58,8 @@ class ObjectReader:
         if self._start == self._stop:
             return lead.outcome
         index = self._start // SLICE_BYTES
+        if index == lead.slice_index:
+            return lead.outcome
         try:
             self._in_hand = {index: await self._slice(index)}
         except Unavailable:
@@ -66,15 +69,21 @@ class ObjectReader:
         return lead.outcome if first is Outcome.HIT else first
 
     async def send(self, sink: Sink) -> None:
-        """Raises UpstreamError, Unavailable or ObjectChanged if the body has to be cut."""
-        with self._finder.transfers.being_read(self._want.resource):
-            try:
-                if self._head.strong:
-                    await self._send_by_validator(sink)
-                else:
-                    await self._send_by_comparison(sink)
-            finally:
-                self._stop_reading_ahead()
+        """Raises one of CUTTING_ERRORS if the body has to be cut."""
+        transfers, resource = self._finder.transfers, self._want.to.resource
+        transfers.add_reader(resource)
+        try:
+            if self._head.strong:
+                await self._send_by_validator(sink)
+            else:
+                await self._send_by_comparison(sink)
+        finally:
+            transfers.remove_reader(resource)
+            self._stop_reading_ahead()
+
+    def leave_to_store(self, index: int, outcome: Outcome) -> None:
+        """The slice has been found and counted, and is to be taken up again when it is needed."""
+        self._left_to_store[index] = outcome
 
     async def _send_by_validator(self, sink: Sink) -> None:
         failed_at = None
@@ -91,13 +100,10 @@ class ObjectReader:
 
     async def _send_by_comparison(self, sink: Sink) -> None:
         replay, failed_at = Replay(), None
-
-        async def send_unsent(content: memoryview, outcome: Outcome) -> None:
-            await sink(replay.unsent_part(content), outcome)
-
+        sink = ComparingSink(sink, replay)
         while True:
             try:
-                await self._send_slices(send_unsent)
+                await self._send_slices(sink)
                 return replay.finish()
             except Unavailable:
                 if failed_at == replay.sent_bytes:
@@ -106,7 +112,7 @@ class ObjectReader:
             await self._start_over()
             replay.rewind()
         replay.rewind()
-        await self._send_past_the_cache(send_unsent)
+        await self._send_past_the_cache(sink)
         return replay.finish()
 
     async def _send_past_the_cache(self, sink: Sink) -> None:
@@ -126,7 +132,10 @@ class ObjectReader:
             while (stop is None or position < stop) and (content := await relay.body.read()):
                 offset, position = position, position + len(content)
                 end = None if stop is None else stop - offset
-                await sink(memoryview(content)[max(self._start - offset, 0) : end], Outcome.ORIGIN)
+                part = memoryview(content)[max(self._start - offset, 0) : end]
+                while part:
+                    part = part[sink.take(part, Outcome.ORIGIN) :]
+                    await sink.wait_for_room()
         if position < (stop or 0):
             raise ObjectChanged
 
@@ -145,27 +154,49 @@ class ObjectReader:
 
     async def _send_slices(self, sink: Sink) -> None:
         while self._position != self._stop:
-            found = await self._slice(self._position // SLICE_BYTES)
-            self._read_ahead(found.slice_index)
-            try:
-                await self._send_slice(found, sink)
-            finally:
-                self._count(found)
-            if found.head.is_last_slice(found.slice_index):
-                if self._stop not in (None, self._position):
-                    raise ObjectChanged
+            if sink.is_full:
+                await self._wait_for_room(sink)
+            elif await self._send_from_slice(sink):
                 return
 
-    async def _send_slice(self, found: Found, sink: Sink) -> None:
-        offset = found.slice_index * SLICE_BYTES
-        while self._position != self._stop:
-            part = await read_from(found.content, self._position - offset)
-            if not part:
-                return
-            if self._stop is not None:
-                part = part[: self._stop - self._position]
-            self._position += len(part)
-            await sink(part, found.outcome)
+    async def _send_from_slice(self, sink: Sink) -> bool:
+        """Until the slice ends or the sink is full. Whether the object has ended."""
+        index = self._position // SLICE_BYTES
+        found, offset = await self._slice(index), index * SLICE_BYTES
+        self._read_ahead(index)
+        try:
+            while self._position != self._stop:
+                if sink.is_full and self._position < offset + SLICE_BYTES:
+                    self._in_hand[index] = found
+                    return False
+                part = await read_from(found.content, self._position - offset)
+                if not part:
+                    break
+                if self._stop is not None:
+                    part = part[: self._stop - self._position]
+                self._position += sink.take(part, found.outcome)
+        finally:
+            self._count(found)
+        has_ended = found.head.is_last_slice(index)
+        if has_ended and self._stop not in (None, self._position):
+            raise ObjectChanged
+        return has_ended
+
+    async def _wait_for_room(self, sink: Sink) -> None:
+        index, pinned = self._position // SLICE_BYTES, self._finder.pinned
+        # Only a strong validator lets a slice be fetched again, should the store lose it.
+        if index not in self._in_hand or not self._head.strong:
+            return await sink.wait_for_room()
+        mark = pinned.pin(self._in_hand[index].content, self._let_go_of_current)
+        try:
+            return await sink.wait_for_room()
+        finally:
+            pinned.unpin(mark, self._let_go_of_current)
+
+    def _let_go_of_current(self) -> None:
+        index = self._position // SLICE_BYTES
+        if self._is_held(index):
+            self.leave_to_store(index, self._in_hand.pop(index).outcome)
 
     def _count(self, found: Found) -> None:
         head = found.head if self._head.length is None else self._head
@@ -173,19 +204,19 @@ class ObjectReader:
             return
         unit = planned_unit(self._name(found.slice_index), head)
         if unit is not None and unit.key != self._counted:
-            self._demand.count(*unit)
+            self._demand.count(unit.key, unit.size)
             self._counted = unit.key
 
     async def _slice(self, index: int) -> Found:
         if index in self._in_hand:
             return self._in_hand.pop(index)
         found = await (self._ahead.pop(index) if index in self._ahead else self._fetch(index))
-        return found._replace(outcome=self._left_to_store.pop(index, found.outcome))
+        return replace(found, outcome=self._left_to_store.pop(index, found.outcome))
 
     def _read_ahead(self, current: int) -> None:
-        if self._stop is None or self._finder.transfers.full:
+        last = min(current + READ_AHEAD_SLICES, ((self._stop or 0) - 1) // SLICE_BYTES)
+        if last <= current or self._finder.transfers.full:
             return
-        last = min(current + READ_AHEAD_SLICES, (self._stop - 1) // SLICE_BYTES)
         for index in range(current + 1, last + 1):
             if not (index in self._ahead or index in self._in_hand or self._is_held(index)):
                 self._ahead[index] = asyncio.create_task(self._fetch(index))
@@ -194,7 +225,7 @@ class ObjectReader:
     def _let_go(self, index: int) -> None:
         task = self._ahead.get(index)
         if task is not None and task.done() and not task.exception() and self._is_held(index):
-            self._left_to_store[index] = self._ahead.pop(index).result().outcome
+            self.leave_to_store(index, self._ahead.pop(index).result().outcome)
 
     def _stop_reading_ahead(self) -> None:
         self._in_hand.clear()
@@ -214,6 +245,7 @@ class ObjectReader:
             use_siblings=use_siblings and self._want.use_siblings,
             use_origin=head.strong and self._want.use_origin,
             motive=self._want.motive,
+            is_noted=index in self._left_to_store,
         )
         found = await self._finder.obtain(want)
         if isinstance(found, Relay):

@@ -19,8 +19,9 @@ class RecentSet:
         return added is not None and 0 <= self._clock() - added < self._seconds
 
     def add(self, member: Hashable) -> None:
-        self.discard(member)
-        self._added[hash(member)] = self._clock()
+        number = hash(member)
+        self._added[number] = self._clock()
+        self._added.move_to_end(number)
         if len(self._added) > MAX_MEMBERS:
             self._added.popitem(last=False)
 

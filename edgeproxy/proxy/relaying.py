@@ -1,5 +1,7 @@
 """Requests and responses that go through the cell without being stored."""
 
+from msgspec.structs import replace
+
 from edgeproxy.proxy.replay import ObjectChanged, Replay, describe_the_same
 from edgeproxy.proxy.want import Unavailable
 from edgeproxy.routing.origins import OriginRequest
@@ -45,7 +47,7 @@ def fit_to_request(relay: Relay, request: RequestFields) -> Relay | None:
     fields = relay.fields.without((*BYTE_BOUND_FIELDS, b"content-length"))
     fields.append((b"Content-Range", span.content_range()))
     body = _TrimmedBody(relay.body, sent, span)
-    return relay._replace(fields=Fields(fields), length=span.stop - span.start, body=body)
+    return replace(relay, fields=Fields(fields), length=span.stop - span.start, body=body)
 
 
 class ResumingBody:
@@ -68,6 +70,7 @@ class ResumingBody:
                 self._replay.finish()
                 return b""
             if unsent := self._replay.unsent_part(memoryview(content)):
+                self._replay.note_sent(unsent)
                 return content[-len(unsent) :]
 
     def close(self) -> None:

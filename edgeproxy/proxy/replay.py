@@ -34,9 +34,11 @@ class Replay:
             self._to_repeat -= len(old)
             if not self._to_repeat and self._repeated.digest() != self._sent.digest():
                 raise ObjectChanged
+        return content
+
+    def note_sent(self, content: memoryview) -> None:
         self._sent.update(content)
         self.sent_bytes += len(content)
-        return content
 
     def finish(self) -> None:
         if self._to_repeat:

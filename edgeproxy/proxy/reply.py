@@ -5,6 +5,7 @@ from time import perf_counter
 from edgeproxy.observe.access_lines import VIEWER_LEFT, Access
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.proxy.answers import Answer, Stamps, interim_lines, relayed_lines, status_of
+from edgeproxy.proxy.sinks import ViewerSink
 from edgeproxy.proxy.want import Found
 from edgeproxy.routing.origins import Hop
 from edgeproxy.routing.route import Destination
@@ -15,7 +16,7 @@ from edgeproxy.server.parsing import Refusal
 from edgeproxy.upstream.relay import Relay
 
 
-class Reply:
+class Reply(ViewerSink):
     def __init__(self, exchange: Exchange, stamps: Stamps, hop: Hop) -> None:
         self.exchange = exchange
         self.to: Destination | None = None
@@ -35,15 +36,17 @@ class Reply:
             self.exchange.send_interim(interim_lines(status, reason, fields))
 
     def start_stored(self, answer: Answer, lead: Found, outcome: Outcome) -> None:
-        lines, start, stop, self._part = answer
-        lines += serialise(lead.personal) + self._stamps.stored(outcome, lead.head, self._clock())
-        self._size = lead.head.length
-        self.exchange.start(self._head(outcome, lines), None if stop is None else stop - start)
+        lines = answer.lines + serialise(lead.personal) if lead.personal else answer.lines
+        lines += self._stamps.stored(outcome, lead.head, self._clock())
+        self._part, self._size = answer.part, lead.head.length
+        size = None if answer.stop is None else answer.stop - answer.start
+        self.exchange.start(self._head(outcome, lines), size)
 
-    async def write(self, content: bytes | memoryview, source: Outcome) -> None:
-        self._stats.outcomes[source].bytes += len(content)
-        self._sent += len(content)
-        await self.exchange.write(content)
+    def take(self, content: memoryview, source: Outcome) -> int:
+        taken = self.exchange.write_some(content)
+        self._stats.outcomes[source].bytes += taken
+        self._sent += taken
+        return taken
 
     async def relay(self, relay: Relay) -> None:
         exchange = self.exchange
@@ -57,8 +60,13 @@ class Reply:
             self._part, self._size = span, span.length
         elif relay.status == 200 and exchange.method == b"GET":
             self._size = relay.length
+        passed = self._stats.outcomes[Outcome.PASS]
         while content := await relay.body.read():
-            await self.write(content, Outcome.PASS)
+            exchange.write(content)
+            passed.bytes += len(content)
+            self._sent += len(content)
+            if exchange.is_full:
+                await exchange.wait_for_room()
         exchange.finish()
 
     def allow_preflight(self) -> None:

@@ -3,11 +3,13 @@
 import asyncio
 from collections.abc import Callable
 from time import perf_counter
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.asking import Motive
 from edgeproxy.proxy.fill import Fill
+from edgeproxy.proxy.flag import Flag
 from edgeproxy.proxy.want import Found, Unavailable, Want
 from edgeproxy.rules.fields import Pair
 from edgeproxy.rules.head import Head
@@ -24,7 +26,7 @@ PATIENCE_SECONDS_FOR_SIBLINGS = 30
 """A sibling's viewers cannot be seen from here, and without ranges resuming is costly."""
 
 
-class Source(NamedTuple):
+class Source(Struct, frozen=True):
     """A response that can be shared, with its body still to come."""
 
     head: Head
@@ -52,7 +54,7 @@ class Transfer:
         """A later transfer brings another version, so this one is not stored."""
         self.idle = False
         """Nobody wants the next slice yet."""
-        self.answered = asyncio.Event()
+        self.answered = Flag()
         self.source: Source | None = None
         self.relayed_status: int | None = None
         self.error: Exception | None = None
@@ -60,7 +62,7 @@ class Transfer:
         self._awaited = Fill()
         self._position = 0
         self._wanted_through = -1
-        self._wanted = asyncio.Event()
+        self._wanted = Flag()
         self._surplus = b""
         self._opening: bytes | None = None
         self._ended = self._has_paused = False
@@ -83,8 +85,8 @@ class Transfer:
         if self._relay is not None:
             return self._relay
         assert self.source is not None
-        head, personal, outcome = self.source[:3]
-        return Found(head, self.want.slice_index, self._awaited, outcome, personal)
+        source, index = self.source, self.want.slice_index
+        return Found(source.head, index, self._awaited, source.outcome, source.personal)
 
     def follow(self) -> Found:
         """For a request that waited for the same slice as the leader."""
@@ -150,7 +152,7 @@ class Transfer:
 
     def end(self, error: Exception | None) -> None:
         self._ended = True
-        if not self.answered.is_set():
+        if not self.answered.is_set:
             self.error = error
             self.answered.set()
         # An origin may close on a reader that has paused, and will answer a new request.
@@ -181,7 +183,7 @@ class Transfer:
     async def _pour_slice(self, store: Store) -> None:
         assert self.source is not None
         head, index = self.source.head, self._position
-        fill = self._fills.setdefault(index, Fill())
+        fill = self._fills.get(index) or self._fills.setdefault(index, Fill())
         self._surplus = await self._read_slice(fill, self._surplus)
         content = fill.finish()
         self._position += 1

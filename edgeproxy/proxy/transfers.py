@@ -2,13 +2,11 @@
 
 import asyncio
 import logging
-from collections import Counter
 from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager
 from itertools import chain
 
 from edgeproxy.proxy.transfer import Source, Transfer
-from edgeproxy.proxy.want import Unavailable
+from edgeproxy.proxy.want import Found, Unavailable
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.purging import Purge
 from edgeproxy.rules.reasons import Reason
@@ -28,7 +26,8 @@ class Transfers:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._by_resource: dict[bytes, list[Transfer]] = {}
-        self._readers: Counter[bytes] = Counter()
+        self._readers: dict[bytes, int] = {}
+        self._loop = asyncio.get_running_loop()
         self._tasks: set[asyncio.Task[None]] = set()
 
     def __len__(self) -> int:
@@ -38,28 +37,39 @@ class Transfers:
     def full(self) -> bool:
         return len(self._tasks) >= MAX_TRANSFERS and self._any_idle() is None
 
-    @contextmanager
-    def being_read(self, resource: bytes) -> Iterator[None]:
-        """The resource's transfers stay open meanwhile, however slow the reader is."""
-        self._readers[resource] += 1
-        try:
-            yield
-        finally:
-            self._readers[resource] -= 1
-            if not self._readers[resource]:
-                del self._readers[resource]
+    def add_reader(self, resource: bytes) -> None:
+        """The resource's transfers stay open for it, however slow it is."""
+        self._readers[resource] = self._readers.get(resource, 0) + 1
 
-    def of(self, resource: bytes) -> Iterator[Transfer]:
-        return (each for each in self._by_resource.get(resource, ()) if not each.outdated)
+    def remove_reader(self, resource: bytes) -> None:
+        if others := self._readers.pop(resource) - 1:
+            self._readers[resource] = others
+
+    def of(self, resource: bytes) -> list[Transfer]:
+        listed = self._by_resource.get(resource)
+        return [each for each in listed if not each.outdated] if listed else []
 
     def start(self, transfer: Transfer, opening: Opening) -> None:
-        if len(self._tasks) >= MAX_TRANSFERS and (idle := self._any_idle()):
-            idle.give_up()
-        transfer.outdated = not transfer.want.to.route.belongs_to(self._store.origin)
-        self._by_resource.setdefault(transfer.want.resource, []).append(transfer)
-        task = asyncio.create_task(self._run(transfer, opening))
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
+        self._list(transfer)
+        self._spawn(transfer, opening)
+
+    async def lead_alone(self, transfer: Transfer, opening: Opening) -> Found | Relay:
+        """For a response that is unlikely to be shareable. A task is started only if it is."""
+        self._list(transfer)
+        try:
+            opened = await opening()
+        except BaseException as error:
+            self._end(transfer, error if isinstance(error, UpstreamError) else None)
+            raise
+        if isinstance(opened, Relay):
+            self._end(transfer, None)
+            return opened
+
+        async def already_open() -> Source:
+            return opened
+
+        self._spawn(transfer, already_open)
+        return await transfer.lead()
 
     def outdate(self, resource: bytes) -> None:
         for transfer in self.of(resource):
@@ -74,6 +84,28 @@ class Transfers:
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    def _list(self, transfer: Transfer) -> None:
+        to = transfer.want.to
+        transfer.outdated = not to.route.belongs_to(self._store.origin)
+        self._by_resource.setdefault(to.resource, []).append(transfer)
+
+    def _spawn(self, transfer: Transfer, opening: Opening) -> None:
+        if len(self._tasks) >= MAX_TRANSFERS and (idle := self._any_idle()):
+            idle.give_up()
+        task = self._loop.create_task(self._run(transfer, opening))
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    def _end(self, transfer: Transfer, failure: Exception | None) -> None:
+        resource = transfer.want.to.resource
+        if failure is not None and not transfer.via_sibling:
+            self._store.note_fate(resource, Reason.ORIGIN_FAILED)
+        transfer.end(failure)
+        listed = self._by_resource[resource]
+        listed.remove(transfer)
+        if not listed:
+            del self._by_resource[resource]
 
     def _any_idle(self) -> Transfer | None:
         return next((each for each in self._all() if each.idle), None)
@@ -98,8 +130,6 @@ class Transfers:
                 opened.body.close()
         except (UpstreamError, Unavailable) as error:
             failure = error
-            if not transfer.via_sibling:
-                self._store.note_fate(resource, Reason.ORIGIN_FAILED)
         except asyncio.CancelledError:
             failure = UpstreamError("was left, as the cell is stopping")
             raise
@@ -107,10 +137,7 @@ class Transfers:
             log.exception("failed to fetch %r", resource.partition(b"?")[0][:200])
             failure = UpstreamError(f"could not be read: {error}")
         finally:
-            transfer.end(failure)
-            self._by_resource[resource].remove(transfer)
-            if not self._by_resource[resource]:
-                del self._by_resource[resource]
+            self._end(transfer, failure)
 
     def _make_current(self, resource: bytes, head: Head) -> None:
         self._store.make_current(resource, head)

@@ -1,7 +1,6 @@
 """The question that the cache is asked, and the answers that it gives."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from msgspec import Struct
 
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.asking import Motive
@@ -13,8 +12,7 @@ from edgeproxy.rules.request import RequestFields
 from edgeproxy.upstream.connection import InterimHandler, UpstreamError
 
 
-@dataclass(frozen=True, slots=True)
-class Want:
+class Want(Struct, frozen=True):
     """One item, wanted for a viewer, a sibling or a plan."""
 
     to: Destination
@@ -29,6 +27,8 @@ class Want:
     on_interim: InterimHandler | None = None
     motive: Motive = Motive.DEMAND
     for_sibling: bool = False
+    is_noted: bool = False
+    """The policy has heard of this request already."""
 
     @property
     def home_slice(self) -> int:
@@ -40,12 +40,12 @@ class Want:
         return self.to.resource
 
 
-class Found(NamedTuple):
+class Found(Struct, frozen=True):
     head: Head
     slice_index: int
     content: bytes | Fill
     outcome: Outcome
-    personal: list[Pair] = []  # noqa: RUF012 - never changed
+    personal: list[Pair] = []
 
 
 class CannotValidate(UpstreamError):

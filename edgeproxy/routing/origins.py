@@ -4,7 +4,9 @@ import ssl
 from collections.abc import AsyncIterator, Callable
 from itertools import cycle
 from time import perf_counter
-from typing import NamedTuple
+
+from msgspec import Struct
+from msgspec.structs import replace
 
 from edgeproxy.config.routes import RouteSettings
 from edgeproxy.observe.logs import Warnings
@@ -36,7 +38,7 @@ class Hop:
         return self.loop_mark in (request.get(b"cdn-loop") or b"")
 
 
-class OriginRequest(NamedTuple):
+class OriginRequest(Struct, frozen=True):
     method: bytes
     target: bytes
     """As the viewer sent it."""
@@ -125,15 +127,15 @@ class Origins:
         self.patience = (route.retries + 1) * (route.connect_timeout + route.origin_timeout)
         """The longest wait for a response's head."""
         self._retries = route.retries
+        self._marks = [(b"Via", hop.via), (b"CDN-Loop", hop.loop_mark)]
         self._added = route.request_headers
         self._hop = hop
 
     async def request(self, request: OriginRequest) -> Relay:
-        marks = [(b"Via", self._hop.via), (b"CDN-Loop", self._hop.loop_mark)]
-        request = request._replace(fields=replaced(request.fields, self._added) + marks)
+        request = replace(request, fields=replaced(request.fields, self._added) + self._marks)
         # Anything else may have had its effect, however the attempt ended.
         repeatable = request.method in SAFE_METHODS and request.body == b""
-        origins = cycle(sorted(self.all, key=Origin.is_avoided))
+        origins = cycle(sorted(self.all, key=Origin.is_avoided) if len(self.all) > 1 else self.all)
         for _ in range(self._retries):
             try:
                 relay = await next(origins).send(request)

@@ -1,9 +1,9 @@
 """One route in force: how it names resources, and what it adds to responses."""
 
 import re
-from typing import NamedTuple
 from urllib.parse import unquote_to_bytes
 
+from msgspec import Struct
 from xxhash import xxh3_64_hexdigest
 
 from edgeproxy.config.routes import RouteSettings
@@ -17,7 +17,7 @@ from edgeproxy.rules.ranges import MAX_OBJECT_BYTES
 from edgeproxy.rules.signing import TOKEN_PARAMETERS
 
 
-class Destination(NamedTuple):
+class Destination(Struct, frozen=True):
     route: "Route"
     host: bytes
     """The viewer's if the route forwards it, else empty."""

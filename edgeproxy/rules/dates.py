@@ -4,6 +4,8 @@ import re
 from datetime import UTC, datetime
 from email.utils import formatdate
 
+from edgeproxy.rules.remembering import Parsed
+
 _MONTHS = b"jan feb mar apr may jun jul aug sep oct nov dec".split()
 _MONTH = rb"(?P<month>%b)" % b"|".join(_MONTHS)
 _TIME = rb"(?P<hour>\d\d):(?P<minute>\d\d):(?P<second>\d\d)"
@@ -18,8 +20,12 @@ _FORMS = [
 
 
 def parse_date(value: bytes | None, now: float) -> float | None:
-    text = (value or b"").lower()
-    match = next((found for form in _FORMS if (found := form.fullmatch(text))), None)
+    return _IN_THE_USUAL_FORM[value] or _parse(value, _FORMS, now) if value else None
+
+
+def _parse(value: bytes, forms: list[re.Pattern[bytes]], now: float) -> float | None:
+    """Only a year of two digits depends on `now`."""
+    match = next((found for form in forms if (found := form.fullmatch(value.lower()))), None)
     if match is None:
         return None
     year = int(match["year"])
@@ -32,6 +38,9 @@ def parse_date(value: bytes | None, now: float) -> float | None:
         return datetime(year, month, day, hour, minute, min(second, 59), tzinfo=UTC).timestamp()
     except ValueError:
         return None
+
+
+_IN_THE_USUAL_FORM = Parsed(lambda value: _parse(value, _FORMS[:1], 0))
 
 
 def format_date(moment: float) -> bytes:

@@ -1,10 +1,12 @@
 """Cache-Control (RFC 9111 section 5.2) and CDN-Cache-Control (RFC 9213)."""
 
 import re
+from collections.abc import Mapping
 
-from edgeproxy.rules.fields import Fields
+from edgeproxy.rules.fields import Fields, members_of
+from edgeproxy.rules.remembering import Parsed
 
-Directives = dict[bytes, bytes]
+Directives = Mapping[bytes, bytes]
 """Lower-case names and their unquoted arguments, which are empty where there is none."""
 
 MAX_SECONDS = 2**31  # RFC 9111 section 1.2.2
@@ -14,8 +16,12 @@ _DICTIONARY_MEMBER = re.compile(rb"([a-z*][a-z0-9_.*-]*)(?:=(%b))?(?:;.*)?" % _V
 
 
 def cache_control(fields: Fields) -> Directives:
-    directives: Directives = {}
-    for member in fields.members(b"cache-control"):
+    return _DIRECTIVES[fields.by_name.get(b"cache-control", b"")]
+
+
+def _parse_directives(value: bytes) -> Directives:
+    directives: dict[bytes, bytes] = {}
+    for member in members_of(value):
         name, _, argument = member.partition(b"=")
         if len(argument) > 1 and argument[:1] == argument[-1:] == b'"':
             argument = argument[1:-1]
@@ -28,9 +34,12 @@ def cache_control(fields: Fields) -> Directives:
     return directives
 
 
+_DIRECTIVES = Parsed(_parse_directives)
+
+
 def cdn_cache_control(fields: Fields) -> Directives:
     """Empty unless the field is a valid structured dictionary (RFC 9213 section 2.2)."""
-    directives: Directives = {}
+    directives: dict[bytes, bytes] = {}
     for member in fields.members(b"cdn-cache-control"):
         match = _DICTIONARY_MEMBER.fullmatch(member)
         if match is None:
@@ -50,5 +59,7 @@ def parse_seconds(value: bytes | None) -> int | None:
 
 def named_fields(directives: Directives, directive: bytes) -> set[bytes]:
     """The fields that a qualified `private` or `no-cache` lists."""
-    names = directives.get(directive, b"").strip(b'"').lower().split(b",")
+    if not directives.get(directive):
+        return set()
+    names = directives[directive].strip(b'"').lower().split(b",")
     return {name.strip() for name in names} - {b""}

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Collection, Iterable
 
+from msgspec import Struct
+
 Pair = tuple[bytes, bytes]
 
 # RFC 9110 section 7.6.1, and RFC 9111 section 3.1 for the proxy's own authentication.
@@ -11,16 +13,17 @@ HOP_BY_HOP = frozenset(
     b"proxy-authenticate proxy-authentication-info proxy-authorization".split()
 )
 
+_COMMA = ord(",")
 _MEMBER = re.compile(rb'(?:[^,"]|"(?:[^"\\]|\\.)*+(?:"|$))++')
 
 
-class Fields:
+class Fields(Struct, eq=False, gc=False):
     """An ordered, unchanging list of fields. Look-ups take lower-case names."""
 
-    __slots__ = ("by_name", "pairs")
+    pairs: list[Pair]
+    by_name: dict[bytes, bytes] = {}
 
-    def __init__(self, pairs: Iterable[Pair]) -> None:
-        self.pairs = list(pairs)
+    def __post_init__(self) -> None:
         self.by_name = {name.lower(): value for name, value in self.pairs}
         if len(self.by_name) != len(self.pairs):
             repeats: dict[bytes, list[bytes]] = {}
@@ -37,20 +40,32 @@ class Fields:
 
     def members(self, name: bytes) -> list[bytes]:
         """The members of a comma-separated value. Commas inside quotes do not separate."""
-        found = _MEMBER.findall(self.by_name.get(name, b""))
-        return [member for each in found if (member := each.strip(b" \t"))]
+        value = self.by_name.get(name)
+        return members_of(value) if value else []
 
     def tokens(self, name: bytes) -> list[bytes]:
-        return [member.lower() for member in self.members(name)]
+        value = self.by_name.get(name)
+        return members_of(value.lower()) if value else []
 
     def only(self, names: Collection[bytes]) -> list[Pair]:
+        if self.by_name.keys().isdisjoint(names):
+            return []
         return [pair for pair in self.pairs if pair[0].lower() in names]
 
     def without(self, names: Collection[bytes]) -> list[Pair]:
+        if self.by_name.keys().isdisjoint(names):
+            return self.pairs.copy()
         return [pair for pair in self.pairs if pair[0].lower() not in names]
 
     def end_to_end(self) -> list[Pair]:
-        return self.without(HOP_BY_HOP.union(self.tokens(b"connection")))
+        named = self.tokens(b"connection")
+        return self.without(HOP_BY_HOP if HOP_BY_HOP.issuperset(named) else {*HOP_BY_HOP, *named})
+
+
+def members_of(value: bytes) -> list[bytes]:
+    if _COMMA not in value:
+        return [member] if (member := value.strip(b" \t")) else []
+    return [member for each in _MEMBER.findall(value) if (member := each.strip(b" \t"))]
 
 
 def replaced(pairs: list[Pair], new: Collection[Pair]) -> list[Pair]:
@@ -62,10 +77,10 @@ def replaced(pairs: list[Pair], new: Collection[Pair]) -> list[Pair]:
 
 
 def serialise(pairs: Iterable[Pair]) -> bytes:
-    return b"".join([b"%b: %b\r\n" % pair for pair in pairs])
+    return b"\r\n".join([*map(b": ".join, pairs), b""])
 
 
 def deserialise(block: bytes) -> Fields:
     """The inverse of `serialise`. Not for input from the network."""
     lines = (line.partition(b": ") for line in block.split(b"\r\n") if line)
-    return Fields((name, value) for name, _, value in lines)
+    return Fields([(name, value) for name, _, value in lines])

@@ -11,8 +11,9 @@ A request target has no spaces, so no viewer can spell another item's name.
 
 import hashlib
 import re
-from typing import NamedTuple
 from urllib.parse import quote_from_bytes, unquote_to_bytes
+
+from msgspec import Struct
 
 from edgeproxy.rules.fields import Fields, Pair
 
@@ -27,14 +28,14 @@ _DIGEST_MARK = b"#"
 _TOKEN_LISTS = frozenset((b"accept-charset", b"accept-encoding", b"accept-language"))
 
 
-class ItemName(NamedTuple):
+class ItemName(Struct, frozen=True):
     resource: bytes
     variant: bytes = b""
     slice_index: int = 0
 
     @property
     def key(self) -> bytes:
-        return item_key(*self)
+        return item_key(self.resource, self.variant, self.slice_index)
 
 
 def item_key(resource: bytes, variant: bytes, slice_index: int) -> bytes:
@@ -90,6 +91,8 @@ def host_name(authority: bytes) -> bytes:
 
 def variant_of(vary: tuple[bytes, ...], request: Fields) -> bytes:
     """The request's values for the fields that Vary names. Absent differs from empty."""
+    if not vary:
+        return b""
     parts = []
     for name in vary:
         value = request.get(name)

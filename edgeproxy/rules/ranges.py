@@ -1,7 +1,8 @@
 """Byte ranges (RFC 9110 section 14)."""
 
 import re
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.keys import SLICE_BYTES
@@ -15,7 +16,7 @@ _RANGE = re.compile(rb"bytes=[ \t]*(\d{0,30})-(\d{0,30})", re.IGNORECASE)
 _CONTENT_RANGE = re.compile(rb"bytes (\d{1,18})-(\d{1,18})/(\d{1,18})", re.IGNORECASE)
 
 
-class Span(NamedTuple):
+class Span(Struct, frozen=True):
     """Bytes `start` up to but not including `stop`, of a body of `length`."""
 
     start: int
@@ -29,7 +30,7 @@ class Span(NamedTuple):
         return self.start <= other.start and other.stop <= self.stop
 
 
-class ByteRange(NamedTuple):
+class ByteRange(Struct, frozen=True):
     """As written: `first-last`, `first-`, or `-last` for that many final bytes."""
 
     first: int | None
@@ -47,10 +48,14 @@ class ByteRange(NamedTuple):
 def parse_range(value: bytes | None) -> ByteRange | None:
     """None for anything but one well-formed byte range."""
     match = _RANGE.fullmatch(value or b"")
-    if match is None or not (match[1] or match[2]):
+    if match is None:
         return None
-    first, last = (int(digits) if digits else None for digits in match.groups())
-    if first is not None and (first >= MAX_OBJECT_BYTES or (last is not None and last < first)):
+    start, end = match.groups()
+    last = int(end) if end else None
+    if not start:
+        return None if last is None else ByteRange(None, last)
+    first = int(start)
+    if first >= MAX_OBJECT_BYTES or (last is not None and last < first):
         return None
     return ByteRange(first, last)
 

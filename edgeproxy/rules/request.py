@@ -1,11 +1,11 @@
 """What a request's fields ask of a cache."""
 
-from collections.abc import Iterable
+from copy import copy
 
-from edgeproxy.rules.directives import MAX_SECONDS, cache_control, parse_seconds
-from edgeproxy.rules.fields import Fields, Pair
+from edgeproxy.rules.directives import MAX_SECONDS, Directives, cache_control, parse_seconds
+from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.keys import SLICE_BYTES
-from edgeproxy.rules.ranges import parse_range
+from edgeproxy.rules.ranges import ByteRange, parse_range
 
 CONDITIONS = frozenset(
     b"if-match if-none-match if-modified-since if-unmodified-since if-range".split()
@@ -19,38 +19,53 @@ SAFE_METHODS = frozenset((b"GET", b"HEAD", b"OPTIONS", b"TRACE"))
 class RequestFields(Fields):
     """A request's end-to-end fields, with its directives read (RFC 9111 section 5.2.1)."""
 
-    __slots__ = (
-        "authorized",
-        "byte_range",
-        "looks_in_cache",
-        "max_age",
-        "max_stale",
-        "min_fresh",
-        "only_if_cached",
-        "ordinary",
-        "selective",
-        "stale_if_error",
-    )
+    authorized: bool = False
+    selective: bool = False
+    byte_range: ByteRange | None = None
+    ordinary: bool = True
+    """Any fresh response will do."""
+    looks_in_cache: bool = True
+    only_if_cached: bool = False
+    max_age: int | None = None
+    min_fresh: int = 0
+    max_stale: int = 0
+    stale_if_error: int = 0
 
-    def __init__(self, pairs: Iterable[Pair]) -> None:
-        super().__init__(pairs)
+    def __post_init__(self) -> None:
+        Fields.__post_init__(self)
         names = self.by_name
-        directives = cache_control(self) if b"cache-control" in names else {}
-        self.authorized = b"authorization" in names
-        self.selective = not SELECTORS.isdisjoint(names)
-        self.byte_range = parse_range(names[b"range"]) if b"range" in names else None
-        self.ordinary = not (directives or self.authorized)
-        """Any fresh response will do."""
-        self.looks_in_cache = not (
+        if b"authorization" in names:
+            self.authorized, self.ordinary = True, False
+        if not SELECTORS.isdisjoint(names):
+            self.selective, self.byte_range = True, parse_range(names.get(b"range"))
             # These two conditions are the origin's to judge (section 4.3.2).
-            b"no-store" in directives or b"if-match" in names or b"if-unmodified-since" in names
-        )
+            self.looks_in_cache = not (b"if-match" in names or b"if-unmodified-since" in names)
+        if directives := cache_control(self):
+            self._obey(directives)
+
+    def _obey(self, directives: Directives) -> None:
+        self.ordinary = False
+        self.looks_in_cache &= b"no-store" not in directives
         self.only_if_cached = b"only-if-cached" in directives
         self.max_age = 0 if b"no-cache" in directives else parse_seconds(directives.get(b"max-age"))
         self.min_fresh = parse_seconds(directives.get(b"min-fresh")) or 0
         self.stale_if_error = parse_seconds(directives.get(b"stale-if-error")) or 0
         max_stale = directives.get(b"max-stale")
         self.max_stale = MAX_SECONDS if max_stale == b"" else parse_seconds(max_stale) or 0
+
+    def with_range(self, value: bytes) -> "RequestFields | None":
+        """The same request for other bytes. None unless both ask for one well-formed range."""
+        byte_range = parse_range(value)
+        if byte_range is None or self.byte_range is None:
+            return None
+        other = copy(self)
+        other.byte_range, other.by_name = byte_range, {**self.by_name, b"range": value}
+        old, other.pairs = self.by_name[b"range"], self.pairs.copy()
+        for place, (name, each) in enumerate(self.pairs):
+            if each is old and name.lower() == b"range":
+                other.pairs[place] = name, value
+                break
+        return other
 
     def first_slice(self, method: bytes) -> int | None:
         """The slice to look up first, or None if the request is not a cache's to answer."""

@@ -1,7 +1,6 @@
 """Whether a response may be stored, and for how long it is fresh (RFC 9111 sections 3 and 4.2)."""
 
-from typing import NamedTuple
-
+from msgspec import Struct
 from xxhash import xxh3_64_intdigest
 
 from edgeproxy.rules.dates import format_date, parse_date
@@ -34,11 +33,13 @@ _UNDERSTOOD_STATUSES = _HEURISTIC_STATUSES | {302, 303, 307, 400, 403, 451, 500,
 _NEVER_STORED_STATUSES = frozenset((206, 304, 412, 416, 417, 428, 429, 431, 511))
 _PERSONAL_FIELDS = frozenset((b"set-cookie", b"set-cookie2", b"authentication-info"))
 _REBUILT_FIELDS = frozenset((b"age", b"content-length"))
+_NEVER_STALE = frozenset((b"must-revalidate", b"proxy-revalidate", b"s-maxage"))
+_OPEN_TO_AUTHORIZED = frozenset((b"public", b"must-revalidate", b"s-maxage"))
 # A 304 cannot change what describes the bytes that are held (section 3.2).
 _BODY_FIELDS = frozenset(b"content-encoding content-md5 content-range etag".split())
 
 
-class Fetch(NamedTuple):
+class Fetch(Struct, frozen=True):
     """The request that a response answers."""
 
     resource: bytes
@@ -50,7 +51,7 @@ class Fetch(NamedTuple):
     lifetimes: Lifetimes = Lifetimes()
 
 
-class Described(NamedTuple):
+class Described(Struct, frozen=True):
     head: Head
     personal: list[Pair]
     """Fields for the one viewer who caused the fetch."""
@@ -67,30 +68,31 @@ def describe(
     directives = targeted or cache_control(fields)
     if b"date" not in fields:
         fields = Fields([*fields.pairs, (b"Date", format_date(now))])
-    date = parse_date(fields.get(b"date"), now)
+    values = fields.by_name
+    date = parse_date(values.get(b"date"), now)
     date = now if date is None else date
-    modified = parse_date(fields.get(b"last-modified"), now)
+    modified = parse_date(values.get(b"last-modified"), now)
 
     age = _initial_age(fields, date, fetch)
-    manifest = is_manifest(fetch.resource, fields.get(b"content-type"))
+    manifest = is_manifest(fetch.resource, values.get(b"content-type"))
 
-    lifetime = _stated_lifetime(directives, None if targeted else fields.get(b"expires"), date, now)
+    lifetime = _stated_lifetime(directives, None if targeted else values.get(b"expires"), date, now)
     permitted = lifetime is not None or b"public" in directives
     always_validate = b"no-cache" in directives and not named_fields(directives, b"no-cache")
-    configured = fetch.lifetimes.configured(fetch.resource, status, fields.get(b"content-type"))
+    configured = fetch.lifetimes.configured(fetch.resource, status, values.get(b"content-type"))
     if configured is not None and configured.forced:
         lifetime, permitted, always_validate = None, True, False
     # A cookie with no word on caching suggests a page made for one person.
     unpermitted = None if permitted else Reason.STATUS
     if not permitted and (configured is not None or status in _HEURISTIC_STATUSES):
-        unpermitted = Reason.COOKIE if b"set-cookie" in fields else None
+        unpermitted = Reason.COOKIE if b"set-cookie" in values else None
     if lifetime is None and configured is not None:
         # The operator's time counts from now, however old the response says that it is.
         lifetime = configured.seconds and age + configured.seconds
     elif lifetime is None:
         # A manifest may be live, and a guess would freeze the stream.
         lifetime = 0 if manifest else _heuristic_lifetime(status, date, modified)
-    never_stale = always_validate or _any(directives, b"must-revalidate proxy-revalidate s-maxage")
+    never_stale = always_validate or not _NEVER_STALE.isdisjoint(directives)
     # What has no lifetime may be checked for each viewer. A player that is told of a failure
     # can turn to another stream, while an old manifest makes it wait.
     outlives_origin = lifetime > 0 and not (manifest or b"stale-if-error" in directives)
@@ -111,7 +113,7 @@ def describe(
         vary=vary,
         variant=variant_of(vary, fetch.request),
         storable=False,
-        open_to_authorized=_any(directives, b"public must-revalidate s-maxage"),
+        open_to_authorized=not _OPEN_TO_AUTHORIZED.isdisjoint(directives),
         born=now - age,
         lifetime=0 if always_validate else lifetime,
         never_stale=never_stale,
@@ -137,18 +139,24 @@ def refresh(stored: Head, fetch: Fetch, fields: Fields) -> Described:
     return described
 
 
-def _any(directives: Directives, names: bytes) -> bool:
-    return any(name in directives for name in names.split())
+def forbids_sharing(fields: Fields, status: int) -> Reason | None:
+    """The commonest of the obstacles that `describe` finds, found with far less work."""
+    return _forbidden_by(cdn_cache_control(fields) or cache_control(fields), status)
 
 
-def _against_sharing(head: Head, directives: Directives, request: RequestFields) -> Reason | None:
+def _forbidden_by(directives: Directives, status: int) -> Reason | None:
     if b"must-understand" in directives:  # Section 5.2.2.3
-        if head.status not in _UNDERSTOOD_STATUSES:
+        if status not in _UNDERSTOOD_STATUSES:
             return Reason.STATUS
     elif b"no-store" in directives:
         return Reason.NO_STORE
-    if b"private" in directives and not named_fields(directives, b"private"):
-        return Reason.PRIVATE
+    is_private = b"private" in directives and not named_fields(directives, b"private")
+    return Reason.PRIVATE if is_private else None
+
+
+def _against_sharing(head: Head, directives: Directives, request: RequestFields) -> Reason | None:
+    if forbidden := _forbidden_by(directives, head.status):
+        return forbidden
     if head.status in _NEVER_STORED_STATUSES:
         return Reason.STATUS
     if request.authorized and not head.open_to_authorized:

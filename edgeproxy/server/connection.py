@@ -2,17 +2,20 @@
 
 import asyncio
 from dataclasses import dataclass, field
+from functools import partial
 
-from edgeproxy.server.exchange import Exchange, Handler, head_end
+from edgeproxy.server.exchange import Exchange, Handler, LongResponse, Responder, head_end
 from edgeproxy.server.parsing import (
     MAX_HEAD_BYTES,
     USUAL_REQUEST_LINE,
     Envelope,
     Refusal,
+    parse_envelope,
     parse_unusual_request_line,
     refuse_oversized,
 )
 from edgeproxy.server.stream import ViewerLeft, ViewerStream
+from edgeproxy.server.turn import Turn
 
 LINGER_SECONDS = 2.0
 
@@ -27,6 +30,7 @@ class Shared:
     viewer_timeout: float
     tunnel_timeout: float
     connections: set["ViewerConnection"] = field(default_factory=set)
+    turn: Turn = field(default_factory=Turn)
     none_left: asyncio.Event = field(default_factory=asyncio.Event)
     handshakes: set[asyncio.Task[None]] = field(default_factory=set)
 
@@ -41,6 +45,7 @@ class Shared:
 
 class ViewerConnection(ViewerStream):
     __slots__ = (
+        "_arrived",
         "_backlog",
         "_block",
         "_client",
@@ -52,13 +57,14 @@ class ViewerConnection(ViewerStream):
         "_shared",
         "_task",
     )
+    _envelope: Envelope
 
     def __init__(self, shared: Shared, handshake: asyncio.Task[None] | None = None) -> None:
-        super().__init__()
+        super().__init__(shared.turn)
         self._shared = shared
         self._handshake = handshake
         self._task: asyncio.Task[None] | None = None
-        self._block = self._minor = b""
+        self._arrived = self._block = self._minor = b""
         self._quiet_seconds = 0.0
         self._backlog = 0
 
@@ -82,22 +88,46 @@ class ViewerConnection(ViewerStream):
             self._shared.none_left.set()
 
     def data_received(self, data: bytes) -> None:
-        if self.closing:
+        if self._arrived:
+            self._take_arrived()
+        self._arrived = data
+        self.turn.answers.append(self._take_arrived)
+        if not self.turn.is_booked:
+            self.turn.book()
+
+    def _take_arrived(self) -> None:
+        data, self._arrived = self._arrived, b""
+        if self.closing or not data:
             return
-        if self._task is not None or self.writing_paused:
-            self.active |= self.awaits_input
-            self.keep_input(data)
-        elif self.unread:
-            searched = max(len(self.unread) - 3, 0)
-            self.unread += data
-            if self.unread.find(b"\n\r\n", searched) >= 0 or self._hopeless(searched):
-                self._serve_unread()
-        else:
-            self.active = True
-            self._serve(data)
+        try:
+            if self._task is not None or self.writing_paused:
+                self.active |= self.awaits_input
+                self.keep_input(data)
+            elif self.unread:
+                self._add_to_unread(data)
+            # Mostly it is one whole request, with the same fields as the last.
+            elif (line := USUAL_REQUEST_LINE.match(data)) and (
+                data[line.end() :] == self._block
+                and line[3] == self._minor
+                and len(data) <= MAX_HEAD_BYTES
+            ):
+                self._respond(line[1], line[2], False)
+            else:
+                self.active = True
+                self._serve(data)
+        except Exception:
+            self.reset()
+            raise
+
+    def _add_to_unread(self, data: bytes) -> None:
+        searched = max(len(self.unread) - 3, 0)
+        self.unread += data
+        if self.unread.find(b"\n\r\n", searched) >= 0 or self._hopeless(searched):
+            self._serve_unread()
 
     def eof_received(self) -> bool:
         # A viewer that has finished sending is still owed its responses.
+        self._take_arrived()
         self.end_input()
         # Under TLS nothing can follow the viewer's end.
         if self.closing or self.secure:
@@ -110,9 +140,10 @@ class ViewerConnection(ViewerStream):
         self.active = True
         if self.unread or self.input_ended or self.draining:
             # Not at once: this is called from within the transport's write.
-            asyncio.get_running_loop().call_soon(self._carry_on)
+            self.turn.loop.call_soon(self._carry_on)
 
     def drain(self) -> None:
+        self._take_arrived()
         self.draining = True
         self._carry_on()
 
@@ -203,27 +234,61 @@ class ViewerConnection(ViewerStream):
             method, target, minor, authority = parse_unusual_request_line(data[start:line_end])
 
         block = data[line_end:end]
-        if block != self._block or minor != self._minor or authority:
-            self._envelope = Envelope(block, minor == b"1", self._client, authority)
+        is_alike = minor == self._minor and not authority
+        if is_alike and block == self._block:
+            pass
+        elif is_alike and (envelope := self._envelope.with_other_range(block)):
+            self._envelope, self._block = envelope, block
+        else:
+            self._envelope = parse_envelope(block, minor == b"1", self._client, authority)
             self._head_end = head_end(self._envelope.http11, self._envelope.keep_alive)
             # With no version remembered, the next request cannot inherit this one's host.
             self._block, self._minor = block, b"" if authority else minor
-        envelope = self._envelope
+        self._respond(method, target, end < len(data))
+
+    def _respond(self, method: bytes, target: bytes, more_follows: bool) -> None:
+        envelope, handler, response = self._envelope, self._shared.handler, None
         self.active = True
-
+        if self.due:
+            self.flush()
         if not (envelope.has_more or self.draining):
-            response = self._shared.handler.answer_now(method, target, envelope, self._head_end)
-            if response is not None:
-                self.transport.writelines(response)
-                if not envelope.keep_alive:
-                    self.close_after_sending(linger=end < len(data))
-                return
-        exchange = Exchange(self, method, target, envelope)
-        self._task = asyncio.get_running_loop().create_task(self._answer(exchange))
+            response = handler.answer_now(method, target, envelope, self._head_end)
+        if response is None:
+            self._start(handler.answer, Exchange(self, method, target, envelope))
+        elif isinstance(response, bytes):
+            self.due = (response,)
+            self.turn.writes.append(self.flush)
+            if not self.turn.is_booked:
+                self.turn.book()
+            if not envelope.keep_alive:
+                self.close_after_sending(linger=more_follows)
+        elif self.turn.is_answering and not more_follows:
+            self.turn.writes.append(partial(self._send_long, response, method, target, False))
+        else:
+            self._send_long(response, method, target, more_follows)
 
-    async def _answer(self, exchange: Exchange) -> None:
+    def _send_long(
+        self, response: LongResponse, method: bytes, target: bytes, more_follows: bool
+    ) -> None:
+        self.due = (response.head,)
         try:
-            await self._shared.handler.answer(exchange)
+            sent = self.send_some(response.body, response.size)
+        except ViewerLeft:
+            self.closing = True
+            return
+        if sent < response.size:
+            exchange = Exchange(self, method, target, self._envelope)
+            exchange.resume(response.size - sent)
+            self._start(response.rest(sent), exchange)
+        elif not self._envelope.keep_alive:
+            self.close_after_sending(linger=more_follows)
+
+    def _start(self, responder: Responder, exchange: Exchange) -> None:
+        self._task = self.turn.loop.create_task(self._answer(responder, exchange))
+
+    async def _answer(self, responder: Responder, exchange: Exchange) -> None:
+        try:
+            await responder(exchange)
         except ViewerLeft:
             pass
         except BaseException:
@@ -244,7 +309,7 @@ class ViewerConnection(ViewerStream):
 
     def _refuse(self, refusal: Refusal) -> None:
         self.active = True
-        self.transport.write(self._shared.handler.refuse(refusal, self._client))
+        self.due += (self._shared.handler.refuse(refusal, self._client),)
         self.close_after_sending(linger=True)
 
 

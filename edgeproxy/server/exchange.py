@@ -1,20 +1,34 @@
 """One request and its response, as a handler sees them."""
 
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import suppress
 from time import perf_counter
 from typing import Protocol
 
+from msgspec import Struct
+
 from edgeproxy.server.body import BodyDecoder, ChunkedBody, CountedBody
 from edgeproxy.server.parsing import Envelope, Refusal
-from edgeproxy.server.stream import ViewerLeft, ViewerStream
+from edgeproxy.server.stream import Buffers, ViewerLeft, ViewerStream
 
-Buffers = Sequence[bytes | memoryview]
+Responder = Callable[["Exchange"], Awaitable[None]]
+
+_NO_BODY = CountedBody(0)
+
+
+class LongResponse(Struct):
+    """One that is at hand, but may not fit into the viewer's socket."""
+
+    head: bytes
+    body: Buffers
+    size: int
+    rest: Callable[[int], Responder]
+    """Is told how much of the body has been sent, if not all."""
 
 
 class Handler(Protocol):
     @property
-    def answer_now(self) -> Callable[[bytes, bytes, Envelope, bytes], Buffers | None]:
+    def answer_now(self) -> Callable[[bytes, bytes, Envelope, bytes], bytes | LongResponse | None]:
         """Given method, target, envelope and `head_end`: the response, if it needs no waiting."""
 
     async def answer(self, exchange: "Exchange") -> None:
@@ -44,9 +58,9 @@ class Exchange:
         self.ends_at_close = False
         """Only the end of the connection marks the end of this response's body."""
         self._stream = stream
-        self._decoder: BodyDecoder = (
-            ChunkedBody() if envelope.chunked else CountedBody(envelope.length or 0)
-        )
+        self._decoder: BodyDecoder = _NO_BODY
+        if envelope.has_body:
+            self._decoder = ChunkedBody() if envelope.chunked else CountedBody(envelope.length or 0)
         self._chunked = False
         self._unsent: int | None = None
 
@@ -96,17 +110,38 @@ class Exchange:
             self.ends_at_close, self.keep_alive = True, False
         self._stream.send((head, self._last_head_line()))
 
-    async def write(self, content: bytes | memoryview) -> None:
-        """Returns when the viewer can take more."""
-        if not content:
-            return
-        if self._unsent is not None:
-            if len(content) > self._unsent:
-                raise ValueError("the body is longer than its head announced")
-            self._unsent -= len(content)
-        chunked = self._chunked
-        self._stream.send((b"%x\r\n" % len(content), content, b"\r\n") if chunked else (content,))
-        await self._stream.wait_for_room()
+    def resume(self, unsent: int) -> None:
+        """Take over a response whose head and first bytes have been sent."""
+        self.started, self._unsent = True, unsent
+
+    @property
+    def is_full(self) -> bool:
+        """Nothing more should be written before `wait_for_room` has returned."""
+        return self._stream.writing_paused
+
+    def wait_for_room(self) -> Awaitable[None]:
+        return self._stream.wait_for_room()
+
+    def write(self, content: bytes | memoryview) -> None:
+        if size := self._checked_size(content):
+            framed = (b"%x\r\n" % size, content, b"\r\n") if self._chunked else (content,)
+            self._stream.send(framed, size)
+            if self._unsent is not None:
+                self._unsent -= size
+
+    def write_some(self, content: memoryview) -> int:
+        """For bytes that the caller can come back to. Returns how many were taken."""
+        if self._unsent is None:
+            self.write(content)
+            return len(content)
+        taken = self._stream.send_some((content,), self._checked_size(content))
+        self._unsent -= taken
+        return taken
+
+    def _checked_size(self, content: bytes | memoryview) -> int:
+        if self._unsent is not None and len(content) > self._unsent:
+            raise ValueError("the body is longer than its head announced")
+        return len(content)
 
     def finish(self) -> None:
         if self._chunked:

@@ -5,9 +5,11 @@ request, so a connection parses them once, and llhttp's fixed list of methods do
 """
 
 import re
-from contextlib import suppress
+from string import ascii_lowercase, ascii_uppercase
 
 import httptools
+from msgspec import Struct
+from msgspec.structs import replace
 
 from edgeproxy.rules.fields import Fields, Pair
 from edgeproxy.rules.request import RequestFields
@@ -32,6 +34,11 @@ _NOT_FORWARDED = frozenset(
     b"x-forwarded-prefix x-forwarded-proto x-forwarded-scheme x-forwarded-server x-forwarded-ssl "
     b"x-real-ip x-original-url x-rewrite-url".split()
 )
+_AS_AN_ORIGIN_MAY_READ = bytes.maketrans(
+    f"{ascii_uppercase}_".encode(), f"{ascii_lowercase}-".encode()
+)
+_ANNOUNCING_MORE = frozenset((b"transfer-encoding", b"content-length", b"upgrade", b"expect"))
+_RANGE_VALUE = re.compile(rb"\n(?i:range):[ \t]*([^\r]*)")
 
 
 class Refusal(Exception):
@@ -42,62 +49,81 @@ class Refusal(Exception):
         self.status = status
 
 
-class Envelope:
+class Envelope(Struct, eq=False, gc=False):
     """All of a request's head but its method and target."""
 
-    __slots__ = (
-        "chunked",
-        "client",
-        "expects_continue",
-        "fields",
-        "has_body",
-        "has_more",
-        "host",
-        "http11",
-        "keep_alive",
-        "length",
-        "size",
-        "upgrade",
-    )
+    block: bytes
+    """From the end of the request line to the end of the head."""
+    http11: bool
+    client: bytes
+    host: bytes
+    fields: RequestFields
+    keep_alive: bool
+    chunked: bool = False
+    length: int | None = None
+    has_body: bool = False
+    upgrade: bytes | None = None
+    has_more: bool = False
+    """Bytes that are not the next request may follow the head."""
+    expects_continue: bool = False
+    around_range: tuple[bytes, bytes] | None = None
+    """The block before and after the value of Range."""
 
-    def __init__(self, block: bytes, http11: bool, client: bytes, authority: bytes | None) -> None:
-        """`block` runs from the end of the request line to the end of the head.
+    @property
+    def size(self) -> int:
+        return len(self.block)
 
-        An absolute target's `authority` counts instead of Host (RFC 9112 section 3.2.2).
-        """
-        received = Fields(_parse_fields(block))
-        self.http11, self.client, self.size = http11, client, len(block)
-        host = received.get(b"host")
-        self.host = authority or host or b""
-        if (http11 and host is None) or not all(map(HOST.fullmatch, (host or b"", self.host))):
-            raise Refusal(400, "a request needs exactly one valid Host field")
+    def with_other_range(self, block: bytes) -> "Envelope | None":
+        """A player that reads a file in parts changes nothing else, so nothing else is parsed."""
+        if self.around_range is None:
+            return None
+        before, after = self.around_range
+        if not (block.startswith(before) and block.endswith(after)):
+            return None
+        fields = self.fields.with_range(block[len(before) : -len(after)])
+        return None if fields is None else replace(self, block=block, fields=fields)
 
-        self.chunked = b"transfer-encoding" in received
-        length = received.get(b"content-length")
-        if self.chunked and (length is not None or not http11):
-            raise Refusal(400, "the body's framing is ambiguous")
-        if self.chunked and received.tokens(b"transfer-encoding") != [b"chunked"]:
-            ends_chunked = received.tokens(b"transfer-encoding")[-1:] == [b"chunked"]
-            raise Refusal(501 if ends_chunked else 400, "the only transfer coding here is chunked")
-        if length is not None and not (length.isdigit() and len(length) < 19):
-            raise Refusal(400, "Content-Length is not one number")
-        self.length = None if length is None else int(length)
-        self.has_body = self.chunked or bool(self.length)
 
-        options = received.tokens(b"connection")
-        self.keep_alive = b"close" not in options and (http11 or b"keep-alive" in options)
-        # Any other protocol, h2c above all, would carry requests past the routes.
-        offers = b"upgrade" in options and b"websocket" in received.tokens(b"upgrade")
-        self.upgrade = b"websocket" if offers and http11 and not self.has_body else None
-        self.has_more = self.has_body or self.upgrade is not None
-        """Bytes that are not the next request may follow the head."""
-        self.expects_continue = http11 and b"100-continue" in received.tokens(b"expect")
-        forwarded = [
-            (name, value)
-            for name, value in received.end_to_end()
-            if name.lower().replace(b"_", b"-") not in _NOT_FORWARDED
-        ]
-        self.fields = RequestFields([*forwarded, (b"X-Forwarded-For", client)])
+def parse_envelope(block: bytes, http11: bool, client: bytes, authority: bytes | None) -> Envelope:
+    """An absolute target's `authority` counts instead of Host (RFC 9112 section 3.2.2)."""
+    received = Fields(_parse_fields(block))
+    host = received.get(b"host")
+    is_valid = HOST.fullmatch(host or b"") and (not authority or HOST.fullmatch(authority))
+    if (http11 and host is None) or not is_valid:
+        raise Refusal(400, "a request needs exactly one valid Host field")
+    options = received.tokens(b"connection")
+    keep_alive = b"close" not in options and (http11 or b"keep-alive" in options)
+    forwarded = [
+        pair
+        for pair in received.end_to_end()
+        if pair[0].translate(_AS_AN_ORIGIN_MAY_READ) not in _NOT_FORWARDED
+    ]
+    fields = RequestFields([*forwarded, (b"X-Forwarded-For", client)])
+    envelope = Envelope(block, http11, client, authority or host or b"", fields, keep_alive)
+    if not _ANNOUNCING_MORE.isdisjoint(received.by_name):
+        _read_what_follows(envelope, received, options)
+    if fields.byte_range is not None and (place := _RANGE_VALUE.search(block)):
+        envelope.around_range = block[: place.start(1)], block[place.end(1) :]
+    return envelope
+
+
+def _read_what_follows(envelope: Envelope, received: Fields, options: list[bytes]) -> None:
+    http11, chunked = envelope.http11, b"transfer-encoding" in received
+    length = received.get(b"content-length")
+    if chunked and (length is not None or not http11):
+        raise Refusal(400, "the body's framing is ambiguous")
+    if chunked and received.tokens(b"transfer-encoding") != [b"chunked"]:
+        ends_chunked = received.tokens(b"transfer-encoding")[-1:] == [b"chunked"]
+        raise Refusal(501 if ends_chunked else 400, "the only transfer coding here is chunked")
+    if length is not None and not (length.isdigit() and len(length) < 19):
+        raise Refusal(400, "Content-Length is not one number")
+    envelope.chunked, envelope.length = chunked, None if length is None else int(length)
+    envelope.has_body = chunked or bool(envelope.length)
+    # Any other protocol, h2c above all, would carry requests past the routes.
+    offers = b"upgrade" in options and b"websocket" in received.tokens(b"upgrade")
+    envelope.upgrade = b"websocket" if offers and http11 and not envelope.has_body else None
+    envelope.has_more = envelope.has_body or envelope.upgrade is not None
+    envelope.expects_continue = http11 and b"100-continue" in received.tokens(b"expect")
 
 
 def parse_unusual_request_line(line: bytes) -> tuple[bytes, bytes, bytes, bytes | None]:
@@ -143,8 +169,9 @@ def _parse_fields(block: bytes) -> list[Pair]:
         raise Refusal(431, f"the request has more than {MAX_FIELDS} fields")
     collector = _Collector()
     try:
-        with suppress(httptools.HttpParserUpgrade):
-            httptools.HttpRequestParser(collector).feed_data(b"POST / HTTP/1.1" + block)
+        httptools.HttpRequestParser(collector).feed_data(b"POST / HTTP/1.1" + block)
+    except httptools.HttpParserUpgrade:
+        pass
     except httptools.HttpParserError as error:
         raise Refusal(400, f"a header field is malformed: {error}") from None
     if not collector.complete or len(collector.pairs) != lines:

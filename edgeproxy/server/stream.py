@@ -2,36 +2,49 @@
 
 import asyncio
 import fcntl
+import os
 import socket
 import struct
 import termios
-from collections.abc import Sequence
 from contextlib import suppress
 from typing import cast
 
 from edgeproxy.server.parsing import MAX_HEAD_BYTES
+from edgeproxy.server.turn import Turn
 
 MAX_UNREAD_BYTES = 2 * MAX_HEAD_BYTES
-WRITE_BUFFER_BYTES = 64 * 1024
+TLS_PIECE_BYTES = 64 * 1024
+"""Of a stored body, how much is encrypted at a time, and how much of that may wait."""
+TAIL_BYTES = 1024
+"""Of a stored body, how much a full socket is left with, so that it tells when it has room."""
+MAX_DUE_BUFFERS, MAX_DUE_BYTES = 8, 128 * 1024
+
+Buffers = tuple[bytes | memoryview, ...]
 
 
 class ViewerStream(asyncio.Protocol):
     __slots__ = (
+        "_descriptor",
         "_input",
         "_room",
         "active",
         "closing",
         "draining",
+        "due",
         "input_ended",
         "reading_paused",
         "secure",
         "transport",
         "tunnelled",
+        "turn",
         "unread",
         "writing_paused",
     )
 
-    def __init__(self) -> None:
+    def __init__(self, turn: Turn) -> None:
+        self.turn = turn
+        self.due: Buffers = ()
+        """To be written at the end of the loop's turn."""
         self.unread = bytearray()
         self.input_ended = False
         self.reading_paused = False
@@ -49,7 +62,9 @@ class ViewerStream(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
         self.secure = transport.get_extra_info("ssl_object") is not None
-        self.transport.set_write_buffer_limits(WRITE_BUFFER_BYTES)
+        self.transport.set_write_buffer_limits(TLS_PIECE_BYTES if self.secure else 0)
+        connection = transport.get_extra_info("socket")
+        self._descriptor: int = -1 if connection is None else connection.fileno()
 
     def keep_input(self, data: bytes) -> None:
         self.unread += data
@@ -75,19 +90,53 @@ class ViewerStream(asyncio.Protocol):
         """False if there will be no more."""
         while not (self.unread or self.input_ended):
             self.read_on()
-            self._input = asyncio.get_running_loop().create_future()
+            self._input = self.turn.loop.create_future()
             await self._input
         return bool(self.unread)
 
-    def send(self, buffers: Sequence[bytes | memoryview]) -> None:
+    def send(self, buffers: Buffers, size: int = 0) -> None:
+        """`size` is that of the body among them."""
         if self.closing or self.transport.is_closing():
             raise ViewerLeft
         self.active |= self.tunnelled
-        self.transport.writelines(buffers)
+        if not self.due:
+            self.turn.writes.append(self.flush)
+            if not self.turn.is_booked:
+                self.turn.book()
+        self.due += buffers
+        if size > MAX_DUE_BYTES or len(self.due) > MAX_DUE_BUFFERS:
+            self.flush()
+
+    def flush(self) -> None:
+        due, self.due = self.due, ()
+        if due and not self.transport.is_closing():
+            self.transport.writelines(due)
+
+    def send_some(self, body: Buffers, size: int) -> int:
+        """Sends all that is due, then as many of the body's `size` bytes as fit. Says how many.
+
+        The transport is given only a small copy. Anything more would keep the whole body in
+        memory for as long as the slowest viewer takes.
+        """
+        transport = self.transport
+        if self.closing or transport.is_closing():
+            raise ViewerLeft
+        due, self.due = self.due, ()
+        buffers, ahead, sent = due + body, sum(map(len, due)), 0
+        if not (self.secure or self.writing_paused):
+            try:  # noqa: SIM105 - suppress costs as much as the rest
+                sent = os.writev(self._descriptor, buffers)
+            except OSError:
+                pass  # The transport will meet it too, and knows what to do.
+        if sent == ahead + size:
+            return size
+        taken = min(max(sent - ahead, 0) + (TLS_PIECE_BYTES if self.secure else TAIL_BYTES), size)
+        transport.write(_copy_of(buffers, sent, ahead + taken))
+        return taken
 
     async def wait_for_room(self) -> None:
         while self.writing_paused:
-            self._room = asyncio.get_running_loop().create_future()
+            self._room = self.turn.loop.create_future()
             await self._room
 
     def pause_writing(self) -> None:
@@ -118,6 +167,7 @@ class ViewerStream(asyncio.Protocol):
         Closing on unread input resets the connection, which can destroy the response
         (RFC 9112 section 9.6). Closing TLS lingers by itself.
         """
+        self.flush()
         self.closing = True
         self.unread.clear()
         if self.transport.is_closing():
@@ -129,6 +179,7 @@ class ViewerStream(asyncio.Protocol):
             self.transport.close()
 
     def reset(self) -> None:
+        self.flush()
         self.closing = True
         if connection := self.transport.get_extra_info("socket"):
             with suppress(OSError):
@@ -138,6 +189,14 @@ class ViewerStream(asyncio.Protocol):
 
 class ViewerLeft(Exception):
     """The connection closed under a response."""
+
+
+def _copy_of(buffers: Buffers, start: int, stop: int) -> bytes:
+    parts = []
+    for buffer in buffers:
+        parts.append(memoryview(buffer)[max(start, 0) : max(stop, 0)])
+        start, stop = start - len(buffer), stop - len(buffer)
+    return b"".join(parts)
 
 
 def _wake(waiter: asyncio.Future[None] | None) -> None:

@@ -62,7 +62,7 @@ class SimulatedCell:
             plannable_bytes(self.room.capacity, LARGEST_USUAL_FOOTPRINT),
             plan_version,
             tally,
-            held=[numbers[key] in self.held for key in tally],
+            held=[numbers[key] in self.held for key in tally.counts],
         )
 
     def _offer_as_owned(self, item: int, size: int, at_home: bool) -> None:

@@ -9,17 +9,21 @@ import json
 import logging
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from edgeproxy.errors import UserError, describe_os_error
 from edgeproxy.rules.head import Head
 from edgeproxy.store.index import Entry
 from edgeproxy.store.item import Item
-from edgeproxy.store.record import read_label, read_record, write_record
+from edgeproxy.store.record import ReadAt, Record, read_label, read_record
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 FORMAT = 1
 MARKER = "edgeproxy-cache.json"
@@ -107,20 +111,18 @@ class Directory:
                     yield int(match[1], 16), Entry(int(match[2], 16), int(match[3]))
 
     def read(self, name: str, namespace: int) -> Item:
-        with open(self._path_of(name), "rb") as file:
-            return read_record(file, namespace)
+        return self._read(name, lambda read_at: read_record(read_at, namespace))
 
     def read_label(self, name: str) -> tuple[bytes, Head]:
-        with open(self._path_of(name), "rb") as file:
-            return read_label(file)
+        return self._read(name, read_label)
 
-    def write(self, name: str, item: Item, namespace: int) -> None:
+    def write(self, name: str, record: Record) -> None:
         try:
             try:
-                self._write(name, item, namespace)
+                self._write(name, record)
             except FileNotFoundError:
                 os.makedirs(os.path.dirname(self._path_of(name)), mode=0o700, exist_ok=True)
-                self._write(name, item, namespace)
+                self._write(name, record)
         except OSError:
             with suppress(OSError):
                 self.delete([name])
@@ -158,9 +160,23 @@ class Directory:
     def append(self, name: str, encoded: bytes) -> None:
         _write_through(self.path / name, "ab", encoded)
 
-    def _write(self, name: str, item: Item, namespace: int) -> None:
-        with open(self._path_of(name), "wb", opener=_private) as file:
-            write_record(file, item, namespace)
+    # With bare descriptors, since `open` makes three further system calls for each file.
+
+    def _read(self, name: str, reading: Callable[[ReadAt], T]) -> T:
+        file = os.open(self._path_of(name), os.O_RDONLY)
+        try:
+            return reading(partial(os.pread, file))
+        finally:
+            os.close(file)
+
+    def _write(self, name: str, record: Record) -> None:
+        file = _private(self._path_of(name), os.O_WRONLY | os.O_CREAT | os.O_TRUNC)
+        try:
+            written = os.writev(file, record)
+            while written < len(record[0]) + len(record[1]):
+                written += os.write(file, b"".join(record)[written:])
+        finally:
+            os.close(file)
 
     def _path_of(self, name: str) -> str:
         return f"{self._items}/{name[0]}/{name}"

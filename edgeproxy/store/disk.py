@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 from edgeproxy.errors import describe_error
@@ -10,6 +9,8 @@ from edgeproxy.observe.logs import Warnings
 from edgeproxy.observe.stats import Stats
 from edgeproxy.store.directory import Directory
 from edgeproxy.store.item import Item
+from edgeproxy.store.record import encode_record
+from edgeproxy.store.threads import Threads
 
 T = TypeVar("T")
 
@@ -22,44 +23,44 @@ class Disk:
         self.directory = directory
         self._stats = stats
         self._warnings = Warnings(__name__)
-        self._readers = ThreadPoolExecutor(READ_THREADS, "store-read")
+        self._readers = Threads(READ_THREADS, "store-read")
         # One thread, so that victims are gone before the item that displaced them is written.
-        self._writer = ThreadPoolExecutor(1, "store-write")
+        self._writer = Threads(1, "store-write")
         self._unwritten_bytes = 0
         self._write_done = asyncio.Event()
 
     def read(self, reading: Callable[[], T]) -> asyncio.Future[T]:
-        return asyncio.get_running_loop().run_in_executor(self._readers, reading)
+        return self._readers.call(reading)
 
     def change(self, changing: Callable[[], None]) -> asyncio.Future[None]:
         """Changes happen in the order asked for. A failure is counted and logged."""
-        future = asyncio.get_running_loop().run_in_executor(self._writer, changing)
+        future = self._writer.call(changing)
         future.add_done_callback(self._note_failure)
         return future
 
     def write(
-        self, name: str, item: Item, namespace: int, doomed: list[str]
-    ) -> asyncio.Future[None]:
+        self, name: str, item: Item, namespace: int, doomed: list[str], then: Callable[[bool], None]
+    ) -> None:
+        """`then` is told whether it succeeded."""
+        # Encoded here: a thread that runs Python must take turns with the loop.
+        record = encode_record(item, namespace)
+
         def replace() -> None:
             self.directory.delete(doomed)
-            self.directory.write(name, item, namespace)
+            self.directory.write(name, record)
 
-        def release(_: object) -> None:
+        def finish(writing: asyncio.Future[None]) -> None:
             self._unwritten_bytes -= item.size
             self._write_done.set()
+            self._note_failure(writing)
+            then(writing.exception() is None)
 
         self._unwritten_bytes += item.size
-        future = self.change(replace)
-        future.add_done_callback(release)
-        return future
+        self._writer.call(replace).add_done_callback(finish)
 
     def delete(self, names: list[str]) -> None:
         if names:
             self.change(lambda: self.directory.delete(names))
-
-    def delete_at_start(self, names: list[str]) -> None:
-        """Needs no event loop."""
-        self._writer.submit(self.directory.delete, names)
 
     async def wait_for_room(self) -> None:
         """Call before a write, so that a slow disk holds fills back rather than filling memory."""
@@ -77,8 +78,8 @@ class Disk:
 
     async def close(self) -> None:
         """Finish the writes under way and release the directory."""
-        await asyncio.to_thread(self._writer.shutdown)
-        await asyncio.to_thread(self._readers.shutdown)
+        await self._writer.close()
+        await self._readers.close()
         self.directory.close()
 
     def _note_failure(self, change: asyncio.Future[None]) -> None:

@@ -43,6 +43,10 @@ class Index:
         self._later_slices: dict[int, set[int]] = {}
         self._varied_objects: dict[int, list[int]] = {}
 
+    @property
+    def has_variants(self) -> bool:
+        return bool(self._varied_objects)
+
     def add(self, number: int, entry: Entry) -> None:
         self.entries[number] = entry
         object_id = number >> SLICE_BITS

@@ -1,7 +1,8 @@
 """An item: one variant of a small object, or one slice of a large one."""
 
 from math import inf
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import SLICE_BYTES, ItemName, whole_key
@@ -28,7 +29,7 @@ def usual_footprint(body_bytes: int) -> int:
     return -(-(_RECORD_OVERHEAD + _USUAL_KEY_AND_HEAD + body_bytes) // BLOCK_BYTES) * BLOCK_BYTES
 
 
-class Unit(NamedTuple):
+class Unit(Struct, frozen=True):
     key: bytes
     size: int
 
@@ -61,8 +62,8 @@ class Item:
         "key",
         "name",
         "prebuilt",
-        "prebuilt_age",
         "size",
+        "was_used",
     )
 
     def __init__(self, name: ItemName, head: Head, body: bytes) -> None:
@@ -79,8 +80,9 @@ class Item:
         self.homes_epoch = 0
         """When `at_home` was worked out."""
         self.prebuilt = b""
-        """The lines of a plain hit's head, good while the age is `prebuilt_age` whole seconds."""
-        self.prebuilt_age = -1
+        """The lines of a plain hit's head but for Age, once there has been one."""
+        self.was_used = False
+        """Since the memory tier last looked."""
 
     @property
     def memory_bytes(self) -> int:

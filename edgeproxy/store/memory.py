@@ -1,9 +1,12 @@
-"""The memory tier: the items used last."""
+"""The memory tier: the items used lately. A hit only sets a flag, as in the CLOCK algorithm."""
 
 from collections import OrderedDict
 
 from edgeproxy.store.index import Entry, Index
 from edgeproxy.store.item import Item
+
+MAX_SPARED = 64
+"""In one search for a victim."""
 
 
 class MemoryTier:
@@ -16,10 +19,11 @@ class MemoryTier:
     def enter(self, entry: Entry, item: Item) -> None:
         if item.memory_bytes > self.limit:
             return
-        entry.item = self.items[item.key] = item
         self.used += item.memory_bytes
         while self.used > self.limit:
+            self._spare_the_used()
             self._leave_oldest()
+        entry.item = self.items[item.key] = item
 
     def leave(self, entry: Entry) -> None:
         if self.holds(entry):
@@ -38,7 +42,15 @@ class MemoryTier:
 
     def forget_prebuilt_heads(self) -> None:
         for item in self.items.values():
-            item.prebuilt_age = -1
+            item.prebuilt = b""
+
+    def _spare_the_used(self) -> None:
+        for _ in range(MAX_SPARED):
+            oldest = next(iter(self.items.values()))
+            if not oldest.was_used:
+                return
+            oldest.was_used = False
+            self.items.move_to_end(oldest.key)
 
     def _leave_oldest(self) -> None:
         self.leave(self._index.entries[next(iter(self.items.values())).id])

@@ -1,20 +1,23 @@
 """The bytes of an item's file: a fixed prefix, msgpack metadata, then the body."""
 
 import struct
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import BinaryIO
+from collections.abc import Callable
 
 import msgspec
 from xxhash import xxh3_64_intdigest
 
 from edgeproxy.rules.head import Head
-from edgeproxy.rules.keys import SLICE_BYTES, parse_item_key
-from edgeproxy.store.item import Item
+from edgeproxy.rules.keys import SLICE_BYTES, ItemName, parse_item_key
+from edgeproxy.store.item import BLOCK_BYTES, Item
 
 _MAGIC = b"EPI1"
 _PREFIX = struct.Struct(">4sIIQ")  # Magic, metadata length, body length, checksum.
 _MAX_METADATA_BYTES = 1 << 20
+
+Record = tuple[bytes, bytes]
+"""All before the body, and the body."""
+ReadAt = Callable[[int, int], bytes]
+"""Given a size and a place in the file."""
 
 
 class DamagedRecord(Exception):
@@ -26,6 +29,7 @@ class _Metadata(msgspec.Struct):
     head: Head
 
 
+_encoder = msgspec.msgpack.Encoder()
 _decoder = msgspec.msgpack.Decoder(_Metadata)
 
 
@@ -33,40 +37,42 @@ def _checksum(metadata: bytes, body: bytes, namespace: int) -> int:
     return xxh3_64_intdigest(body, seed=xxh3_64_intdigest(metadata, seed=namespace))
 
 
-def write_record(file: BinaryIO, item: Item, namespace: int) -> None:
-    metadata = msgspec.msgpack.encode(_Metadata(item.key, item.head))
+def encode_record(item: Item, namespace: int) -> Record:
+    metadata = _encoder.encode(_Metadata(item.key, item.head))
     checksum = _checksum(metadata, item.body, namespace)
-    file.write(_PREFIX.pack(_MAGIC, len(metadata), len(item.body), checksum) + metadata)
-    file.write(item.body)
+    return _PREFIX.pack(_MAGIC, len(metadata), len(item.body), checksum) + metadata, item.body
 
 
-def read_record(file: BinaryIO, namespace: int) -> Item:
-    with _noticing_damage():
-        metadata, body_bytes, checksum = _read_to_body(file)
-        body = file.read(body_bytes)
-        if len(body) != body_bytes or _checksum(metadata, body, namespace) != checksum:
-            raise DamagedRecord("its checksum does not match")
-        decoded = _decoder.decode(metadata)
-        return Item(parse_item_key(decoded.key), decoded.head, body)
+def read_record(read_at: ReadAt, namespace: int) -> Item:
+    opening, end, body_bytes, checksum = _read_to_body(read_at)
+    metadata, body = opening[_PREFIX.size : end], opening[end : end + body_bytes]
+    if len(body) < body_bytes:
+        body = read_at(body_bytes, end)
+    if len(body) != body_bytes or _checksum(metadata, body, namespace) != checksum:
+        raise DamagedRecord("its checksum does not match")
+    return Item(*_decoded(metadata), body)
 
 
-def read_label(file: BinaryIO) -> tuple[bytes, Head]:
+def read_label(read_at: ReadAt) -> tuple[bytes, Head]:
     """The item's resource and head, unchecked: good for dropping it, and not for serving it."""
-    with _noticing_damage():
-        decoded = _decoder.decode(_read_to_body(file)[0])
-        return parse_item_key(decoded.key).resource, decoded.head
+    opening, end, *_ = _read_to_body(read_at)
+    name, head = _decoded(opening[_PREFIX.size : end])
+    return name.resource, head
 
 
-def _read_to_body(file: BinaryIO) -> tuple[bytes, int, int]:
-    magic, metadata_bytes, body_bytes, checksum = _PREFIX.unpack(file.read(_PREFIX.size))
+def _read_to_body(read_at: ReadAt) -> tuple[bytes, int, int, int]:
+    """The file's first bytes, the place where the body begins, its length, and the checksum."""
+    opening = read_at(BLOCK_BYTES, 0)
+    magic, metadata_bytes, body_bytes, checksum = _PREFIX.unpack_from(opening.ljust(_PREFIX.size))
     if magic != _MAGIC or metadata_bytes > _MAX_METADATA_BYTES or body_bytes > SLICE_BYTES:
         raise DamagedRecord("it does not begin as an item does")
-    return file.read(metadata_bytes), body_bytes, checksum
+    end = _PREFIX.size + metadata_bytes
+    return (opening if len(opening) >= end else read_at(end, 0)), end, body_bytes, checksum
 
 
-@contextmanager
-def _noticing_damage() -> Iterator[None]:
+def _decoded(metadata: bytes) -> tuple[ItemName, Head]:
     try:
-        yield
-    except (struct.error, msgspec.DecodeError, ValueError) as error:
+        decoded = _decoder.decode(metadata)
+        return parse_item_key(decoded.key), decoded.head
+    except (msgspec.DecodeError, ValueError) as error:
         raise DamagedRecord(str(error)) from None

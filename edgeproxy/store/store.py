@@ -1,10 +1,9 @@
-"""The items that a cell holds: all on disk, and those used last in memory as well."""
+"""The items that a cell holds: all on disk, and those used lately in memory as well."""
 
 import asyncio
 from collections import OrderedDict
 from collections.abc import Callable, Collection, Iterable, Set
 from functools import partial
-from pathlib import Path
 
 from xxhash import xxh3_64_intdigest
 
@@ -15,7 +14,7 @@ from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import ItemName
 from edgeproxy.rules.reasons import Reason
 from edgeproxy.store.crowds import Crowds
-from edgeproxy.store.directory import PURGES, Directory, file_name
+from edgeproxy.store.directory import PURGES, file_name
 from edgeproxy.store.disk import Disk
 from edgeproxy.store.fates import Fates
 from edgeproxy.store.index import Entry, Index, item_id
@@ -32,10 +31,10 @@ PASSING_PART_OF_MEMORY = 8
 
 class Store:
     def __init__(
-        self, path: Path, origin: str, room: Room, homes: Homes, memory: int, stats: Stats
+        self, disk: Disk, origin: str, room: Room, homes: Homes, memory: int, stats: Stats
     ) -> None:
-        """Opens the directory, which blocks."""
-        self.disk = Disk(Directory(path), stats)
+        """`load` must follow."""
+        self.disk = disk
         self.index = Index()
         self.memory = MemoryTier(memory, self.index)
         self._passing = PassingSlices(memory // PASSING_PART_OF_MEMORY)
@@ -44,13 +43,16 @@ class Store:
         self._homes = homes
         self.owner_of: Callable[[bytes], int] | None = None
         """While there are quotas, whose a resource counts against."""
-        self.purges = Purges(self.disk.directory.load(PURGES))
+        self.purges = Purges(None)
         self.fates = Fates()
         self._stats = stats
         self._vary: OrderedDict[int, tuple[bytes, ...]] = OrderedDict()
         self._reads: dict[Entry, asyncio.Future[Item]] = {}
         self.change_origin(origin)
-        self._load()
+
+    async def load(self) -> None:
+        self.purges = Purges(await self.disk.read(partial(self.disk.directory.load, PURGES)))
+        self.disk.delete(await self.disk.read(self._list_files))
 
     def __len__(self) -> int:
         return len(self.index.entries)
@@ -79,10 +81,9 @@ class Store:
         return self.index.count_slices(self.number_of(name))
 
     def in_memory(self, key: bytes) -> Item | None:
-        items = self.memory.items
-        item = items.get(key)
+        item = self.memory.items.get(key)
         if item is not None:
-            items.move_to_end(key)
+            item.was_used = True
         return item
 
     def note_hit(self, item: Item, from_sibling: bool) -> None:
@@ -148,7 +149,7 @@ class Store:
         return self._vary.get(hash(resource), ())
 
     async def vary_of(self, resource: bytes) -> tuple[bytes, ...]:
-        if hash(resource) not in self._vary:
+        if self.index.has_variants and hash(resource) not in self._vary:
             for variant in self.index.variants(self.number_of(ItemName(resource)))[-1:]:
                 number = self.index.any_slice(variant)
                 if number is not None and (item := await self.read(number, resource)):
@@ -259,7 +260,8 @@ class Store:
         item.at_home = self._homes.is_here(item.name.resource, home_slice)
         item.homes_epoch = self._homes.epoch
 
-    def _load(self) -> None:
+    def _list_files(self) -> list[str]:
+        """Returns those that have no room."""
         surplus, entries, offer = [], self.index.entries, self.retention.offer
         for number, entry in self.disk.directory.scan():
             victims = None if number in entries else offer(number, entry.size, True, None, True)
@@ -269,7 +271,7 @@ class Store:
             if victims:
                 surplus += map(self._unlist, victims)
             self.index.add(number, entry)
-        self.disk.delete_at_start(surplus)
+        return surplus
 
     async def _read_file(self, number: int, entry: Entry, namespace: int) -> Item | None:
         """Requests for one item share one read. An item that cannot be read is dropped."""
@@ -285,8 +287,10 @@ class Store:
         if reading is None:
             reading = self._reads[entry] = self.disk.read(read)
             reading.add_done_callback(partial(self._after_read, number, entry))
-        await asyncio.wait([reading])
-        return None if reading.exception() else reading.result()
+        try:
+            return await asyncio.shield(reading)
+        except Exception:
+            return None
 
     def _after_read(self, number: int, entry: Entry, reading: asyncio.Future[Item]) -> None:
         del self._reads[entry]
@@ -297,14 +301,14 @@ class Store:
 
     def _write(self, entry: Entry, item: Item, doomed: list[str]) -> None:
         namespace = self._namespace_of(item.name.resource)
-        writing = self.disk.write(file_name(item.id, entry), item, namespace, doomed)
-        writing.add_done_callback(partial(self._after_write, entry, item))
+        then = partial(self._after_write, entry, item)
+        self.disk.write(file_name(item.id, entry), item, namespace, doomed, then)
 
-    def _after_write(self, entry: Entry, item: Item, writing: asyncio.Future[None]) -> None:
+    def _after_write(self, entry: Entry, item: Item, succeeded: bool) -> None:
         entry.written = True
         if not self.memory.holds(entry):
             entry.item = None
-        if writing.exception() and self.index.entries.get(item.id) is entry:
+        if not succeeded and self.index.entries.get(item.id) is entry:
             self._remove([item.id])
 
     def _remove(self, numbers: Iterable[int]) -> list[str]:

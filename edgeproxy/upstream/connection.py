@@ -1,7 +1,9 @@
 """One connection to a server, and the response that is being read from it."""
 
 import asyncio
+import re
 from collections.abc import AsyncIterator, Callable
+from itertools import chain
 from typing import cast
 
 import httptools
@@ -10,7 +12,11 @@ from edgeproxy.rules.fields import Fields, Pair
 
 MAX_HEAD_BYTES = 64 * 1024
 MAX_BUFFERED_BYTES = 512 * 1024
+TIMER_RESOLUTION = 0.001
+JOINED_BELOW_BYTES = 16 * 1024
+"""Larger pieces of a body are passed on one by one, which saves a copy."""
 
+_CONTROL = re.compile(rb"[\x00-\x08\x0a-\x1f]")
 _COMPRESSED = frozenset((b"gzip", b"x-gzip", b"deflate", b"compress", b"x-compress"))
 
 
@@ -45,6 +51,9 @@ class Connection(asyncio.Protocol):
         self._loop = asyncio.get_running_loop()
         self._timeout = timeout
         self._waiter: asyncio.Future[None] | None = None
+        self._waiting_since = 0.0
+        self._timer: asyncio.TimerHandle | None = None
+        self._parser_is_spent = True
         self._room = asyncio.Event()
         self._room.set()
         self._upload: asyncio.Task[None] | None = None
@@ -58,7 +67,7 @@ class Connection(asyncio.Protocol):
         self._method = method
         self._pairs: list[Pair] = []
         self._chunks: list[bytes] = []
-        self._buffered = self._bytes_without_content = 0
+        self._buffered = self._bytes_without_content = self._bytes_to_come = 0
         self._error: Exception | None = None
         self._has_head = self._complete = self._keep_alive = self._ends_at_close = False
         self._upload_unfinished = self._waits_on_viewer = False
@@ -82,7 +91,9 @@ class Connection(asyncio.Protocol):
         """`upgrade` is the protocol that the request offers to switch to."""
         self._expect(method)
         self._offered, self._on_interim = upgrade, on_interim
-        self._parser = httptools.HttpResponseParser(self)
+        if self._parser_is_spent:
+            self._parser = httptools.HttpResponseParser(self)
+        self._parser_is_spent = True
         if self.closed or self._transport.is_closing():
             raise UpstreamError("closed the connection")
         self._transport.write(head)
@@ -101,8 +112,13 @@ class Connection(asyncio.Protocol):
             if self._complete:
                 return b""
             await self._wait()
-        content, self._chunks, self._buffered = b"".join(self._chunks), [], 0
-        self._read_on()
+        if len(self._chunks[0]) < JOINED_BELOW_BYTES:
+            content, self._chunks = b"".join(self._chunks), []
+        else:
+            content = self._chunks.pop(0)
+        self._buffered -= len(content)
+        if self._reading_paused and not self._chunks:
+            self._read_on()
         return content
 
     def tunnel(self, content: AsyncIterator[bytes]) -> None:
@@ -151,21 +167,26 @@ class Connection(asyncio.Protocol):
         else:
             self._transport.close()
 
-    async def _wait(self) -> None:
+    def _wait(self) -> asyncio.Future[None]:
         if self._error is not None:
             raise self._error
-        self._waiter = self._loop.create_future()
-        timer = self._loop.call_later(self._timeout, self._time_out)
-        try:
-            await self._waiter
-        finally:
-            timer.cancel()
+        self._waiter, self._waiting_since = self._loop.create_future(), self._loop.time()
+        if self._timer is None:
+            self._timer = self._loop.call_later(self._timeout, self._check_wait)
+        return self._waiter
 
-    def _time_out(self) -> None:
+    def _check_wait(self) -> None:
+        """One timer serves all the waits that fall into its time."""
+        self._timer = None
+        if self._waiter is None or self._waiter.done():
+            return
+        left = self._waiting_since + self._timeout - self._loop.time()
+        if left > TIMER_RESOLUTION:
+            self._timer = self._loop.call_later(left, self._check_wait)
         # A tunnel is timed at the viewer's end, which sees both directions.
-        if self._waits_on_viewer or self._upgraded:
+        elif self._waits_on_viewer or self._upgraded:
             self._wake()
-        elif self._waiter is not None and not self._waiter.done():
+        else:
             self._fail(UpstreamTimeout(f"sent nothing for {self._timeout:g}s"))
 
     def _wake(self) -> None:
@@ -192,6 +213,8 @@ class Connection(asyncio.Protocol):
         if self._ends_at_close and error is None and self._error is None:
             self._complete = True
         self._room.set()
+        if self._timer is not None:
+            self._timer.cancel()
         self._fail(UpstreamError("closed the connection early"))
 
     def pause_writing(self) -> None:
@@ -207,6 +230,14 @@ class Connection(asyncio.Protocol):
         self.heard_anything = True
         if self._upgraded:
             self.on_body(data)
+        elif len(data) <= self._bytes_to_come:
+            # The parser would only copy it.
+            self.on_body(data)
+            self._complete = not self._bytes_to_come
+        elif self._bytes_to_come:
+            self.on_body(data[: self._bytes_to_come])
+            self._complete = True
+            self._fail(UpstreamError("sent a response that nobody asked for"))
         else:
             self._parse(data)
         if self._bytes_without_content > MAX_HEAD_BYTES:
@@ -245,9 +276,10 @@ class Connection(asyncio.Protocol):
 
     def on_headers_complete(self) -> None:
         status = self._parser.get_status_code()
-        if sum(len(name) + len(value) for name, value in self._pairs) > MAX_HEAD_BYTES:
+        may_be_long = self._bytes_without_content > MAX_HEAD_BYTES
+        if may_be_long and sum(map(len, chain.from_iterable(self._pairs))) > MAX_HEAD_BYTES:
             raise UpstreamError(f"sent a head of more than {MAX_HEAD_BYTES} bytes")
-        if min(self.reason.replace(b"\t", b""), default=0x20) < 0x20:
+        if _CONTROL.search(self.reason):
             self.reason = b""
         self.status, self.fields = status, Fields(self._pairs)
         if status < 200:
@@ -264,7 +296,7 @@ class Connection(asyncio.Protocol):
             self.length, self._complete = 0, True
         self._ends_at_close = self.length is None and codings[-1:] != [b"chunked"]
         self._keep_alive = self._parser.should_keep_alive()
-        self._bytes_without_content = 0
+        self._bytes_without_content, self._bytes_to_come = 0, self.length or 0
         self._has_head = True
 
     def _take_interim(self) -> None:
@@ -284,7 +316,10 @@ class Connection(asyncio.Protocol):
             raise UpstreamError("sent a body where none belongs")
         self._chunks.append(content)
         self._buffered += len(content)
+        if self._bytes_to_come:
+            self._bytes_to_come -= len(content)
         self._bytes_without_content = 0
 
     def on_message_complete(self) -> None:
         self._complete = self._has_head and not self._upgraded
+        self._parser_is_spent = not self._complete

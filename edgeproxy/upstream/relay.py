@@ -1,7 +1,9 @@
 """A response whose body is still to be read, wherever it comes from."""
 
 from collections.abc import AsyncIterator, Callable
-from typing import NamedTuple, Protocol
+from typing import Protocol
+
+from msgspec import Struct
 
 from edgeproxy.rules.fields import Fields
 
@@ -13,7 +15,7 @@ class Body(Protocol):
     def close(self) -> None: ...
 
 
-class Relay(NamedTuple):
+class Relay(Struct, frozen=True):
     """A response that is not, or not yet, for sharing. Whoever receives it must close its body."""
 
     status: int

@@ -31,10 +31,10 @@ def test_an_endless_stream_of_new_keys_neither_grows_the_tally_nor_hides_the_pop
         counter.count(b"/once/%d" % number, 1)
         if rng.random() < 0.2:
             counter.count(b"/hot", 1)
-    tally = counter.take()
+    tally = counter.take().counts
     assert len(tally) <= 100
-    assert tally[b"/hot"][0] == pytest.approx(10_000, rel=0.05)
-    assert counter.take() == {}
+    assert tally[b"/hot"] == pytest.approx(10_000, rel=0.05)
+    assert counter.take().counts == {}
 
 
 def test_demand_is_smoothed_as_in_equation_4():

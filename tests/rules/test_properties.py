@@ -26,7 +26,7 @@ from edgeproxy.rules.signing import fault_in_signature, signature_of
 from edgeproxy.rules.storing import Fetch, describe
 from edgeproxy.server.parsing import HOST, USUAL_REQUEST_LINE
 from edgeproxy.store.item import Item
-from edgeproxy.store.record import DamagedRecord, read_record, write_record
+from edgeproxy.store.record import DamagedRecord, encode_record, read_record
 
 words = st.text("abc-", min_size=1, max_size=4).map(str.encode)
 
@@ -106,13 +106,12 @@ def test_any_file_gives_a_table_or_a_users_error(raw):
 
 @given(st.integers(0, 999), st.integers(1, 255), st.booleans())
 def test_a_changed_or_shortened_record_is_never_read(place, flip, shortens):
-    file = io.BytesIO()
-    write_record(file, Item(ItemName(b"/a"), head_with([]), b"body"), 7)
-    raw = bytearray(file.getvalue())
+    raw = bytearray(b"".join(encode_record(Item(ItemName(b"/a"), head_with([]), b"body"), 7)))
     place %= len(raw)
     raw[place] ^= flip
+    file = bytes(raw[:place] if shortens else raw)
     with pytest.raises(DamagedRecord):
-        read_record(io.BytesIO(raw[:place] if shortens else raw), 7)
+        read_record(lambda size, start: file[start : start + size], 7)
 
 
 @given(st.lists(st.binary(min_size=1, max_size=9), max_size=4), st.integers(1, 40))

@@ -41,7 +41,7 @@ class Recorder:
         if method != b"GET":
             return None
         self.seen.append((method, target, envelope.fields.get(b"x"), b""))
-        return (b"",)
+        return b""
 
     async def answer(self, exchange):
         try:

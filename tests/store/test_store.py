@@ -2,8 +2,10 @@
 
 import errno
 import json
+import os
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -88,13 +90,13 @@ async def test_a_damaged_file_is_dropped_and_refetched(origin, cell, damage):
 
 
 async def test_a_full_disk_costs_no_response_and_leaves_no_part(origin, cell, monkeypatch):
-    def run_out_of_space(file, item, namespace):
-        file.write(b"part")
+    def run_out_of_space(file, buffers):
+        os.write(file, b"part")
         raise OSError(errno.ENOSPC, "")
 
     origin.file("/a", content(5000))
     with monkeypatch.context() as patch:
-        patch.setattr(directory, "write_record", run_out_of_space)
+        patch.setattr(directory, "os", SimpleNamespace(**vars(os) | {"writev": run_out_of_space}))
         assert (await cell.get("/a")).body == content(5000)
         await until(lambda: cell.metric("store_errors_total", kind="write"))
     assert item_files(cell) == []

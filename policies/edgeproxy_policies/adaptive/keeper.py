@@ -1,6 +1,6 @@
 """Admits a copy only in place of cheaper ones, and evicts the cheapest."""
 
-from collections import defaultdict
+from heapq import heappop, heappush
 from itertools import islice
 from math import floor, inf, log2
 
@@ -29,6 +29,8 @@ PATIENCE = 1 / 16
 """The forecasts change too, so no review is further off than this part of what they remember."""
 LEAST_PATIENCE_AN_ITEM = 2
 """So those reviews come to less than one a request."""
+CALM_AFTER = 256
+"""Requests without a newcomer. Worth then decides nothing, so reviews wait for the next one."""
 
 _SHARE_LOST = [1 - 0.5 ** (fall / LEVELS_AN_OCTAVE) for fall in range(MOST_FALL + 1)]
 
@@ -49,8 +51,11 @@ class AdaptiveKeeper:
         self._glimpses = Glimpses(site.history_items)
         self._untried = Untried()
         self._shelves = Shelves()
-        self._reviews: defaultdict[int, list[Past]] = defaultdict(list)
+        self._reviews: dict[int, list[Past]] = {}
         """By slot. An entry is void unless the item still names that slot."""
+        self._slots: list[int] = []
+        """A heap of those."""
+        self._calm_from = CALM_AFTER
         self._shelved = self._largest = 0
         self._requests_at_home = self._from_siblings = 0.0
         self._price = -(10**6)
@@ -67,7 +72,7 @@ class AdaptiveKeeper:
                 past.unentered += 1
                 past.is_news = True
             else:
-                self._pasts.enter(past, now, at_home)
+                self._pasts.enter(past, now, at_home, is_calm=now > self._calm_from)
         elif key in self._untried.sizes:
             self._pasts.begin(key, now, at_home)
             self.add(key, self._untried.take(key, asked_for=True), at_home)
@@ -79,6 +84,7 @@ class AdaptiveKeeper:
             self._catch_up(key)
 
     def admits(self, key: int, size: int, at_home: bool, shortfall: int, /) -> bool:
+        self._calm_from = self._now + CALM_AFTER
         past = self._past_of(key)
         if past is None and at_home:
             past = self._pasts.begin(key, self._now, True)
@@ -106,6 +112,7 @@ class AdaptiveKeeper:
         return not in_a_scan or self._only_one_timers_would_go(shortfall)
 
     def add(self, key: int, size: int, at_home: bool, /) -> None:
+        self._calm_from = self._now + CALM_AFTER
         past = self._past_of(key)
         if past is None and at_home:
             self._untried.add(key, size)
@@ -178,7 +185,11 @@ class AdaptiveKeeper:
         wait = time_to_lose(rates, rate * _SHARE_LOST[levels])
         due = now + (int(wait) if wait < self._patience else self._patience)
         past.slot = slot = (due >> REVIEW_SLOT_BITS) + 1
-        self._reviews[slot].append(past)
+        if slot in self._reviews:
+            self._reviews[slot].append(past)
+        else:
+            self._reviews[slot] = [past]
+            heappush(self._slots, slot)
 
     def _unshelve(self, past: Past) -> None:
         self._shelves.take(past)
@@ -190,10 +201,17 @@ class AdaptiveKeeper:
         self._next_chores = slot + 1 << REVIEW_SLOT_BITS
         if not self._now % FIT_EVERY:
             self._fit()
-        for past in self._reviews.pop(slot, ()):
+        reviews = MAX_REVIEWS if self._now <= self._calm_from else 0
+        while reviews > 0 and self._slots and self._slots[0] <= slot:
+            reviews -= self._review(heappop(self._slots))
+
+    def _review(self, slot: int) -> int:
+        booked = self._reviews.pop(slot)
+        for past in booked:
             if past.slot == slot:
                 self._shelves.take(past)
                 self._shelve(past)
+        return len(booked)
 
     def _fit(self) -> None:
         pasts = self._pasts

@@ -17,6 +17,8 @@ AWAY_GUESS = 0.5
 HOT_COUNT = 16
 """From here on an item teaches the forecasts nothing, and its requests are entered in batches."""
 MAX_BATCH = 256
+CALM_BATCH = 64
+"""While no newcomer asks for room, any item that does not teach has batches of this many."""
 SAMPLE_SHRINKS_EVERY, SPARSEST_SAMPLE = 1000, 4
 """At first every item teaches. After each so many, the sample thins, down to one in so many."""
 LEAST_SCAN, SCAN_TIMES_USUAL, RUNS_REMEMBERED = 4, 4, 32
@@ -106,7 +108,7 @@ class Pasts:
                 past.forecast.requests += 1
         return past
 
-    def enter(self, past: Past, now: int, at_home: bool) -> None:
+    def enter(self, past: Past, now: int, at_home: bool, *, is_calm: bool = False) -> None:
         """A further request."""
         if self._run and past.counts is _ONE_REQUEST:
             # A scan's own length must not pass for usual.
@@ -124,6 +126,8 @@ class Pasts:
                 if past.teaches:
                     forecast.gain(counts)
             forecast.requests += past.teaches
+        if is_calm and not past.teaches and past.batch < CALM_BATCH:
+            past.batch = CALM_BATCH
         past.counts = _pack(a + 1.0, b + 1.0, c + 1.0, d + 1.0, e + 1.0)
         past.forecast, past.time, past.unentered, past.at_home = forecast, now, 0, at_home
         past.is_news = True

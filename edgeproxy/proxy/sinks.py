@@ -1,0 +1,70 @@
+"""Where a reader puts an object's bytes."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from edgeproxy.observe.outcome import Outcome
+from edgeproxy.proxy.replay import Replay
+from edgeproxy.server.exchange import Exchange
+
+
+class Sink(Protocol):
+    def take(self, content: memoryview, source: Outcome) -> int:
+        """How many of the bytes it took."""
+
+    @property
+    def is_full(self) -> bool: ...
+
+    async def wait_for_room(self) -> None: ...
+
+
+class Tap:
+    """Takes everything, and only tells what passes."""
+
+    is_full = False
+
+    def __init__(self, note: Callable[[memoryview, Outcome], None]) -> None:
+        self._note = note
+
+    def take(self, content: memoryview, source: Outcome) -> int:
+        self._note(content, source)
+        return len(content)
+
+    async def wait_for_room(self) -> None:
+        pass
+
+
+class ViewerSink:
+    def __init__(self, exchange: Exchange) -> None:
+        self.exchange = exchange
+
+    def take(self, content: memoryview, source: Outcome) -> int:
+        return self.exchange.write_some(content)
+
+    @property
+    def is_full(self) -> bool:
+        return self.exchange.is_full
+
+    async def wait_for_room(self) -> None:
+        await self.exchange.wait_for_room()
+
+
+class ComparingSink:
+    """Passes on only what has not been sent before."""
+
+    def __init__(self, sink: Sink, replay: Replay) -> None:
+        self._sink = sink
+        self._replay = replay
+
+    def take(self, content: memoryview, source: Outcome) -> int:
+        unsent = self._replay.unsent_part(content)
+        taken = self._sink.take(unsent, source) if unsent else 0
+        self._replay.note_sent(unsent[:taken])
+        return len(content) - len(unsent) + taken
+
+    @property
+    def is_full(self) -> bool:
+        return self._sink.is_full
+
+    async def wait_for_room(self) -> None:
+        await self._sink.wait_for_room()
