@@ -17,7 +17,7 @@ from bench.speed.site import KIB, MIB, Objects
 from bench.store import fill
 
 ITEMS, VIEWERS = 1_000_000, 10_000
-SLOW_SECONDS, SLOW_BYTES_A_SECOND = 10, 4 * KIB
+SLOW_SECONDS, SLOW_BYTES_A_SECOND = 5, 4 * KIB
 READ_TO_THE_END_ONE_IN = 100
 
 
@@ -50,27 +50,31 @@ def viewers(setup: Setup) -> Iterator[Result]:
         ("slow viewers of one video", video, 1),
         ("slow viewers of 1 MiB objects, mostly from disk", LARGE, setup.scaled(1000)),
     ):
-        with edgeproxy(setup) as cell:
-            warming(setup, objects, different).ask_each(cell)
-            asks = [Ask(objects, number % different, BROWSER) for number in range(count)]
-            each = _growth_under(cell, asks, setup.scaled(SLOW_SECONDS)) / count / KIB
+        asks = [Ask(objects, number % different, BROWSER) for number in range(count)]
+        with setup.scratch() as root:
+            # Another process fills the cache, so that no memory that it freed hides the growth.
+            with edgeproxy(setup, f"--cache-dir={root}") as cell:
+                warming(setup, objects, different).ask_each(cell)
+            with edgeproxy(setup, f"--cache-dir={root}") as cell:
+                each = _growth_under(cell, asks, setup.scaled(SLOW_SECONDS)) / count / KIB
         yield Result(f"{count:,} {work}", Goal(32, 16, "KiB each"), [each])
 
 
 def _beyond_the_memory_tier(cell: Proxy) -> int:
-    return resident_bytes(cell.pid) - cell.status()["store"]["memory_bytes"]
+    tier = cell.status()["store"]["memory_bytes"]
+    return resident_bytes(cell.pid) - tier
 
 
 def _growth_under(cell: Proxy, asks: list[Ask], seconds: int) -> int:
     """The most by which the cell grows while each of these viewers reads a little a second."""
-    before, most = resident_bytes(cell.pid), 0
+    before, most = _beyond_the_memory_tier(cell), 0
     with ExitStack() as stack:
         crowd = [_Viewer(stack.enter_context(socket.socket()), cell.port, ask) for ask in asks]
         for _ in range(seconds):
             next_second = time.monotonic() + 1
             for viewer in crowd:
                 viewer.read(SLOW_BYTES_A_SECOND)
-            most = max(most, resident_bytes(cell.pid))
+            most = max(most, _beyond_the_memory_tier(cell))
             time.sleep(max(next_second - time.monotonic(), 0))
         if cell.status()["connections"] != len(crowd):
             sys.exit("the cell has dropped viewers")

@@ -2,18 +2,19 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import Callable
 from time import monotonic
 
 from edgeproxy.cell.limiter import Limiter
-from edgeproxy.cell.mover import KEYS_BETWEEN_PAUSES, Mover
+from edgeproxy.cell.mover import Mover
 from edgeproxy.group import messages
 from edgeproxy.observe.stats import Stats
 from edgeproxy.observe.status import FigureStatus, PlanStatus
+from edgeproxy.pacing import paced
 from edgeproxy.placement.demand import DemandCounter, most_wanted
 from edgeproxy.placement.plan import Plan, PlanInForce, Report
 from edgeproxy.placement.room import plannable_bytes
-from edgeproxy.rules.keys import ItemName, items_in
+from edgeproxy.rules.keys import items_in
 from edgeproxy.store.item import LARGEST_USUAL_FOOTPRINT
 from edgeproxy.store.store import Store
 
@@ -42,6 +43,7 @@ class Holdings:
         self._clock = clock
         self._arrived_at: float | None = None
         self._planned_items = 0
+        self._adopting = asyncio.Lock()
         self.period_began = monotonic()
         self.encoded_plan = messages.encode(in_force.plan)
         self._packed_plan: asyncio.Future[bytes] | None = None
@@ -62,7 +64,9 @@ class Holdings:
         self.period_began = monotonic()
         forgotten, counted = self._demand.forgotten, self._demand.take()
         tally = most_wanted(counted, max_items)
-        held = [all(map(self._store.holds, names)) async for names in _items_of(list(tally.counts))]
+        held: list[bool] = []
+        async for keys in paced(list(tally.counts)):
+            held += [all(map(self._store.holds, items_in(key))) for key in keys]
         capacity = plannable_bytes(self._store.retention.capacity, LARGEST_USUAL_FOOTPRINT)
         report = Report.of(self._me.name, capacity, self._in_force.plan.version, tally, held)
         report.unlisted = forgotten
@@ -77,17 +81,18 @@ class Holdings:
         plan = messages.decode(encoded, Plan)
         if only_of_policy not in (None, plan.policy):
             return
-        keys = plan.keys_of(self._me.name)
-        try:
-            numbers = {
-                self._store.number_of(name) async for names in _items_of(keys) for name in names
-            }
-        except ValueError:
-            raise messages.MalformedMessage("sent a plan with a malformed key") from None
-        if (plan.version, plan.planner) <= self.plan_rank:
-            return
-        self._in_force.swap(plan)
-        self._store.follow_plan(numbers)
+        async with self._adopting:
+            if (plan.version, plan.planner) > self.plan_rank:
+                await self._put_into_force(plan, encoded)
+
+    async def _put_into_force(self, plan: Plan, encoded: bytes) -> None:
+        keys: list[bytes] = []
+        places: dict[bytes, int] = {}
+        async for some in paced(range(len(plan.keys))):
+            keys += plan.keys_of(self._me.name, some)
+            places.update({plan.keys[place]: place for place in some})
+        await self._keep_room_for(keys)
+        self._in_force.swap(plan, places)
         self._limiter.impose(plan.limits)
         self._limiter.note_plan()
         self._mover.follow(keys)
@@ -95,6 +100,20 @@ class Holdings:
         self._packed_plan = None
         self._me.policy, self._me.plan = plan.policy, self.plan_rank
         log.debug("plan %d from %r gives this cell %d items", plan.version, plan.planner, len(keys))
+
+    async def _keep_room_for(self, keys: list[bytes]) -> None:
+        room, number_of = self._store.retention, self._store.number_of
+        # Unlike a set, a dictionary of numbers is not searched for garbage.
+        numbers: dict[int, None] = {}
+        async for some in paced(keys):
+            try:
+                numbers |= {number_of(name): None for key in some for name in items_in(key)}
+            except ValueError:
+                raise messages.MalformedMessage("sent a plan with a malformed key") from None
+        async for planned in paced(list(room.plan)):
+            room.amend_plan({each for each in planned if each not in numbers}, set())
+        async for listed in paced(list(numbers)):
+            room.amend_plan(set(), {each for each in listed if not room.is_planned(each)})
 
     def status(self) -> PlanStatus:
         plan = self._in_force.plan
@@ -111,11 +130,3 @@ class Holdings:
             predicted={"own": outlook.own, "sibling": outlook.sibling} if outlook else {},
             copies=outlook.copies if outlook else {},
         )
-
-
-async def _items_of(keys: Sequence[bytes]) -> AsyncIterator[list[ItemName]]:
-    """Viewers get their turn in between."""
-    for place, key in enumerate(keys, start=1):
-        yield items_in(key)
-        if place % KEYS_BETWEEN_PAUSES == 0:
-            await asyncio.sleep(0)

@@ -86,16 +86,16 @@ class Limiter:
         numbers, self._to_drop = self._to_drop, []
         for batch in batches(numbers):
             if retention.planned_only:
-                held = (number for number in batch if number in store.index.entries)
+                held = (number for number in batch if number in store.index)
                 store.delete([number for number in held if not retention.is_planned(number)])
                 await store.disk.catch_up()
 
     async def _find_owners(self, retention: Retention) -> None:
         """Of the items from before the quotas. Only their files know their URLs."""
-        store, entries = self._store, self._store.index.entries
+        store, index = self._store, self._store.index
         for batch in batches(retention.unowned()):
-            held = [(number, entries[number]) for number in batch if number in entries]
+            held = [(number, index[number]) for number in batch if number in index]
             labels = await read_labels(store, held)
             for (number, entry), label in zip(held, labels, strict=True):
-                if label and store.owner_of and entries.get(number) is entry:
+                if label and store.owner_of and index.still_has(number, entry):
                     retention.assign(number, store.owner_of(label[0]))

@@ -2,10 +2,12 @@
 
 import asyncio
 from collections.abc import Callable
+from contextlib import aclosing
 from time import perf_counter
 
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.observe.stats import Stats
+from edgeproxy.pacing import paced
 from edgeproxy.placement.asking import Motive
 from edgeproxy.proxy.finder import Finder
 from edgeproxy.proxy.reader import CUTTING_ERRORS, ObjectReader
@@ -20,7 +22,6 @@ from edgeproxy.upstream.relay import Relay
 
 RETRY_SECONDS = 300
 """How long an item that the origin would not supply is left to viewers' own requests."""
-KEYS_BETWEEN_PAUSES = 500
 _SOURCES = {Outcome.SIBLING: "sibling", Outcome.REVALIDATED: "sibling", Outcome.ORIGIN: "origin"}
 
 
@@ -38,20 +39,24 @@ class Mover:
 
     def follow(self, keys: list[bytes]) -> None:
         """Replace what is left to fetch. The most wanted come first."""
-        self._pending = keys[::-1] if self._rate else []
+        self._pending = keys if self._rate else []
         self._has_work.set()
 
     async def run(self) -> None:
-        while True:
-            while not self._pending:
-                self._has_work.clear()
-                await self._has_work.wait()
-            key = self._pending.pop()
-            names = items_in(key)
-            if not (all(map(self._finder.store.holds, names)) or key in self._refused):
-                await self._move(key, names)
-            elif len(self._pending) % KEYS_BETWEEN_PAUSES == 0:
-                await asyncio.sleep(0)
+        while await self._has_work.wait():
+            self._has_work.clear()
+            await self._fetch_pending()
+
+    async def _fetch_pending(self) -> None:
+        """Until another plan comes."""
+        async with aclosing(paced(self._pending)) as batches:
+            async for keys in batches:
+                for key in keys:
+                    if self._has_work.is_set():
+                        return
+                    names = items_in(key)
+                    if not (all(map(self._finder.store.holds, names)) or key in self._refused):
+                        await self._move(key, names)
 
     async def _move(self, key: bytes, names: list[ItemName]) -> None:
         resource, variant, index = names[0].resource, names[0].variant, names[0].slice_index

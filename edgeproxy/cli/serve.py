@@ -18,6 +18,9 @@ from edgeproxy.observe.logs import start_logging
 
 log = logging.getLogger(__name__)
 
+OBJECTS_BETWEEN_COLLECTIONS = 5000
+"""Above what the requests of one turn make and free, so that they alone set none off."""
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_flags(parser)
@@ -46,6 +49,7 @@ async def _serve(config: Config, load_again: Callable[[], Config]) -> None:
     async with cell:
         _warn_of_doubtful(config)
         gc.freeze()
+        gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
         gc.enable()
         reloading = asyncio.create_task(_reload_whenever(hung_up, cell, load_again))
         await stop.wait()

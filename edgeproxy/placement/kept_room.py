@@ -1,7 +1,7 @@
 """A cell's room under a policy's keeper. A keeper can cost hit ratio, never a response."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Set
+from collections.abc import Callable, Iterable
 
 from edgeproxy.placement.room import Room
 from edgeproxy.plugin import Keeper, LruKeeper
@@ -77,12 +77,11 @@ class KeptRoom(Room):
         self.planned_bytes -= size * (key in self._plan)
         return size
 
-    def follow(self, plan: Set[int]) -> None:
-        last, self._plan = self._plan, plan
-        for key in filter(self.held.__contains__, last - plan):
+    def _replan(self, dropped: Iterable[int], added: Iterable[int]) -> None:
+        for key in filter(self.held.__contains__, dropped):
             self.planned_bytes -= self._size_of(key)
             self._release(key)
-        for key in filter(self.held.__contains__, plan - last):
+        for key in filter(self.held.__contains__, added):
             self.planned_bytes += self._size_of(key)
             self._withhold(key)
 

@@ -1,5 +1,6 @@
 """What cells tell the planner, and what it tells them. Add fields only with defaults."""
 
+from collections.abc import Sequence
 from typing import Annotated
 
 import msgspec
@@ -85,7 +86,9 @@ class Plan(msgspec.Struct, kw_only=True):
     def __post_init__(self) -> None:
         if not len(self.keys) == len(self.holders) == len(self.sources):
             raise ValueError("the lists of a plan differ in length")
-        if b"".join(self.holders + self.sources).translate(None, bytes(range(len(self.cells)))):
+        # Few lists differ, and joining them all would take 80 bytes for each.
+        named = b"".join({*self.holders, *self.sources})
+        if named.translate(None, bytes(range(len(self.cells)))):
             raise ValueError("a plan names a cell that it does not list")
         if max(self.wholes.values(), default=-1) >= len(self.keys):
             raise ValueError("a plan names an item that it does not list")
@@ -99,11 +102,12 @@ class Plan(msgspec.Struct, kw_only=True):
             if len(names) > 1:
                 self.wholes[names[0].key] = place
 
-    def keys_of(self, cell: str) -> list[bytes]:
+    def keys_of(self, cell: str, places: Sequence[int] | None = None) -> list[bytes]:
+        """Among the keys at those places, or all."""
         if cell not in self.cells:
             return []
-        place = self.cells.index(cell)
-        return [key for key, cells in zip(self.keys, self.holders, strict=True) if place in cells]
+        mark, places = self.cells.index(cell), places or range(len(self.keys))
+        return [self.keys[place] for place in places if mark in self.holders[place]]
 
 
 class PlanInForce:
@@ -112,9 +116,10 @@ class PlanInForce:
     def __init__(self) -> None:
         self.swap(Plan())
 
-    def swap(self, plan: Plan) -> None:
+    def swap(self, plan: Plan, places: dict[bytes, int] | None = None) -> None:
+        """`places`, of each key in the plan, may have been worked out beforehand."""
         self.plan = plan
-        self._places = dict(zip(plan.keys, range(len(plan.keys)), strict=True))
+        self._places = places or dict(zip(plan.keys, range(len(plan.keys)), strict=True))
 
     def likely_holders(self, name: ItemName, request: Fields, turn: int) -> list[str]:
         """Cells that may have the item, likeliest first. `turn` spreads load among equals."""

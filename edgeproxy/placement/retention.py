@@ -1,7 +1,7 @@
 """A cell's room under a policy that only plans."""
 
 from collections import OrderedDict
-from collections.abc import Sequence, Set
+from collections.abc import Iterable, Sequence
 
 from edgeproxy.placement.room import Room
 
@@ -85,10 +85,8 @@ class Retention(Room):
         self.used -= size
         return size
 
-    def follow(self, plan: Set[int]) -> None:
-        changed = [*(self._plan - plan), *(plan - self._plan)]
-        self._plan = plan
-        for key in changed:
+    def _replan(self, dropped: Iterable[int], added: Iterable[int]) -> None:
+        for key in (*dropped, *added):
             share = self._share_of.get(key, self._unowned)
             if key in share.planned or key in share.unplanned:
                 self._add(key, self.remove(key), share)

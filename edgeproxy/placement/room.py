@@ -1,7 +1,7 @@
 """A cell's room, whoever decides how it is used: keys and sizes in, victims out."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Set
+from collections.abc import Iterable, Set
 
 
 def plannable_bytes(capacity: int, largest_item: int) -> int:
@@ -21,7 +21,7 @@ class Room(ABC):
         self.used = 0
         self.planned_bytes = 0
         self.planned_only = False
-        self._plan: Set[int] = frozenset()
+        self._plan: set[int] = set()
         self._outside_last_plan: list[int] = []
 
     @abstractmethod
@@ -46,11 +46,25 @@ class Room(ABC):
         """Returns its size, or 0 if it is not held."""
 
     @abstractmethod
-    def follow(self, plan: Set[int]) -> None:
+    def _replan(self, dropped: Iterable[int], added: Iterable[int]) -> None:
         """A copy that leaves the plan stays until its space is needed; a sibling may want it."""
 
     @abstractmethod
     def unplanned(self) -> list[int]: ...
+
+    def follow(self, plan: Set[int]) -> None:
+        dropped, added = self._plan - plan, plan - self._plan
+        self.amend_plan(dropped, added)
+
+    def amend_plan(self, dropped: Set[int], added: Set[int]) -> None:
+        """A step towards a new plan. The dropped were planned, and the added were not."""
+        self._plan -= dropped
+        self._plan |= added
+        self._replan(dropped, added)
+
+    @property
+    def plan(self) -> Set[int]:
+        return self._plan
 
     def is_planned(self, key: int) -> bool:
         return key in self._plan

@@ -31,9 +31,17 @@ def main() -> None:
     with os.fdopen(os.dup(0), "rb") as jobs, os.fdopen(os.dup(1), "wb") as verdicts:
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
         os.dup2(2, 1)
-        os.nice(NICENESS)
+        _give_way()
         if message := _receive(jobs):
             _serve(decode(message, type=Setup), jobs, verdicts)
+
+
+def _give_way() -> None:
+    os.nice(NICENESS)
+    # Linux may share a core among sessions first, and this process has one of its own.
+    with suppress(OSError):
+        if os.getsid(0) == os.getpid():
+            Path("/proc/self/autogroup").write_text(str(NICENESS))
 
 
 def _serve(setup: Setup, jobs: BinaryIO, verdicts: BinaryIO) -> None:

@@ -139,6 +139,8 @@ class Transfer:
         """Read the body into fills and the store, for as long as someone wants more of it."""
         assert self.source is not None
         head, end = self.source.head, self.source.end_slice
+        if store.disk.is_behind:
+            await store.disk.keep_pace()
         while self._position != end and await self._is_wanted(has_readers):
             await self._pour_slice(store)
             if head.is_last_slice(self._position - 1):
@@ -224,7 +226,7 @@ class Transfer:
         if not self.want.to.route.keeps(head, slice_index) or self.source.outcome is Outcome.STALE:
             return
         try:
-            await store.disk.wait_for_room()
+            await store.disk.wait_for_room(len(content))
         finally:
             # Also when the cell stops: a viewer has had these bytes, so they must be a hit later.
             if not (self.outdated or self.superseded):

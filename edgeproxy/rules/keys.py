@@ -28,7 +28,7 @@ _DIGEST_MARK = b"#"
 _TOKEN_LISTS = frozenset((b"accept-charset", b"accept-encoding", b"accept-language"))
 
 
-class ItemName(Struct, frozen=True):
+class ItemName(Struct, frozen=True, gc=False):
     resource: bytes
     variant: bytes = b""
     slice_index: int = 0

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TypeVar
 
 from edgeproxy.errors import describe_error
@@ -15,6 +16,9 @@ from edgeproxy.store.threads import Threads
 T = TypeVar("T")
 
 MAX_UNWRITTEN_BYTES = 16 << 20
+MAX_WAITING_BYTES = 16 << 20
+"""Of items that wait for room among those. Beyond this, new fills begin late."""
+LONGEST_DELAY_SECONDS = 1
 READ_THREADS = 4
 
 
@@ -26,7 +30,7 @@ class Disk:
         self._readers = Threads(READ_THREADS, "store-read")
         # One thread, so that victims are gone before the item that displaced them is written.
         self._writer = Threads(1, "store-write")
-        self._unwritten_bytes = 0
+        self._unwritten_bytes = self._waiting_bytes = 0
         self._write_done = asyncio.Event()
 
     def read(self, reading: Callable[[], T]) -> asyncio.Future[T]:
@@ -62,11 +66,27 @@ class Disk:
         if names:
             self.change(lambda: self.directory.delete(names))
 
-    async def wait_for_room(self) -> None:
+    async def wait_for_room(self, size: int = 0) -> None:
         """Call before a write, so that a slow disk holds fills back rather than filling memory."""
-        while self._unwritten_bytes >= MAX_UNWRITTEN_BYTES:
-            self._write_done.clear()
-            await self._write_done.wait()
+        self._waiting_bytes += size
+        try:
+            while self._unwritten_bytes >= MAX_UNWRITTEN_BYTES:
+                self._write_done.clear()
+                await self._write_done.wait()
+        finally:
+            self._waiting_bytes -= size
+
+    @property
+    def is_behind(self) -> bool:
+        return self._waiting_bytes > MAX_WAITING_BYTES
+
+    async def keep_pace(self) -> None:
+        """A viewer does not wait for its item to be written, and so could outrun the disk."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(LONGEST_DELAY_SECONDS):
+                while self.is_behind:
+                    self._write_done.clear()
+                    await self._write_done.wait()
 
     async def catch_up(self) -> None:
         """Returns when the changes asked for so far would outlast the process."""

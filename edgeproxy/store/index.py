@@ -4,14 +4,20 @@ An item's number is 64 bits of its resource's hash, 64 of its variant's (0 for n
 its slice index. Without the last 32 it is the number of an object.
 """
 
+import struct
+from collections.abc import Iterator
+
+from msgspec import Struct
+from msgspec.structs import astuple
 from xxhash import xxh3_64_intdigest
 
 from edgeproxy.rules.keys import ItemName
-from edgeproxy.store.item import UNCONFIRMED, Item
+from edgeproxy.store.item import UNCONFIRMED
 
 SLICE_BITS = 32
 VARIANT_BITS = 64
 _SLICE_MASK = (1 << SLICE_BITS) - 1
+_LAST_SERIAL = (1 << 32) - 1
 _VARIANT_MASK = (1 << VARIANT_BITS) - 1
 
 
@@ -21,34 +27,61 @@ def item_id(name: ItemName, namespace: int) -> int:
     return (resource << VARIANT_BITS | variant) << SLICE_BITS | name.slice_index
 
 
-class Entry:
-    __slots__ = ("checked", "confirmed", "item", "size", "version", "written")
+class Entry(Struct, frozen=True, gc=False):
+    version: int
+    size: int
+    serial: int = 0
+    """Tells this copy from an earlier or later one of the same item."""
+    checked: int = 0
+    """The number of the last purge that cannot concern it any more."""
+    confirmed: float = UNCONFIRMED
 
-    def __init__(self, version: int, size: int, item: Item | None = None, checked: int = 0) -> None:
-        self.version = version
-        self.size = size
-        self.item = item
-        """Set while the item is in the memory tier or waits to be written."""
-        self.written = item is None
-        self.confirmed = UNCONFIRMED if item is None else item.confirmed
-        self.checked = checked
-        """The number of the last purge that cannot concern it any more."""
+
+_PACKED = struct.Struct("=QIIId")  # In 64 bytes, where the objects would take 160.
 
 
 class Index:
     """A small object without Vary, the commonest kind, costs one entry and nothing else."""
 
     def __init__(self) -> None:
-        self.entries: dict[int, Entry] = {}
+        self._entries: dict[int, bytes] = {}
+        self._serial = 0
         self._later_slices: dict[int, set[int]] = {}
         self._varied_objects: dict[int, list[int]] = {}
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._entries)
+
+    def __contains__(self, number: int) -> bool:
+        return number in self._entries
+
+    def __getitem__(self, number: int) -> Entry:
+        return Entry(*_PACKED.unpack(self._entries[number]))
+
+    def get(self, number: int) -> Entry | None:
+        packed = self._entries.get(number)
+        return None if packed is None else Entry(*_PACKED.unpack(packed))
+
+    def still_has(self, number: int, entry: Entry) -> bool:
+        """Whether that copy has been neither replaced nor dropped."""
+        return number in self._entries and self[number].serial == entry.serial
+
+    def amend(self, number: int, entry: Entry) -> None:
+        self._entries[number] = _PACKED.pack(*astuple(entry))
 
     @property
     def has_variants(self) -> bool:
         return bool(self._varied_objects)
 
-    def add(self, number: int, entry: Entry) -> None:
-        self.entries[number] = entry
+    def add(
+        self, number: int, version: int, size: int, checked: int = 0, confirmed: float = UNCONFIRMED
+    ) -> int:
+        """Returns the entry's serial."""
+        self._serial = serial = self._serial % _LAST_SERIAL + 1
+        self._entries[number] = _PACKED.pack(version, size, serial, checked, confirmed)
         object_id = number >> SLICE_BITS
         if number & _SLICE_MASK:
             self._later_slices.setdefault(object_id, set()).add(number)
@@ -56,9 +89,10 @@ class Index:
             objects = self._varied_objects.setdefault(object_id >> VARIANT_BITS, [])
             if object_id not in objects:
                 objects.append(object_id)
+        return serial
 
     def remove(self, number: int) -> Entry:
-        entry = self.entries.pop(number)
+        entry = Entry(*_PACKED.unpack(self._entries.pop(number)))
         object_id = number >> SLICE_BITS
         if number & _SLICE_MASK:
             self._later_slices[object_id].remove(number)
@@ -74,19 +108,19 @@ class Index:
     def any_slice(self, number: int) -> int | None:
         """One held slice of the object that `number` belongs to."""
         first = number & ~_SLICE_MASK
-        if first in self.entries:
+        if first in self._entries:
             return first
         return next(iter(self._later_slices.get(number >> SLICE_BITS, ())), None)
 
     def count_slices(self, number: int) -> int:
         later = self._later_slices.get(number >> SLICE_BITS, ())
-        return (number & ~_SLICE_MASK in self.entries) + len(later)
+        return (number & ~_SLICE_MASK in self._entries) + len(later)
 
     def slices(self, number: int) -> list[int]:
         """All held slices of the object that `number` belongs to."""
         first = number & ~_SLICE_MASK
         later = self._later_slices.get(number >> SLICE_BITS, ())
-        return [first, *later] if first in self.entries else list(later)
+        return [first, *later] if first in self._entries else list(later)
 
     def variants(self, number: int) -> list[int]:
         """A first slice's number for each varied object of the same resource, oldest first."""

@@ -1,5 +1,6 @@
 """An item: one variant of a small object, or one slice of a large one."""
 
+from functools import lru_cache
 from math import inf
 
 from msgspec import Struct
@@ -21,7 +22,13 @@ def footprint(key: bytes, head: Head, body_bytes: int) -> int:
     metadata = _RECORD_OVERHEAD + len(head.block) + len(head.reason) + len(key)
     # The variant stands in the key and in the head, and its names once more.
     size = metadata + 2 * len(head.variant) + body_bytes
-    return -(-size // BLOCK_BYTES) * BLOCK_BYTES
+    return _bytes_in(-(-size // BLOCK_BYTES))
+
+
+@lru_cache(1024)
+def _bytes_in(blocks: int) -> int:
+    """One number for all items of a size, since several tables keep it for each."""
+    return blocks * BLOCK_BYTES
 
 
 def usual_footprint(body_bytes: int) -> int:
@@ -51,38 +58,28 @@ def planned_unit(name: ItemName, head: Head) -> Unit | None:
     return Unit(key, size)
 
 
-class Item:
-    __slots__ = (
-        "at_home",
-        "body",
-        "confirmed",
-        "head",
-        "homes_epoch",
-        "id",
-        "key",
-        "name",
-        "prebuilt",
-        "size",
-        "was_used",
-    )
+class Item(Struct, eq=False, gc=False):
+    name: ItemName
+    head: Head
+    body: bytes
+    key: bytes = b""
+    size: int = 0
+    id: int = 0
+    """Set by the store."""
+    is_written: bool = False
+    confirmed: float = UNCONFIRMED
+    """When, by `perf_counter`, this cell last asked the origin about it."""
+    at_home: bool = True
+    homes_epoch: int = 0
+    """When `at_home` was worked out."""
+    prebuilt: bytes = b""
+    """The lines of a plain hit's head but for Age, once there has been one."""
+    was_used: bool = False
+    """Since the memory tier last looked."""
 
-    def __init__(self, name: ItemName, head: Head, body: bytes) -> None:
-        self.name = name
-        self.key = name.key
-        self.head = head
-        self.body = body
-        self.size = footprint(self.key, head, len(body))
-        self.id = 0
-        """Set by the store."""
-        self.confirmed = UNCONFIRMED
-        """When, by `perf_counter`, this cell last asked the origin about it."""
-        self.at_home = True
-        self.homes_epoch = 0
-        """When `at_home` was worked out."""
-        self.prebuilt = b""
-        """The lines of a plain hit's head but for Age, once there has been one."""
-        self.was_used = False
-        """Since the memory tier last looked."""
+    def __post_init__(self) -> None:
+        self.key = self.name.key
+        self.size = footprint(self.key, self.head, len(self.body))
 
     @property
     def memory_bytes(self) -> int:

@@ -21,7 +21,7 @@ async def read_labels(store: Store, held: list[tuple[int, Entry]]) -> list[Label
     """None where the file says nothing. An entry may have been replaced by the time of return."""
 
     def label_of(number: int, entry: Entry) -> Label | None:
-        if item := entry.item:
+        if item := store.memory.at_hand.get(number):
             return item.name.resource, item.head
         try:
             return store.disk.directory.read_label(file_name(number, entry))

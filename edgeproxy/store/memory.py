@@ -2,7 +2,6 @@
 
 from collections import OrderedDict
 
-from edgeproxy.store.index import Entry, Index
 from edgeproxy.store.item import Item
 
 MAX_SPARED = 64
@@ -10,47 +9,58 @@ MAX_SPARED = 64
 
 
 class MemoryTier:
-    def __init__(self, limit: int, index: Index) -> None:
+    def __init__(self, limit: int) -> None:
         self.limit = limit
         self.used = 0
-        self.items: OrderedDict[bytes, Item] = OrderedDict()
-        self._index = index
+        self.items: dict[bytes, Item] = {}
+        """By key."""
+        self.at_hand: dict[int, Item] = {}
+        """By number, those and the items that wait to be written."""
+        self._order: OrderedDict[Item, None] = OrderedDict()
 
-    def enter(self, entry: Entry, item: Item) -> None:
-        if item.memory_bytes > self.limit:
-            return
-        self.used += item.memory_bytes
-        while self.used > self.limit:
-            self._spare_the_used()
-            self._leave_oldest()
-        entry.item = self.items[item.key] = item
+    def enter(self, item: Item) -> None:
+        """If it fits. One that is not written stays at hand in any case."""
+        size = item.memory_bytes
+        if size <= self.limit:
+            self.used += size
+            while self.used > self.limit:
+                self._spare_the_used()
+                self._leave(next(iter(self._order)))
+            self.items[item.key], self._order[item] = item, None
+        if size <= self.limit or not item.is_written:
+            self.at_hand[item.id] = item
 
-    def leave(self, entry: Entry) -> None:
-        if self.holds(entry):
-            assert entry.item is not None
-            del self.items[entry.item.key]
-            self.used -= entry.item.memory_bytes
-        if entry.written:
-            entry.item = None
+    def holds(self, item: Item) -> bool:
+        return item in self._order
 
-    def holds(self, entry: Entry) -> bool:
-        return entry.item is not None and self.items.get(entry.item.key) is entry.item
+    def note_written(self, item: Item) -> None:
+        item.is_written = True
+        if self.at_hand.get(item.id) is item and not self.holds(item):
+            del self.at_hand[item.id]
+
+    def forget(self, number: int) -> None:
+        if (item := self.at_hand.get(number)) and self.holds(item):
+            self._leave(item)
+        self.at_hand.pop(number, None)
 
     def clear(self) -> None:
-        while self.items:
-            self._leave_oldest()
+        for item in list(self._order):
+            self._leave(item)
 
     def forget_prebuilt_heads(self) -> None:
-        for item in self.items.values():
+        for item in self._order:
             item.prebuilt = b""
 
     def _spare_the_used(self) -> None:
         for _ in range(MAX_SPARED):
-            oldest = next(iter(self.items.values()))
+            oldest = next(iter(self._order))
             if not oldest.was_used:
                 return
             oldest.was_used = False
-            self.items.move_to_end(oldest.key)
+            self._order.move_to_end(oldest)
 
-    def _leave_oldest(self) -> None:
-        self.leave(self._index.entries[next(iter(self.items.values())).id])
+    def _leave(self, item: Item) -> None:
+        del self._order[item], self.items[item.key]
+        self.used -= item.memory_bytes
+        if item.is_written:
+            del self.at_hand[item.id]

@@ -2,9 +2,10 @@
 
 import asyncio
 from collections import OrderedDict
-from collections.abc import Callable, Collection, Iterable, Set
+from collections.abc import Callable, Collection, Iterable
 from functools import partial
 
+from msgspec.structs import replace
 from xxhash import xxh3_64_intdigest
 
 from edgeproxy.observe.stats import Stats
@@ -36,7 +37,7 @@ class Store:
         """`load` must follow."""
         self.disk = disk
         self.index = Index()
-        self.memory = MemoryTier(memory, self.index)
+        self.memory = MemoryTier(memory)
         self._passing = PassingSlices(memory // PASSING_PART_OF_MEMORY)
         self._crowds = Crowds(memory // PASSING_PART_OF_MEMORY)
         self.retention = room
@@ -47,7 +48,8 @@ class Store:
         self.fates = Fates()
         self._stats = stats
         self._vary: OrderedDict[int, tuple[bytes, ...]] = OrderedDict()
-        self._reads: dict[Entry, asyncio.Future[Item]] = {}
+        self._reads: dict[int, asyncio.Future[Item]] = {}
+        """By the entry's serial."""
         self.change_origin(origin)
 
     async def load(self) -> None:
@@ -55,7 +57,7 @@ class Store:
         self.disk.delete(await self.disk.read(self._list_files))
 
     def __len__(self) -> int:
-        return len(self.index.entries)
+        return len(self.index)
 
     def change_origin(self, origin: str) -> None:
         """Resources with no scope are this origin's. Another's are not found, and age out."""
@@ -73,8 +75,8 @@ class Store:
         return [number for first in objects for number in self.index.slices(first)]
 
     def holds(self, name: ItemName, version: int | None = None) -> bool:
-        entry = self.index.entries.get(self.number_of(name))
-        return entry is not None and version in (None, entry.version)
+        number = self.number_of(name)
+        return number in self.index and (version is None or version == self.index[number].version)
 
     def slices_held(self, name: ItemName) -> int:
         """Of the object that the item belongs to."""
@@ -126,18 +128,19 @@ class Store:
     async def read(self, number: int, resource: bytes, *, for_use: bool = True) -> Item | None:
         """Without `for_use`, the item does not enter memory."""
         namespace = self._namespace_of(resource)
-        while (entry := self.index.entries.get(number)) is not None:
-            item = entry.item or await self._read_file(number, entry, namespace)
+        while (entry := self.index.get(number)) is not None:
+            item = self.memory.at_hand.get(number)
+            item = item or await self._read_file(number, entry, namespace)
             # Meanwhile, or by a purge, the item may have been replaced or dropped.
-            if item is None or self.index.entries.get(number) is not entry:
+            if item is None or not self.index.still_has(number, entry):
                 continue
-            item = entry.item or item
-            if not self.apply_purges(entry, item):
+            item = self.memory.at_hand.get(number, item)
+            if not self.apply_purges(item):
                 continue
             if namespace != self._namespace_of(resource):
                 return None
-            if for_use and entry.item is None:
-                self.memory.enter(entry, item)
+            if for_use and number not in self.memory.at_hand:
+                self.memory.enter(item)
             return item
         return None
 
@@ -162,7 +165,7 @@ class Store:
             self.drop(resource)
             self._remember_vary(resource, head.vary)
         held = self.index.any_slice(self.number_of(ItemName(resource, head.variant)))
-        if held is not None and self.index.entries[held].version != head.version:
+        if held is not None and self.index[held].version != head.version:
             self.delete(self.index.slices(held))
 
     def put(self, item: Item, *, changed_on_disk: bool = True, expected: bool = False) -> None:
@@ -172,12 +175,15 @@ class Store:
         An item that the operator has `expected` is held whatever its worth.
         """
         item.id = number = self.number_of(item.name)
-        entry = self.index.entries.get(number)
-        if entry and entry.written and not changed_on_disk and entry.version == item.head.version:
-            self.memory.leave(entry)
-            self.memory.enter(entry, item)
-            entry.confirmed = item.confirmed
-            return
+        entry = self.index.get(number)
+        if entry and not changed_on_disk and entry.version == item.head.version:
+            older = self.memory.at_hand.get(number)
+            if older is None or older.is_written:
+                item.is_written = True
+                self.memory.forget(number)
+                self.memory.enter(item)
+                self.index.amend(number, replace(entry, confirmed=item.confirmed))
+                return
         if entry and entry.size == item.size:
             doomed = [self._unlist(number)]  # It keeps its standing with the policy.
         else:
@@ -198,18 +204,21 @@ class Store:
         self.fates.note(number, Reason.STORED)
         if expected:
             self.retention.shield(number)
-        entry = Entry(item.head.version, item.size, item, self.purges.latest)
-        self.index.add(number, entry)
-        self.memory.enter(entry, item)
-        for variant in self.index.variants(number)[:-MAX_VARIANTS]:
-            doomed += self._remove(self.index.slices(variant))
+        entry = self._list(item)
+        self.memory.enter(item)
+        if item.name.variant:
+            for variant in self.index.variants(number)[:-MAX_VARIANTS]:
+                doomed += self._remove(self.index.slices(variant))
         self._write(entry, item, doomed)
 
-    def apply_purges(self, entry: Entry, item: Item) -> bool:
-        """False if the item has gone, or has made way for a stale copy of itself."""
+    def apply_purges(self, item: Item) -> bool:
+        """For a held item. False if it has gone, or has made way for a stale copy of itself."""
+        if not self.purges.pending:
+            return True
+        entry = self.index[item.id]
         covering = self.purges.covering(entry.checked, item.name.resource, item.head)
-        entry.checked = self.purges.latest
         if not covering:
+            self.note_checked(item.id)
             return True
         for each in covering:
             each.purged += 1
@@ -219,14 +228,17 @@ class Store:
             return False
         stale = Item(item.name, item.head.stale_from(covering[0].at), item.body)
         stale.head.never_stale |= any(each.purge.strict for each in covering)
-        stale.id, was_in_memory = item.id, self.memory.holds(entry)
-        self.memory.leave(entry)
-        successor = Entry(entry.version, entry.size, stale, entry.checked)
-        self.index.entries[item.id] = successor
+        stale.id, was_in_memory = item.id, self.memory.holds(item)
+        self.memory.forget(item.id)
         if was_in_memory:
-            self.memory.enter(successor, stale)
-        self._write(successor, stale, [])
+            self.memory.enter(stale)
+        self.memory.at_hand[item.id] = stale
+        self._write(self._list(stale), stale, [])
         return False
+
+    def note_checked(self, number: int) -> None:
+        """No purge so far concerns the item."""
+        self.index.amend(number, replace(self.index[number], checked=self.purges.latest))
 
     def drop(self, resource: bytes) -> None:
         """Remove every variant and slice of the resource."""
@@ -237,15 +249,12 @@ class Store:
         """Remove the slices that this version has of the item's variant."""
         self._drop_unkept(name.resource)
         slices = self.index.slices(self.number_of(name))
-        self.delete([each for each in slices if self.index.entries[each].version == version])
+        self.delete([each for each in slices if self.index[each].version == version])
 
     def delete(self, numbers: Collection[int], reason: Reason = Reason.REMOVED) -> None:
         for number in numbers:
             self.fates.note(number, reason)
         self.disk.delete(self._remove(numbers))
-
-    def follow_plan(self, numbers: Set[int]) -> None:
-        self.retention.follow(numbers)
 
     def _drop_unkept(self, resource: bytes | None = None) -> None:
         self._passing.drop(resource)
@@ -262,15 +271,17 @@ class Store:
 
     def _list_files(self) -> list[str]:
         """Returns those that have no room."""
-        surplus, entries, offer = [], self.index.entries, self.retention.offer
+        surplus, index, offer = [], self.index, self.retention.offer
+        sizes: dict[int, int] = {}  # Few differ, and the room need not keep a number for each.
         for number, entry in self.disk.directory.scan():
-            victims = None if number in entries else offer(number, entry.size, True, None, True)
+            size = sizes.setdefault(entry.size, entry.size)
+            victims = None if number in index else offer(number, size, True, None, True)
             if victims is None:
                 surplus.append(file_name(number, entry))
                 continue
             if victims:
                 surplus += map(self._unlist, victims)
-            self.index.add(number, entry)
+            index.add(number, entry.version, size)
         return surplus
 
     async def _read_file(self, number: int, entry: Entry, namespace: int) -> Item | None:
@@ -278,14 +289,14 @@ class Store:
 
         def read() -> Item:
             item = self.disk.directory.read(file_name(number, entry), namespace)
-            item.id, item.confirmed = item_id(item.name, namespace), entry.confirmed
-            if (item.id, item.head.version) != (number, entry.version):
+            if (item_id(item.name, namespace), item.head.version) != (number, entry.version):
                 raise DamagedRecord("it holds another item")
+            item.id, item.confirmed, item.is_written = number, entry.confirmed, True
             return item
 
-        reading = self._reads.get(entry)
+        reading = self._reads.get(entry.serial)
         if reading is None:
-            reading = self._reads[entry] = self.disk.read(read)
+            reading = self._reads[entry.serial] = self.disk.read(read)
             reading.add_done_callback(partial(self._after_read, number, entry))
         try:
             return await asyncio.shield(reading)
@@ -293,9 +304,9 @@ class Store:
             return None
 
     def _after_read(self, number: int, entry: Entry, reading: asyncio.Future[Item]) -> None:
-        del self._reads[entry]
+        del self._reads[entry.serial]
         error = reading.exception()
-        if error is not None and self.index.entries.get(number) is entry:
+        if error is not None and self.index.still_has(number, entry):
             self.disk.note_unreadable(file_name(number, entry), error)
             self.delete([number])
 
@@ -305,10 +316,8 @@ class Store:
         self.disk.write(file_name(item.id, entry), item, namespace, doomed, then)
 
     def _after_write(self, entry: Entry, item: Item, succeeded: bool) -> None:
-        entry.written = True
-        if not self.memory.holds(entry):
-            entry.item = None
-        if not succeeded and self.index.entries.get(item.id) is entry:
+        self.memory.note_written(item)
+        if not succeeded and self.index.still_has(item.id, entry):
             self._remove([item.id])
 
     def _remove(self, numbers: Iterable[int]) -> list[str]:
@@ -319,10 +328,14 @@ class Store:
             names.append(self._unlist(number))
         return names
 
+    def _list(self, item: Item) -> Entry:
+        version, latest = item.head.version, self.purges.latest
+        serial = self.index.add(item.id, version, item.size, latest, item.confirmed)
+        return Entry(version, item.size, serial)
+
     def _unlist(self, number: int) -> str:
-        entry = self.index.remove(number)
-        self.memory.leave(entry)
-        return file_name(number, entry)
+        self.memory.forget(number)
+        return file_name(number, self.index.remove(number))
 
     def _remember_vary(self, resource: bytes, vary: tuple[bytes, ...]) -> None:
         self._vary.pop(hash(resource), None)

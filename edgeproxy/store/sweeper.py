@@ -26,9 +26,9 @@ class Sweeper:
         if numbers is None:
             numbers = [item.id for item in self._store.memory.items.values()]
         for batch in batches(numbers):
-            for _, entry in self._unchecked(batch, pending):
-                if entry.item is not None:
-                    self._store.apply_purges(entry, entry.item)
+            for number, _ in self._unchecked(batch, pending):
+                if item := self._store.memory.at_hand.get(number):
+                    self._store.apply_purges(item)
             await asyncio.sleep(0)
         await asyncio.wait([saving])
         return saving.exception() is None
@@ -40,7 +40,7 @@ class Sweeper:
             self._searching if named is None else nullcontext()
         )
         async with turn:
-            numbers = list(self._store.index.entries) if named is None else named
+            numbers = list(self._store.index) if named is None else named
             pending.total = len(numbers)
             for batch in batches(numbers):
                 await self._check(batch, pending)
@@ -60,7 +60,7 @@ class Sweeper:
 
     def _unchecked(self, numbers: list[int], pending: PendingPurge) -> Iterator[tuple[int, Entry]]:
         for number in numbers:
-            entry = self._store.index.entries.get(number)
+            entry = self._store.index.get(number)
             if entry is not None and entry.checked < pending.number:
                 yield number, entry
 
@@ -69,12 +69,13 @@ class Sweeper:
         due = list(self._unchecked(numbers, pending))
         labels = await read_labels(store, due)
         for (number, entry), label in zip(due, labels, strict=True):
-            if store.index.entries.get(number) is not entry:
+            if not store.index.still_has(number, entry):
                 continue
-            if entry.item is not None:
-                store.apply_purges(entry, entry.item)
+            if item := store.memory.at_hand.get(number):
+                store.apply_purges(item)
                 continue
-            covering = [] if label is None else store.purges.covering(entry.checked, *label)
+            checked = store.index[number].checked
+            covering = [] if label is None else store.purges.covering(checked, *label)
             # A file that says nothing is taken for a match.
             if label is None or any(not each.purge.soft for each in covering):
                 store.delete([number], Reason.PURGED)
@@ -84,4 +85,4 @@ class Sweeper:
                 await store.disk.wait_for_room()
                 await store.read(number, label[0], for_use=False)
             else:
-                entry.checked = store.purges.latest
+                store.note_checked(number)

@@ -118,6 +118,7 @@ class AdaptiveKeeper:
             self._untried.add(key, size)
             return
         past = past or self._catch_up(key)
+        self._pasts.share_key(past, key)
         self._shelved += 1
         if size > self._largest:
             self._largest = size
@@ -128,7 +129,7 @@ class AdaptiveKeeper:
         self._review_cheapest()
         levels, untried = self._shelves.levels, self._untried
         if untried.sizes and (not levels or self._untried_level() <= levels[0]):
-            untried.take(key := next(iter(untried.sizes)), asked_for=False)
+            untried.take(key := untried.oldest(), asked_for=False)
             return key
         past = self._shelves.cheapest()
         self._price = past.level if past.level >= self._price else self._price - 1
@@ -185,8 +186,10 @@ class AdaptiveKeeper:
         wait = time_to_lose(rates, rate * _SHARE_LOST[levels])
         due = now + (int(wait) if wait < self._patience else self._patience)
         past.slot = slot = (due >> REVIEW_SLOT_BITS) + 1
-        if slot in self._reviews:
-            self._reviews[slot].append(past)
+        if booked := self._reviews.get(slot):
+            if booked[0].slot == slot:
+                past.slot = booked[0].slot  # One number serves them all.
+            booked.append(past)
         else:
             self._reviews[slot] = [past]
             heappush(self._slots, slot)

@@ -1,7 +1,9 @@
 """What a cell remembers of each item's requests, and the forecasts that learn from them."""
 
+import struct
 from collections import deque
-from struct import Struct
+
+from msgspec import Struct
 
 from edgeproxy_policies.adaptive.forecast import (
     ONE_REQUEST,
@@ -26,30 +28,31 @@ LEAST_SCAN, SCAN_TIMES_USUAL, RUNS_REMEMBERED = 4, 4, 32
 MAX_SPARED = 8
 """In one search for a past to forget."""
 
-_COUNTS = Struct("5f")  # A quarter of a tuple's memory.
+_COUNTS = struct.Struct("5f")  # A quarter of a tuple's memory.
 _pack, _unpack = _COUNTS.pack, _COUNTS.unpack
 _ONE_REQUEST = _pack(*ONE_REQUEST)
 
 
-class Past:
-    __slots__ = (
-        *("at_home", "batch", "counts", "forecast", "is_news", "key", "teaches", "time"),
-        *("level", "size", "slot", "unentered"),
-    )
+class Past(Struct, eq=False, gc=False):
+    """There is one for each held item, so it is small, and hidden from the garbage collector."""
 
-    def __init__(self, key: int, now: int, at_home: bool, forecast: Forecast) -> None:
-        self.key = key
-        self.counts = _ONE_REQUEST
-        self.time = now
-        self.unentered = self.batch = 0
-        self.at_home = at_home
-        self.forecast = forecast
-        self.teaches = False
-        self.is_news = False
-        """It was asked for since it was last valued, or passed over for forgetting."""
-        self.size = self.level = 0
-        self.slot = 0
-        """When its worth is next reviewed, or 0 if it is not held."""
+    key: int
+    time: int
+    at_home: bool
+    forecast: Forecast
+    counts: bytes = _ONE_REQUEST
+    unentered: int = 0
+    batch: int = 0
+    teaches: bool = False
+    is_news: bool = False
+    """It was asked for since it was last valued, or passed over for forgetting."""
+    size: int = 0
+    level: int = 0
+    slot: int = 0
+    """When its worth is next reviewed, or 0 if it is not held."""
+    before: "Past | None" = None
+    """On its shelf."""
+    after: "Past | None" = None
 
     @property
     def is_first_request(self) -> bool:
@@ -107,6 +110,12 @@ class Pasts:
                 past.teaches = True
                 past.forecast.requests += 1
         return past
+
+    def share_key(self, past: Past, key: int) -> None:
+        """The cell keeps this very number, so the equal one that came with a request can go."""
+        if past.key is not key:
+            del self.by_key[key]
+            self.by_key[key], past.key = past, key
 
     def enter(self, past: Past, now: int, at_home: bool, *, is_calm: bool = False) -> None:
         """A further request."""

@@ -1,19 +1,23 @@
 """Held items that nobody has been seen to ask for, such as those from before a restart."""
 
-from collections import OrderedDict
+from itertools import islice
 from math import exp
 
 GUESSED_REQUESTS, GUESSED_SHARE = 100, 0.3
 """Until it knows better: as if all held items had answered this share of so many requests."""
+
+LISTED_AT_ONCE = 1024
 
 
 class Untried:
     """They share one rate, so a restart neither flushes them nor keeps them for ever."""
 
     def __init__(self) -> None:
-        self.sizes: OrderedDict[int, int] = OrderedDict()
+        self.sizes: dict[int, int] = {}
         """The oldest first."""
         self.bytes = 0
+        self._next: list[int] = []
+        self._taken = 0
         self._asked, self._requests = 0.0, float(GUESSED_REQUESTS)
         self._guessed = GUESSED_SHARE * GUESSED_REQUESTS
 
@@ -25,7 +29,20 @@ class Untried:
         size = self.sizes.pop(key)
         self.bytes -= size
         self._asked += asked_for
+        self._taken += 1
+        # A dictionary does not shrink by itself.
+        if self._taken > 3 * len(self.sizes):
+            self.sizes, self._taken = dict(self.sizes.items()), 0
         return size
+
+    def oldest(self) -> int:
+        """A dictionary is slow to find its first key when many before it are gone."""
+        while not (self._next and self._next[-1] in self.sizes):
+            if self._next:
+                self._next.pop()
+            else:
+                self._next = list(islice(self.sizes, LISTED_AT_ONCE))[::-1]
+        return self._next[-1]
 
     def pass_time(self, elapsed: int, memory: float) -> None:
         kept = exp(-elapsed / memory)
