@@ -9,7 +9,16 @@ from functools import partial
 from bench.speed.load import CONNECTIONS, Ask, Load, Sample, zipf
 from bench.speed.machine import LOAD_CORE
 from bench.speed.proxies import NGINX, OURS, Proxy, Setup, edgeproxy, nginx
-from bench.speed.rates import LARGE, SMALL, ZIPF_KEYS, ZIPF_REQUESTS, hit_round, in_turn, warming
+from bench.speed.rates import (
+    LARGE,
+    SMALL,
+    ZIPF_KEYS,
+    ZIPF_REQUESTS,
+    hit_round,
+    holding,
+    in_turn,
+    warming,
+)
 from bench.speed.report import Goal, Result, Samples
 from tests.support.ports import free_ports
 
@@ -47,11 +56,11 @@ def sibling_hits(setup: Setup) -> Iterator[Result]:
 
 def planning(setup: Setup) -> Iterator[Result]:
     """Under `closer`, since `adaptive` plans only the thousand most wanted items."""
-    items, period = setup.scaled(PLANNED_ITEMS), 2 + setup.scaled(18)
+    items, period = setup.scaled(PLANNED_ITEMS), 2 + setup.scaled(12)
     load = warming(setup, SMALL, items)
     flags = "--policy=closer", f"--plan-every={period}", ROOM_FOR_SMALL_ITEMS
     samples: Samples = {"while planning": [], "quiet": []}
-    with edgeproxy(setup, *flags) as cell:
+    with holding(setup, items, *flags) as cell:
 
         def until_next_plan() -> Sample:
             version = _plan(cell)["version"]
@@ -74,7 +83,7 @@ def planning(setup: Setup) -> Iterator[Result]:
 
 def more_items(setup: Setup) -> Iterator[Result]:
     few = setup.scaled(ZIPF_KEYS)
-    with edgeproxy(setup, ROOM_FOR_SMALL_ITEMS) as large, edgeproxy(setup) as small:
+    with holding(setup, 10 * few, ROOM_FOR_SMALL_ITEMS) as large, holding(setup, few) as small:
         runs = {}
         for cell, keys in ((large, 10 * few), (small, few)):
             warming(setup, SMALL, keys).ask_each(cell)

@@ -6,15 +6,13 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack
-from pathlib import Path
 
 from bench.speed.load import BROWSER, Ask, check, connect
 from bench.speed.machine import resident_bytes
 from bench.speed.proxies import Proxy, Setup, edgeproxy
-from bench.speed.rates import LARGE, SMALL, warming
+from bench.speed.rates import LARGE, SMALL, holding, warming
 from bench.speed.report import Goal, Result
 from bench.speed.site import KIB, MIB, Objects
-from bench.store import fill
 
 ITEMS, VIEWERS = 1_000_000, 10_000
 SLOW_SECONDS, SLOW_BYTES_A_SECOND = 5, 4 * KIB
@@ -26,19 +24,16 @@ def items(setup: Setup) -> Iterator[Result]:
     load = warming(setup, SMALL, count)
     with edgeproxy(setup) as empty:
         baseline = _beyond_the_memory_tier(empty)
-    with setup.scratch() as root:
-        objects = ((SMALL.target(number), SMALL.body(number)) for number in range(count))
-        fill(Path(root), setup.site.url, objects)
-        with edgeproxy(setup, f"--cache-dir={root}") as cell, connect(cell) as connection:
-            before = setup.site.requests
-            check(cell, connection, Ask(SMALL, 0))
-            each = (_beyond_the_memory_tier(cell) - baseline) / count
-            yield Result(f"Memory for {count:,} items on disk, after a start", goal, [each])
-            load.ask_each(cell)
-            if setup.site.requests > before or cell.status()["store"]["items"] != count:
-                sys.exit("the cell did not hold every item")
-            each = (_beyond_the_memory_tier(cell) - baseline) / count
-            yield Result("The same, once each has been asked for", goal, [each])
+    with holding(setup, count) as cell, connect(cell) as connection:
+        before = setup.site.requests
+        check(cell, connection, Ask(SMALL, 0))
+        each = (_beyond_the_memory_tier(cell) - baseline) / count
+        yield Result(f"Memory for {count:,} items on disk, after a start", goal, [each])
+        load.ask_each(cell)
+        if setup.site.requests > before or cell.status()["store"]["items"] != count:
+            sys.exit("the cell did not hold every item")
+        each = (_beyond_the_memory_tier(cell) - baseline) / count
+        yield Result("The same, once each has been asked for", goal, [each])
 
 
 def viewers(setup: Setup) -> Iterator[Result]:
@@ -88,7 +83,7 @@ class _Viewer:
     """Its window is as narrow as a poor link's. It compares each byte that it reads."""
 
     def __init__(self, link: socket.socket, port: int, ask: Ask) -> None:
-        link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 16 * KIB)
+        link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 8 * KIB)
         link.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, 1400)
         link.settimeout(60)
         link.connect(("127.0.0.1", port))

@@ -3,13 +3,15 @@
 import random
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
+from pathlib import Path
 
 from bench.speed.load import BROWSER, CONNECTIONS, Ask, Load, Sample, zipf
 from bench.speed.proxies import NAMES, NGINX, OURS, Proxy, Setup, edgeproxy, nginx, varnish
 from bench.speed.report import Goal, Result, Samples
 from bench.speed.site import KIB, MIB, Objects
+from bench.store import fill
 from edgeproxy.config import Config
 
 SMALL, MEDIUM, LARGE = Objects(KIB), Objects(64 * KIB), Objects(MIB)
@@ -45,6 +47,16 @@ def hit_round(setup: Setup, load: Load, proxy: Proxy) -> Sample:
 def warming(setup: Setup, objects: Objects, count: int) -> Load:
     setup.site.publish(objects)
     return Load(setup.site.root, [Ask(objects, number) for number in range(count)])
+
+
+@contextmanager
+def holding(setup: Setup, count: int, *flags: str) -> Iterator[Proxy]:
+    """A cell that has just started with so many small objects on its disk."""
+    with setup.scratch() as root:
+        objects = ((SMALL.target(number), SMALL.body(number)) for number in range(count))
+        fill(Path(root), setup.site.url, objects)
+        with edgeproxy(setup, f"--cache-dir={root}", *flags) as cell:
+            yield cell
 
 
 def small_hits(setup: Setup) -> Iterator[Result]:

@@ -10,6 +10,7 @@ DELAY_BUCKETS = (
     0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0,
 )
 # fmt: on
+_QUICKEST = DELAY_BUCKETS[0]
 _SMOOTHING = 0.05
 
 
@@ -24,7 +25,8 @@ class OutcomeStats:
     def count(self, first_byte_delay: float, body_bytes: int = 0) -> None:
         self.bytes += body_bytes
         self.delay_sum += first_byte_delay
-        self.buckets[bisect_left(DELAY_BUCKETS, first_byte_delay)] += 1
+        is_quickest = first_byte_delay <= _QUICKEST
+        self.buckets[0 if is_quickest else bisect_left(DELAY_BUCKETS, first_byte_delay)] += 1
 
     @property
     def requests(self) -> int:

@@ -48,9 +48,9 @@ class DemandCounter:
 
     def count(self, key: bytes, size: int, requests: int = 1) -> None:
         """With no requests, the item is only mentioned, so that the planner learns who has it."""
-        counts = self._counts
-        if key in counts:
-            counts[key] += requests
+        count = self._counts.get(key)
+        if count is not None:
+            self._counts[key] = count + requests
             self._sizes[key] = size
         elif len(key) <= MAX_KEY_BYTES:
             while len(self._counts) >= self._max_items or self._key_bytes > self._max_key_bytes:

@@ -13,6 +13,7 @@ from msgspec.msgpack import decode, encode
 
 from edgeproxy.errors import UserError, describe_raised
 from edgeproxy.placement.abilities import InvalidPlacement, demand_items, first_limits
+from edgeproxy.placement.courtesy import in_short_turns, lower_priority
 from edgeproxy.placement.delays import Delays
 from edgeproxy.placement.history import DemandHistory
 from edgeproxy.placement.jobs import LENGTH, Job, Setup, Trial, Verdict
@@ -22,7 +23,6 @@ from edgeproxy.placement.registry import load_plugin, load_policy
 from edgeproxy.placement.state_file import StateFile
 from edgeproxy.plugin import KeepingPolicy, Policy
 
-NICENESS = 5
 GRACE_SECONDS = 5
 
 
@@ -31,17 +31,9 @@ def main() -> None:
     with os.fdopen(os.dup(0), "rb") as jobs, os.fdopen(os.dup(1), "wb") as verdicts:
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
         os.dup2(2, 1)
-        _give_way()
+        lower_priority()
         if message := _receive(jobs):
             _serve(decode(message, type=Setup), jobs, verdicts)
-
-
-def _give_way() -> None:
-    os.nice(NICENESS)
-    # Linux may share a core among sessions first, and this process has one of its own.
-    with suppress(OSError):
-        if os.getsid(0) == os.getpid():
-            Path("/proc/self/autogroup").write_text(str(NICENESS))
 
 
 def _serve(setup: Setup, jobs: BinaryIO, verdicts: BinaryIO) -> None:
@@ -54,8 +46,9 @@ def _serve(setup: Setup, jobs: BinaryIO, verdicts: BinaryIO) -> None:
             if isinstance(job, Trial):
                 _try(setup, verdict)
             else:
-                planner = planner or _make_planner(setup, job, verdict)
-                _run(planner, setup, job, verdict)
+                with in_short_turns():
+                    planner = planner or _make_planner(setup, job, verdict)
+                    _run(planner, setup, job, verdict)
         except InvalidPlacement as error:
             verdict.failure, verdict.why = "invalid", f"gave an invalid plan: {error}"
         except Exception as error:

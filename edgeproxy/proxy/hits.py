@@ -14,13 +14,12 @@ from edgeproxy.proxy.reader import CUTTING_ERRORS, ObjectReader
 from edgeproxy.proxy.sinks import ViewerSink
 from edgeproxy.proxy.want import Found, Want
 from edgeproxy.routing.origins import Hop
-from edgeproxy.routing.route import Destination
+from edgeproxy.routing.route import Destination, Route
 from edgeproxy.routing.router import Router, check_signature
 from edgeproxy.rules.freshness import is_fresh
 from edgeproxy.rules.keys import SLICE_BYTES, item_key, resource_key, variant_of
 from edgeproxy.server.exchange import Exchange, LongResponse, Responder
 from edgeproxy.server.parsing import Envelope, Refusal
-from edgeproxy.server.stream import Buffers
 from edgeproxy.store.item import Item, planned_unit
 
 MAX_COPIED_BYTES = 8192
@@ -52,39 +51,23 @@ class MemoryHits:
     def answer(
         self, method: bytes, target: bytes, envelope: Envelope, head_end: bytes
     ) -> bytes | LongResponse | None:
-        began = perf_counter()
-        request = envelope.fields
-        is_plain = method == b"GET" and not request.selective
-        index = 0 if is_plain and request.looks_in_cache else request.first_slice(method)
-        if index is None:
+        began, now = perf_counter(), self._clock()
+        request, route, store = envelope.fields, self._router.plain, self._store
+        is_plain = method == b"GET" and not request.selective and request.looks_in_cache
+        # The commonest key is the target itself.
+        if route is None or not is_plain or (item := store.in_memory(target)) is None:
+            if (found := self._look_up(method, target, envelope, now)) is None:
+                return None
+            route, item = found
+        head, trust = item.head, self._trust
+        if not is_fresh(head, request, now) or began > trust.until or item.confirmed < trust.floor:
             return None
 
-        now = self._clock()
-        route = self._router.plain
-        if route is not None:
-            key = resource_key(target)
-        elif to := self._locate(method, target, envelope.host, now):
-            route, key = to.route, to.resource
-        else:
-            return None
-        store = self._store
-        vary = store.known_vary(key)
-        if vary or index:
-            key = item_key(key, variant_of(vary, request), index)
-        item = store.in_memory(key)
-        if item is None or not is_fresh(head := item.head, request, now):
-            return None
-        if began > self._trust.until or item.confirmed < self._trust.floor:
-            return None
-
-        size = len(item.body)
-        if is_plain and head.length == size:
-            if not item.prebuilt:
-                item.prebuilt = route.dress(whole_answer(head).lines + self._stamp)
-            body: Buffers = (item.body,)
-            lines, part, following = item.prebuilt, None, None
+        body: bytes | memoryview = item.body
+        size, part, following = len(body), None, None
+        if is_plain and (lines := item.prebuilt or self._prebuild(item, route)):
             if size:
-                self._demand.count(key, item.size)
+                self._demand.count(item.key, item.size)
         else:
             answer = answer_from(head, method, request, now)
             if (selected := self._select(item, answer)) is None:
@@ -100,11 +83,36 @@ class MemoryHits:
             asked = (envelope, method, target, route.name, item.name.resource)
             self._access_log.add(Access(*sent, *asked, part, head.length, delay, delay))
         if size <= MAX_COPIED_BYTES and following is None:
-            return b"%bAge: %d\r\n%b" % (lines, head.age(now), head_end) + body[0]
+            return b"".join((lines, b"Age: %d\r\n" % head.age(now), head_end, body))
         lines = b"%bAge: %d\r\n%b" % (lines, head.age(now), head_end)
         start = 0 if part is None else part.start
         rest = partial(self._rest, target, envelope, item, following, start, start + size)
-        return LongResponse(lines, body, size, rest)
+        if following is None:
+            return LongResponse(lines, (body,), size, rest)
+        more = memoryview(following.body)[: size - len(body)]
+        return LongResponse(lines, (body, more), size, rest)
+
+    def _look_up(
+        self, method: bytes, target: bytes, envelope: Envelope, now: float
+    ) -> tuple[Route, Item] | None:
+        index, route = envelope.fields.first_slice(method), self._router.plain
+        if index is None:
+            return None
+        if route is not None:
+            resource = resource_key(target)
+        elif to := self._locate(method, target, envelope.host, now):
+            route, resource = to.route, to.resource
+        else:
+            return None
+        variant = variant_of(self._store.known_vary(resource), envelope.fields)
+        item = self._store.in_memory(item_key(resource, variant, index))
+        return None if item is None else (route, item)
+
+    def _prebuild(self, item: Item, route: Route) -> bytes:
+        """Nothing unless the item is a whole object."""
+        if item.head.length == len(item.body):
+            item.prebuilt = route.dress(whole_answer(item.head).lines + self._stamp)
+        return item.prebuilt
 
     def _locate(self, method: bytes, target: bytes, host: bytes, now: float) -> Destination | None:
         """A refusal is left to the coroutine path."""
@@ -115,11 +123,11 @@ class MemoryHits:
             return None
         return None if to.route.settings.bypass else to
 
-    def _select(self, item: Item, answer: Answer) -> tuple[Buffers, int, Item | None] | None:
-        """The body and its size, and the next slice if it reaches into that. None if any lacks."""
+    def _select(self, item: Item, answer: Answer) -> tuple[memoryview, int, Item | None] | None:
+        """The item's part of the body, the body's size, and the next slice if that has the rest."""
         head, name, stop = item.head, item.name, answer.stop
         if answer.start == stop:
-            return (b"",), 0, None
+            return memoryview(b""), 0, None
         start = answer.start - name.slice_index * SLICE_BYTES
         if stop is None or start < 0:
             return None
@@ -130,7 +138,7 @@ class MemoryHits:
                 self._demand.count(item.key, item.size)
             elif unit := planned_unit(name, head):
                 self._demand.count(unit.key, unit.size)
-            return (first,), size, None
+            return first, size, None
         if not (head.strong and first and size - len(first) <= SLICE_BYTES):
             return None
         following = self._store.in_memory(
@@ -141,7 +149,7 @@ class MemoryHits:
         self._demand.count(item.key, item.size)
         self._demand.count(following.key, following.size)
         self._store.note_hit(following, False)
-        return (first, memoryview(following.body)[: size - len(first)]), size, following
+        return first, size, following
 
     def _rest(
         self,

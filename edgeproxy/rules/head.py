@@ -38,9 +38,9 @@ class Head(msgspec.Struct, kw_only=True, gc=False):
     def fields(self) -> Fields:
         return deserialise(self.block)
 
-    def age(self, now: float) -> float:
+    def age(self, now: float) -> int:
         """For the Age field."""
-        age = now - self.born
+        age = int(now - self.born)
         return age if 0 <= age < MAX_SECONDS else 0 if age < 0 else MAX_SECONDS
 
     def stale_from(self, moment: float) -> "Head":

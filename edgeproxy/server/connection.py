@@ -10,12 +10,13 @@ from edgeproxy.server.parsing import (
     USUAL_REQUEST_LINE,
     Envelope,
     Refusal,
+    is_usual_get,
     parse_envelope,
     parse_unusual_request_line,
     refuse_oversized,
 )
 from edgeproxy.server.stream import ViewerLeft, ViewerStream
-from edgeproxy.server.turn import Turn
+from edgeproxy.turn import Turn
 
 LINGER_SECONDS = 2.0
 
@@ -45,6 +46,7 @@ class Shared:
 
 class ViewerConnection(ViewerStream):
     __slots__ = (
+        "_after_target",
         "_arrived",
         "_backlog",
         "_block",
@@ -64,6 +66,7 @@ class ViewerConnection(ViewerStream):
         self._shared = shared
         self._handshake = handshake
         self._task: asyncio.Task[None] | None = None
+        self._after_target: bytes | None = None
         self._arrived = self._block = self._minor = b""
         self._quiet_seconds = 0.0
         self._backlog = 0
@@ -91,9 +94,7 @@ class ViewerConnection(ViewerStream):
         if self._arrived:
             self._take_arrived()
         self._arrived = data
-        self.turn.answers.append(self._take_arrived)
-        if not self.turn.is_booked:
-            self.turn.book()
+        self.turn.answer(self._take_arrived)
 
     def _take_arrived(self) -> None:
         data, self._arrived = self._arrived, b""
@@ -105,16 +106,14 @@ class ViewerConnection(ViewerStream):
                 self.keep_input(data)
             elif self.unread:
                 self._add_to_unread(data)
-            # Mostly it is one whole request, with the same fields as the last.
-            elif (line := USUAL_REQUEST_LINE.match(data)) and (
-                data[line.end() :] == self._block
-                and line[3] == self._minor
-                and len(data) <= MAX_HEAD_BYTES
-            ):
-                self._respond(line[1], line[2], False)
             else:
-                self.active = True
-                self._serve(data)
+                words = data.split(b" ", 2)
+                # Mostly it is one whole GET that differs from the last in its target alone.
+                if words[-1] == self._after_target and is_usual_get(words):
+                    self._respond(b"GET", words[1], False)
+                else:
+                    self.active = True
+                    self._serve(data)
         except Exception:
             self.reset()
             raise
@@ -236,14 +235,16 @@ class ViewerConnection(ViewerStream):
         block = data[line_end:end]
         is_alike = minor == self._minor and not authority
         if is_alike and block == self._block:
-            pass
+            if len(block) < MAX_HEAD_BYTES // 2:  # With any target, then, it is within the limit.
+                self._after_target = b"HTTP/1.%b%b" % (minor, block)
         elif is_alike and (envelope := self._envelope.with_other_range(block)):
-            self._envelope, self._block = envelope, block
+            self._envelope, self._block, self._after_target = envelope, block, None
         else:
             self._envelope = parse_envelope(block, minor == b"1", self._client, authority)
             self._head_end = head_end(self._envelope.http11, self._envelope.keep_alive)
             # With no version remembered, the next request cannot inherit this one's host.
             self._block, self._minor = block, b"" if authority else minor
+            self._after_target = None
         self._respond(method, target, end < len(data))
 
     def _respond(self, method: bytes, target: bytes, more_follows: bool) -> None:
@@ -257,13 +258,11 @@ class ViewerConnection(ViewerStream):
             self._start(handler.answer, Exchange(self, method, target, envelope))
         elif isinstance(response, bytes):
             self.due = (response,)
-            self.turn.writes.append(self.flush)
-            if not self.turn.is_booked:
-                self.turn.book()
+            self.turn.write(self.flush)
             if not envelope.keep_alive:
                 self.close_after_sending(linger=more_follows)
         elif self.turn.is_answering and not more_follows:
-            self.turn.writes.append(partial(self._send_long, response, method, target, False))
+            self.turn.write(partial(self._send_long, response, method, target, False))
         else:
             self._send_long(response, method, target, more_follows)
 

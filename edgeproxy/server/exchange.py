@@ -9,7 +9,7 @@ from msgspec import Struct
 
 from edgeproxy.server.body import BodyDecoder, ChunkedBody, CountedBody
 from edgeproxy.server.parsing import Envelope, Refusal
-from edgeproxy.server.stream import Buffers, ViewerLeft, ViewerStream
+from edgeproxy.server.stream import MAX_DUE_BYTES, Buffers, ViewerLeft, ViewerStream
 
 Responder = Callable[["Exchange"], Awaitable[None]]
 
@@ -131,7 +131,8 @@ class Exchange:
 
     def write_some(self, content: memoryview) -> int:
         """For bytes that the caller can come back to. Returns how many were taken."""
-        if self._unsent is None:
+        # So little may as well wait in the transport, and be written along with others.
+        if self._unsent is None or memoryview(content.obj).nbytes <= MAX_DUE_BYTES:
             self.write(content)
             return len(content)
         taken = self._stream.send_some((content,), self._checked_size(content))

@@ -23,6 +23,10 @@ _TARGET_BYTE = rb"[^\x00-\x20\x7f#]"
 USUAL_REQUEST_LINE = re.compile(
     rb"%b (/%b{0,%d}+) HTTP/1\.([01])(?=\r\n)" % (_METHOD, _TARGET_BYTE, MAX_TARGET_BYTES - 1)
 )
+_SLASH = ord("/")
+_ONLY_TARGET_BYTES = bytes(
+    byte if re.fullmatch(_TARGET_BYTE, bytes([byte])) else _SLASH for byte in range(256)
+)
 _ANY_REQUEST_LINE = re.compile(rb"%b (%b+) HTTP/(\d)\.(\d)" % (_METHOD, _TARGET_BYTE))
 _ABSOLUTE_TARGET = re.compile(rb"https?://([^/?]+)(.*)", re.IGNORECASE)
 # Narrower than RFC 3986: a route and its origin must not read different names in one Host.
@@ -124,6 +128,15 @@ def _read_what_follows(envelope: Envelope, received: Fields, options: list[bytes
     envelope.upgrade = b"websocket" if offers and http11 and not envelope.has_body else None
     envelope.has_more = envelope.has_body or envelope.upgrade is not None
     envelope.expects_continue = http11 and b"100-continue" in received.tokens(b"expect")
+
+
+def is_usual_get(words: list[bytes]) -> bool:
+    """Whether the first two of three words are as USUAL_REQUEST_LINE wants them, found faster."""
+    if len(words) != 3 or words[0] != b"GET":
+        return False
+    target = words[1]
+    is_path = 0 < len(target) <= MAX_TARGET_BYTES and target[0] == _SLASH
+    return is_path and target.translate(_ONLY_TARGET_BYTES) == target
 
 
 def parse_unusual_request_line(line: bytes) -> tuple[bytes, bytes, bytes, bytes | None]:

@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import cast
 
 from edgeproxy.server.parsing import MAX_HEAD_BYTES
-from edgeproxy.server.turn import Turn
+from edgeproxy.turn import Turn
 
 MAX_UNREAD_BYTES = 2 * MAX_HEAD_BYTES
 TLS_PIECE_BYTES = 64 * 1024
@@ -100,9 +100,7 @@ class ViewerStream(asyncio.Protocol):
             raise ViewerLeft
         self.active |= self.tunnelled
         if not self.due:
-            self.turn.writes.append(self.flush)
-            if not self.turn.is_booked:
-                self.turn.book()
+            self.turn.write(self.flush)
         self.due += buffers
         if size > MAX_DUE_BYTES or len(self.due) > MAX_DUE_BUFFERS:
             self.flush()

@@ -9,6 +9,7 @@ from typing import cast
 import httptools
 
 from edgeproxy.rules.fields import Fields, Pair
+from edgeproxy.turn import Turn
 
 MAX_HEAD_BYTES = 64 * 1024
 MAX_BUFFERED_BYTES = 512 * 1024
@@ -47,8 +48,9 @@ InterimHandler = Callable[[int, bytes, Fields], None]
 class Connection(asyncio.Protocol):
     """Carries one request at a time. `read_head` fills in the public attributes."""
 
-    def __init__(self, timeout: float) -> None:
-        self._loop = asyncio.get_running_loop()
+    def __init__(self, timeout: float, turn: Turn) -> None:
+        self._turn, self._loop = turn, turn.loop
+        self._arrived = self._unsent_head = b""
         self._timeout = timeout
         self._waiter: asyncio.Future[None] | None = None
         self._waiting_since = 0.0
@@ -96,8 +98,11 @@ class Connection(asyncio.Protocol):
         self._parser_is_spent = True
         if self.closed or self._transport.is_closing():
             raise UpstreamError("closed the connection")
-        self._transport.write(head)
-        if body is not None:
+        self._unsent_head = head
+        if body is None:
+            self._turn.write(self._send_head)
+        else:
+            self._send_head()
             # Alongside the response, which may begin before the upload has ended.
             self._upload_unfinished = True
             self._upload = self._loop.create_task(self._send_body(body, chunked))
@@ -136,6 +141,11 @@ class Connection(asyncio.Protocol):
         if self._upload is not None:
             self._upload.cancel()
         self._transport.abort()
+
+    def _send_head(self) -> None:
+        head, self._unsent_head = self._unsent_head, b""
+        if not self._transport.is_closing():
+            self._transport.write(head)
 
     async def _send_body(self, body: AsyncIterator[bytes], chunked: bool) -> None:
         try:
@@ -210,6 +220,7 @@ class Connection(asyncio.Protocol):
         self._transport = cast(asyncio.Transport, transport)
 
     def connection_lost(self, error: Exception | None) -> None:
+        self._take_arrived()
         if self._ends_at_close and error is None and self._error is None:
             self._complete = True
         self._room.set()
@@ -224,10 +235,20 @@ class Connection(asyncio.Protocol):
         self._room.set()
 
     def data_received(self, data: bytes) -> None:
-        if self._complete:
-            self.close()
+        self._take_arrived()
+        if self._complete or self._unsent_head:
+            self._fail(UpstreamError("sent a response that nobody asked for"))
             return
-        self.heard_anything = True
+        self.heard_anything, self._arrived = True, data
+        if self._has_head:
+            self._take_arrived()
+        else:
+            self._turn.answer(self._take_arrived)
+
+    def _take_arrived(self) -> None:
+        data, self._arrived = self._arrived, b""
+        if not data:
+            return
         if self._upgraded:
             self.on_body(data)
         elif len(data) <= self._bytes_to_come:

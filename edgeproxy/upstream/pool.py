@@ -10,11 +10,13 @@ import ssl
 from collections import deque
 from collections.abc import AsyncIterator
 from contextlib import suppress
+from functools import cached_property
 from typing import Self
 
 from edgeproxy.errors import describe_os_error
 from edgeproxy.rules.fields import Pair, serialise
 from edgeproxy.rules.request import SAFE_METHODS
+from edgeproxy.turn import Turn
 from edgeproxy.units import Address
 from edgeproxy.upstream.connection import (
     Connection,
@@ -87,6 +89,11 @@ class Pool:
         self._idle: deque[Connection] = deque()
         self._closed = False
 
+    @cached_property
+    def _turn(self) -> Turn:
+        """A pool may be made outside the loop."""
+        return Turn()
+
     async def request(
         self,
         method: bytes,
@@ -145,7 +152,7 @@ class Pool:
             self._idle.pop().close()
 
     def _take_idle(self, max_idle: float) -> Connection | None:
-        now = asyncio.get_running_loop().time()
+        now = self._turn.loop.time()
         while self._idle:
             connection = self._idle.pop()
             young = now - connection.opened_at < MAX_REUSE_SECONDS
@@ -172,7 +179,7 @@ class Pool:
 
     async def _connect_to(self, host: str) -> Connection:
         _, connection = await asyncio.get_running_loop().create_connection(
-            lambda: Connection(self._read_timeout),
+            lambda: Connection(self._read_timeout, self._turn),
             host,
             self._address.port,
             ssl=self._tls,

@@ -20,7 +20,7 @@ HOT_COUNT = 16
 """From here on an item teaches the forecasts nothing, and its requests are entered in batches."""
 MAX_BATCH = 256
 CALM_BATCH = 64
-"""While no newcomer asks for room, any item that does not teach has batches of this many."""
+"""While no newcomer asks for room, every item is taken for hot, with batches of this many."""
 SAMPLE_SHRINKS_EVERY, SPARSEST_SAMPLE = 1000, 4
 """At first every item teaches. After each so many, the sample thins, down to one in so many."""
 LEAST_SCAN, SCAN_TIMES_USUAL, RUNS_REMEMBERED = 4, 4, 32
@@ -126,6 +126,8 @@ class Pasts:
             self._run = 0
         a, b, c, d, e = counts = faded(_unpack(past.counts), now - past.time, past.unentered)
         past.batch = 0 if e < HOT_COUNT else min(int(e) >> 3, MAX_BATCH)
+        if is_calm and past.batch < CALM_BATCH:
+            past.batch = CALM_BATCH
         forecast = self.forecasts[at_home][1]
         if past.teaches:
             past.teaches = not past.batch
@@ -135,8 +137,6 @@ class Pasts:
                 if past.teaches:
                     forecast.gain(counts)
             forecast.requests += past.teaches
-        if is_calm and not past.teaches and past.batch < CALM_BATCH:
-            past.batch = CALM_BATCH
         past.counts = _pack(a + 1.0, b + 1.0, c + 1.0, d + 1.0, e + 1.0)
         past.forecast, past.time, past.unentered, past.at_home = forecast, now, 0, at_home
         past.is_news = True

@@ -13,25 +13,34 @@ Step = Callable[[], None]
 class Turn:
     def __init__(self) -> None:
         self.loop = asyncio.get_running_loop()
-        self.answers: list[Step] = []
-        self.writes: list[Step] = []
         self.is_answering = False
         """The writes will follow before anything else can happen."""
-        self.is_booked = False
-        """Whoever adds a step must `book` unless this is set."""
+        self._answers: list[Step] = []
+        self._writes: list[Step] = []
+        self._is_booked = False
 
-    def book(self) -> None:
-        self.is_booked = True
+    def answer(self, step: Step) -> None:
+        self._answers.append(step)
+        if not self._is_booked:
+            self._book()
+
+    def write(self, step: Step) -> None:
+        self._writes.append(step)
+        if not self._is_booked:
+            self._book()
+
+    def _book(self) -> None:
+        self._is_booked = True
         self.loop.call_soon(self._finish)
 
     def _finish(self) -> None:
         self.is_answering = True
-        self._run(self.answers)
+        self._run(self._answers)
         self.is_answering = False
-        self._run(self.writes)
-        self.is_booked = False
-        if self.answers:
-            self.book()
+        self._run(self._writes)
+        self._is_booked = False
+        if self._answers:
+            self._book()
 
     def _run(self, steps: list[Step]) -> None:
         for step in steps:

@@ -1,0 +1,37 @@
+"""Makes the policy's process give way to the cell, should the two share a core."""
+
+import os
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+NICENESS = 5
+TURN_SECONDS = 0.0005
+
+
+def lower_priority() -> None:
+    os.nice(NICENESS)
+    # Linux may share a core among sessions first, and this process has one of its own.
+    with suppress(OSError):
+        if os.getsid(0) == os.getpid():
+            Path("/proc/self/autogroup").write_text(str(NICENESS))
+
+
+@contextmanager
+def in_short_turns() -> Iterator[None]:
+    """The kernel ends a turn only at its tick, up to 10 ms apart, or when some thread wakes."""
+    is_done = False
+
+    def keep_waking() -> None:
+        while not is_done:
+            time.sleep(TURN_SECONDS)
+
+    sys.setswitchinterval(TURN_SECONDS)
+    threading.Thread(target=keep_waking, daemon=True).start()
+    try:
+        yield
+    finally:
+        is_done = True
