@@ -25,12 +25,12 @@ def items(setup: Setup) -> Iterator[Result]:
     with edgeproxy(setup) as empty:
         baseline = _beyond_the_memory_tier(empty)
     with holding(setup, count) as cell, connect(cell) as connection:
-        before = setup.site.requests
+        before = setup.site.requests()
         check(cell, connection, Ask(SMALL, 0))
         each = (_beyond_the_memory_tier(cell) - baseline) / count
         yield Result(f"Memory for {count:,} items on disk, after a start", goal, [each])
         load.ask_each(cell)
-        if setup.site.requests > before or cell.status()["store"]["items"] != count:
+        if setup.site.requests() > before or cell.status()["store"]["items"] != count:
             sys.exit("the cell did not hold every item")
         each = (_beyond_the_memory_tier(cell) - baseline) / count
         yield Result("The same, once each has been asked for", goal, [each])

@@ -2,6 +2,7 @@
 
 import random
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
@@ -37,9 +38,9 @@ def in_turn(setup: Setup, runs: dict[str, Callable[[], Sample]]) -> Samples:
 
 
 def hit_round(setup: Setup, load: Load, proxy: Proxy) -> Sample:
-    before = setup.site.requests
+    before = setup.site.requests()
     sample = load.run_for(proxy, setup.seconds)
-    if fetches := setup.site.requests - before:
+    if fetches := setup.site.requests() - before:
         sys.exit(f"{proxy.name} asked the origin {fetches} times for what it should have held")
     return sample
 
@@ -124,25 +125,33 @@ def _hits(
 
 
 def _fetches(setup: Setup, work: str, objects: Objects) -> Result:
-    """Every round begins with an empty cache, and asks for no object twice."""
+    """Every round has a new cache, whose memory tier is first filled. No object comes twice."""
     count = MOST_MISSES_A_SECOND * setup.seconds if objects.cacheable else objects.files
     load = warming(setup, objects, count)
+    first = setup.scaled(Config.memory // objects.size) if objects.cacheable else 1
+    warm = Load(setup.site.root, [Ask(objects, count + number) for number in range(first)])
 
     def run(start: Starter) -> Sample:
         with start() as proxy:
-            before = setup.site.requests
+            warm.ask_each(proxy)
+            before = setup.site.requests(cacheable=objects.cacheable)
             sample = load.run_for(proxy, setup.seconds)
             # The checking connection may fetch an object just before wrk does.
             expected = 0.95 * sample.requests - CONNECTIONS
-            if setup.site.requests - before < expected:
+            if setup.site.requests(cacheable=objects.cacheable) - before < expected:
                 sys.exit(f"{proxy.name} did not fetch every object")
-            if objects.cacheable and proxy.admin and proxy.status()["store"]["items"] < expected:
+            if objects.cacheable and proxy.admin and _held(proxy) - first < expected:
                 sys.exit(f"{proxy.name} did not store every object")
             return sample
 
     starters = zip(NAMES, _starters(setup, objects, on_disk=True), strict=True)
     runs = {name: partial(run, start) for name, start in starters}
     return _compared(work, _MISSES, in_turn(setup, runs))
+
+
+def _held(cell: Proxy) -> int:
+    time.sleep(0.3)  # For the last to be written.
+    return cell.status()["store"]["items"]
 
 
 def _compared(work: str, goal: Goal, samples: Samples) -> Result:

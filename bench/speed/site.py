@@ -21,9 +21,16 @@ _ORIGIN = """
     log_format mark '';
     server {{
         listen 127.0.0.1:{port};
-        access_log {root}/requests mark;
-        location /public/ {{ alias {root}/files/; expires 1d; }}
-        location /private/ {{ alias {root}/files/; add_header Cache-Control no-store; }}
+        location /public/ {{
+            alias {root}/files/;
+            expires 1d;
+            access_log {root}/public.log mark;
+        }}
+        location /private/ {{
+            alias {root}/files/;
+            add_header Cache-Control no-store;
+            access_log {root}/private.log mark;
+        }}
     }}
 """
 
@@ -59,9 +66,9 @@ class Site(NamedTuple):
     def url(self) -> str:
         return f"http://127.0.0.1:{self.port}"
 
-    @property
-    def requests(self) -> int:
-        return (self.root / "requests").stat().st_size
+    def requests(self, *, cacheable: bool = True) -> int:
+        """Each has left an empty line."""
+        return (self.root / ("public.log" if cacheable else "private.log")).stat().st_size
 
     def publish(self, objects: Objects) -> None:
         for file in range(objects.files):

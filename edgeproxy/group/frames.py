@@ -18,6 +18,7 @@ from edgeproxy.rules.keys import SLICE_BYTES
 
 _PREFIX = struct.Struct(">BIQ")  # Kind, length, checksum.
 _KINDS = 256
+MAX_COPIED_BYTES = 128 * 1024
 MAX_PARTS = 1024
 """Of a frame that trickles in, before they are joined."""
 
@@ -37,14 +38,34 @@ class Frame(NamedTuple):
     payload: bytes | memoryview = b""
 
 
+Part = Frame | list[Frame]
+"""Of an answer. A list is all of it."""
+
+
 class FrameWriter:
     def __init__(self, seed: int) -> None:
         self._seeds = count(seed, _KINDS)
 
     def encode(self, frame: Frame) -> bytes:
+        return self._prefix(frame) + frame.payload
+
+    def encode_all(self, frames: list[Frame]) -> list[bytes | memoryview]:
+        """In few pieces, and with no copy of a large payload."""
+        pieces: list[bytes | memoryview] = []
+        small = b""
+        for frame in frames:
+            small += self._prefix(frame)
+            if len(frame.payload) > MAX_COPIED_BYTES:
+                pieces += small, frame.payload
+                small = b""
+            else:
+                small += frame.payload
+        return [*pieces, small] if small else pieces
+
+    def _prefix(self, frame: Frame) -> bytes:
         kind, payload = frame
         checksum = xxh3_64_intdigest(payload, seed=next(self._seeds) + kind)
-        return _PREFIX.pack(kind, len(payload), checksum) + payload
+        return _PREFIX.pack(kind, len(payload), checksum)
 
 
 class FrameReader:

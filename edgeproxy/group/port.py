@@ -9,7 +9,7 @@ from typing import NamedTuple
 from aiohttp import web
 
 from edgeproxy.group import auth, messages
-from edgeproxy.group.frames import Frame, FrameWriter, Kind
+from edgeproxy.group.frames import Frame, FrameWriter, Kind, Part
 from edgeproxy.group.messages import Ask, MalformedMessage, Status
 from edgeproxy.group.sibling import Link
 
@@ -17,7 +17,7 @@ SHORTEST_HEARTBEAT_SECONDS = 0.01
 _ROUTE = re.compile(r"/v([0-9]{1,9})/(.*)")
 
 Answerer = Callable[[bytes], Awaitable[bytes]]
-ItemSource = Callable[[Ask], AsyncGenerator[Frame, None]]
+ItemSource = Callable[[Ask], AsyncGenerator[Part, None]]
 
 
 class Decline(Exception):
@@ -104,13 +104,17 @@ class ClusterPort:
         response = web.StreamResponse(headers=caller.proof(200, b""))
         writer = FrameWriter(caller.key.stream_seed(caller.stamp))
         with suppress(ConnectionError):
-            await response.prepare(request)
             interval = max(ask.heartbeat_seconds, SHORTEST_HEARTBEAT_SECONDS)
-            beating = asyncio.create_task(_beat(response, writer, interval))
+            beating = asyncio.create_task(_beat(request, response, writer, interval))
             try:
-                async with aclosing(self._items(ask)) as frames:
-                    async for each in frames:
-                        await response.write(writer.encode(each))
+                async with aclosing(self._items(ask)) as parts:
+                    async for part in parts:
+                        if isinstance(part, list):
+                            beating.cancel()
+                            await _send_whole(request, response, writer.encode_all(part))
+                        else:
+                            await response.prepare(request)
+                            await response.write(writer.encode(part))
             finally:
                 beating.cancel()
         return response
@@ -120,8 +124,22 @@ def _field(request: web.Request, name: str) -> bytes:
     return request.headers.get(name, "").encode(errors="replace")
 
 
-async def _beat(response: web.StreamResponse, writer: FrameWriter, interval: float) -> None:
+async def _send_whole(
+    request: web.Request, response: web.StreamResponse, pieces: list[bytes | memoryview]
+) -> None:
+    # Without chunks, each side is spared a copy.
+    if not response.prepared:
+        response.content_length = sum(map(len, pieces))
+        await response.prepare(request)
+    for piece in pieces:
+        await response.write(piece)
+
+
+async def _beat(
+    request: web.Request, response: web.StreamResponse, writer: FrameWriter, interval: float
+) -> None:
     with suppress(ConnectionError):
         while True:
             await asyncio.sleep(interval)
+            await response.prepare(request)
             await response.write(writer.encode(Frame(Kind.HEARTBEAT)))

@@ -3,7 +3,7 @@
 from collections.abc import AsyncGenerator
 from contextlib import aclosing, closing
 
-from edgeproxy.group.frames import Frame, Kind
+from edgeproxy.group.frames import Frame, Kind, Part
 from edgeproxy.group.messages import Ask, Fetching, Lacking, Offer, Relayed, encode
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.proxy.fill import read_from
@@ -18,7 +18,7 @@ from edgeproxy.store.item import planned_unit
 from edgeproxy.upstream.connection import UpstreamError
 from edgeproxy.upstream.relay import Relay
 
-Frames = AsyncGenerator[Frame, None]
+Frames = AsyncGenerator[Part, None]
 
 
 class ItemService:
@@ -41,7 +41,7 @@ class ItemService:
                 raise Unavailable
             found = await self._obtain(ask, to)
         except (Unavailable, UpstreamError):
-            yield Frame(Kind.REPLY, encode(Lacking()))
+            yield [Frame(Kind.REPLY, encode(Lacking()))]
             return
         source = self._relay(found) if isinstance(found, Relay) else self._offer(to.resource, found)
         try:
@@ -76,15 +76,23 @@ class ItemService:
         head = found.head
         age = max(self._hop.clock() - head.born, 0)
         offer = Offer(head=head, age=age, outcome=found.outcome, personal=found.personal)
-        yield Frame(Kind.REPLY, encode(offer))
+        reply = Frame(Kind.REPLY, encode(offer))
+        if isinstance(found.content, bytes) and found.content:
+            yield [reply, self._bytes(memoryview(found.content)), self._end(resource, found)]
+            return
+        yield reply
         sent = 0
         while part := await read_from(found.content, sent):
             sent += len(part)
             yield self._bytes(part)
+        yield self._end(resource, found)
+
+    def _end(self, resource: bytes, found: Found) -> Frame:
+        head = found.head
         # The asking cell counts the request; the planner only needs to know who holds the item.
         if unit := planned_unit(ItemName(resource, head.variant, found.slice_index), head):
             self._demand.count(unit.key, unit.size, requests=0)
-        yield Frame(Kind.END, encode(head.length))
+        return Frame(Kind.END, encode(head.length))
 
     async def _relay(self, relay: Relay) -> Frames:
         status, reason, body = relay.status, relay.reason, relay.body

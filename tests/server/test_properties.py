@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from edgeproxy.server.connection import Shared, ViewerConnection
 from edgeproxy.server.parsing import Refusal
+from edgeproxy.turn import Turn
 from edgeproxy.upstream.connection import Connection
 
 
@@ -139,7 +140,7 @@ async def test_any_split_gives_the_response_that_was_sent(hints, framing, parts,
     stream = b"HTTP/1.1 103 Hint\r\nX: 0\r\n\r\n" * hints
     stream += b"HTTP/1.1 %d So be it\r\nX: 1\r\n%b" % (status, rest)
 
-    connection, interim = Connection(timeout=10), []
+    connection, interim = Connection(10, Turn()), []
     connection.connection_made(Transport())
     options = {"chunked": False, "upgrade": b"websocket"}
     connection.send(b"GET", b"", None, **options, on_interim=lambda *each: interim.append(each))
