@@ -83,7 +83,7 @@ class _Viewer:
     """Its window is as narrow as a poor link's. It compares each byte that it reads."""
 
     def __init__(self, link: socket.socket, port: int, ask: Ask) -> None:
-        link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 8 * KIB)
+        link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 16 * KIB)
         link.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, 1400)
         link.settimeout(60)
         link.connect(("127.0.0.1", port))
