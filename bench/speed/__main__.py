@@ -32,7 +32,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="make bench", description=__doc__, allow_abbrev=False)
     parser.add_argument("--only", nargs="+", choices=WORKS, default=WORKS, metavar="WORK")
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--seconds", type=int, default=2, help="of load a proxy in each round")
+    parser.add_argument("--seconds", type=float, default=2, help="of load a proxy in each round")
     parser.add_argument("--scale", type=float, default=1, help="of the keys, items and viewers")
     parser.epilog = f"The works: {', '.join(WORKS)}. Any other flag goes to edgeproxy serve."
     arguments, flags = parser.parse_known_args()

@@ -67,7 +67,7 @@ class Setup(NamedTuple):
     flags: Sequence[str]
     """For `edgeproxy serve`."""
     rounds: int
-    seconds: int
+    seconds: float
     scale: float
 
     def scaled(self, count: int) -> int:

@@ -126,7 +126,7 @@ def _hits(
 
 def _fetches(setup: Setup, work: str, objects: Objects) -> Result:
     """Every round has a new cache, whose memory tier is first filled. No object comes twice."""
-    count = MOST_MISSES_A_SECOND * setup.seconds if objects.cacheable else objects.files
+    count = int(MOST_MISSES_A_SECOND * (setup.seconds + 1)) if objects.cacheable else objects.files
     load = warming(setup, objects, count)
     first = setup.scaled(Config.memory // objects.size) if objects.cacheable else 1
     warm = Load(setup.site.root, [Ask(objects, count + number) for number in range(first)])

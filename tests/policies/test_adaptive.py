@@ -169,3 +169,25 @@ def test_it_beats_every_baseline(tmp_path, kind):
     origin_bytes = simulate(trace, "adaptive", *layout, objective="bytes").origin_bytes
     assert delay < min(each.mean_delay_s for each in others)
     assert origin_bytes < 1.02 * min(each.origin_bytes for each in others)
+
+
+def test_a_long_run_of_hits_costs_no_valuations_and_misleads_no_eviction(monkeypatch):
+    cell = Lone(200)
+    cell.ask(list(range(200)) * 20)
+    calls, shelve = count(), AdaptiveKeeper._shelve
+    monkeypatch.setattr(AdaptiveKeeper, "_shelve", lambda *a: (next(calls), shelve(*a)))
+    cell.ask(list(range(100)) * 1000)
+    assert next(calls) == 0
+    cell.ask([key for pair in zip(range(100), range(500, 600), strict=True) for key in pair] * 10)
+    assert cell.ask([*range(100), *range(500, 600)]) == 0
+
+
+def test_a_keeper_that_is_dropped_frees_its_memory():
+    tracemalloc.start()
+    cell = Lone(5000)
+    cell.ask(range(5000))
+    held = tracemalloc.get_traced_memory()[0]
+    del cell
+    left = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert left < held / 10

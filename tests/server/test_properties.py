@@ -3,12 +3,19 @@
 import asyncio
 from itertools import pairwise
 
+import pytest
 import uvloop
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from edgeproxy.server.connection import Shared, ViewerConnection
-from edgeproxy.server.parsing import Refusal
+from edgeproxy.server.parsing import (
+    MAX_TARGET_BYTES,
+    USUAL_REQUEST_LINE,
+    Refusal,
+    is_usual_get,
+    parse_envelope,
+)
 from edgeproxy.turn import Turn
 from edgeproxy.upstream.connection import Connection
 
@@ -151,3 +158,53 @@ async def test_any_split_gives_the_response_that_was_sent(hints, framing, parts,
     assert [(s, fields.pairs) for s, _, fields in interim] == [(103, [(b"X", b"0")])] * hints
     head = connection.status, connection.reason, connection.fields.get(b"x")
     assert (head, await connection.read()) == ((status, b"So be it", b"1"), body)
+
+
+range_values = st.sampled_from(
+    [b"bytes=0-9", b"bytes=10-", b"BYTES= -5", b"bytes=9-1", b"bytes=0-1,3-4", b"", b"bytes=1-2 "]
+) | st.just(b"bytes=1-2\r\nCookie: a")
+other_lines = st.lists(
+    st.sampled_from([b"X-Range: bytes=0-9", b"Range: bytes=0-9", b"Connection: range", b"A: b"]),
+    max_size=2,
+)
+
+
+@settings(max_examples=500)
+@given(
+    other_lines, other_lines, st.sampled_from([b"Range: ", b"range:"]), range_values, range_values
+)
+def test_a_changed_range_alone_is_read_as_the_whole_head_would_be(before, after, name, old, new):
+    def block(value):
+        return b"\r\n".join([b"", b"Host: h", *before, name + value, *after, b"", b""])
+
+    first = parse_envelope(block(old), True, b"client", None)
+    as_it_was = repr(first)
+    quick = first.with_other_range(block(new))
+    assert repr(first) == as_it_was
+    if quick is not None:
+        assert repr(quick) == repr(parse_envelope(block(new), True, b"client", None))
+    elif not (before or after):
+        assert not {old, new} <= {b"bytes=0-9", b"bytes=10-"}
+
+
+@pytest.mark.parametrize("method", [b"GET", b"PUT"])
+def test_the_quick_look_at_a_request_line_agrees_with_the_grammar(method):
+    targets = [b"/a%c" % byte for byte in range(256) if byte != 0x20]
+    targets += [b"", b"*", b"a/", b"/" * MAX_TARGET_BYTES, b"/" * (MAX_TARGET_BYTES + 1)]
+    for target in targets:
+        line = b"%b %b HTTP/1.1\r\n" % (method, target)
+        is_usual = method == b"GET" and bool(USUAL_REQUEST_LINE.match(line))
+        assert is_usual_get(line.split(b" ", 2)) == is_usual, target
+
+
+@pytest.mark.parametrize("cut", range(39, 46))
+async def test_bytes_beyond_a_stated_length_end_the_connection_and_not_the_response(cut):
+    connection = Connection(10, Turn())
+    connection.connection_made(Transport())
+    connection.send(b"GET", b"", None, chunked=False, upgrade=None, on_interim=None)
+    stream = b"HTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\nhelloHTTP/1.1 200 OK\r\n\r\n"
+    for piece in pieces(stream, [cut]):
+        connection.data_received(piece)
+    await connection.read_head()
+    assert [await connection.read(), await connection.read()] == [b"hello", b""]
+    assert not connection.reusable

@@ -163,3 +163,27 @@ async def test_what_a_viewer_has_had_is_written_though_the_disk_lags(origin, cel
     assert len(cell.store) == 0
     await cell.restart()
     assert await cell.outcomes("/a") == ["hit"]
+
+
+async def test_misses_wait_for_a_disk_that_lags_but_not_for_long(origin, cell, monkeypatch):
+    monkeypatch.setattr("edgeproxy.store.disk.MAX_UNWRITTEN_BYTES", 0)
+    monkeypatch.setattr("edgeproxy.store.disk.MAX_WAITING_BYTES", 10)
+    monkeypatch.setattr("edgeproxy.store.disk.LONGEST_DELAY_SECONDS", 1000)
+    origin.file(None, content(100))
+    await cell.get("/a")
+    async with cell.connect() as viewer:
+        await viewer.begin("/b")
+        assert cell.status().outcomes["origin"].bytes == 100
+    monkeypatch.setattr("edgeproxy.store.disk.LONGEST_DELAY_SECONDS", 0.01)
+    assert (await cell.get("/c")).body == content(100)
+
+
+async def test_memory_keeps_what_was_used_again(origin, cells):
+    cell = await cells.start(memory="350kB")
+    origin.file(None, content(100_000))
+    for number in range(10):
+        await cell.outcomes("/favourite", f"/{number}", "/favourite")
+        await cell.settled()
+        assert b"/favourite" in cell.store.memory.items
+    assert set(cell.store.memory.items) == {b"/favourite", b"/8", b"/9"}
+    assert len(cell.store.memory.at_hand) == 3

@@ -10,18 +10,27 @@ from tests.support.programs import require
 from tests.support.traces import generated, write_trace
 
 
-def test_the_benchmark_runs_and_prints_a_ratio(pytestconfig):
-    for name in ("nginx", "wrk", "taskset"):
+@pytest.mark.parametrize(
+    ("works", "rows"),
+    [
+        ("small-hits large-hits ranges disk", 8),
+        ("misses passes sibling", 5),
+        ("plan more-items viewers items", 7),
+    ],
+)
+def test_the_benchmark_gives_each_row_a_verdict(pytestconfig, works, rows):
+    for name in ("nginx", "varnishd", "wrk", "taskset"):
         require(name)
-    command = [sys.executable, "-m", "bench.hits", "--rounds", "1", "--seconds", "1"]
-    output = subprocess.check_output(command, cwd=pytestconfig.rootpath, text=True, timeout=120)
-    assert re.search(r"^edgeproxy / nginx: \d+\.\d\d$", output, re.MULTILINE)
+    words = f"--rounds 1 --seconds 0.2 --scale 0.01 --only {works}"
+    command = [sys.executable, "-m", "bench.speed", *words.split()]
+    output = subprocess.check_output(command, cwd=pytestconfig.rootpath, text=True, timeout=280)
+    assert len(re.findall(r" \| (aim met|met|\*\*missed\*\*) \|$", output, re.MULTILINE)) == rows
 
 
 def test_the_store_benchmark_runs(pytestconfig):
     command = [sys.executable, "-m", "bench.store", "--items", "2000"]
     output = subprocess.check_output(command, cwd=pytestconfig.rootpath, text=True, timeout=120)
-    assert "purge by prefix: 20 items deleted" in output
+    assert "purge by prefix: 33 items deleted" in output
 
 
 def test_the_policy_benchmark_runs(pytestconfig):
