@@ -11,7 +11,7 @@ from edgeproxy.placement.abilities import demand_items
 from edgeproxy.placement.delays import Delays
 from edgeproxy.placement.demand import Tally, most_wanted
 from edgeproxy.placement.history import DemandHistory
-from edgeproxy.placement.plan import Plan, PlanInForce, Report
+from edgeproxy.placement.plan import Plan, Report
 from edgeproxy.placement.planner import Planner
 from edgeproxy.placement.registry import load_policy
 from edgeproxy.units import format_size
@@ -46,8 +46,7 @@ def row(cells: int, policy_name: str, items: int) -> str:
         plan = planner.plan(reports, 30, plan) or plan
         planning = perf_counter() - began
     sent, began = messages.encode(plan), perf_counter()
-    PlanInForce().swap(received := messages.decode(sent, Plan))
-    received.keys_of("cell-1")
+    messages.decode(sent, Plan)
     pause, packed = perf_counter() - began, len(messages.pack(sent))
     report_bytes = sum(len(messages.pack(each)) for each in encoded[1:])
     return (

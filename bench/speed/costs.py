@@ -86,7 +86,9 @@ def more_items(setup: Setup) -> Iterator[Result]:
     with holding(setup, 10 * few, ROOM_FOR_SMALL_ITEMS) as large, holding(setup, few) as small:
         runs = {}
         for cell, keys in ((large, 10 * few), (small, few)):
-            warming(setup, SMALL, keys).ask_each(cell)
+            warm = warming(setup, SMALL, keys)
+            for _ in range(2):  # As for the other hits.
+                warm.ask_each(cell)
             asks = [Ask(SMALL, number) for number in zipf(keys, setup.scaled(2 * ZIPF_REQUESTS))]
             runs[f"{keys:,} keys"] = partial(hit_round, setup, Load(setup.site.root, asks), cell)
         samples = in_turn(setup, runs)

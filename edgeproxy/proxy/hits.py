@@ -1,4 +1,7 @@
-"""The synchronous path: a fresh hit in memory is answered with no task and one write."""
+"""The synchronous path: a fresh hit in memory is answered with no task and one write.
+
+Only what the viewer's socket does not take at once is left to a task.
+"""
 
 from functools import partial
 from time import perf_counter
@@ -86,7 +89,7 @@ class MemoryHits:
             return b"".join((lines, b"Age: %d\r\n" % head.age(now), head_end, body))
         lines = b"%bAge: %d\r\n%b" % (lines, head.age(now), head_end)
         start = 0 if part is None else part.start
-        rest = partial(self._rest, target, envelope, item, following, start, start + size)
+        rest = partial(self._rest, route, target, envelope, item, following, start, start + size)
         if following is None:
             return LongResponse(lines, (body,), size, rest)
         more = memoryview(following.body)[: size - len(body)]
@@ -153,6 +156,7 @@ class MemoryHits:
 
     def _rest(
         self,
+        route: Route,
         target: bytes,
         envelope: Envelope,
         item: Item,
@@ -163,8 +167,8 @@ class MemoryHits:
     ) -> Responder:
         if following is not None and (start + sent) // SLICE_BYTES > item.name.slice_index:
             item, following = following, None
-        index = item.name.slice_index
-        want = Want(self._router.locate(envelope.host, target), envelope.fields, index)
+        index, to = item.name.slice_index, route.destination(envelope.host, target)
+        want = Want(to, envelope.fields, index, use_origin=not envelope.fields.only_if_cached)
         lead = Found(item.head, index, item.body, Outcome.HIT)
         reader = ObjectReader(self._finder, None, want, lead, start + sent, stop)
         if following is not None:

@@ -272,15 +272,17 @@ class ViewerConnection(ViewerStream):
         self.due = (response.head,)
         try:
             sent = self.send_some(response.body, response.size)
+            if sent < response.size:
+                exchange = Exchange(self, method, target, self._envelope)
+                exchange.resume(response.size - sent)
+                self._start(response.rest(sent), exchange)
+            elif not self._envelope.keep_alive:
+                self.close_after_sending(linger=more_follows)
         except ViewerLeft:
             self.closing = True
-            return
-        if sent < response.size:
-            exchange = Exchange(self, method, target, self._envelope)
-            exchange.resume(response.size - sent)
-            self._start(response.rest(sent), exchange)
-        elif not self._envelope.keep_alive:
-            self.close_after_sending(linger=more_follows)
+        except Exception:
+            self.reset()
+            raise
 
     def _start(self, responder: Responder, exchange: Exchange) -> None:
         self._task = self.turn.loop.create_task(self._answer(responder, exchange))

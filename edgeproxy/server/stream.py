@@ -121,7 +121,7 @@ class ViewerStream(asyncio.Protocol):
             raise ViewerLeft
         due, self.due = self.due, ()
         buffers, ahead, sent = due + body, sum(map(len, due)), 0
-        if not (self.secure or self.writing_paused):
+        if not (self.secure or transport.get_write_buffer_size()):
             try:  # noqa: SIM105 - suppress costs as much as the rest
                 sent = os.writev(self._descriptor, buffers)
             except OSError:
