@@ -4,6 +4,7 @@ import json
 from types import SimpleNamespace
 
 import pytest
+from msgspec.structs import replace
 
 from edgeproxy.errors import UserError
 from edgeproxy.observe.access_lines import Access, combined_line, json_line
@@ -39,7 +40,7 @@ def own_access(second, client, method, target, status, size, /, **changes):
     resource = target.partition("&CMCD")[0].encode()
     asked = (sender, method.encode(), target.encode(), "vod", resource)
     access = Access(NOON + second, client.encode(), status, Outcome.HIT, size, *asked)
-    return access._replace(**{"size": size or None} | changes)
+    return replace(access, **{"size": size or None} | changes)
 
 
 def own_json(*request, cell="only", **changes):

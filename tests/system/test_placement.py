@@ -53,7 +53,7 @@ async def test_uniform_demand_settles_below_five_percent_from_the_origin(origin,
             await window(origin, group, rng, None)
         # Counted at the origin and over several plans, so that the plans' own fetches count too.
         before, requests = len(origin.requests), 0
-        while await plan_version(group) < 6:
+        while not requests or await plan_version(group) < 6:
             await window(origin, group, rng, None)
             requests += WINDOW
     share = (len(origin.requests) - before) / requests
