@@ -19,11 +19,11 @@ from tests.support.processes import EDGEPROXY, clean_environment
 
 NAMES = OURS, NGINX, VARNISH = "edgeproxy", "nginx", "Varnish"
 
-# tcp_nopush stays off: over loopback it slows responses of 64 KiB thirtyfold.
+# Over loopback, one large write is up to twice as fast as sendfile, and tcp_nopush is far slower.
 _NGINX = """
     proxy_cache_path {root}/cache levels=1 keys_zone=cache:64m inactive=1d use_temp_path=off;
     open_file_cache max=10000;
-    sendfile {sendfile};
+    output_buffers 1 1m;
     keepalive_requests 100000000;
     upstream origin {{ server 127.0.0.1:{origin}; keepalive 64; keepalive_requests 100000000; }}
     server {{
@@ -90,12 +90,10 @@ def edgeproxy(setup: Setup, *flags: str, core: int = PROXY_CORE) -> Iterator[Pro
 
 
 @contextmanager
-def nginx(setup: Setup, *, sendfile: bool = True) -> Iterator[Proxy]:
+def nginx(setup: Setup) -> Iterator[Proxy]:
     [port] = free_ports(1)
     with setup.scratch() as root:
-        http = _NGINX.format(
-            root=root, port=port, origin=setup.site.port, sendfile="on" if sendfile else "off"
-        )
+        http = _NGINX.format(root=root, port=port, origin=setup.site.port)
         command = [*pinned(PROXY_CORE), program("nginx")]
         with running_nginx(command, Path(root), port, http) as process:
             yield Proxy(NGINX, port, process.pid)

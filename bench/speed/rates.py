@@ -88,7 +88,7 @@ def disk_hits(setup: Setup) -> Iterator[Result]:
     memory = setup.scaled(Config.memory)
     count, chance = 4 * memory // MIB + 1, random.Random(0)
     asks = [Ask(LARGE, chance.randrange(count)) for _ in range(20 * count)]
-    starters = _starters(setup, LARGE, f"--memory={memory}", on_disk=True)
+    starters = _starters(setup, f"--memory={memory}", on_disk=True)
     yield _hits(setup, "1 MiB hit from the disk tier", _DISK_HITS, asks, starters)
 
 
@@ -102,11 +102,10 @@ def passes(setup: Setup) -> Iterator[Result]:
         yield _fetches(setup, f"{name} passed through", objects._replace(cacheable=False))
 
 
-def _starters(setup: Setup, objects: Objects, *flags: str, on_disk: bool = False) -> list[Starter]:
+def _starters(setup: Setup, *flags: str, on_disk: bool = False) -> list[Starter]:
     return [
         partial(edgeproxy, setup, *flags),
-        # A small body leaves faster in one write with its head.
-        partial(nginx, setup, sendfile=objects.size > KIB),
+        partial(nginx, setup),
         partial(varnish, setup, on_disk=on_disk),
     ]
 
@@ -117,7 +116,7 @@ def _hits(
     objects, load = asks[0].objects, Load(setup.site.root, asks)
     warm = warming(setup, objects, 1 + max(ask.number for ask in asks))
     with ExitStack() as stack:
-        proxies = [stack.enter_context(start()) for start in starters or _starters(setup, objects)]
+        proxies = [stack.enter_context(start()) for start in starters or _starters(setup)]
         for proxy in proxies * 2:  # The first time may end with fetches under way.
             warm.ask_each(proxy)
         runs = {proxy.name: partial(hit_round, setup, load, proxy) for proxy in proxies}
@@ -144,7 +143,7 @@ def _fetches(setup: Setup, work: str, objects: Objects) -> Result:
                 sys.exit(f"{proxy.name} did not store every object")
             return sample
 
-    starters = zip(NAMES, _starters(setup, objects, on_disk=True), strict=True)
+    starters = zip(NAMES, _starters(setup, on_disk=True), strict=True)
     runs = {name: partial(run, start) for name, start in starters}
     return _compared(work, _MISSES, in_turn(setup, runs))
 

@@ -1,23 +1,13 @@
 """Makes the policy's process give way to the cell, should the two share a core."""
 
-import os
 import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from contextlib import contextmanager
 
 NICENESS = 5
 TURN_SECONDS = 0.0005
-
-
-def lower_priority() -> None:
-    os.nice(NICENESS)
-    # Linux may share a core among sessions first, and this process has one of its own.
-    with suppress(OSError):
-        if os.getsid(0) == os.getpid():
-            Path("/proc/self/autogroup").write_text(str(NICENESS))
 
 
 @contextmanager

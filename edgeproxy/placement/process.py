@@ -12,6 +12,10 @@ from edgeproxy.config.sources import SECRETS
 from edgeproxy.errors import UserError
 from edgeproxy.placement.jobs import LENGTH, Job, Setup, Trial, Verdict
 
+# A process group of its own keeps the terminal's Ctrl-C away until the cell has drained. A session
+# would too, but Linux schedules sessions apart, and a busy cell can then starve it.
+_PROGRAM = "import os; os.setpgrp(); from edgeproxy.placement.worker import main; main()"
+
 
 async def try_policy(setup: Setup) -> Verdict:
     """What the policy does, and its first limits.
@@ -77,9 +81,6 @@ async def _start() -> Process:
     environment = {key: value for key, value in os.environ.items() if key not in withheld}
     # A plan takes one core, so that it leaves the cell's own alone.
     environment.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # -P keeps the working directory off the import path. A session of its own keeps the
-    # terminal's Ctrl-C from reaching the process before the cell has drained.
-    command = (sys.executable, "-P", "-m", "edgeproxy.placement.worker")
-    return await asyncio.create_subprocess_exec(
-        *command, stdin=PIPE, stdout=PIPE, env=environment, start_new_session=True
-    )
+    # -P keeps the working directory off the import path.
+    command = (sys.executable, "-P", "-c", _PROGRAM)
+    return await asyncio.create_subprocess_exec(*command, stdin=PIPE, stdout=PIPE, env=environment)

@@ -13,7 +13,7 @@ from msgspec.msgpack import decode, encode
 
 from edgeproxy.errors import UserError, describe_raised
 from edgeproxy.placement.abilities import InvalidPlacement, demand_items, first_limits
-from edgeproxy.placement.courtesy import in_short_turns, lower_priority
+from edgeproxy.placement.courtesy import NICENESS, in_short_turns
 from edgeproxy.placement.delays import Delays
 from edgeproxy.placement.history import DemandHistory
 from edgeproxy.placement.jobs import LENGTH, Job, Setup, Trial, Verdict
@@ -28,10 +28,14 @@ GRACE_SECONDS = 5
 
 def main() -> None:
     # The pipes are ours alone: what a policy prints goes to the log.
-    with os.fdopen(os.dup(0), "rb") as jobs, os.fdopen(os.dup(1), "wb") as verdicts:
+    with (
+        suppress(BrokenPipeError),  # The cell has been killed.
+        os.fdopen(os.dup(0), "rb") as jobs,
+        os.fdopen(os.dup(1), "wb") as verdicts,
+    ):
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
         os.dup2(2, 1)
-        lower_priority()
+        os.nice(NICENESS)
         if message := _receive(jobs):
             _serve(decode(message, type=Setup), jobs, verdicts)
 
@@ -117,8 +121,3 @@ def _receive(jobs: BinaryIO) -> bytes | None:
     (size,) = LENGTH.unpack(prefix)
     message = jobs.read(size)
     return message if len(message) == size else None
-
-
-if __name__ == "__main__":
-    with suppress(BrokenPipeError):  # The cell has been killed.
-        main()

@@ -6,6 +6,7 @@ from msgspec import Struct
 
 from edgeproxy.observe.outcome import CACHE_STATUS_LINES, Outcome
 from edgeproxy.rules.dates import format_date
+from edgeproxy.rules.directives import MAX_SECONDS
 from edgeproxy.rules.fields import Fields, deserialise, serialise
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.ranges import BYTE_BOUND_FIELDS, Span
@@ -91,7 +92,8 @@ class Stamps:
         }
 
     def stored(self, outcome: Outcome, head: Head, now: float) -> bytes:
-        return b"%bAge: %d\r\n" % (self.by_outcome[outcome], head.age(now))
+        age = int(min(max(now - head.born, 0), MAX_SECONDS))
+        return b"%bAge: %d\r\n" % (self.by_outcome[outcome], age)
 
     def relayed(self, relay: Relay, now: float) -> bytes:
         lines = self.by_outcome[Outcome.PASS]

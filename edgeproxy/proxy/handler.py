@@ -50,8 +50,8 @@ class ProxyHandler:
         self._hop = hop
         self._access_log = access_log
         self._stamps = Stamps(hop.via)
-        hits = MemoryHits(finder, group.trust, router, demand, self._stamps, hop, access_log)
-        self.answer_now = hits.answer
+        self._hits = MemoryHits(finder, group.trust, router, demand, self._stamps, hop, access_log)
+        self.answer_now = self._hits.answer
 
     def refuse(self, refusal: Refusal, client: bytes) -> bytes:
         now = self._hop.clock()
@@ -62,6 +62,8 @@ class ProxyHandler:
         return lines + head_end(http11=True, keep_alive=False) + body
 
     async def answer(self, exchange: Exchange) -> None:
+        if await self._hits.answer_from_disk(exchange):
+            return
         reply = Reply(exchange, self._stamps, self._hop)
         try:
             await self._respond(reply)

@@ -20,7 +20,7 @@ from edgeproxy.routing.origins import Hop
 from edgeproxy.routing.route import Destination, Route
 from edgeproxy.routing.router import Router, check_signature
 from edgeproxy.rules.freshness import is_fresh
-from edgeproxy.rules.keys import SLICE_BYTES, item_key, resource_key, variant_of
+from edgeproxy.rules.keys import SLICE_BYTES, ItemName, item_key, resource_key, variant_of
 from edgeproxy.server.exchange import Exchange, LongResponse, Responder
 from edgeproxy.server.parsing import Envelope, Refusal
 from edgeproxy.store.item import Item, planned_unit
@@ -42,6 +42,7 @@ class MemoryHits:
     ) -> None:
         self._finder = finder
         self._store = finder.store
+        self._in_memory = finder.store.memory.items.get
         self._trust = trust
         self._router = router
         self._demand = demand
@@ -52,16 +53,18 @@ class MemoryHits:
         self._access_log = access_log
 
     def answer(
-        self, method: bytes, target: bytes, envelope: Envelope, head_end: bytes
+        self, method: bytes, target: bytes, envelope: Envelope, head_end: bytes, waited: float = 0
     ) -> bytes | LongResponse | None:
         began, now = perf_counter(), self._clock()
-        request, route, store = envelope.fields, self._router.plain, self._store
+        request, route = envelope.fields, self._router.plain
         is_plain = method == b"GET" and not request.selective and request.looks_in_cache
         # The commonest key is the target itself.
-        if route is None or not is_plain or (item := store.in_memory(target)) is None:
-            if (found := self._look_up(method, target, envelope, now)) is None:
+        if route is None or not is_plain or (item := self._in_memory(target)) is None:
+            if (named := self._name(method, target, envelope, now)) is None:
                 return None
-            route, item = found
+            route, name = named
+            if (item := self._in_memory(name.key)) is None:
+                return None
         head, trust = item.head, self._trust
         if not is_fresh(head, request, now) or began > trust.until or item.confirmed < trust.floor:
             return None
@@ -77,17 +80,18 @@ class MemoryHits:
                 return None
             (body, size, following), part = selected, answer.part
             lines = route.dress(answer.lines + self._stamp)
-        store.note_hit(item, False)
+        self._store.note_hit(item, False)
 
-        delay = perf_counter() - began
+        delay = perf_counter() - began + waited
         self._hits.count(delay, size)
         if self._access_log is not None:
             sent = (now, envelope.client, status_of(lines), Outcome.HIT, size)
             asked = (envelope, method, target, route.name, item.name.resource)
             self._access_log.add(Access(*sent, *asked, part, head.length, delay, delay))
+        age = b"Age: %d\r\n" % int(now - head.born)  # As it is fresh, that is within bounds.
         if size <= MAX_COPIED_BYTES and following is None:
-            return b"".join((lines, b"Age: %d\r\n" % head.age(now), head_end, body))
-        lines = b"%bAge: %d\r\n%b" % (lines, head.age(now), head_end)
+            return b"".join((lines, age, head_end, body))
+        lines += age + head_end
         start = 0 if part is None else part.start
         rest = partial(self._rest, route, target, envelope, item, following, start, start + size)
         if following is None:
@@ -95,9 +99,25 @@ class MemoryHits:
         more = memoryview(following.body)[: size - len(body)]
         return LongResponse(lines, (body, more), size, rest)
 
-    def _look_up(
+    async def answer_from_disk(self, exchange: Exchange) -> bool:
+        """Brings a held item into memory, and tries `answer` again. Whether that has answered."""
+        method, target, envelope = exchange.method, exchange.target, exchange.envelope
+        named = None if envelope.has_more else self._name(method, target, envelope, self._clock())
+        if named is None or not await self._store.bring_into_memory(named[1]):
+            return False
+        waited = perf_counter() - exchange.began
+        response = self.answer(method, target, envelope, exchange.last_head_line(), waited)
+        if response is None:
+            return False
+        rest = exchange.send_ready(response)
+        del response  # Or its slices would stay for as long as the viewer takes.
+        if rest is not None:
+            await rest(exchange)
+        return True
+
+    def _name(
         self, method: bytes, target: bytes, envelope: Envelope, now: float
-    ) -> tuple[Route, Item] | None:
+    ) -> tuple[Route, ItemName] | None:
         index, route = envelope.fields.first_slice(method), self._router.plain
         if index is None:
             return None
@@ -108,8 +128,7 @@ class MemoryHits:
         else:
             return None
         variant = variant_of(self._store.known_vary(resource), envelope.fields)
-        item = self._store.in_memory(item_key(resource, variant, index))
-        return None if item is None else (route, item)
+        return route, ItemName(resource, variant, index)
 
     def _prebuild(self, item: Item, route: Route) -> bytes:
         """Nothing unless the item is a whole object."""
@@ -144,9 +163,7 @@ class MemoryHits:
             return first, size, None
         if not (head.strong and first and size - len(first) <= SLICE_BYTES):
             return None
-        following = self._store.in_memory(
-            item_key(name.resource, name.variant, name.slice_index + 1)
-        )
+        following = self._in_memory(item_key(name.resource, name.variant, name.slice_index + 1))
         if following is None or following.head.version != head.version:
             return None
         self._demand.count(item.key, item.size)

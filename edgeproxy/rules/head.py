@@ -2,7 +2,6 @@
 
 import msgspec
 
-from edgeproxy.rules.directives import MAX_SECONDS
 from edgeproxy.rules.fields import Fields, deserialise
 from edgeproxy.rules.keys import SLICE_BYTES
 
@@ -37,11 +36,6 @@ class Head(msgspec.Struct, kw_only=True, gc=False):
 
     def fields(self) -> Fields:
         return deserialise(self.block)
-
-    def age(self, now: float) -> int:
-        """For the Age field."""
-        age = int(now - self.born)
-        return age if 0 <= age < MAX_SECONDS else 0 if age < 0 else MAX_SECONDS
 
     def stale_from(self, moment: float) -> "Head":
         lifetime = min(self.lifetime, max(moment - self.born, 0))

@@ -1,6 +1,5 @@
 """What a request's fields ask of a cache."""
 
-from copy import copy
 
 from edgeproxy.rules.directives import MAX_SECONDS, Directives, cache_control, parse_seconds
 from edgeproxy.rules.fields import Fields
@@ -30,6 +29,7 @@ class RequestFields(Fields):
     min_fresh: int = 0
     max_stale: int = 0
     stale_if_error: int = 0
+    _range_place: int = 0
 
     def __post_init__(self) -> None:
         Fields.__post_init__(self)
@@ -38,6 +38,8 @@ class RequestFields(Fields):
             self.authorized, self.ordinary = True, False
         if not SELECTORS.isdisjoint(names):
             self.selective, self.byte_range = True, parse_range(names.get(b"range"))
+            if self.byte_range is not None:
+                self._range_place = [name.lower() for name, _ in self.pairs].index(b"range")
             # These two conditions are the origin's to judge (section 4.3.2).
             self.looks_in_cache = not (b"if-match" in names or b"if-unmodified-since" in names)
         if directives := cache_control(self):
@@ -58,13 +60,11 @@ class RequestFields(Fields):
         byte_range = parse_range(value)
         if byte_range is None or self.byte_range is None:
             return None
-        other = copy(self)
-        other.byte_range, other.by_name = byte_range, {**self.by_name, b"range": value}
-        old, other.pairs = self.by_name[b"range"], self.pairs.copy()
-        for place, (name, each) in enumerate(self.pairs):
-            if each is old and name.lower() == b"range":
-                other.pairs[place] = name, value
-                break
+        other: RequestFields = self.__copy__()  # type: ignore[attr-defined]
+        other.byte_range, other.by_name = byte_range, self.by_name.copy()
+        other.by_name[b"range"] = value
+        other.pairs = pairs = self.pairs.copy()
+        pairs[self._range_place] = pairs[self._range_place][0], value
         return other
 
     def first_slice(self, method: bytes) -> int | None:

@@ -47,11 +47,11 @@ def viewer_has_it(head: Head, request: Fields, now: float) -> bool:
     """Whether the viewer's conditions call for a 304 (RFC 9110 section 13.2.2)."""
     if not 200 <= head.status < 300:
         return False
-    if b"if-none-match" in request:
+    if b"if-none-match" in request.by_name:
         tags = {tag.removeprefix(b"W/") for tag in request.members(b"if-none-match")}
         etag = head.fields().get(b"etag")
         return b"*" in tags or (etag is not None and etag.removeprefix(b"W/") in tags)
-    if b"if-modified-since" not in request:
+    if b"if-modified-since" not in request.by_name:
         return False
     stored = head.fields()
     since = parse_date(request.get(b"if-modified-since"), now)
@@ -61,7 +61,7 @@ def viewer_has_it(head: Head, request: Fields, now: float) -> bool:
 
 def range_applies(head: Head, request: Fields, now: float) -> bool:
     """If-Range holds only for a strong validator (RFC 9110 section 13.1.5)."""
-    condition = request.get(b"if-range")
+    condition = request.by_name.get(b"if-range")
     if condition is None:
         return True
     stored = head.fields()

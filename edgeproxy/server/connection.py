@@ -274,8 +274,7 @@ class ViewerConnection(ViewerStream):
             sent = self.send_some(response.body, response.size)
             if sent < response.size:
                 exchange = Exchange(self, method, target, self._envelope)
-                exchange.resume(response.size - sent)
-                self._start(response.rest(sent), exchange)
+                self._start(exchange.resume(response, sent), exchange)
             elif not self._envelope.keep_alive:
                 self.close_after_sending(linger=more_follows)
         except ViewerLeft:

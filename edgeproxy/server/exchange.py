@@ -94,7 +94,7 @@ class Exchange:
             self._stream.unread.clear()
             yield content
 
-    def _last_head_line(self) -> bytes:
+    def last_head_line(self) -> bytes:
         # With some of its body unread, the start of the next request cannot be found.
         self.keep_alive &= self._decoder.done and not self._stream.draining
         return head_end(self.envelope.http11, self.keep_alive)
@@ -108,11 +108,24 @@ class Exchange:
             head += b"Transfer-Encoding: chunked\r\n"
         elif body_length is None:
             self.ends_at_close, self.keep_alive = True, False
-        self._stream.send((head, self._last_head_line()))
+        self._stream.send((head, self.last_head_line()))
 
-    def resume(self, unsent: int) -> None:
+    def send_ready(self, response: bytes | LongResponse) -> Responder | None:
+        """One that ends its own head. Returns what is to send the rest, if the socket is full."""
+        if isinstance(response, bytes):
+            self._stream.send((response,))
+        else:
+            self._stream.send((response.head,))
+            sent = self._stream.send_some(response.body, response.size)
+            if sent < response.size:
+                return self.resume(response, sent)
+        self.started = self.finished = True
+        return None
+
+    def resume(self, response: LongResponse, sent: int) -> Responder:
         """Take over a response whose head and first bytes have been sent."""
-        self.started, self._unsent = True, unsent
+        self.started, self._unsent = True, response.size - sent
+        return response.rest(sent)
 
     @property
     def is_full(self) -> bool:
@@ -150,5 +163,5 @@ class Exchange:
         self.finished = not self._unsent
 
     def send_whole(self, head: bytes, body: bytes) -> None:
-        self._stream.send((head, self._last_head_line(), body))
+        self._stream.send((head, self.last_head_line(), body))
         self.started = self.finished = True

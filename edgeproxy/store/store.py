@@ -82,13 +82,8 @@ class Store:
         """Of the object that the item belongs to."""
         return self.index.count_slices(self.number_of(name))
 
-    def in_memory(self, key: bytes) -> Item | None:
-        item = self.memory.items.get(key)
-        if item is not None:
-            item.was_used = True
-        return item
-
     def note_hit(self, item: Item, from_sibling: bool) -> None:
+        item.was_used = True
         if item.homes_epoch != self._homes.epoch:
             self._find_home(item)
         self.retention.touch(item.id, item.at_home, from_sibling)
@@ -108,10 +103,18 @@ class Store:
 
     async def get(self, name: ItemName) -> Item | None:
         # A copy that a purge is about to reach must not be renewed first, and so escape it.
-        item = None if self.purges.pending else self.in_memory(name.key)
+        item = None if self.purges.pending else self.memory.items.get(name.key)
         item = item or await self.read(self.number_of(name), name.resource)
         # Two keys may share a number.
         return item if item is not None and item.name == name else None
+
+    async def bring_into_memory(self, name: ItemName) -> bool:
+        """Whether the item was on disk alone, and is now in memory as well."""
+        number = self.number_of(name)
+        if number not in self.index or number in self.memory.at_hand:
+            return False
+        fits = 2 * self.index[number].size <= self.memory.limit
+        return fits and await self.read(number, name.resource) is not None
 
     def passing(self, name: ItemName, version: int) -> Item | None:
         """A later slice that was lately fetched but not kept."""

@@ -1,6 +1,5 @@
 """Bodies that do not fit into a viewer's socket, and the memory that they may keep."""
 
-import gc
 import socket
 import sys
 from contextlib import AsyncExitStack
@@ -40,18 +39,22 @@ def no_room_for_pins(monkeypatch):
     monkeypatch.setattr("edgeproxy.proxy.pinned.PART_OF_MEMORY", 1 << 40)
 
 
+@pytest.mark.parametrize("from_disk", [False, True])
 @pytest.mark.parametrize("lets_go", [False, True])
 @pytest.mark.parametrize(
     ("start", "stop"), [(0, MIB), (5, MIB + 9), (MIB - 9, 2 * MIB), (MIB // 2, 3 * MIB)]
 )
 async def test_a_hit_goes_on_where_the_socket_filled(
-    origin, cells, stalled, request, lets_go, start, stop
+    origin, cells, stalled, request, from_disk, lets_go, start, stop
 ):
     if lets_go:
         request.getfixturevalue("no_room_for_pins")
     cell = await cells.start()
     origin.file("/film", FILM)
     await cell.get("/film")
+    if from_disk:
+        await cell.settled()
+        cell.store.memory.clear()
     viewer = await stalled(cell)
     viewer.send("/film", {"Range": f"bytes={start}-{stop - 1}"})
     viewer.send("/film", {"Range": "bytes=1-2", "Connection": "close"})
@@ -73,20 +76,22 @@ async def test_a_long_hit_ends_before_its_connection_does(origin, cell, stalled)
     assert await viewer.is_closed()
 
 
+@pytest.mark.parametrize("from_disk", [False, True])
 async def test_stalled_viewers_keep_no_slice_beyond_the_bound(
-    origin, cells, stalled, no_room_for_pins
+    origin, cells, stalled, no_room_for_pins, from_disk
 ):
-    cell = await cells.start(memory="2MB")
+    cell = await cells.start()
     origin.file("/a", FILM[:MIB])
     await cell.get("/a")
     await cell.settled()
+    if from_disk:
+        cell.store.memory.clear()
     viewer = await stalled(cell)
     viewer.send("/a")
     await until(viewer.is_waited_for)
     body = (await cell.store.get(ItemName(b"/a"))).body
     cell.store.memory.clear()
-    gc.collect()
-    assert sys.getrefcount(body) == 2  # The variable, and the argument.
+    await until(lambda: sys.getrefcount(body) == 2, seconds=5)  # The variable, and the argument.
     assert (await viewer.response()).body == FILM[:MIB]
     assert len(origin.requests) == 1
 
