@@ -22,7 +22,7 @@ from bench.speed.rates import (
 from bench.speed.report import Goal, Result, Samples
 from tests.support.ports import free_ports
 
-PLANNED_ITEMS = 100_000
+PLANNED_ITEMS, MOST_PLANS = 100_000, 5
 ROOM_FOR_SMALL_ITEMS = "--memory=512MB"
 PATIENCE_SECONDS = 120
 
@@ -56,7 +56,7 @@ def sibling_hits(setup: Setup) -> Iterator[Result]:
 
 def planning(setup: Setup) -> Iterator[Result]:
     """Under `closer`, since `adaptive` plans only the thousand most wanted items."""
-    items, period = setup.scaled(PLANNED_ITEMS), 2 + setup.scaled(12)
+    items, period = setup.scaled(PLANNED_ITEMS), 2 + setup.scaled(16)
     load = warming(setup, SMALL, items)
     flags = "--policy=closer", f"--plan-every={period}", ROOM_FOR_SMALL_ITEMS
     samples: Samples = {"while planning": [], "quiet": []}
@@ -68,12 +68,10 @@ def planning(setup: Setup) -> Iterator[Result]:
 
         load.ask_each(cell)
         until_next_plan()
-        for _ in range(setup.rounds):
+        for _ in range(min(setup.rounds, MOST_PLANS)):
             took = float(re.findall(rb"\n\w+_round_seconds (.+)", cell.admin_page("/metrics"))[0])
             next_round = time.monotonic() - _plan(cell)["age_seconds"] - took + period
-            while next_round - time.monotonic() < period / 2 - 0.5:
-                next_round += period
-            samples["quiet"].append(load.run_for(cell, next_round - time.monotonic() - 0.5))
+            samples["quiet"].append(load.run_for(cell, max(next_round - time.monotonic() - 1, 0.1)))
             samples["while planning"].append(until_next_plan())
             if (planned := _plan(cell)["items"]) < 0.99 * items:
                 sys.exit(f"the plan has only {planned} items")

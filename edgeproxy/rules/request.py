@@ -1,6 +1,5 @@
 """What a request's fields ask of a cache."""
 
-
 from edgeproxy.rules.directives import MAX_SECONDS, Directives, cache_control, parse_seconds
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.keys import SLICE_BYTES
