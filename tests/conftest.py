@@ -8,6 +8,7 @@ from hypothesis import settings
 
 from edgeproxy.cli.main import main
 from tests.support.cells import Cells, Clock
+from tests.support.certificates import Certificates
 from tests.support.links import Mesh
 from tests.support.origin import ScriptedOrigin
 from tests.support.processes import Processes
@@ -55,6 +56,11 @@ async def cells(origin, clock, tmp_path):
 @pytest.fixture
 async def cell(cells):
     return await cells.start()
+
+
+@pytest.fixture
+def certificates(tmp_path):
+    return Certificates(tmp_path)
 
 
 @pytest.fixture

@@ -12,6 +12,8 @@ from tests.support.wire import Headers, read_body, read_headers
 
 MIB = 1 << 20
 FRESH = {"Cache-Control": "max-age=600"}
+FRAMINGS = {"length": {}, "chunks": {"chunked": True}, "close": {"unframed": True}}
+"""Options of a File."""
 
 
 def content(size, seed=0):
@@ -28,13 +30,14 @@ class Request:
     writer: asyncio.StreamWriter
     origin: "ScriptedOrigin"
 
-    def start(self, status=200, headers=(), length=None):
-        """Send the head. With no length, the body is chunked."""
+    def start(self, status=200, headers=(), length=None, unframed=False):
+        """Send the head. With no length, the body is chunked. An unframed one ends by closing."""
         pairs = list(headers.items() if isinstance(headers, dict) else headers)
         if not any(name == "Date" for name, _ in pairs):
             pairs.append(("Date", formatdate(self.origin.clock(), usegmt=True)))
-        self.chunked = length is None
-        if status not in (204, 304):
+        self.chunked = length is None and not unframed
+        self.closes = unframed or ("Connection", "close") in pairs
+        if status not in (204, 304) and not unframed:
             pairs.append(
                 ("Transfer-Encoding", "chunked") if self.chunked else ("Content-Length", length)
             )
@@ -51,9 +54,11 @@ class Request:
     def end(self):
         if self.chunked:
             self.writer.write(b"0\r\n\r\n")
+        if self.closes:
+            self.hang_up()
 
-    async def reply(self, body=b"", headers=(), status=200, chunked=False):
-        self.start(status, headers, None if chunked else len(body))
+    async def reply(self, body=b"", headers=(), status=200, chunked=False, unframed=False):
+        self.start(status, headers, None if chunked else len(body), unframed)
         if self.method != "HEAD":
             await self.write(body)
             self.end()
@@ -65,9 +70,9 @@ class Request:
 class File:
     """Answers as a static file server does. Its attributes may be changed at any time."""
 
-    def __init__(self, body, headers=FRESH, etag='"1"', ranges=True, chunked=False):
+    def __init__(self, body, headers=FRESH, etag='"1"', ranges=True, chunked=False, unframed=False):
         self.body, self.headers, self.etag = body, dict(headers), etag
-        self.ranges, self.chunked = ranges, chunked
+        self.ranges, self.chunked, self.unframed = ranges, chunked, unframed
 
     def replace(self, body):
         self.body, self.etag = body, self.etag and self.etag[:-1] + '+"'
@@ -82,14 +87,14 @@ class File:
             headers["Accept-Ranges"] = "bytes"
         asked = re.fullmatch(r"bytes=(\d*)-(\d*)", request.headers.get("range", ""))
         if not (asked and self.ranges):
-            return await request.reply(body, headers, chunked=self.chunked)
+            return await request.reply(body, headers, chunked=self.chunked, unframed=self.unframed)
         first, last = asked.groups()
         start = int(first) if first else max(len(body) - int(last), 0)
         stop = min(int(last) + 1, len(body)) if first and last else len(body)
         if start >= stop:
             return await request.reply(b"", {"Content-Range": f"bytes */{len(body)}"}, 416)
         headers["Content-Range"] = f"bytes {start}-{stop - 1}/{len(body)}"
-        return await request.reply(body[start:stop], headers, 206)
+        return await request.reply(body[start:stop], headers, 206, unframed=self.unframed)
 
 
 class Gate:

@@ -5,6 +5,8 @@ import re
 import socket
 import struct
 
+from tests.support.streams import Stream
+
 
 class Headers(dict):
     """Lower-case names and joined values, with the lines as they came in `pairs`."""
@@ -68,6 +70,14 @@ class Response:
             self.cut = True
         return self
 
+    async def read_slowly(self, pause, step=1 << 16):
+        """Reads on to the end, with a pause after each `step` of bytes."""
+        goal = len(self._received)
+        while len(self._received) >= goal and not self.cut:
+            await asyncio.sleep(pause)
+            await self.read(at_least=(goal := goal + step))
+        return self
+
 
 class Viewer:
     """One connection."""
@@ -124,6 +134,21 @@ class Viewer:
             return await self.reader.read() == b""
         except ConnectionError:
             return True
+
+
+class StrictViewer(Viewer):
+    """On a `Stream`, so it can judge how a body ends under TLS, and read as slowly as it likes."""
+
+    async def __aenter__(self):
+        self.reader = self.writer = await Stream.connect(self._address, **self._tls)
+        return self
+
+    def leave(self):
+        self.writer.reset()
+
+    async def head(self, method="GET"):
+        await self.writer.drain()
+        return await super().head(method)
 
 
 async def fetch(address, target, headers=(), method="GET", body=None):
