@@ -1,10 +1,13 @@
 """The error that commands show to the user as one line."""
 
 import difflib
+import errno
 import os
 import traceback
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+
+OUT_OF_DESCRIPTORS = errno.EMFILE, errno.ENFILE
 
 
 class UserError(Exception):
@@ -48,4 +51,6 @@ def describe_os_error(error: OSError) -> str:
     """The system's own words, without the numbers and addresses that Python adds."""
     if type(error).__module__ == "builtins" and error.errno and error.errno > 0:
         return os.strerror(error.errno)
+    if why := getattr(error, "verify_message", None):
+        return f"certificate verify failed: {why}"
     return error.strerror or str(error) or type(error).__name__

@@ -10,6 +10,7 @@ from edgeproxy.config import Config
 from edgeproxy.config.registry_url import parse_registry
 from edgeproxy.fleet.registry import START, Registry
 from edgeproxy.group.auth import Keyring
+from edgeproxy.network.resolver import Resolver
 from edgeproxy.observe.status import CellSummary
 from edgeproxy.units import format_size
 from tests.support.redis import RedisServer
@@ -26,7 +27,7 @@ async def lines(size: int, root: Path) -> list[str]:
     ]
     digests: dict[str, bytes] = {}
     with RedisServer(root) as server:
-        registry = Registry(Config(registry=parse_registry(server.url)))
+        registry = Registry(Config(registry=parse_registry(server.url)), Resolver())
 
         async def check_in(cell: CellSummary) -> None:
             sealed = keyring.seal(b"address", cell.address.encode())

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Self
 
 from edgeproxy import __version__
+from edgeproxy.cell.addresses import keep_addresses, restore_addresses
 from edgeproxy.cell.background import run_until
 from edgeproxy.cell.cluster import answerers
 from edgeproxy.cell.holdings import Holdings
@@ -143,7 +144,9 @@ class Cell:
         directory = config.cache_dir or self._temporary_directory()
         homes, origin = Homes(self.name), self.router.main_origin
         me = Hello(name=self.name, instance=instance, origin=origin, capacity=config.capacity)
-        self._membership = membership = Membership(config, me, homes, self.stats, self._summarise)
+        resolver = self._hop.resolver
+        membership = Membership(config, me, homes, resolver, self.stats, self._summarise)
+        self._membership = membership
         self.group = membership.group
         if membership.registry is not None:
             stops.push_async_callback(membership.registry.close)
@@ -152,6 +155,8 @@ class Cell:
         unscoped = self.router.unscoped_origin
         self.store = Store(disk, unscoped, policy.room, homes, config.memory, self.stats)
         await self.store.load()
+        await restore_addresses(resolver, disk)
+        run_until(stops, "saving addresses", keep_addresses(resolver, disk))
         journal = await asyncio.to_thread(PurgeJournal, self.store.disk)
         cluster_port = self._assemble(journal, policy.demand_items)
         self._limiter.impose(policy.limits)
@@ -171,8 +176,7 @@ class Cell:
             stops.push_async_callback(runner.cleanup)
             await membership.join(stops, address_of(cluster), self.store, self._fleet_purges)
             run_until(stops, "following plans", self._sharing.run())
-        self._listener = Listener(self._viewers)
-        await self._listener.start(viewers, secure, tls)
+        self._listener = Listener(self._viewers, viewers, secure, tls)
         stops.push_async_callback(self._listener.drain, config.drain_timeout)
         run_until(stops, "keeping to the policy's limits", self._limiter.run())
         run_until(stops, "fetching ahead", self._mover.run())

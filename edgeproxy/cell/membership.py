@@ -20,6 +20,7 @@ from edgeproxy.group.members import Group
 from edgeproxy.group.messages import Hello
 from edgeproxy.group.sibling import Link
 from edgeproxy.group.trust import Trust
+from edgeproxy.network.resolver import Resolver
 from edgeproxy.observe.stats import Stats
 from edgeproxy.observe.status import CellSummary, FleetStatus
 from edgeproxy.operate.fleet_purges import FleetPurges
@@ -44,15 +45,16 @@ class Membership:
         config: Config,
         me: Hello,
         homes: Homes,
+        resolver: Resolver,
         stats: Stats,
         summarise: Callable[[], CellSummary],
     ) -> None:
         self._config = config
         self._summarise = summarise
-        link = Link(Keyring(config.group, config.secrets), config.sibling_timeout, stats)
+        link = Link(Keyring(config.group, config.secrets), resolver, config.sibling_timeout, stats)
         trust = Trust(config.purge_bound, config.sibling_timeout)
         self.group = Group(me, homes, link, trust, _probe_seconds(config))
-        self.registry = Registry(config) if config.registry else None
+        self.registry = Registry(config, resolver) if config.registry else None
         self._roster: Roster | None = None
         self._tls: MutualTls | None = None
         if config.cluster:
@@ -118,7 +120,8 @@ class Membership:
         self._roster = roster = Roster(group, config.peer, sources, remembered, remember)
         asked = {source: asyncio.Event() for source in sources}
         for name in config.peer_dns:
-            following = follow_name(name, listening, roster, Pacer(group), asked[name])
+            resolver = group.link.resolver
+            following = follow_name(name, listening, resolver, roster, Pacer(group), asked[name])
             run_until(stops, f"looking up {name.host}", following)
         if self.registry is not None:
             address, keyring = config.advertise or listening, group.link.keyring

@@ -18,6 +18,7 @@ from edgeproxy.config.route_values import as_sent
 from edgeproxy.config.sources import add_admin_flags, add_registry_flags, load_access
 from edgeproxy.errors import UserError, did_you_mean, printable
 from edgeproxy.fleet.registry import Registry, RegistryError
+from edgeproxy.network.resolver import Resolver
 from edgeproxy.observe.status import CellStatus, CellSummary, FleetStatus
 from edgeproxy.observe.views import Explanation, GroupView, ItemMap
 from edgeproxy.observe.words import state_of
@@ -94,7 +95,7 @@ def _explain(arguments: argparse.Namespace) -> int:
 
 
 async def _from_registry(access: Config) -> FleetStatus:
-    registry = Registry(access)
+    registry = Registry(access, Resolver())
     try:
         return FleetStatus(str(registry.url), await registry.cells())
     except RegistryError as error:

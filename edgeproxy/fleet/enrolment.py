@@ -6,10 +6,10 @@ import socket
 from collections.abc import Callable
 from contextlib import suppress
 
-from edgeproxy.errors import describe_error
+from edgeproxy.errors import describe_os_error
 from edgeproxy.fleet.registry import Registry, RegistryError
 from edgeproxy.group.auth import Keyring
-from edgeproxy.group.discovery import Pacer, Roster, hosts_of
+from edgeproxy.group.discovery import Pacer, Roster, of_listening_kind
 from edgeproxy.observe.status import CellSummary
 from edgeproxy.units import Address, parse_address
 
@@ -61,7 +61,7 @@ class Enrolment:
 
     async def _check_in(self) -> None:
         if self._address.is_wildcard:
-            host = await _own_host_towards(self._registry.url.address, self._address)
+            host = await _own_host_towards(self._registry, self._address)
             self._address = Address(host, self._address.port)
         summary = self._summarise()
         summary.address = str(self._address)
@@ -80,14 +80,15 @@ class Enrolment:
         self._roster.note(self._registry.url, addresses - {self._address})
 
 
-async def _own_host_towards(other: Address, listening: Address) -> str:
+async def _own_host_towards(registry: Registry, listening: Address) -> str:
+    other = registry.url.address
     try:
-        host = (await hosts_of(other, listening))[0]
+        host = of_listening_kind(await registry.resolver.addresses_of(other.host), listening)[0]
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         # Connecting a datagram socket chooses a route, and sends nothing.
         with socket.socket(family, socket.SOCK_DGRAM) as probe:
             probe.connect((host, other.port))
             return str(probe.getsockname()[0])
-    except (OSError, UnicodeError) as error:
-        why = describe_error(error)
+    except OSError as error:
+        why = describe_os_error(error)
         raise RegistryError(f"the registry at {other} cannot be reached: {why}") from None

@@ -10,6 +10,9 @@ import msgspec
 from edgeproxy.config import Config
 from edgeproxy.errors import UserError, one_line, printable
 from edgeproxy.fleet import scripts
+from edgeproxy.network.connecting import Server
+from edgeproxy.network.resolver import Resolver
+from edgeproxy.network.tls import verifying_context
 from edgeproxy.observe.status import CellSummary
 from edgeproxy.store.purge_log import ID_BYTES
 
@@ -36,30 +39,37 @@ class Members(NamedTuple):
 class Registry:
     """Every call raises RegistryError, and none waits for long."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, resolver: Resolver) -> None:
         # Only a cell of a fleet pays for these imports.
         from aiocache import RedisCache
         from aiocache.serializers import NullSerializer
         from redis.asyncio import BlockingConnectionPool
         from redis.exceptions import NoScriptError, RedisError
 
+        from edgeproxy.fleet.connection import RegistryConnection
+
         assert config.registry is not None
         if os.environ.get("AIOCACHE_DISABLE") == "1":
             raise UserError("AIOCACHE_DISABLE=1 would silence the registry; unset it")
         self.url = url = config.registry
+        self.resolver = resolver
         self.up = False
         self._failures = (RedisError, OSError, UnicodeError)
         self._unknown_script = NoScriptError
-        options: dict[str, object] = {"username": url.user, "socket_timeout": None, "protocol": 2}
-        if url.tls:
-            options |= {"ssl_ca_certs": config.registry_ca_file, "ssl_check_hostname": True}
+        tls = verifying_context(config.registry_ca_file, also_system=True) if url.tls else None
+        options = {
+            "connection_class": RegistryConnection,
+            "server": Server(url.address, resolver, tls),
+            "username": url.user,
+            "socket_timeout": None,
+            "protocol": 2,
+        }
         self._cache = RedisCache(
             serializer=NullSerializer(encoding=None),
             endpoint=url.address.host,
             port=url.address.port,
             db=url.database,
             password=config.registry_password,
-            ssl=url.tls,
             timeout=None,
             pool_max_size=MAX_CONNECTIONS,
             connection_pool_class=BlockingConnectionPool,

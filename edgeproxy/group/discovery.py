@@ -7,11 +7,11 @@ from contextlib import suppress
 from time import monotonic
 
 from edgeproxy.config.sources import MAX_CELLS
-from edgeproxy.errors import describe_error
+from edgeproxy.errors import describe_os_error
 from edgeproxy.group.members import Group
+from edgeproxy.network.resolver import Resolver
 from edgeproxy.observe.logs import Warnings
 from edgeproxy.units import Address
-from edgeproxy.upstream import pool
 
 log = logging.getLogger(__name__)
 
@@ -91,26 +91,30 @@ class Pacer:
         self._hurry.clear()
 
 
-async def hosts_of(name: Address, listening: Address) -> list[str]:
+def of_listening_kind(hosts: list[str], listening: Address) -> list[str]:
     """Of a name with IPv4 and IPv6 addresses, those of the kind that the cells listen on."""
-    hosts = await pool.look_up(name)
     return [host for host in hosts if (":" in host) == (":" in listening.host)] or hosts
 
 
 async def follow_name(
-    name: Address, listening: Address, roster: Roster, pacer: Pacer, asked: asyncio.Event
+    name: Address,
+    listening: Address,
+    resolver: Resolver,
+    roster: Roster,
+    pacer: Pacer,
+    asked: asyncio.Event,
 ) -> None:
     """Sets `asked` after the first look-up. One that fails leaves the members as they were."""
     trouble = ""
     while True:
         try:
-            addresses = {Address(host, name.port) for host in await hosts_of(name, listening)}
-        except (OSError, UnicodeError) as error:
-            if trouble != (trouble := describe_error(error)):
+            hosts = of_listening_kind(await resolver.look_up(name.host), listening)
+        except OSError as error:
+            if trouble != (trouble := describe_os_error(error)):
                 log.warning("cannot look up %s: %s; the known members stay", name.host, trouble)
             roster.update()
         else:
             trouble = ""
-            roster.note(name, addresses)
+            roster.note(name, {Address(host, name.port) for host in hosts})
         asked.set()
         await pacer.pause()

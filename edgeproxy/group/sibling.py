@@ -10,6 +10,8 @@ from edgeproxy.group import auth, messages
 from edgeproxy.group.contact import Contact
 from edgeproxy.group.frames import FrameReader
 from edgeproxy.group.messages import MAX_MESSAGE_BYTES, Hello, MalformedMessage, Status
+from edgeproxy.network.connecting import Server
+from edgeproxy.network.resolver import Resolver
 from edgeproxy.observe.stats import Stats
 from edgeproxy.store.purge_log import Comparison
 from edgeproxy.units import Address
@@ -29,8 +31,11 @@ class Declined(UpstreamError):
 class Link:
     """How this cell reaches any sibling."""
 
-    def __init__(self, keyring: auth.Keyring, timeout: float, stats: Stats) -> None:
+    def __init__(
+        self, keyring: auth.Keyring, resolver: Resolver, timeout: float, stats: Stats
+    ) -> None:
         self.keyring = keyring
+        self.resolver = resolver
         self.timeout = timeout
         self.stats = stats
         self.tls: ssl.SSLContext | None = None
@@ -80,8 +85,8 @@ class Sibling:
         self._pool.close()
 
     def _new_pool(self) -> Pool:
-        address, wait, tls = self.address, self._link.timeout, self._link.tls
-        return Pool(address, host=str(address), connect_timeout=wait, read_timeout=wait, tls=tls)
+        server, wait = Server(self.address, self._link.resolver, self._link.tls), self._link.timeout
+        return Pool(server, host=str(self.address), connect_timeout=wait, read_timeout=wait)
 
     async def _post(self, kind: str, message: bytes) -> _Posted:
         digest = auth.digest_of(message)

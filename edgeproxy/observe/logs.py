@@ -14,12 +14,13 @@ def start_logging(level: str) -> None:
 class Warnings:
     """For trouble that can recur with every request: each kind is logged only now and then."""
 
-    def __init__(self, logger: str) -> None:
+    def __init__(self, logger: str, quiet_seconds: float = QUIET_SECONDS) -> None:
+        self._quiet_seconds = quiet_seconds
         self._log = logging.getLogger(logger)
         self._quiet_until: dict[str, float] = {}
 
     def warn(self, template: str, *values: object) -> None:
         now = time.monotonic()
         if now >= self._quiet_until.get(template, now):
-            self._quiet_until[template] = now + QUIET_SECONDS
+            self._quiet_until[template] = now + self._quiet_seconds
             self._log.warning(template, *values)

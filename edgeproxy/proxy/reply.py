@@ -1,5 +1,6 @@
 """The response to one request on the coroutine path: stamped, counted and logged."""
 
+import asyncio
 from time import perf_counter
 
 from edgeproxy.observe.access_lines import VIEWER_LEFT, Access
@@ -51,9 +52,9 @@ class Reply(ViewerSink):
     async def relay(self, relay: Relay) -> None:
         exchange = self.exchange
         lines = relayed_lines(relay, exchange.method) + self._stamps.relayed(relay, self._clock())
-        head = self._head(Outcome.PASS, lines)
+        head, other_way = self._head(Outcome.PASS, lines), None
         if relay.tunnel is not None:
-            relay.tunnel(exchange.switch_protocols(head))
+            other_way = relay.tunnel(exchange.switch_protocols(head))
         else:
             exchange.start(head, relay.length)
         if relay.status == 206 and (span := content_span(relay.fields)):
@@ -68,6 +69,8 @@ class Reply(ViewerSink):
             if exchange.is_full:
                 await exchange.wait_for_room()
         exchange.finish()
+        if other_way is not None:
+            await asyncio.wait([other_way])
 
     def allow_preflight(self) -> None:
         lines = self._stamps.preflight(self._clock())

@@ -9,6 +9,8 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from edgeproxy.config.routes import RouteSettings
+from edgeproxy.network.connecting import Server
+from edgeproxy.network.resolver import Resolver
 from edgeproxy.observe.logs import Warnings
 from edgeproxy.observe.stats import Stats
 from edgeproxy.rules.fields import Fields, Pair, replaced
@@ -27,6 +29,7 @@ class Hop:
     """This cell, as the origins of every route see it."""
 
     def __init__(self, name: str, instance: str, stats: Stats, clock: Callable[[], float]) -> None:
+        self.resolver = Resolver()
         self.via = f"1.1 {name} (edgeproxy)".encode()
         self.loop_mark = f"edgeproxy-{instance}".encode()
         self.stats = stats
@@ -61,12 +64,10 @@ class Origin:
         self._stripped = route.path.encode() if route.strip_path else b""
         self._hop = hop
         self.pool = Pool(
-            url.address,
+            Server(url.address, hop.resolver, tls if url.tls else None, route.origin_tls_name),
             host=route.origin_host or url.authority,
             connect_timeout=route.connect_timeout,
             read_timeout=route.origin_timeout,
-            tls=tls if url.tls else None,
-            tls_name=route.origin_tls_name,
         )
 
     def own_target(self, viewers: bytes) -> bytes:
@@ -165,9 +166,7 @@ class _CountedBody:
         try:
             content = await self._response.read()
         except UpstreamError as error:
-            # A WebSocket may end in any way at all.
-            if self._response.status != 101:
-                self._origin.note_failure(error)
+            self._origin.note_failure(error)
             raise
         self._stats.origin_bytes += len(content)
         return content

@@ -9,6 +9,7 @@ from typing import NamedTuple, NoReturn
 
 from edgeproxy.config import Config
 from edgeproxy.errors import UserError, describe_os_error, errors_placed
+from edgeproxy.network.tls import verifying_context
 from edgeproxy.routing.hosts import HostMap
 
 _PROTOCOLS = ["http/1.1"]
@@ -21,7 +22,7 @@ class MutualTls(NamedTuple):
 
 def origin_context(ca_file: Path | None) -> ssl.SSLContext:
     with _reading_authority("origin_ca_file", ca_file):
-        context = ssl.create_default_context(cafile=ca_file)
+        context = verifying_context(ca_file)
     context.set_alpn_protocols(_PROTOCOLS)
     return context
 

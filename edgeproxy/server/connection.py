@@ -33,11 +33,6 @@ class Shared:
     connections: set["ViewerConnection"] = field(default_factory=set)
     turn: Turn = field(default_factory=Turn)
     none_left: asyncio.Event = field(default_factory=asyncio.Event)
-    handshakes: set[asyncio.Task[None]] = field(default_factory=set)
-
-    @property
-    def open_connections(self) -> int:
-        return len(self.connections) + len(self.handshakes)
 
     def reset_all(self) -> None:
         for connection in list(self.connections):
@@ -52,7 +47,6 @@ class ViewerConnection(ViewerStream):
         "_block",
         "_client",
         "_envelope",
-        "_handshake",
         "_head_end",
         "_minor",
         "_quiet_seconds",
@@ -61,10 +55,9 @@ class ViewerConnection(ViewerStream):
     )
     _envelope: Envelope
 
-    def __init__(self, shared: Shared, handshake: asyncio.Task[None] | None = None) -> None:
+    def __init__(self, shared: Shared) -> None:
         super().__init__(shared.turn)
         self._shared = shared
-        self._handshake = handshake
         self._task: asyncio.Task[None] | None = None
         self._after_target: bytes | None = None
         self._arrived = self._block = self._minor = b""
@@ -75,11 +68,13 @@ class ViewerConnection(ViewerStream):
         super().connection_made(transport)
         self._client = str((transport.get_extra_info("peername") or ("unknown",))[0]).encode()
         shared = self._shared
-        if self._handshake is not None:
-            shared.handshakes.discard(self._handshake)
         shared.connections.add(self)
         shared.none_left.clear()
-        if shared.open_connections > shared.max_connections:
+        if len(shared.connections) <= shared.max_connections:
+            return
+        if self.secure:
+            self.reset()  # To say why would take a handshake.
+        else:
             self._refuse(Refusal(503, "the cell has too many connections"))
 
     def connection_lost(self, error: Exception | None) -> None:
@@ -128,8 +123,7 @@ class ViewerConnection(ViewerStream):
         # A viewer that has finished sending is still owed its responses.
         self._take_arrived()
         self.end_input()
-        # Under TLS nothing can follow the viewer's end.
-        if self.closing or self.secure:
+        if self.closing:
             return False
         self._carry_on()
         return True
@@ -162,11 +156,7 @@ class ViewerConnection(ViewerStream):
             if self._quiet_seconds >= patience:
                 self.reset()
         elif self.closing:
-            if self._quiet_seconds < LINGER_SECONDS:
-                return
-            if self.transport.is_closing():
-                self.transport.abort()  # All is sent, and the viewer has not ended its TLS.
-            else:
+            if self._quiet_seconds >= LINGER_SECONDS:
                 self.transport.close()
         elif self.unread or not self._block:
             if self._quiet_seconds >= self._shared.header_timeout:

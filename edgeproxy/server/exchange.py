@@ -160,6 +160,8 @@ class Exchange:
     def finish(self) -> None:
         if self._chunked:
             self._stream.send((b"0\r\n\r\n",))
+        elif self._stream.tunnelled:
+            self._stream.end_output()
         self.finished = not self._unsent
 
     def send_whole(self, head: bytes, body: bytes) -> None:

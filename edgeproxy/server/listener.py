@@ -5,36 +5,36 @@ import socket
 import ssl
 from contextlib import suppress
 
+from edgeproxy.network.tls import TlsTransport
 from edgeproxy.server.connection import Shared, ViewerConnection
-from edgeproxy.server.tls import TlsPort
+from edgeproxy.server.port import Port
 
 BACKLOG = 4096
 
 
 class Listener:
-    def __init__(self, shared: Shared) -> None:
-        self._shared = shared
-        self._secure: TlsPort | None = None
-
-    async def start(
-        self, plain: socket.socket, secure: socket.socket | None, tls: ssl.SSLContext | None
+    def __init__(
+        self,
+        shared: Shared,
+        plain: socket.socket,
+        secure: socket.socket | None,
+        tls: ssl.SSLContext | None,
     ) -> None:
-        self._server = await asyncio.get_running_loop().create_server(
-            lambda: ViewerConnection(self._shared), sock=plain, backlog=BACKLOG
-        )
-        if secure is not None and tls is not None:
-            self._secure = TlsPort(self._shared, secure, tls)
+        """Serves from now until `drain`."""
+        self._shared = shared
+        self._tls = tls
+        self._ports = [Port(plain, lambda: ViewerConnection(shared))]
+        if secure is not None:
+            self._ports.append(Port(secure, self._secure_connection))
         self._watcher = asyncio.create_task(self._watch())
 
     def present(self, tls: ssl.SSLContext | None) -> None:
-        if self._secure is not None and tls is not None:
-            self._secure.context = tls
+        """To the connections to come."""
+        self._tls = tls or self._tls
 
     async def drain(self, timeout: float) -> None:
         """Accept no more, let responses under way finish, and cut those that outlast `timeout`."""
-        self._server.close()
-        if self._secure is not None:
-            await self._secure.close()
+        await asyncio.gather(*(port.close() for port in self._ports))
         connections = self._shared.connections
         try:
             for connection in list(connections):
@@ -45,6 +45,10 @@ class Listener:
         finally:
             self._watcher.cancel()
             self._shared.reset_all()
+
+    def _secure_connection(self) -> TlsTransport:
+        assert self._tls is not None
+        return TlsTransport(ViewerConnection(self._shared), self._tls)
 
     async def _watch(self) -> None:
         interval = min(1.0, self._shared.header_timeout / 4, self._shared.viewer_timeout / 4)

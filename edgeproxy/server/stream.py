@@ -9,12 +9,13 @@ import termios
 from contextlib import suppress
 from typing import cast
 
+from edgeproxy.network.tls import TlsTransport
 from edgeproxy.server.parsing import MAX_HEAD_BYTES
 from edgeproxy.turn import Turn
 
 MAX_UNREAD_BYTES = 2 * MAX_HEAD_BYTES
 TLS_PIECE_BYTES = 64 * 1024
-"""Of a stored body, how much is encrypted at a time, and how much of that may wait."""
+"""Of a stored body, how much is encrypted at a time."""
 TAIL_BYTES = 1024
 """Of a stored body, how much a full socket is left with, so that it tells when it has room."""
 MAX_DUE_BUFFERS, MAX_DUE_BYTES = 8, 128 * 1024
@@ -61,8 +62,8 @@ class ViewerStream(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
-        self.secure = transport.get_extra_info("ssl_object") is not None
-        self.transport.set_write_buffer_limits(TLS_PIECE_BYTES if self.secure else 0)
+        self.secure = isinstance(transport, TlsTransport)
+        self.transport.set_write_buffer_limits(0)
         connection = transport.get_extra_info("socket")
         self._descriptor: int = -1 if connection is None else connection.fileno()
 
@@ -151,7 +152,7 @@ class ViewerStream(asyncio.Protocol):
         through those nothing else shows that it is reading.
         """
         backlog = self.transport.get_write_buffer_size()
-        # TLS does not tell what waits in the transport below it, but the kernel then has some too.
+        # A TLS viewer answers the end with its own, which would reset a socket that has closed.
         if backlog or self.secure:
             with suppress(OSError, ValueError, AttributeError):
                 descriptor = self.transport.get_extra_info("socket").fileno()
@@ -159,11 +160,17 @@ class ViewerStream(asyncio.Protocol):
                 backlog += queued
         return backlog
 
+    def end_output(self) -> None:
+        """Input may go on."""
+        self.flush()
+        if not self.transport.is_closing():
+            self.transport.write_eof()
+
     def close_after_sending(self, *, linger: bool) -> None:
         """With `linger`, input is discarded until the viewer closes or the connection times out.
 
         Closing on unread input resets the connection, which can destroy the response
-        (RFC 9112 section 9.6). Closing TLS lingers by itself.
+        (RFC 9112 section 9.6). TLS always lingers, for the viewer's close_notify.
         """
         self.flush()
         self.closing = True
@@ -171,7 +178,7 @@ class ViewerStream(asyncio.Protocol):
         if self.transport.is_closing():
             return
         self.read_on()
-        if linger and not (self.input_ended or self.secure):
+        if (linger or self.secure) and not self.input_ended:
             self.transport.write_eof()
         else:
             self.transport.close()

@@ -30,6 +30,7 @@ MARKER = "edgeproxy-cache.json"
 PURGES = "edgeproxy-purges.msgpack"
 PURGE_LOG = "edgeproxy-purge-log"
 MEMBERS = "edgeproxy-members.json"
+ADDRESSES = "edgeproxy-addresses.json"
 POLICY_STATE = "edgeproxy-policy-state.npz"
 
 _SHARDS = "0123456789abcdef"

@@ -2,12 +2,16 @@
 
 import asyncio
 import re
+import ssl
 from collections.abc import AsyncIterator, Callable
 from itertools import chain
 from typing import cast
 
 import httptools
 
+from edgeproxy.errors import describe_os_error
+from edgeproxy.network.tcp import unread_input
+from edgeproxy.network.tls import TlsTransport, ended_in_order
 from edgeproxy.rules.fields import Fields, Pair
 from edgeproxy.turn import Turn
 
@@ -18,6 +22,8 @@ JOINED_BELOW_BYTES = 16 * 1024
 """Larger pieces of a body are passed on one by one, which saves a copy."""
 
 _CONTROL = re.compile(rb"[\x00-\x08\x0a-\x1f]")
+_BLANK_LINE = re.compile(rb"(?:\A|\n)\r\n")
+_SPACED_NAME = re.compile(rb"^([^\s:]+)[ \t]+:", re.MULTILINE)
 _COMPRESSED = frozenset((b"gzip", b"x-gzip", b"deflate", b"compress", b"x-compress"))
 
 
@@ -67,6 +73,7 @@ class Connection(asyncio.Protocol):
 
     def _expect(self, method: bytes) -> None:
         self._method = method
+        self._unfinished_line = b""
         self._pairs: list[Pair] = []
         self._chunks: list[bytes] = []
         self._buffered = self._bytes_without_content = self._bytes_to_come = 0
@@ -126,9 +133,12 @@ class Connection(asyncio.Protocol):
             self._read_on()
         return content
 
-    def tunnel(self, content: AsyncIterator[bytes]) -> None:
+    def tunnel(self, content: AsyncIterator[bytes]) -> asyncio.Task[None]:
         """After a 101: send this on as it comes, while `read` gives what comes back."""
+        if not self._transport.is_closing():
+            self._transport.set_write_buffer_limits(0)  # So that room means that all has left.
         self._upload = self._loop.create_task(self._send_body(content, chunked=False))
+        return self._upload
 
     def rest(self) -> None:
         self._on_interim = None
@@ -162,20 +172,15 @@ class Connection(asyncio.Protocol):
                 self._waits_on_viewer = True
             if chunked and not self._transport.is_closing():
                 self._transport.write(b"0\r\n\r\n")
-            if self._upgraded:
-                self._end_tunnel()
+            if self._upgraded and not self._transport.is_closing():
+                self._transport.write_eof()
+                await self._room.wait()
             self._upload_unfinished = False
         except Exception as error:
             self._fail(error)
         finally:
             self._waits_on_viewer = False
             self._wake()
-
-    def _end_tunnel(self) -> None:
-        if self._transport.can_write_eof() and not self._transport.is_closing():
-            self._transport.write_eof()
-        else:
-            self._transport.close()
 
     def _wait(self) -> asyncio.Future[None]:
         if self._error is not None:
@@ -210,7 +215,7 @@ class Connection(asyncio.Protocol):
         self._wake()
 
     def _read_on(self) -> None:
-        if self._reading_paused and not self.closed:
+        if self._reading_paused and not self._transport.is_closing():
             self._reading_paused = False
             self._transport.resume_reading()
 
@@ -219,14 +224,31 @@ class Connection(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
 
-    def connection_lost(self, error: Exception | None) -> None:
+    def eof_received(self) -> bool:
         self._take_arrived()
-        if self._ends_at_close and error is None and self._error is None:
+        if self._upgraded:
             self._complete = True
+            self._wake()
+            return True  # The other direction ends by itself.
+        if self._ends_at_close and not (self._complete or self.closed):
+            if ended_in_order(self._transport):
+                self._complete = True
+            elif isinstance(self._transport, TlsTransport):
+                self._fail(UpstreamError("ended a body of no stated length without close_notify"))
+        self._fail(UpstreamError("closed the connection early"))
+        return False
+
+    def connection_lost(self, error: Exception | None) -> None:
+        if error is not None and not isinstance(self._transport, TlsTransport):
+            for data in unread_input(self._transport):
+                self.data_received(data)
+        self._take_arrived()
+        self._complete |= self._upgraded  # A WebSocket may end in any way at all.
         self._room.set()
         if self._timer is not None:
             self._timer.cancel()
-        self._fail(UpstreamError("closed the connection early"))
+        why = f": {describe_os_error(error)}" if isinstance(error, ssl.SSLError) else ""
+        self._fail(UpstreamError(f"closed the connection early{why}"))
 
     def pause_writing(self) -> None:
         self._room.clear()
@@ -236,6 +258,8 @@ class Connection(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         self._take_arrived()
+        if self.closed:
+            return
         if self._complete or self._unsent_head:
             self._fail(UpstreamError("sent a response that nobody asked for"))
             return
@@ -259,16 +283,37 @@ class Connection(asyncio.Protocol):
             self.on_body(data[: self._bytes_to_come])
             self._complete = True
             self._fail(UpstreamError("sent a response that nobody asked for"))
-        else:
+        elif self._has_head:
             self._parse(data)
-        if self._bytes_without_content > MAX_HEAD_BYTES:
+        else:
+            self._parse_heads(self._unfinished_line + data)
+        if self._bytes_without_content + len(self._unfinished_line) > MAX_HEAD_BYTES:
             self._fail(UpstreamError(f"sent a head of more than {MAX_HEAD_BYTES} bytes"))
-        if self._buffered > MAX_BUFFERED_BYTES and not (self._reading_paused or self.closed):
+        is_full = self._buffered > MAX_BUFFERED_BYTES
+        if is_full and not (self._reading_paused or self._transport.is_closing()):
             self._reading_paused = True
             self._transport.pause_reading()
         self._wake()
 
-    def _parse(self, data: bytes) -> None:
+    def _parse_heads(self, data: bytes) -> None:
+        """By whole lines, less any space before a colon (RFC 9112 section 5.1)."""
+        rest = memoryview(data)
+        while rest and not (self._has_head or self.closed):
+            blank = _BLANK_LINE.search(rest)
+            end = blank.end() if blank else bytes(rest).rfind(b"\n") + 1
+            lines, rest = bytes(rest[:end]), rest[end:]
+            is_spaced = b" :" in lines or b"\t:" in lines
+            self._parse(_SPACED_NAME.sub(rb"\1:", lines) if is_spaced else lines)
+            if not blank:
+                break
+        self._unfinished_line = b"" if self._has_head else bytes(rest)
+        if rest and self._has_head and not self.closed:
+            if self._upgraded:
+                self.on_body(bytes(rest))
+            else:
+                self._parse(rest)
+
+    def _parse(self, data: bytes | memoryview) -> None:
         self._bytes_without_content += len(data)
         try:
             self._parser.feed_data(data)
@@ -276,11 +321,9 @@ class Connection(asyncio.Protocol):
             self._fail(UpstreamError(str(error.__context__)))
         except httptools.HttpParserError as error:
             self._fail(UpstreamError(f"sent a malformed response: {error}"))
-        except httptools.HttpParserUpgrade as switch:
+        except httptools.HttpParserUpgrade:
             if not self._upgraded:
                 self._fail(UpstreamError("switched protocols unasked"))
-            elif rest := data[switch.args[0] :]:
-                self.on_body(rest)
 
     # Called by the parser.
 
@@ -324,7 +367,7 @@ class Connection(asyncio.Protocol):
         as_offered = self.fields.tokens(b"upgrade") == [self._offered]
         if self.status == 101 and as_offered and self._parser.should_upgrade():
             self.length, self._bytes_without_content = None, 0
-            self._upgraded = self._has_head = self._ends_at_close = True
+            self._upgraded = self._has_head = True
         elif self.status < 100 or self.status == 101:
             raise UpstreamError(f"sent the status {self.status}")
         else:

@@ -5,19 +5,16 @@ followed or remembered.
 """
 
 import asyncio
-import socket
-import ssl
 from collections import deque
 from collections.abc import AsyncIterator
-from contextlib import suppress
 from functools import cached_property
 from typing import Self
 
 from edgeproxy.errors import describe_os_error
+from edgeproxy.network.connecting import Server
 from edgeproxy.rules.fields import Pair, serialise
 from edgeproxy.rules.request import SAFE_METHODS
 from edgeproxy.turn import Turn
-from edgeproxy.units import Address
 from edgeproxy.upstream.connection import (
     Connection,
     ConnectTimeout,
@@ -53,9 +50,9 @@ class Response:
             raise UpstreamError("the response was closed")
         return await self._connection.read()
 
-    def tunnel(self, content: AsyncIterator[bytes]) -> None:
+    def tunnel(self, content: AsyncIterator[bytes]) -> asyncio.Task[None]:
         assert self._connection is not None
-        self._connection.tunnel(content)
+        return self._connection.tunnel(content)
 
     def close(self) -> None:
         if self._connection is not None:
@@ -71,21 +68,12 @@ class Response:
 
 class Pool:
     def __init__(
-        self,
-        address: Address,
-        *,
-        host: str,
-        connect_timeout: float,
-        read_timeout: float,
-        tls: ssl.SSLContext | None = None,
-        tls_name: str | None = None,
+        self, server: Server, *, host: str, connect_timeout: float, read_timeout: float
     ) -> None:
-        self._address = address
+        self._server = server
         self._host = host.encode()
         self._connect_timeout = connect_timeout
         self._read_timeout = read_timeout
-        self._tls = tls
-        self._tls_name = None if tls is None else tls_name or address.host
         self._idle: deque[Connection] = deque()
         self._closed = False
 
@@ -162,35 +150,13 @@ class Pool:
         return None
 
     async def _connect(self) -> Connection:
+        connection = Connection(self._read_timeout, self._turn)
         try:
             async with asyncio.timeout(self._connect_timeout):
-                *others, last = await look_up(self._address)
-                for host in others:
-                    with suppress(OSError):
-                        return await self._connect_to(host)
-                return await self._connect_to(last)
+                await self._server.connect(connection)
         except TimeoutError:
             raise ConnectTimeout(f"did not connect in {self._connect_timeout:g}s") from None
         except OSError as error:
             kind = Refused if isinstance(error, ConnectionRefusedError) else Unreachable
             raise kind(f"cannot be reached: {describe_os_error(error)}") from None
-        except UnicodeError:
-            raise Unreachable("cannot be reached: its name is not valid") from None
-
-    async def _connect_to(self, host: str) -> Connection:
-        _, connection = await asyncio.get_running_loop().create_connection(
-            lambda: Connection(self._read_timeout, self._turn),
-            host,
-            self._address.port,
-            ssl=self._tls,
-            server_hostname=self._tls_name,
-        )
         return connection
-
-
-async def look_up(address: Address) -> list[str]:
-    """Nothing is remembered here; the system's resolver decides how long an answer holds."""
-    found = await asyncio.get_running_loop().getaddrinfo(*address, type=socket.SOCK_STREAM)
-    # The fourth part of a link-local IPv6 address is its interface.
-    places: list[tuple[object, ...]] = [place for *_, place in found]
-    return [f"{each[0]}%{each[3]}" if any(each[3:]) else str(each[0]) for each in places]

@@ -1,5 +1,6 @@
 """A response whose body is still to be read, wherever it comes from."""
 
+import asyncio
 from collections.abc import AsyncIterator, Callable
 from typing import Protocol
 
@@ -24,5 +25,5 @@ class Relay(Struct, frozen=True):
     length: int | None
     body: Body
     via_sibling: bool = False
-    tunnel: Callable[[AsyncIterator[bytes]], None] | None = None
-    """After a 101: takes the bytes that go the other way."""
+    tunnel: Callable[[AsyncIterator[bytes]], asyncio.Task[None]] | None = None
+    """After a 101: takes the bytes that go the other way. The task ends when they have left."""

@@ -5,7 +5,7 @@ import socket
 import pytest
 
 from edgeproxy.group import discovery
-from edgeproxy.upstream import pool
+from edgeproxy.network import resolver
 from tests.support.cells import joined, until
 from tests.support.ports import free_ports
 
@@ -13,16 +13,16 @@ from tests.support.ports import free_ports
 @pytest.fixture
 def records(monkeypatch):
     """The addresses of cells.test. With none, the look-up fails."""
-    hosts, look_up = [], pool.look_up
+    hosts, ask_system = [], resolver.ask_system
 
-    async def answer(address):
-        if address.host != "cells.test":
-            return await look_up(address)
+    def answer(host):
+        if host != "cells.test":
+            return ask_system(host)
         if not hosts:
             raise socket.gaierror(socket.EAI_NONAME, "Name or service not known")
         return list(hosts)
 
-    monkeypatch.setattr(pool, "look_up", answer)
+    monkeypatch.setattr(resolver, "ask_system", answer)
     monkeypatch.setattr(discovery, "LOOK_EVERY_SECONDS", 0.05)
     monkeypatch.setattr(discovery, "LEAST_PAUSE_SECONDS", 0.01)
     return hosts

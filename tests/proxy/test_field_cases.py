@@ -4,6 +4,7 @@ import asyncio
 
 import pytest
 
+from edgeproxy.network import resolver
 from edgeproxy.upstream import pool
 from tests.support.cells import until
 from tests.support.origin import FRESH, File, Gate, ScriptedOrigin
@@ -41,12 +42,12 @@ def names(monkeypatch):
     """Stands in for DNS. Every address is on loopback."""
     known = {}
 
-    async def look_up(address):
-        if address.host not in known:
+    def answer(host):
+        if host not in known:
             raise OSError("Name or service not known")
-        return known[address.host]
+        return known[host]
 
-    monkeypatch.setattr(pool, "look_up", look_up)
+    monkeypatch.setattr(resolver, "ask_system", answer)
     monkeypatch.setattr(pool, "MAX_REUSE_SECONDS", 0.05)
     return known
 

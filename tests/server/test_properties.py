@@ -153,7 +153,7 @@ async def test_any_split_gives_the_response_that_was_sent(hints, framing, parts,
     connection.send(b"GET", b"", None, **options, on_interim=lambda *each: interim.append(each))
     for piece in pieces(stream, cuts):
         connection.data_received(piece)
-    connection.connection_lost(None)
+    connection.eof_received()
     await connection.read_head()
     assert [(s, fields.pairs) for s, _, fields in interim] == [(103, [(b"X", b"0")])] * hints
     head = connection.status, connection.reason, connection.fields.get(b"x")

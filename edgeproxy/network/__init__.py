@@ -1,0 +1,1 @@
+"""Below HTTP: names, addresses, TLS, and how a connection ends."""
