@@ -2,6 +2,8 @@
 
 from enum import StrEnum
 
+from edgeproxy.rules.forwarding import ForwardReason
+
 
 class Outcome(StrEnum):
     HIT = "hit"
@@ -19,7 +21,7 @@ class Outcome(StrEnum):
     PASS = "pass"
     """Relayed from the origin and not stored."""
     PREFLIGHT = "preflight"
-    """A CORS preflight request, answered from the route's own headers."""
+    """Answered by the cell itself: a CORS preflight, or a request that may go no further."""
     ERROR = "error"
     """An error of the cell's own making: a refused request, or no answer from the origin."""
 
@@ -31,18 +33,23 @@ SOURCES = {
     "origin": (Outcome.ORIGIN, Outcome.COLLAPSED, Outcome.REVALIDATED, Outcome.PASS),
 }
 
-_PARAMETERS = {
-    Outcome.HIT: "hit; ",
-    Outcome.SIBLING: "fwd=miss; ",
-    Outcome.ORIGIN: "fwd=miss; ",
-    Outcome.COLLAPSED: "fwd=miss; collapsed; ",
-    Outcome.REVALIDATED: "fwd=stale; fwd-status=304; ",
-    Outcome.STALE: "hit; ",
-    Outcome.PASS: "fwd=bypass; ",
-    Outcome.PREFLIGHT: "",
-    Outcome.ERROR: "",
-}
-CACHE_STATUS_LINES = {  # RFC 9211
-    outcome: f"Cache-Status: edgeproxy; {parameters}detail={outcome}\r\n".encode()
-    for outcome, parameters in _PARAMETERS.items()
-}
+_OWN_ANSWERS = Outcome.PREFLIGHT, Outcome.ERROR
+_HAD_A_COPY = ForwardReason.STALE, ForwardReason.REQUEST
+
+
+def cache_status(
+    outcome: Outcome, reason: ForwardReason | None = None, origin_status: int | None = None
+) -> bytes:
+    """The field's line (RFC 9211). `origin_status` is of an error that a stale copy hid."""
+    stayed = outcome is Outcome.STALE and origin_status is None and reason in _HAD_A_COPY
+    if outcome in _OWN_ANSWERS:
+        parameters = ""
+    elif outcome is Outcome.HIT or stayed:
+        parameters = "hit; "
+    else:
+        if outcome is Outcome.REVALIDATED and reason in _HAD_A_COPY:
+            origin_status = 304
+        parameters = f"fwd={reason or 'miss'}; "
+        parameters += f"fwd-status={origin_status}; " if origin_status else ""
+        parameters += "collapsed; " if outcome is Outcome.COLLAPSED else ""
+    return f"Cache-Status: edgeproxy; {parameters}detail={outcome}\r\n".encode()

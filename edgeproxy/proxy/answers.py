@@ -1,13 +1,15 @@
 """Composes the heads of responses."""
 
+from functools import cache
 from http import HTTPStatus
 
 from msgspec import Struct
 
-from edgeproxy.observe.outcome import CACHE_STATUS_LINES, Outcome
+from edgeproxy.observe.outcome import Outcome, cache_status
+from edgeproxy.proxy.want import Forwarding
 from edgeproxy.rules.dates import format_date
 from edgeproxy.rules.directives import MAX_SECONDS
-from edgeproxy.rules.fields import Fields, deserialise, serialise
+from edgeproxy.rules.fields import Fields, Pair, deserialise, serialise
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.ranges import BYTE_BOUND_FIELDS, Span
 from edgeproxy.rules.remembering import Parsed
@@ -87,24 +89,27 @@ class Stamps:
     """The fields that this cell adds to every response."""
 
     def __init__(self, via: bytes) -> None:
-        self.by_outcome = {
-            outcome: b"Via: %b\r\n%b" % (via, line) for outcome, line in CACHE_STATUS_LINES.items()
-        }
+        self.of = cache(lambda *facts: b"Via: %b\r\n%b" % (via, cache_status(*facts)))
+        """Takes what `cache_status` does."""
 
-    def stored(self, outcome: Outcome, head: Head, now: float) -> bytes:
+    def stored(self, outcome: Outcome, forwarding: Forwarding, head: Head, now: float) -> bytes:
         age = int(min(max(now - head.born, 0), MAX_SECONDS))
-        return b"%bAge: %d\r\n" % (self.by_outcome[outcome], age)
+        return b"%bAge: %d\r\n" % (
+            self.of(outcome, forwarding.reason, forwarding.origin_status),
+            age,
+        )
 
-    def relayed(self, relay: Relay, now: float) -> bytes:
-        lines = self.by_outcome[Outcome.PASS]
+    def relayed(self, relay: Relay, forwarding: Forwarding, now: float) -> bytes:
+        lines = self.of(Outcome.PASS, forwarding.reason)
         names = relay.fields.by_name
         if b"date" not in names:
             lines += b"Date: %b\r\n" % format_date(now)
         return lines if b"age" in names else lines + b"Age: 0\r\n"
 
-    def preflight(self, now: float) -> bytes:
-        lines = b"HTTP/1.1 204 No Content\r\nDate: %b\r\nAge: 0\r\n" % format_date(now)
-        return lines + self.by_outcome[Outcome.PREFLIGHT]
+    def own(self, status: int, fields: list[Pair], now: float) -> bytes:
+        lines = b"HTTP/1.1 %d %b\r\n" % (status, HTTPStatus(status).phrase.encode())
+        lines += serialise([(b"Date", format_date(now)), (b"Age", b"0"), *fields])
+        return lines + self.of(Outcome.PREFLIGHT)
 
     def error(self, status: int, why: str, now: float) -> tuple[bytes, bytes]:
         """The head's lines, and the body."""
@@ -115,4 +120,4 @@ class Stamps:
             "Content-Type: text/plain; charset=utf-8\r\nX-Content-Type-Options: nosniff\r\n"
             f"Cache-Control: no-store\r\nAge: 0\r\nContent-Length: {len(body)}\r\n"
         ).encode()
-        return head + self.by_outcome[Outcome.ERROR], body
+        return head + self.of(Outcome.ERROR), body

@@ -78,7 +78,7 @@ class Effects:
         if not head.storable or head.vary != held.head.vary:
             self._finder.drop_version(held.name, held.head.version)
             return
-        if not head_matches(response, held.head, to.resource):
+        if not (head_matches(response, held.head, to.resource) and to.route.may_renew(held.head)):
             head = held.head.stale_from(now)
         if head.lifetime or held.head.lifetime:
             store.put(Item(held.name, head, held.body))

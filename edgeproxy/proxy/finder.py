@@ -15,9 +15,12 @@ from edgeproxy.proxy.recent import RecentSet
 from edgeproxy.proxy.transfer import Transfer
 from edgeproxy.proxy.transfers import Transfers
 from edgeproxy.proxy.want import CannotValidate, Found, Unavailable, Want
+from edgeproxy.routing.route import Destination
 from edgeproxy.rules import freshness
+from edgeproxy.rules.forwarding import ForwardReason
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import ItemName, variant_of
+from edgeproxy.rules.request import RequestFields
 from edgeproxy.rules.validation import conditions_for
 from edgeproxy.store.item import Item
 from edgeproxy.store.store import Store
@@ -28,6 +31,8 @@ UNCACHEABLE_SECONDS = 30
 CHANGED_SECONDS = 60
 MAX_WAITS = 3
 """How many other requests' transfers a request waits for before it starts its own."""
+
+_PLAIN_REQUEST = RequestFields([])
 
 
 class Finder:
@@ -78,6 +83,11 @@ class Finder:
         vary = await self.store.vary_of(want.to.resource)
         return ItemName(want.to.resource, variant_of(vary, want.fields), want.slice_index)
 
+    async def why_passed(self, to: Destination, request: RequestFields) -> ForwardReason:
+        """For a GET or HEAD that may not be answered from the store, whatever that holds."""
+        name = await self.name_of(Want(to, request))
+        return self._why_not(name, await self.store.get(name), could_use=False)
+
     async def obtain(self, want: Want) -> Found | Relay:
         """Raises UpstreamError, or Unavailable if the Want rules the origin out."""
         await self._trust.renewal()
@@ -96,6 +106,9 @@ class Finder:
         while True:
             name = await self.name_of(want)
             held = await self.store.get(name)
+            if want.forwarding is not None and want.forwarding.reason is None:
+                could_use = held is not None and self._suits(want, held.head)
+                want.forwarding.reason = self._why_not(name, held, could_use=could_use)
             if not route.belongs_to(self.store.origin):
                 return await self._from_origin(want, name, None, alone=True)
             if held is None and is_first and is_uncacheable and want.use_origin:
@@ -129,6 +142,15 @@ class Finder:
                     return opened
             else:
                 return await self._from_origin(want, name, held, alone)
+
+    def _why_not(self, name: ItemName, held: Item | None, *, could_use: bool) -> ForwardReason:
+        """Why the store alone would not do."""
+        if held is None:
+            return self.store.kind_of_miss(name)
+        is_fresh = freshness.is_fresh(held.head, _PLAIN_REQUEST, self._clock())
+        if not is_fresh or held.confirmed < self._trust.floor:
+            return ForwardReason.STALE
+        return ForwardReason.PARTIAL if could_use else ForwardReason.REQUEST
 
     def _note(self, want: Want, name: ItemName, held: Item | None, is_uncacheable: bool) -> None:
         """Before any fetch, so that the request counts when the item asks for room."""
@@ -243,24 +265,27 @@ class Finder:
             self._start_origin_transfer(want, name, held, awaitable=True)
         return _found(held, Outcome.STALE)
 
-    def _stale_on_error(self, want: Want, held: Item | None, *, answered: bool) -> Found | None:
+    def _stale_on_error(self, want: Want, held: Item | None, status: int | None) -> Found | None:
+        """`status` is that of the origin's answer, if it gave one."""
         if held is None or want.version is not None:
             return None
-        allowed = freshness.may_serve_on_error(
-            held.head, want.fields, self._clock(), answered=answered
-        )
-        return _found(held, Outcome.STALE) if allowed else None
+        now, answered = self._clock(), status is not None
+        if not freshness.may_serve_on_error(held.head, want.fields, now, answered=answered):
+            return None
+        if want.forwarding is not None:
+            want.forwarding.origin_status = status
+        return _found(held, Outcome.STALE)
 
     def _after_failure_of(self, other: Transfer, want: Want, held: Item | None) -> Found | None:
         """Waiters share an origin's failure, rather than each trying it in turn."""
         if other.error is not None:
             return self._without_origin(want, held, other.error)
         if other.relayed_status in freshness.ERROR_STATUSES:
-            return self._stale_on_error(want, held, answered=True)
+            return self._stale_on_error(want, held, other.relayed_status)
         return None
 
     def _without_origin(self, want: Want, held: Item | None, error: Exception) -> Found:
-        if found := self._stale_on_error(want, held, answered=False):
+        if found := self._stale_on_error(want, held, None):
             return found
         if held is not None and want.version is None and self._suits(want, held.head):
             return _found(held, Outcome.STALE)  # It is fresh, and was only in doubt.
@@ -309,7 +334,7 @@ class Finder:
             self._uncacheable.discard(_memo(want, False))
             self._uncacheable.discard(_memo(want, True))
         elif opened.status in freshness.ERROR_STATUSES:
-            if found := self._stale_on_error(want, held, answered=True):
+            if found := self._stale_on_error(want, held, opened.status):
                 opened.body.close()
                 return found
         # Errors are not remembered: the live segment that is missing now draws a crowd soon.

@@ -57,7 +57,7 @@ class OriginFetcher:
             response.body.close()
             fetch, response = await self._request(want, stale, ranged=False)
 
-        if response.status == 304 and stale is not None and conditions_for(stale.head):
+        if response.status == 304 and stale is not None and _conditions(want, stale):
             response.body.close()
             if confirms(response.fields, stale.head):
                 return self._revalidated(stale, fetch, response)
@@ -86,8 +86,7 @@ class OriginFetcher:
         return response
 
     async def _request(self, want: Want, stale: Item | None, ranged: bool) -> tuple[Fetch, Relay]:
-        conditions = viewer_conditions(want) if stale is None else conditions_for(stale.head)
-        fields = want.fields.without(SELECTORS) + conditions
+        fields = want.fields.without(SELECTORS) + _conditions(want, stale)
         if ranged:
             fields.append((b"Range", slice_range(want.slice_index)))
         sent_at = self._clock()
@@ -142,6 +141,12 @@ class OriginFetcher:
         return STRIPE_SLICES if head.sliceable and self._group.askable else None
 
 
+def _conditions(want: Want, stale: Item | None) -> list[Pair]:
+    if stale is None:
+        return viewer_conditions(want)
+    return conditions_for(stale.head) if want.to.route.may_renew(stale.head) else []
+
+
 def _whole_would_help(want: Want, fetch: Fetch, partial: Relay) -> bool:
     """Whether to ask for all of an object, after a 206 that cannot be filed as a slice."""
     if want.version is not None:
@@ -150,7 +155,8 @@ def _whole_would_help(want: Want, fetch: Fetch, partial: Relay) -> bool:
     asked = want.fields.byte_range
     if want.slice_index or (asked is not None and asked.first is None):
         return False
-    return describe(fetch, 200, b"", partial.fields, None).head.storable
+    fields = Fields(partial.fields.without(_PART_FIELDS))
+    return describe(fetch, 200, b"", fields, None).head.storable
 
 
 class _HeldBody:

@@ -119,7 +119,8 @@ class SiblingFetcher:
         head.born = self._clock() - reply.age
         is_new = outcome in (Outcome.ORIGIN, Outcome.REVALIDATED)
         earliest = head.born - (perf_counter() - began)
-        if not is_new and any(each.may_cover(want.resource, head, earliest) for each in unheard_of):
+        is_purged = any(each.may_cover(want.resource, head, earliest) for each in unheard_of)
+        if (is_purged and not is_new) or head.is_of_a_part:
             response.close()
             return None
         if outcome is Outcome.HIT:

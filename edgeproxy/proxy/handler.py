@@ -19,11 +19,13 @@ from edgeproxy.proxy.relaying import ResumingBody, fit_to_request, forward
 from edgeproxy.proxy.replay import ObjectChanged
 from edgeproxy.proxy.reply import Reply
 from edgeproxy.proxy.want import CannotValidate, Found, Unavailable, Want
-from edgeproxy.routing.origins import Hop
+from edgeproxy.routing.origins import Hop, loop_mark
 from edgeproxy.routing.route import Destination
 from edgeproxy.routing.router import Router, check_signature
+from edgeproxy.rules.forwarding import ForwardReason, forwards_left
 from edgeproxy.rules.ranges import MAX_RANGES
 from edgeproxy.rules.reasons import Reason
+from edgeproxy.rules.request import RequestFields
 from edgeproxy.server.exchange import Exchange, head_end
 from edgeproxy.server.parsing import Refusal
 from edgeproxy.server.stream import ViewerLeft
@@ -92,6 +94,9 @@ class ProxyHandler:
             reply.allow_preflight()
             return
         check_signature(to.route, exchange.method, exchange.target, self._hop.clock())
+        if forwards_left(exchange.method, request) == 0:
+            reply.answer_as_last_recipient()
+            return
         if exchange.method == b"TRACE" and to.route.settings.request_headers:
             raise Refusal(403, "TRACE would show the headers that this route adds")
         has_odd_range = request.selective and request.byte_range is None
@@ -107,14 +112,25 @@ class ProxyHandler:
         method, envelope = reply.exchange.method, reply.exchange.envelope
         request = envelope.fields
         index = request.first_slice(method)
-        if to.route.settings.bypass:
+        if to.route.settings.bypass or self._comes_from_a_sibling(request):
+            reply.forwarding.reason = ForwardReason.BYPASS
+            return None
+        if method not in (b"GET", b"HEAD"):
+            reply.forwarding.reason = ForwardReason.METHOD
             return None
         if index is None or envelope.has_more:
             if method == b"GET":
                 self._finder.store.note_fate(to.resource, Reason.REQUEST)
             return None
         ranged = method == b"GET" and request.byte_range is not None
-        want = Want(to, request, index, ranged=ranged, on_interim=reply.pass_interim)
+        want = Want(
+            to,
+            request,
+            index,
+            ranged=ranged,
+            on_interim=reply.pass_interim,
+            forwarding=reply.forwarding,
+        )
         # A range of something uncacheable is better forwarded than widened to a slice.
         no_fill = method == b"HEAD" or (want.ranged and self._finder.is_uncacheable(want))
         if no_fill or request.only_if_cached or self._finder.transfers.full:
@@ -123,6 +139,13 @@ class ProxyHandler:
                 self._finder.store.note_first_fate(to.resource, reason)
             return replace(want, use_siblings=False, use_origin=False)
         return want
+
+    def _comes_from_a_sibling(self, request: RequestFields) -> bool:
+        """Its origin leads here. Any fetch that this request joined might be waiting for it."""
+        marks = request.get(b"cdn-loop")
+        return marks is not None and any(
+            each.hello and loop_mark(each.hello.instance) in marks for each in self._group.siblings
+        )
 
     async def _from_cache(self, reply: Reply, to: Destination) -> bool:
         """False, with nothing sent, if the request must be forwarded as it is."""
@@ -165,6 +188,10 @@ class ProxyHandler:
         return reader
 
     async def _pass(self, reply: Reply, to: Destination) -> None:
+        if reply.forwarding.reason is None:
+            reply.forwarding.reason = await self._finder.why_passed(
+                to, reply.exchange.envelope.fields
+            )
         effects = Effects(self._finder, self._router, self._group, self._hop.clock)
         relay = await forward(to, reply.exchange, reply.pass_interim)
         with closing(relay.body):

@@ -48,7 +48,7 @@ class MemoryHits:
         self._demand = demand
         self._stats = hop.stats
         self._hits = hop.stats.outcomes[Outcome.HIT]
-        self._stamp = stamps.by_outcome[Outcome.HIT]
+        self._stamp = stamps.of(Outcome.HIT)
         self._clock = hop.clock
         self._access_log = access_log
 

@@ -7,6 +7,7 @@ from edgeproxy.proxy.want import Unavailable
 from edgeproxy.routing.origins import OriginRequest
 from edgeproxy.routing.route import Destination
 from edgeproxy.rules.fields import Fields
+from edgeproxy.rules.forwarding import onward_fields
 from edgeproxy.rules.ranges import BYTE_BOUND_FIELDS, Span, content_span
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.server.exchange import Exchange
@@ -22,7 +23,7 @@ async def forward(to: Destination, exchange: Exchange, on_interim: InterimHandle
         exchange.method,
         to.target,
         to.host,
-        envelope.fields.pairs,
+        onward_fields(exchange.method, envelope.fields),
         body,
         envelope.length,
         envelope.upgrade,

@@ -7,10 +7,11 @@ from edgeproxy.observe.access_lines import VIEWER_LEFT, Access
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.proxy.answers import Answer, Stamps, interim_lines, relayed_lines, status_of
 from edgeproxy.proxy.sinks import ViewerSink
-from edgeproxy.proxy.want import Found
+from edgeproxy.proxy.want import Forwarding, Found
 from edgeproxy.routing.origins import Hop
 from edgeproxy.routing.route import Destination
 from edgeproxy.rules.fields import Fields, serialise
+from edgeproxy.rules.forwarding import final_answer
 from edgeproxy.rules.ranges import Span, content_span
 from edgeproxy.server.exchange import Exchange
 from edgeproxy.server.parsing import Refusal
@@ -21,6 +22,7 @@ class Reply(ViewerSink):
     def __init__(self, exchange: Exchange, stamps: Stamps, hop: Hop) -> None:
         self.exchange = exchange
         self.to: Destination | None = None
+        self.forwarding = Forwarding()
         self._stamps = stamps
         self._stats = hop.stats
         self._clock = hop.clock
@@ -38,7 +40,7 @@ class Reply(ViewerSink):
 
     def start_stored(self, answer: Answer, lead: Found, outcome: Outcome) -> None:
         lines = answer.lines + serialise(lead.personal) if lead.personal else answer.lines
-        lines += self._stamps.stored(outcome, lead.head, self._clock())
+        lines += self._stamps.stored(outcome, self.forwarding, lead.head, self._clock())
         self._part, self._size = answer.part, lead.head.length
         size = None if answer.stop is None else answer.stop - answer.start
         self.exchange.start(self._head(outcome, lines), size)
@@ -51,7 +53,8 @@ class Reply(ViewerSink):
 
     async def relay(self, relay: Relay) -> None:
         exchange = self.exchange
-        lines = relayed_lines(relay, exchange.method) + self._stamps.relayed(relay, self._clock())
+        lines = relayed_lines(relay, exchange.method)
+        lines += self._stamps.relayed(relay, self.forwarding, self._clock())
         head, other_way = self._head(Outcome.PASS, lines), None
         if relay.tunnel is not None:
             other_way = relay.tunnel(exchange.switch_protocols(head))
@@ -73,8 +76,15 @@ class Reply(ViewerSink):
             await asyncio.wait([other_way])
 
     def allow_preflight(self) -> None:
-        lines = self._stamps.preflight(self._clock())
+        lines = self._stamps.own(204, [], self._clock())
         self.exchange.send_whole(self._head(Outcome.PREFLIGHT, lines), b"")
+
+    def answer_as_last_recipient(self) -> None:
+        exchange = self.exchange
+        fields, body = final_answer(exchange.method, exchange.target, exchange.envelope.fields)
+        fields.append((b"Content-Length", b"%d" % len(body)))
+        lines, self._sent = self._stamps.own(200, fields, self._clock()), len(body)
+        exchange.send_whole(self._head(Outcome.PREFLIGHT, lines), body)
 
     def refuse(self, refusal: Refusal) -> None:
         """A response that has begun is left unfinished, which cuts it."""

@@ -7,9 +7,17 @@ from edgeproxy.placement.asking import Motive
 from edgeproxy.proxy.fill import Fill
 from edgeproxy.routing.route import Destination
 from edgeproxy.rules.fields import Pair
+from edgeproxy.rules.forwarding import ForwardReason
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.upstream.connection import InterimHandler, UpstreamError
+
+
+class Forwarding(Struct, gc=False):
+    """What Cache-Status says of a request that goes beyond this cell's store."""
+
+    reason: ForwardReason | None = None
+    origin_status: int | None = None
 
 
 class Want(Struct, frozen=True):
@@ -29,6 +37,8 @@ class Want(Struct, frozen=True):
     for_sibling: bool = False
     is_noted: bool = False
     """The policy has heard of this request already."""
+    forwarding: Forwarding | None = None
+    """To be filled in, for a viewer's first slice."""
 
     @property
     def home_slice(self) -> int:

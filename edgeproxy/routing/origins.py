@@ -15,6 +15,7 @@ from edgeproxy.observe.logs import Warnings
 from edgeproxy.observe.stats import Stats
 from edgeproxy.rules.fields import Fields, Pair, replaced
 from edgeproxy.rules.freshness import ERROR_STATUSES
+from edgeproxy.rules.ranges import content_span
 from edgeproxy.rules.request import SAFE_METHODS
 from edgeproxy.units import OriginUrl
 from edgeproxy.upstream.connection import InterimHandler, Unreachable, UpstreamError
@@ -25,19 +26,24 @@ AVOID_SECONDS = 10
 """How long an origin that failed is asked only after the others."""
 
 
+def loop_mark(instance: str) -> bytes:
+    """What a cell adds to CDN-Loop (RFC 8586)."""
+    return f"edgeproxy-{instance}".encode()
+
+
 class Hop:
     """This cell, as the origins of every route see it."""
 
     def __init__(self, name: str, instance: str, stats: Stats, clock: Callable[[], float]) -> None:
         self.resolver = Resolver()
         self.via = f"1.1 {name} (edgeproxy)".encode()
-        self.loop_mark = f"edgeproxy-{instance}".encode()
+        self.loop_mark = loop_mark(instance)
         self.stats = stats
         self.clock = clock
         self.warnings = Warnings(__name__)
 
     def has_sent(self, request: Fields) -> bool:
-        """Whether the request is one of ours that has come back (RFC 8586)."""
+        """Whether the request is one of ours that has come back."""
         return self.loop_mark in (request.get(b"cdn-loop") or b"")
 
 
@@ -113,7 +119,10 @@ class Origin:
             stats.origin_delay.add(perf_counter() - began)
         fields, body = Fields(response.fields.end_to_end()), _CountedBody(response, self, stats)
         tunnel = response.tunnel if response.status == 101 else None
-        return Relay(response.status, response.reason, fields, response.length, body, tunnel=tunnel)
+        status, reason = response.status, response.reason
+        if status == 200 and b"content-range" in fields and _holds_a_part(fields):
+            status, reason = 206, b"Partial Content"  # Or a viewer would take it for the whole.
+        return Relay(status, reason, fields, response.length, body, tunnel=tunnel)
 
     def note_failure(self, error: UpstreamError) -> None:
         self._hop.stats.origin_failures += 1
@@ -154,6 +163,11 @@ class Origins:
         """Requests under way, and their further slices, go on."""
         for origin in self.all:
             origin.pool.close()
+
+
+def _holds_a_part(fields: Fields) -> bool:
+    span = content_span(fields)
+    return span is not None and span.stop - span.start < span.length
 
 
 class _CountedBody:

@@ -82,6 +82,10 @@ class Route:
         usable = head.strong or head.slice_count <= self.kept_slices
         return head.storable and usable and slice_index < self.kept_slices
 
+    def may_renew(self, head: Head) -> bool:
+        """Not a copy that may be short. A strong version has always had a stated length."""
+        return head.end_is_proven or head.strong or not any(u.tls for u in self.settings.origin)
+
     def dress(self, lines: bytes) -> bytes:
         """A status line and fields, with the route's own in place of any of the same name."""
         if not self.settings.response_headers:

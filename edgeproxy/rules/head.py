@@ -4,6 +4,7 @@ import msgspec
 
 from edgeproxy.rules.fields import Fields, deserialise
 from edgeproxy.rules.keys import SLICE_BYTES
+from edgeproxy.rules.ranges import says_it_is_a_part
 
 
 class Head(msgspec.Struct, kw_only=True, gc=False):
@@ -33,6 +34,15 @@ class Head(msgspec.Struct, kw_only=True, gc=False):
     stale_while_revalidate: int
     stale_if_error: int
     stale_if_unreachable: int = 0
+    end_is_proven: bool = False
+    """False from the first release, which could take a cut under TLS for the end of a body."""
+
+    @property
+    def is_of_a_part(self) -> bool:
+        """Only the first release stored such a response."""
+        block = self.block.lower()
+        may_be = b"content-range" in block or b"multipart/byteranges" in block
+        return may_be and says_it_is_a_part(self.fields(), self.length)
 
     def fields(self) -> Fields:
         return deserialise(self.block)

@@ -14,6 +14,9 @@ BYTE_BOUND_FIELDS = (b"content-range", b"content-md5", b"content-digest")
 
 _RANGE = re.compile(rb"bytes=[ \t]*(\d{0,30})-(\d{0,30})", re.IGNORECASE)
 _CONTENT_RANGE = re.compile(rb"bytes (\d{1,18})-(\d{1,18})/(\d{1,18})", re.IGNORECASE)
+_LOOSE_CONTENT_RANGE = re.compile(
+    rb"(?:^|bytes)[ =:]*(?:(\d+) *- *(\d*)|\*) *(?:/ *(\d+|\*)|$)", re.IGNORECASE
+)
 
 
 class Span(Struct, frozen=True):
@@ -70,6 +73,19 @@ def content_span(fields: Fields) -> Span | None:
     stated = fields.get(b"content-length")
     consistent = stated is None or stated.lstrip(b"0") == b"%d" % size
     return span if size > 0 and span.stop <= span.length and consistent else None
+
+
+def says_it_is_a_part(fields: Fields, length: int | None) -> bool:
+    """Whatever its status. `length` is the body's, and without it nothing shows that all came."""
+    if (fields.get(b"content-type") or b"").lower().startswith(b"multipart/byteranges"):
+        return True
+    stated = fields.get(b"content-range")
+    if stated is None:
+        return False
+    last = length and b"%d" % (length - 1)
+    of_all = (b"0", last, b"%d" % (length or 0)), (b"", b"", b"%d" % (length or 0))
+    ranges = _LOOSE_CONTENT_RANGE.findall(stated)
+    return any(length is None or each not in of_all for each in ranges)
 
 
 def slice_range(slice_index: int) -> bytes:

@@ -42,7 +42,7 @@ _MEANINGS = {
     Reason.VARY: "its Vary is *, or names too many fields",
     Reason.STATUS: "a response with this status is stored only with a lifetime, or never",
     Reason.NO_LIFETIME: "it has no lifetime, and no ETag or Last-Modified to check a copy by",
-    Reason.PART: "the origin sent a range that cannot be joined to others; it needs a strong ETag",
+    Reason.PART: "the origin sent a part that cannot be joined to others; that needs a strong ETag",
     Reason.TOO_LONG: "it is longer than the route's cache_first, or than any object may be",
     Reason.ORIGIN_FAILED: "the origin failed to answer",
     Reason.BYPASS: "its route bypasses the cache",

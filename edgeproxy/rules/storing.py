@@ -17,6 +17,7 @@ from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import variant_of
 from edgeproxy.rules.lifetimes import SUCCESS_STATUSES, Lifetimes
 from edgeproxy.rules.media import is_manifest
+from edgeproxy.rules.ranges import says_it_is_a_part
 from edgeproxy.rules.reasons import Reason
 from edgeproxy.rules.request import SELECTORS, RequestFields
 
@@ -30,7 +31,7 @@ MAX_VARY_FIELDS = 16
 _HEURISTIC_STATUSES = SUCCESS_STATUSES | {404, 405, 410, 414, 501}
 _UNDERSTOOD_STATUSES = _HEURISTIC_STATUSES | {302, 303, 307, 400, 403, 451, 500, 502, 503, 504}
 # These answer one request's fields, which are not in the key.
-_NEVER_STORED_STATUSES = frozenset((206, 304, 412, 416, 417, 428, 429, 431, 511))
+_NEVER_STORED_STATUSES = frozenset((206, 226, 304, 412, 416, 417, 428, 429, 431, 511))
 _PERSONAL_FIELDS = frozenset((b"set-cookie", b"set-cookie2", b"authentication-info"))
 _REBUILT_FIELDS = frozenset((b"age", b"content-length"))
 _NEVER_STALE = frozenset((b"must-revalidate", b"proxy-revalidate", b"s-maxage"))
@@ -120,8 +121,11 @@ def describe(
         stale_while_revalidate=parse_seconds(directives.get(b"stale-while-revalidate")) or 0,
         stale_if_error=parse_seconds(directives.get(b"stale-if-error")) or 0,
         stale_if_unreachable=fetch.lifetimes.stale_if_unreachable if outlives_origin else 0,
+        end_is_proven=True,
     )
     obstacle = _against_sharing(head, directives, fetch.request) or unpermitted
+    if obstacle is None and says_it_is_a_part(fields, length):
+        obstacle = Reason.PART
     if obstacle is None and not _has_use(head, fields):
         obstacle = Reason.NO_LIFETIME
     head.storable = obstacle is None
@@ -136,6 +140,7 @@ def refresh(stored: Head, fetch: Fetch, fields: Fields) -> Described:
     described = describe(fetch, stored.status, stored.reason, merged, stored.length)
     head = described.head
     head.version, head.strong, head.sliceable = stored.version, stored.strong, stored.sliceable
+    head.end_is_proven = stored.end_is_proven
     return described
 
 

@@ -11,6 +11,7 @@ from xxhash import xxh3_64_intdigest
 from edgeproxy.observe.stats import Stats
 from edgeproxy.placement.homes import Homes
 from edgeproxy.placement.room import Room
+from edgeproxy.rules.forwarding import ForwardReason
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import ItemName
 from edgeproxy.rules.reasons import Reason
@@ -81,6 +82,14 @@ class Store:
     def slices_held(self, name: ItemName) -> int:
         """Of the object that the item belongs to."""
         return self.index.count_slices(self.number_of(name))
+
+    def kind_of_miss(self, name: ItemName) -> ForwardReason:
+        """For an item that is not to be had here."""
+        number = self.number_of(name)
+        if self.index.count_slices(number) > (number in self.index):
+            return ForwardReason.PARTIAL
+        has_others = len(self.index.variants(number)) > (number in self.index)
+        return ForwardReason.VARY_MISS if has_others else ForwardReason.URI_MISS
 
     def note_hit(self, item: Item, from_sibling: bool) -> None:
         item.was_used = True
@@ -294,6 +303,8 @@ class Store:
             item = self.disk.directory.read(file_name(number, entry), namespace)
             if (item_id(item.name, namespace), item.head.version) != (number, entry.version):
                 raise DamagedRecord("it holds another item")
+            if item.head.is_of_a_part:
+                raise DamagedRecord("it holds a part that was taken for the whole")
             item.id, item.confirmed, item.is_written = number, entry.confirmed, True
             return item
 

@@ -6,7 +6,7 @@ import pytest
 
 from edgeproxy.network import resolver
 from edgeproxy.upstream import pool
-from tests.support.cells import until
+from tests.support.cells import path_at_home, until
 from tests.support.origin import FRESH, File, Gate, ScriptedOrigin
 from tests.support.ports import free_ports
 
@@ -76,3 +76,70 @@ async def test_a_siblings_name_may_appear_late_and_move(cells, names):
         await cells.start(name=name, cluster=f"{host}:{port}")
         names["sibling.test"] = [host]
         await until(lambda name=name: list(cell.group.live) == [name])
+
+
+@pytest.mark.parametrize("split", [None, 1, 7])
+async def test_a_space_before_a_colon_is_removed(origin, cell, split):
+    head = (
+        b"HTTP/1.1 200 OK\r\nX-A : b : c\r\nCache-Control\t :max-age=60\r\nContent-Length : 8\r\n"
+    )
+    stream = b"HTTP/1.1 103 Hint\r\nLink : </b>\r\n\r\n%b\r\n\nX-B : d" % head
+
+    async def trickle(request):
+        for start in range(0, len(stream), split or len(stream)):
+            request.writer.write(stream[start : start + (split or len(stream))])
+            await asyncio.sleep(0.001)
+
+    origin.add("/a", trickle)
+    async with cell.connect() as viewer:
+        assert (await viewer.request("/a")).headers.pairs == [("Link", "</b>")]
+        for response in (await viewer.response(), await viewer.request("/a")):
+            assert ("X-A", "b : c") in response.headers.pairs
+            assert response.body == b"\nX-B : d"
+    assert response.outcome == "hit"
+
+
+@pytest.mark.parametrize(
+    ("method", "sent", "arrives"),
+    [
+        ("OPTIONS", "1", "0"),
+        ("TRACE", "0010", "9"),
+        ("TRACE", "9" * 5000, "999999999"),
+        ("OPTIONS", "-1", "-1"),
+        ("GET", "0", "0"),
+        ("POST", "5", "5"),
+    ],
+    ids=lambda each: each[:10],
+)
+async def test_max_forwards_counts_down(origin, cell, method, sent, arrives):
+    await cell.get("/a", {"Max-Forwards": sent}, method)
+    assert [each.headers["max-forwards"] for each in origin.requests] == [arrives]
+
+
+async def test_at_zero_the_cell_is_the_last_recipient(origin, cell):
+    headers = {"Max-Forwards": 0, "X-A": "b", "Cookie": "secret", "Authorization": "secret"}
+    async with cell.connect() as viewer:
+        options = await viewer.request("*", headers, "OPTIONS")
+        trace = await viewer.request("/a?b", headers, "TRACE")
+    assert (options.status, options.headers["content-length"]) == (200, "0")
+    assert (trace.status, trace.headers["content-type"]) == (200, "message/http")
+    assert trace.body.startswith(b"TRACE /a?b HTTP/1.1\r\nMax-Forwards: 0\r\nX-A: b\r\n")
+    assert (b"secret" in trace.body, origin.requests) == (False, [])
+
+
+@pytest.mark.parametrize("leads_to", [[0, 0, 0], [1, 2, 0]])
+async def test_a_group_whose_origin_is_a_member_says_so_without_a_timeout(cells, leads_to):
+    ports = free_ports(3)
+    group = await cells.group(
+        3,
+        lambda place: {
+            "listen": f"127.0.0.1:{ports[place]}",
+            "origin": f"http://127.0.0.1:{ports[leads_to[place]]}",
+        },
+        origin_timeout="1h",
+    )
+    asked = [cell.get(path_at_home(home)) for home in group for cell in group]
+    async with asyncio.timeout(20):
+        assert [(await each).status for each in asked] == [508] * 9
+        together = (cell.get(path_at_home(home, "/b")) for home in group for cell in group)
+        assert [each.status for each in await asyncio.gather(*together)] == [508] * 9

@@ -159,19 +159,17 @@ async def test_a_reset_that_arrives_with_the_last_bytes_is_no_end(by_hand, schem
 
 @pytest.mark.parametrize("scheme", ["http", "https"])
 async def test_an_answer_from_an_origin_that_hangs_up_on_an_upload_arrives(by_hand, scheme):
-    (cell, next_request), hung_up = await by_hand(scheme), asyncio.Event()
+    cell, next_request = await by_hand(scheme)
+    accepting = asyncio.create_task(next_request())
 
     async def upload():
-        await hung_up.wait()
+        server = await accepting
+        await server.send(b"HTTP/1.1 413 No\r\nContent-Length: 3\r\n\r\nbig")
+        server.reset()
         yield bytes(MIB)  # Before the loop has looked at the socket again.
 
     [origin] = cell.router.routes[0].origins.all
-    asking = asyncio.create_task(origin.pool.request(b"PUT", b"/a", [], upload()))
-    server = await next_request()
-    await server.send(b"HTTP/1.1 413 No\r\nContent-Length: 3\r\n\r\nbig")
-    server.reset()
-    hung_up.set()
-    with await asking as response:
+    with await origin.pool.request(b"PUT", b"/a", [], upload()) as response:
         assert (response.status, await response.read()) == (413, b"big")
 
 

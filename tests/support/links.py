@@ -154,15 +154,14 @@ class Link:
 def link_in_thread(port, **options):
     """For a caller that has no event loop."""
     loop, link = asyncio.new_event_loop(), Link(port, **options)
-    loop.run_until_complete(link.__aenter__())
-    thread = threading.Thread(target=loop.run_forever)
+    thread = threading.Thread(target=loop.run_forever, daemon=True)
     thread.start()
     try:
-        yield link
+        yield asyncio.run_coroutine_threadsafe(link.__aenter__(), loop).result()
     finally:
+        asyncio.run_coroutine_threadsafe(link.__aexit__(), loop).result()
         loop.call_soon_threadsafe(loop.stop)
         thread.join()
-        loop.run_until_complete(link.__aexit__())
         loop.close()
 
 
