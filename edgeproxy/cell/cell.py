@@ -61,6 +61,7 @@ from edgeproxy.store.directory import POLICY_STATE, Directory
 from edgeproxy.store.disk import Disk
 from edgeproxy.store.purge_journal import PurgeJournal
 from edgeproxy.store.store import Store
+from edgeproxy.store.upkeep import Upkeep
 from edgeproxy.survey.survey import Survey
 from edgeproxy.units import Address
 
@@ -156,6 +157,7 @@ class Cell:
         self.store = Store(disk, unscoped, policy.room, homes, config.memory, self.stats)
         await self.store.load()
         await restore_addresses(resolver, disk)
+        run_until(stops, "looking after the disk", Upkeep(self.store).run())
         run_until(stops, "saving addresses", keep_addresses(resolver, disk))
         journal = await asyncio.to_thread(PurgeJournal, self.store.disk)
         cluster_port = self._assemble(journal, policy.demand_items)
@@ -229,6 +231,7 @@ class Cell:
         jobs = Jobs()
         self._stops.push_async_callback(jobs.close)
         self.purger = purger = Purger(finder, router, journal, group.me, jobs, stats, clock)
+        self._stops.push_async_callback(purger.close)
         purger.resume()
         group_purges = GroupPurges(purger, group.me.instance)
         group.catch_up = group_purges.catch_up

@@ -97,5 +97,5 @@ class Limiter:
             held = [(number, index[number]) for number in batch if number in index]
             labels = await read_labels(store, held)
             for (number, entry), label in zip(held, labels, strict=True):
-                if label and store.owner_of and index.still_has(number, entry):
+                if isinstance(label, tuple) and store.owner_of and index.still_has(number, entry):
                     retention.assign(number, store.owner_of(label[0]))

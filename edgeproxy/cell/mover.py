@@ -63,7 +63,7 @@ class Mover:
         to, fields = self._router.of_resource(resource), fields_selecting(variant)
         if to is None or to.resource != resource or index >= to.route.kept_slices:
             return  # The plan was made under other routes.
-        if fields is None or self._finder.transfers.full:
+        if fields is None or self._finder.transfers.full or self._finder.store.disk.is_unwritable:
             return
         # A single slice is asked for by range, in case the object is large.
         want = Want(to, RequestFields(fields), index, ranged=len(names) == 1, motive=Motive.PLAN)

@@ -19,6 +19,7 @@ def store_status(store: Store) -> StoreStatus:
         capacity_bytes=store.retention.capacity,
         memory_bytes=store.memory.used,
         memory_limit_bytes=store.memory.limit,
+        troubles=list(store.disk.troubles.words.values()),
     )
 
 

@@ -48,6 +48,7 @@ class PlanningRounds:
         self._stats = stats
         self._sharing = sharing
         self._requests_seen: dict[str, int] = {}
+        self._last_warnings: list[str] = []
         self._policy = PolicyProcess(policy_setup(config, group.me.name))
 
     async def run(self) -> None:
@@ -80,7 +81,9 @@ class PlanningRounds:
         verdict = await self._policy.run(job)
         self._stats.rejected_messages["malformed"] += verdict.malformed_reports
         for warning in verdict.warnings:
-            log.warning("%s", warning)
+            if warning not in self._last_warnings:
+                log.warning("%s", warning)
+        self._last_warnings = verdict.warnings
         if verdict.failure is not None:
             self._stats.plan_failures[verdict.failure] += 1
             log.error(

@@ -7,7 +7,7 @@ import msgspec
 
 from edgeproxy.cli.remote import RemoteCell, add_job_arguments, urls_given
 from edgeproxy.errors import UserError, printable
-from edgeproxy.operate.orders import CellResult, JobStatus, PurgeOrder
+from edgeproxy.operate.orders import UNRECORDED, CellResult, JobStatus, PurgeOrder
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,7 +49,8 @@ def run(arguments: argparse.Namespace) -> int:
         job = cell.wait_for(job, _progress)
     print(msgspec.json.encode(job).decode() if arguments.json else _summary(job, order.soft))
     missed = [
-        f"{_label(each, job)} {each.why}; it catches up when it is back"
+        f"{_label(each, job)} {each.why}; "
+        + ("it keeps trying" if UNRECORDED in each.why else "it catches up when it is back")
         for each in job.cells
         if not each.reached
     ]

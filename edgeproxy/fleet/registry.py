@@ -46,7 +46,7 @@ class Registry:
         from redis.asyncio import BlockingConnectionPool
         from redis.exceptions import NoScriptError, RedisError
 
-        from edgeproxy.fleet.connection import RegistryConnection
+        from edgeproxy.fleet.connection import Primary, RegistryConnection
 
         assert config.registry is not None
         if os.environ.get("AIOCACHE_DISABLE") == "1":
@@ -59,7 +59,7 @@ class Registry:
         tls = verifying_context(config.registry_ca_file, also_system=True) if url.tls else None
         options = {
             "connection_class": RegistryConnection,
-            "server": Server(url.address, resolver, tls),
+            "primary": Primary(Server(url.address, resolver, tls)),
             "username": url.user,
             "socket_timeout": None,
             "protocol": 2,

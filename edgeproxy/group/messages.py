@@ -58,6 +58,7 @@ class Status(IntEnum):
     UNKNOWN_KIND = 404
     BUSY = 429
     OTHER_VERSIONS = 505
+    UNRECORDED = 507
 
 
 class MalformedMessage(Exception):

@@ -122,6 +122,8 @@ class _CellCollector(Collector):
         yield _counter("store_evictions", "Items dropped to make room.", stats.evictions)
         yield _counter("keeper_failures", "Faults of the policy's keeper.", stats.keeper_failures)
         yield _counters("store_errors", "Disk trouble.", "kind", stats.store_errors)
+        causes = {(str(cause),): float(holds) for cause, holds in stats.disk_trouble.items()}
+        yield _gauges("disk_trouble", "Whether the disk refuses, by cause.", ["cause"], causes)
         held = {(each.name,): each.bytes for each in status.tenants}
         quotas = {(each.name,): each.quota_bytes for each in status.tenants}
         yield _gauges("tenant_bytes", "Disk space under a tenant's items.", ["tenant"], held)

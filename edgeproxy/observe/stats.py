@@ -62,6 +62,7 @@ class Stats:
         self.round_seconds: float | None = None
         self.evictions = 0
         self.store_errors = dict.fromkeys(("read", "write", "damaged"), 0)
+        self.disk_trouble: dict[str, bool] = {}
         self.plan_failures = dict.fromkeys(("raised", "timeout", "invalid", "crashed"), 0)
         self.keeper_failures = 0
         self.moved_bytes = dict.fromkeys(("sibling", "origin"), 0)

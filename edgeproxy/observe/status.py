@@ -18,6 +18,8 @@ class StoreStatus(Struct):
     capacity_bytes: int
     memory_bytes: int
     memory_limit_bytes: int
+    troubles: list[str] = []
+    """What is wrong with the disk, in sentences."""
 
 
 class SiblingStatus(Struct):

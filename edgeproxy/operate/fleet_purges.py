@@ -70,10 +70,10 @@ class FleetPurges:
         registry, purger = self._registry, self._purger
         while True:
             cursor, ids = await registry.purge_ids(self._cursor, wait)
-            await purger.catch_up(ids, partial(registry.orders, max_bytes=PAGE_BYTES))
+            problem = await purger.catch_up(ids, partial(registry.orders, max_bytes=PAGE_BYTES))
             self._cursor, wait = cursor, 0
             self._comparison.note_read(purger.log, ids)
-            if ids:
+            if ids and not problem:
                 me = f"{self._group_name}/{self._group.me.name}"
                 await registry.note_taken(me, ids[-MAX_NOTED:])
             if len(ids) < IDS_A_PAGE:

@@ -3,7 +3,8 @@
 from functools import partial
 
 from edgeproxy.group import messages
-from edgeproxy.group.messages import Hello, LoggedPurge, MalformedMessage, PurgeIds
+from edgeproxy.group.messages import Hello, LoggedPurge, MalformedMessage, PurgeIds, Status
+from edgeproxy.group.port import Decline
 from edgeproxy.group.sibling import Sibling
 from edgeproxy.operate.orders import Busy
 from edgeproxy.operate.purging import PAGE_BYTES, Purger
@@ -35,7 +36,8 @@ class GroupPurges:
 
     async def answer_purge(self, message: bytes) -> bytes:
         self._purger.take([messages.decode(message, LoggedPurge)])
-        await self._purger.in_force()
+        if problem := await self._purger.in_force():
+            raise Decline(Status.UNRECORDED, problem)
         return b""
 
     async def answer_ids(self, message: bytes) -> bytes:

@@ -18,6 +18,7 @@ class Job:
         self._status = JobStatus(id=secrets.token_hex(8), kind=kind)
         self.update: Callable[[JobStatus], None] = lambda _: None
         """For work that keeps its own figures."""
+        self.has_failed = False
 
     @property
     def status(self) -> JobStatus:
@@ -61,4 +62,4 @@ class Jobs:
             status.state = "failed"
             log.error("the %s %s failed", status.kind, status.id, exc_info=task.exception())
         else:
-            status.state = "done"
+            status.state = "failed" if job.has_failed else "done"

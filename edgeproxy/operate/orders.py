@@ -11,6 +11,7 @@ from edgeproxy.server.parsing import HOST, MAX_TARGET_BYTES
 MAX_ORDER_BYTES = 16_000_000
 MAX_PURGE_SELECTORS = 10_000
 MAX_PREFETCH_URLS = 100_000
+UNRECORDED = "cannot record the purge, which is in force but may not outlast a restart"
 
 _URL = re.compile(r"(?:https?://([^/?#]+)|(?=/))([^#]*)(?:#.*)?", re.IGNORECASE)
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")

@@ -6,6 +6,7 @@ from contextlib import closing
 from typing import NamedTuple
 
 from edgeproxy.config.route_values import as_sent, read_request_fields
+from edgeproxy.errors import describe_os_error
 from edgeproxy.observe.redaction import Redactor
 from edgeproxy.observe.stats import Stats
 from edgeproxy.operate.jobs import Job, Jobs
@@ -136,6 +137,9 @@ class _Prefetch:
             raise ValueError("its route forwards the Host, so give the whole URL")
         if to.route.settings.bypass:
             raise _Skipped("its route bypasses the cache")
+        disk = self._finder.store.disk
+        if disk.is_unwritable and disk.refusal is not None:
+            raise ValueError(f"the disk takes no writes: {describe_os_error(disk.refusal)}")
         while self._finder.transfers.full:
             await asyncio.sleep(YIELD_SECONDS)
         want = Want(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from edgeproxy.group.messages import Hello, LoggedPurge
 from edgeproxy.observe.stats import Stats
 from edgeproxy.operate.jobs import Job, Jobs
-from edgeproxy.operate.orders import Busy, JobStatus
+from edgeproxy.operate.orders import UNRECORDED, Busy, JobStatus
 from edgeproxy.operate.selecting import purge_for, read_order
 from edgeproxy.proxy.finder import Finder
 from edgeproxy.routing.router import Router
@@ -30,8 +30,7 @@ OrderSource = Callable[[list[bytes]], Awaitable[list[bytes | None]]]
 
 class _Started(NamedTuple):
     job: Job
-    saved: asyncio.Future[bool]
-    """Ends when the purge is in force, and says whether that is on disk."""
+    in_force: asyncio.Event
 
 
 class Purger:
@@ -64,6 +63,11 @@ class Purger:
         for pending in self._store.purges.pending:
             self._start(pending)
 
+    async def close(self) -> None:
+        for task in self._taking_force:
+            task.cancel()
+        await self.in_force()
+
     def take(self, offered: Iterable[LoggedPurge]) -> list[Job]:
         """Begin those that are new. Raises Busy."""
         new = {each.id: each.order for each in offered if each.id not in self.log}
@@ -83,17 +87,22 @@ class Purger:
             self._transfers.outdate_covered(purge)
             started.append(self._start(self._store.purges.add(purge, now)))
         if started:
-            self._taking_force.add(task := asyncio.create_task(self._record(entries, started)))
+            self._store.purge_file.save()
+            recording = self._record(entries, started, self._store.purges.latest)
+            self._taking_force.add(task := asyncio.create_task(recording))
             task.add_done_callback(self._taking_force.discard)
         return [each.job for each in started]
 
-    async def in_force(self) -> None:
-        """Returns when all that have been taken so far are."""
+    async def in_force(self) -> str:
+        """Returns when all that have been taken so far are. Says why, if a crash could undo one."""
+        latest = self._store.purges.latest
         if self._taking_force:
             await asyncio.wait(self._taking_force)
+        problem = self._store.purge_file.problem_with(latest)
+        return problem and f"{UNRECORDED}: {problem}"
 
-    async def catch_up(self, ids: list[bytes], source: OrderSource) -> None:
-        """Returns when all these are in force. Raises Busy, or as the source does."""
+    async def catch_up(self, ids: list[bytes], source: OrderSource) -> str:
+        """Takes these, and returns as `in_force` does. Raises Busy, or as the source does."""
         if any(each not in self.log for each in ids):
             # Or every sibling would send a returning cell the same orders.
             async with self._catching_up:
@@ -102,29 +111,30 @@ class Purger:
                     orders = await source(missing[:PAGE_ORDERS])
                     self.take(map(LoggedPurge, missing, orders))
                     del missing[: len(orders)]
-        await self.in_force()
+        return await self.in_force()
 
-    async def _record(self, entries: list[LogEntry], started: list[_Started]) -> None:
-        # What the file lists is never carried out again, so it must be safe from a crash first.
-        if all(await asyncio.gather(*(each.saved for each in started))):
+    async def _record(self, entries: list[LogEntry], started: list[_Started], number: int) -> None:
+        for each in started:
+            await each.in_force.wait()
+        await self._store.purge_file.wait_until_safe(number)
+        # What the journal lists is never carried out again, so it must be safe from a crash first.
+        if not self._store.purge_file.problem_with(number):
             await self._journal.save(entries)
 
     def _start(self, pending: PendingPurge) -> _Started:
-        saved: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
+        job, in_force = Job("purge"), asyncio.Event()
 
         def update(status: JobStatus) -> None:
             status.total, status.done = pending.total, pending.checked
             status.purged = pending.purged
 
         async def carry_out() -> None:
-            saved.set_result(await self._sweeper.enforce(pending))
+            await self._sweeper.enforce(pending)
+            in_force.set()
             await self._sweeper.sweep(pending)
+            await self._store.purge_file.wait_until_safe(pending.number)
+            job.has_failed = bool(self._store.purge_file.problem_with(pending.number))
 
-        def give_up(_: object) -> None:
-            if not saved.done():
-                saved.set_result(False)
-
-        job = Job("purge")
         job.update = update
-        self._jobs.start(job, carry_out()).add_done_callback(give_up)
-        return _Started(job, saved)
+        self._jobs.start(job, carry_out()).add_done_callback(lambda _: in_force.set())
+        return _Started(job, in_force)

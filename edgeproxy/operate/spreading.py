@@ -48,15 +48,15 @@ class Spreader:
             "purge %s: %d URLs, %d prefixes, %d tags",
             *(job.status.id, len(order.urls), len(order.prefixes), len(order.tags)),
         )
-        own = CellResult(self._group.me.name, True, self._group_name)
         # Shielded: an operator who hangs up must not leave the others to wait for a probe.
-        siblings, others, _ = await asyncio.shield(
+        siblings, others, problem = await asyncio.shield(
             asyncio.gather(
                 self._tell_siblings(purge),
                 self._tell_fleet(purge, job, order.fleet),
                 self._purger.in_force(),
             )
         )
+        own = CellResult(self._group.me.name, not problem, self._group_name, problem)
         job.status.cells = [own, *siblings, *others]
         return job
 

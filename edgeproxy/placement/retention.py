@@ -72,11 +72,15 @@ class Retention(Room):
         ceiling = max(share.quota, share.used - size)
         while share.used + size > ceiling and share.unplanned:
             victims.append(self._evict_from(share))
-        while self.used + size > self.capacity:
-            giving = (each for each in (self._unowned, *self.shares) if each.unplanned)
-            victims.append(self._evict_from(max(giving, key=lambda each: each.used - each.quota)))
+        if self.used + size > self.capacity:
+            victims += self._evict(self.used + size - self.capacity)
         self._add(key, size, share)
         return victims
+
+    def resize(self, capacity: int, largest_item: int) -> list[int]:
+        if not self.shares:
+            self._unowned.quota = capacity
+        return super().resize(capacity, largest_item)
 
     def remove(self, key: int) -> int:
         share = self._share_of.pop(key, self._unowned)
@@ -129,6 +133,13 @@ class Retention(Room):
         self.planned_bytes += size * is_planned
         if share is not self._unowned:
             self._share_of[key] = share
+
+    def _evict(self, shortfall: int) -> list[int]:
+        victims, goal = [], self.used - shortfall
+        while self.used > goal:
+            giving = (each for each in (self._unowned, *self.shares) if each.unplanned)
+            victims.append(self._evict_from(max(giving, key=lambda each: each.used - each.quota)))
+        return victims
 
     def _evict_from(self, share: Share) -> int:
         victim = next(iter(share.unplanned))

@@ -52,6 +52,20 @@ class Room(ABC):
     @abstractmethod
     def unplanned(self) -> list[int]: ...
 
+    @abstractmethod
+    def _evict(self, shortfall: int) -> list[int]:
+        """Unplanned items of at least so many bytes."""
+
+    def resize(self, capacity: int, largest_item: int) -> list[int]:
+        """Returns the keys that make way. A plan that is too large now loses items at random."""
+        self.capacity = capacity
+        if self.planned_bytes > (most := plannable_bytes(capacity, largest_item)):
+            for key in list(self._plan):
+                self.amend_plan({key}, set())
+                if self.planned_bytes <= most:
+                    break
+        return self._evict(self.used - capacity)
+
     def follow(self, plan: Set[int]) -> None:
         dropped, added = self._plan - plan, plan - self._plan
         self.amend_plan(dropped, added)

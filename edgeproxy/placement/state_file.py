@@ -1,6 +1,7 @@
 """A policy's state on disk, so that what it has learned outlasts its process."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -46,4 +47,6 @@ class StateFile:
                 os.fsync(file.fileno())
             draft.replace(self._path)
         except OSError as error:
+            with suppress(OSError):
+                draft.unlink()
             raise UserError(f"cannot write {self._path}: {describe_os_error(error)}") from None

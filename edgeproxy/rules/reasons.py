@@ -23,6 +23,7 @@ class Reason(StrEnum):
     REQUEST = "request"
     HEAD = "head"
     BUSY = "busy"
+    DISK = "disk"
 
     @property
     def meaning(self) -> str:
@@ -49,4 +50,5 @@ _MEANINGS = {
     Reason.REQUEST: "the request had no-store, If-Match, If-Unmodified-Since, a body or two ranges",
     Reason.HEAD: "it was asked for only by HEAD, which fetches no body to store",
     Reason.BUSY: "too many fetches were under way to store one more",
+    Reason.DISK: "the disk refused it, so it is held in memory alone, while there is room",
 }

@@ -5,13 +5,14 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TypeVar
 
-from edgeproxy.errors import describe_error
+from edgeproxy.errors import describe_error, describe_os_error
 from edgeproxy.observe.logs import Warnings
 from edgeproxy.observe.stats import Stats
-from edgeproxy.store.directory import Directory
+from edgeproxy.store.directory import Directory, FreeRoom
 from edgeproxy.store.item import Item
-from edgeproxy.store.record import encode_record
+from edgeproxy.store.record import encode_record, is_damage
 from edgeproxy.store.threads import Threads
+from edgeproxy.store.trouble import Cause, Troubles, cause_of
 
 T = TypeVar("T")
 
@@ -20,11 +21,18 @@ MAX_WAITING_BYTES = 16 << 20
 """Of items that wait for room among those. Beyond this, new fills begin late."""
 LONGEST_DELAY_SECONDS = 1
 READ_THREADS = 4
+SHORTAGE_SECONDS, SHORTAGE_RETRY_SECONDS = 3, 0.05
 
 
 class Disk:
     def __init__(self, directory: Directory, stats: Stats) -> None:
         self.directory = directory
+        self.troubles = Troubles(stats)
+        self.refusal: OSError | None = None
+        """Of an item. No other is written until `try_again` has succeeded."""
+        self.refused = asyncio.Event()
+        self.is_unwritable = False
+        """The refusal has outlasted an attempt to mend it."""
         self._stats = stats
         self._warnings = Warnings(__name__)
         self._readers = Threads(READ_THREADS, "store-read")
@@ -36,31 +44,63 @@ class Disk:
     def read(self, reading: Callable[[], T]) -> asyncio.Future[T]:
         return self._readers.call(reading)
 
-    def change(self, changing: Callable[[], None]) -> asyncio.Future[None]:
+    def change(self, changing: Callable[[], T]) -> asyncio.Future[T]:
         """Changes happen in the order asked for. A failure is counted and logged."""
         future = self._writer.call(changing)
         future.add_done_callback(self._note_failure)
         return future
 
     def write(
-        self, name: str, item: Item, namespace: int, doomed: list[str], then: Callable[[bool], None]
+        self,
+        name: str,
+        item: Item,
+        namespace: int,
+        doomed: list[str],
+        then: Callable[[bool], None],
+        *,
+        over_good_file: bool,
     ) -> None:
         """`then` is told whether it succeeded."""
         # Encoded here: a thread that runs Python must take turns with the loop.
         record = encode_record(item, namespace)
+        write = self.directory.rewrite if over_good_file else self.directory.write
 
         def replace() -> None:
             self.directory.delete(doomed)
-            self.directory.write(name, record)
+            write(name, record)
 
         def finish(writing: asyncio.Future[None]) -> None:
             self._unwritten_bytes -= item.size
             self._write_done.set()
-            self._note_failure(writing)
-            then(writing.exception() is None)
+            if (error := writing.exception()) is not None:
+                self._note_refusal(error)
+            then(error is None)
 
         self._unwritten_bytes += item.size
         self._writer.call(replace).add_done_callback(finish)
+
+    async def try_again(self) -> bool:
+        """Whether the disk takes a write. If so, items may be written again."""
+        try:
+            await self._writer.call(self.directory.try_writing)
+        except OSError as error:
+            self._note_refusal(error)
+        else:
+            self.refusal = None
+            self.refused.clear()
+        self.is_unwritable = self.refusal is not None
+        return self.refusal is None
+
+    async def free_room(self) -> FreeRoom | None:
+        """After the changes asked for so far. None if the file system does not say."""
+        try:
+            return await self._writer.call(self.directory.free_room)
+        except OSError:
+            return None
+
+    def retry_deletions(self) -> None:
+        if self.directory.undeleted:
+            self.change(self.directory.retry_deletions)
 
     def delete(self, names: list[str]) -> None:
         if names:
@@ -94,7 +134,25 @@ class Disk:
 
     def note_unreadable(self, name: str, error: BaseException) -> None:
         self._stats.store_errors["read" if isinstance(error, OSError) else "damaged"] += 1
-        self._warnings.warn("dropped the cached file %s: %s", name, describe_error(error))
+        if isinstance(error, OSError) and not is_damage(error):
+            self._note_trouble("read from", error)
+        else:
+            self._warnings.warn("dropped the cached file %s: %s", name, describe_error(error))
+
+    async def outwait_shortage(self) -> bool:
+        """Whether to read again. Without a descriptor, a fetch could not connect either."""
+        is_brief = self.troubles.began_within(Cause.DESCRIPTORS, SHORTAGE_SECONDS)
+        if is_brief:
+            await asyncio.sleep(SHORTAGE_RETRY_SECONDS)
+        return is_brief
+
+    def review_troubles(self) -> None:
+        descriptors = self.directory.descriptors
+        if (shortage := descriptors.shortage) is not None:
+            descriptors.shortage = None
+            words = f"only the cache's spare descriptors are left: {describe_os_error(shortage)}"
+            self.troubles.note(Cause.DESCRIPTORS, words)
+        self.troubles.let_lapse()
 
     async def close(self) -> None:
         """Finish the writes under way and release the directory."""
@@ -102,9 +160,18 @@ class Disk:
         await self._readers.close()
         self.directory.close()
 
-    def _note_failure(self, change: asyncio.Future[None]) -> None:
+    def _note_refusal(self, error: BaseException) -> None:
+        self.refusal = self._counted(error)
+        self.refused.set()
+
+    def _note_failure(self, change: asyncio.Future[T]) -> None:
         if error := change.exception():
-            self._stats.store_errors["write"] += 1
-            self._warnings.warn(
-                "cannot write to %s: %s", self.directory.path, describe_error(error)
-            )
+            self._note_trouble("write to", self._counted(error))
+
+    def _counted(self, failed_write: BaseException) -> OSError:
+        self._stats.store_errors["write"] += 1
+        return failed_write if isinstance(failed_write, OSError) else OSError(repr(failed_write))
+
+    def _note_trouble(self, action: str, error: OSError) -> None:
+        words = f"cannot {action} {self.directory.path}: {describe_os_error(error)}"
+        self.troubles.note(cause_of(error), words)

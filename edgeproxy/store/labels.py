@@ -17,15 +17,15 @@ def batches(numbers: list[int]) -> Iterator[list[int]]:
     return (numbers[start : start + BATCH] for start in range(0, len(numbers), BATCH))
 
 
-async def read_labels(store: Store, held: list[tuple[int, Entry]]) -> list[Label | None]:
-    """None where the file says nothing. An entry may have been replaced by the time of return."""
+async def read_labels(store: Store, held: list[tuple[int, Entry]]) -> list[Label | Exception]:
+    """For a file that says nothing, why. An entry may have been replaced by the time of return."""
 
-    def label_of(number: int, entry: Entry) -> Label | None:
+    def label_of(number: int, entry: Entry) -> Label | Exception:
         if item := store.memory.at_hand.get(number):
             return item.name.resource, item.head
         try:
             return store.disk.directory.read_label(file_name(number, entry))
-        except (OSError, DamagedRecord):
-            return None
+        except (OSError, DamagedRecord) as error:
+            return error
 
     return await store.disk.read(lambda: [label_of(*each) for each in held])

@@ -1,6 +1,7 @@
 """The memory tier: the items used lately. A hit only sets a flag, as in the CLOCK algorithm."""
 
 from collections import OrderedDict
+from collections.abc import Callable
 
 from edgeproxy.store.item import Item
 
@@ -9,13 +10,14 @@ MAX_SPARED = 64
 
 
 class MemoryTier:
-    def __init__(self, limit: int) -> None:
+    def __init__(self, limit: int, on_leave: Callable[[Item], None]) -> None:
         self.limit = limit
         self.used = 0
         self.items: dict[bytes, Item] = {}
         """By key."""
         self.at_hand: dict[int, Item] = {}
         """By number, those and the items that wait to be written."""
+        self._on_leave = on_leave
         self._order: OrderedDict[Item, None] = OrderedDict()
 
     def enter(self, item: Item) -> None:
@@ -64,3 +66,4 @@ class MemoryTier:
         self.used -= item.memory_bytes
         if item.is_written:
             del self.at_hand[item.id]
+            self._on_leave(item)

@@ -45,13 +45,14 @@ class Purges:
         self.pending.append(added)
         return added
 
-    def encoded(self) -> bytes | None:
-        return msgspec.msgpack.encode(self.pending) if self.pending else None
-
     def covering(self, checked: int, resource: bytes, head: Head) -> list[PendingPurge]:
         """Of those that came after the purge numbered `checked`."""
         later = (each for each in self.pending if each.number > checked)
         return [each for each in later if each.purge.covers(resource, head)]
+
+
+def encode_purges(purges: list[PendingPurge]) -> bytes | None:
+    return msgspec.msgpack.encode(purges) if purges else None
 
 
 def _decode(saved: bytes | None) -> list[PendingPurge]:

@@ -24,6 +24,12 @@ class DamagedRecord(Exception):
     pass
 
 
+def is_damage(error: BaseException) -> bool:
+    """Whether a failure to read a file shows that it will never give the item."""
+    gone = FileNotFoundError, NotADirectoryError, IsADirectoryError
+    return isinstance(error, gone) or not isinstance(error, OSError)
+
+
 class _Metadata(msgspec.Struct):
     key: bytes
     head: Head

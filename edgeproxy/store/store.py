@@ -1,4 +1,4 @@
-"""The items that a cell holds: all on disk, and those used lately in memory as well."""
+"""The items that a cell holds: on disk unless that refuses, and those used lately in memory."""
 
 import asyncio
 from collections import OrderedDict
@@ -20,11 +20,12 @@ from edgeproxy.store.directory import PURGES, file_name
 from edgeproxy.store.disk import Disk
 from edgeproxy.store.fates import Fates
 from edgeproxy.store.index import Entry, Index, item_id
-from edgeproxy.store.item import Item
+from edgeproxy.store.item import LARGEST_USUAL_FOOTPRINT, Item
 from edgeproxy.store.memory import MemoryTier
 from edgeproxy.store.passing import PassingSlices
+from edgeproxy.store.purge_file import PurgeFile
 from edgeproxy.store.purges import Purges
-from edgeproxy.store.record import DamagedRecord
+from edgeproxy.store.record import DamagedRecord, is_damage
 
 MAX_VARIANTS = 32
 MAX_KNOWN_VARY = 100_000
@@ -38,7 +39,11 @@ class Store:
         """`load` must follow."""
         self.disk = disk
         self.index = Index()
-        self.memory = MemoryTier(memory)
+        self.memory = MemoryTier(memory, self._note_left_memory)
+        self.in_memory_alone: dict[int, bool] = {}
+        """Items that the disk refused, and whether they were expected. They have no room."""
+        self.capacity = room.capacity
+        """As configured. The room's is less while the disk has less."""
         self._passing = PassingSlices(memory // PASSING_PART_OF_MEMORY)
         self._crowds = Crowds(memory // PASSING_PART_OF_MEMORY)
         self.retention = room
@@ -55,6 +60,7 @@ class Store:
 
     async def load(self) -> None:
         self.purges = Purges(await self.disk.read(partial(self.disk.directory.load, PURGES)))
+        self.purge_file = PurgeFile(self.disk, self.purges)
         self.disk.delete(await self.disk.read(self._list_files))
 
     def __len__(self) -> int:
@@ -144,8 +150,12 @@ class Store:
             item = self.memory.at_hand.get(number)
             item = item or await self._read_file(number, entry, namespace)
             # Meanwhile, or by a purge, the item may have been replaced or dropped.
-            if item is None or not self.index.still_has(number, entry):
+            if not self.index.still_has(number, entry):
                 continue
+            if item is None:
+                if await self.disk.outwait_shortage():
+                    continue
+                return None
             item = self.memory.at_hand.get(number, item)
             if not self.apply_purges(item):
                 continue
@@ -173,8 +183,12 @@ class Store:
 
     def make_current(self, resource: bytes, head: Head) -> None:
         """Drop what a newly fetched head outdates: other versions, and another Vary's variants."""
-        if head.vary != self.known_vary(resource):
-            self.drop(resource)
+        if head.vary != (known := self.known_vary(resource)):
+            if known:
+                self.drop(resource)
+            else:  # Any variants are held under a Vary that could not be read.
+                self._drop_unkept(resource)
+                self.delete(self.index.slices(self.number_of(ItemName(resource))))
             self._remember_vary(resource, head.vary)
         held = self.index.any_slice(self.number_of(ItemName(resource, head.variant)))
         if held is not None and self.index[held].version != head.version:
@@ -187,41 +201,39 @@ class Store:
         An item that the operator has `expected` is held whatever its worth.
         """
         item.id = number = self.number_of(item.name)
-        entry = self.index.get(number)
-        if entry and not changed_on_disk and entry.version == item.head.version:
-            older = self.memory.at_hand.get(number)
-            if older is None or older.is_written:
-                item.is_written = True
-                self.memory.forget(number)
-                self.memory.enter(item)
-                self.index.amend(number, replace(entry, confirmed=item.confirmed))
-                return
-        if entry and entry.size == item.size:
-            doomed = [self._unlist(number)]  # It keeps its standing with the policy.
+        if number in self.in_memory_alone:
+            self._unlist([number])
+        entry, older = self.index.get(number), self.memory.at_hand.get(number)
+        is_filed = entry and entry.version == item.head.version and (not older or older.is_written)
+        # A purge may be about to reach the file, and would pass over the new entry.
+        file_is_good = bool(is_filed) and not self.purges.pending
+        is_refused = self.disk.refusal is not None
+        if entry and is_filed and (not changed_on_disk or (is_refused and file_is_good)):
+            item.is_written = True
+            self.memory.forget(number)
+            self.memory.enter(item)
+            self.index.amend(number, replace(entry, confirmed=item.confirmed))
+        elif is_refused or self.retention.capacity < item.size <= self.capacity:
+            self.disk.delete(self._remove([number] if entry else []))
+            self._hold_in_memory(item, expected)
+        elif entry and entry.size == item.size:
+            old_file = self._unlist([number])  # It keeps its standing with the policy.
+            self._enter(item, expected, [] if file_is_good else old_file, file_is_good)
         else:
-            doomed = self._remove([number] if entry else [])
-            owner = self.owner_of(item.name.resource) if self.owner_of else None
-            self._find_home(item)
-            victims = self.retention.offer(number, item.size, item.at_home, owner, expected)
-            if victims is None:
-                self.fates.note(number, Reason.DECLINED)
-                self.disk.delete(doomed)
-                if item.name.slice_index:
-                    self._passing.add(item, self.purges.latest)
-                return
-            self._stats.evictions += len(victims)
-            for victim in victims:
-                self.fates.note(victim, Reason.EVICTED)
-                doomed.append(self._unlist(victim))
-        self.fates.note(number, Reason.STORED)
-        if expected:
-            self.retention.shield(number)
-        entry = self._list(item)
-        self.memory.enter(item)
-        if item.name.variant:
-            for variant in self.index.variants(number)[:-MAX_VARIANTS]:
-                doomed += self._remove(self.index.slices(variant))
-        self._write(entry, item, doomed)
+            self._offer(item, expected, self._remove([number] if entry else []))
+
+    def write_out(self, number: int) -> None:
+        """Offer the disk an item that it has refused, if that is still held."""
+        item = self.memory.at_hand[number] if number in self.in_memory_alone else None
+        if item is not None and self.apply_purges(item):
+            expected = self.in_memory_alone[number]
+            self._unlist([number])
+            item.is_written = False
+            if item.id == self.number_of(item.name):
+                self.put(item, expected=expected)
+
+    def resize(self, capacity: int) -> None:
+        self.disk.delete(self._evict(self.retention.resize(capacity, LARGEST_USUAL_FOOTPRINT)))
 
     def apply_purges(self, item: Item) -> bool:
         """For a held item. False if it has gone, or has made way for a stale copy of itself."""
@@ -241,11 +253,13 @@ class Store:
         stale = Item(item.name, item.head.stale_from(covering[0].at), item.body)
         stale.head.never_stale |= any(each.purge.strict for each in covering)
         stale.id, was_in_memory = item.id, self.memory.holds(item)
-        self.memory.forget(item.id)
+        if not (old_file := self._unlist([item.id])):
+            self._hold_in_memory(stale, expected=False)
+            return False
         if was_in_memory:
             self.memory.enter(stale)
         self.memory.at_hand[item.id] = stale
-        self._write(self._list(stale), stale, [])
+        self._write(self._list(stale), stale, old_file, over_good_file=False)
         return False
 
     def note_checked(self, number: int) -> None:
@@ -267,6 +281,59 @@ class Store:
         for number in numbers:
             self.fates.note(number, reason)
         self.disk.delete(self._remove(numbers))
+
+    def _offer(self, item: Item, expected: bool, doomed: list[str]) -> None:
+        owner = self.owner_of(item.name.resource) if self.owner_of else None
+        self._find_home(item)
+        victims = self.retention.offer(item.id, item.size, item.at_home, owner, expected)
+        if victims is None:
+            self.disk.delete(doomed)
+            self._let_pass(item, Reason.DECLINED)
+        else:
+            self._enter(item, expected, doomed + self._evict(victims), over_good_file=False)
+
+    def _enter(self, item: Item, expected: bool, doomed: list[str], over_good_file: bool) -> None:
+        """The item has its room."""
+        self.fates.note(item.id, Reason.STORED)
+        if expected:
+            self.retention.shield(item.id)
+        entry = self._list(item)
+        self.memory.enter(item)
+        doomed += self._remove_surplus_variants(item)
+        self._write(entry, item, doomed, over_good_file)
+
+    def _hold_in_memory(self, item: Item, expected: bool) -> None:
+        room = self.retention
+        if room.planned_only and not room.is_planned(item.id):
+            self._let_pass(item, Reason.DECLINED)
+        elif item.memory_bytes > self.memory.limit:
+            self._let_pass(item, Reason.DISK)
+        else:
+            self.fates.note(item.id, Reason.DISK)
+            item.is_written = True  # Nothing waits for the disk.
+            self._list(item)
+            self.memory.enter(item)
+            self.in_memory_alone[item.id] = expected
+            self.disk.delete(self._remove_surplus_variants(item))
+
+    def _note_left_memory(self, item: Item) -> None:
+        if self.in_memory_alone.pop(item.id, None) is not None:
+            self.index.remove(item.id)
+
+    def _let_pass(self, item: Item, reason: Reason) -> None:
+        self.fates.note(item.id, reason)
+        if item.name.slice_index:
+            self._passing.add(item, self.purges.latest)
+
+    def _evict(self, victims: list[int]) -> list[str]:
+        self._stats.evictions += len(victims)
+        for victim in victims:
+            self.fates.note(victim, Reason.EVICTED)
+        return self._unlist(victims)
+
+    def _remove_surplus_variants(self, item: Item) -> list[str]:
+        surplus = self.index.variants(item.id)[:-MAX_VARIANTS] if item.name.variant else ()
+        return [name for each in surplus for name in self._remove(self.index.slices(each))]
 
     def _drop_unkept(self, resource: bytes | None = None) -> None:
         self._passing.drop(resource)
@@ -292,12 +359,12 @@ class Store:
                 surplus.append(file_name(number, entry))
                 continue
             if victims:
-                surplus += map(self._unlist, victims)
+                surplus += self._unlist(victims)
             index.add(number, entry.version, size)
         return surplus
 
     async def _read_file(self, number: int, entry: Entry, namespace: int) -> Item | None:
-        """Requests for one item share one read. An item that cannot be read is dropped."""
+        """Requests for one item share one read. Only damage drops the item."""
 
         def read() -> Item:
             item = self.disk.directory.read(file_name(number, entry), namespace)
@@ -322,34 +389,45 @@ class Store:
         error = reading.exception()
         if error is not None and self.index.still_has(number, entry):
             self.disk.note_unreadable(file_name(number, entry), error)
-            self.delete([number])
+            if is_damage(error):
+                self.delete([number])
 
-    def _write(self, entry: Entry, item: Item, doomed: list[str]) -> None:
-        namespace = self._namespace_of(item.name.resource)
-        then = partial(self._after_write, entry, item)
-        self.disk.write(file_name(item.id, entry), item, namespace, doomed, then)
+    def _write(self, entry: Entry, item: Item, doomed: list[str], over_good_file: bool) -> None:
+        name, namespace = file_name(item.id, entry), self._namespace_of(item.name.resource)
 
-    def _after_write(self, entry: Entry, item: Item, succeeded: bool) -> None:
-        self.memory.note_written(item)
-        if not succeeded and self.index.still_has(item.id, entry):
-            self._remove([item.id])
+        def finish(succeeded: bool) -> None:
+            self.memory.note_written(item)
+            if succeeded or over_good_file or not self.index.still_has(item.id, entry):
+                return
+            self.fates.note(item.id, Reason.DISK)
+            if self.memory.holds(item):
+                self.retention.remove(item.id)
+                self.in_memory_alone[item.id] = False
+            else:
+                self._remove([item.id])
 
-    def _remove(self, numbers: Iterable[int]) -> list[str]:
+        self.disk.write(name, item, namespace, doomed, finish, over_good_file=over_good_file)
+
+    def _remove(self, numbers: Collection[int]) -> list[str]:
         """Forget the items, and return the names of their files."""
-        names = []
         for number in numbers:
             self.retention.remove(number)
-            names.append(self._unlist(number))
-        return names
+        return self._unlist(numbers)
 
     def _list(self, item: Item) -> Entry:
         version, latest = item.head.version, self.purges.latest
         serial = self.index.add(item.id, version, item.size, latest, item.confirmed)
         return Entry(version, item.size, serial)
 
-    def _unlist(self, number: int) -> str:
-        self.memory.forget(number)
-        return file_name(number, self.index.remove(number))
+    def _unlist(self, numbers: Iterable[int]) -> list[str]:
+        names = []
+        for number in numbers:
+            has_file = self.in_memory_alone.pop(number, None) is None
+            self.memory.forget(number)
+            entry = self.index.remove(number)
+            if has_file:
+                names.append(file_name(number, entry))
+        return names
 
     def _remember_vary(self, resource: bytes, vary: tuple[bytes, ...]) -> None:
         self._vary.pop(hash(resource), None)

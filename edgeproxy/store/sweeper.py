@@ -3,14 +3,17 @@
 import asyncio
 from collections.abc import Iterator
 from contextlib import AbstractAsyncContextManager, nullcontext
-from functools import partial
+from time import monotonic
 
 from edgeproxy.rules.reasons import Reason
-from edgeproxy.store.directory import PURGES
+from edgeproxy.store.directory import file_name
 from edgeproxy.store.index import Entry
 from edgeproxy.store.labels import batches, read_labels
 from edgeproxy.store.purges import PendingPurge
+from edgeproxy.store.record import is_damage
 from edgeproxy.store.store import Store
+
+UNREADABLE_SECONDS, RETRY_SECONDS = 60, 0.5
 
 
 class Sweeper:
@@ -19,9 +22,8 @@ class Sweeper:
         # A second search that waits for the first finds most items checked already.
         self._searching = asyncio.Lock()
 
-    async def enforce(self, pending: PendingPurge) -> bool:
-        """After this no covered item is served. Says whether that holds if the process dies."""
-        saving = self._save()
+    async def enforce(self, pending: PendingPurge) -> None:
+        """After this no covered item is served."""
         numbers = self._named_by(pending)
         if numbers is None:
             numbers = [item.id for item in self._store.memory.items.values()]
@@ -30,8 +32,6 @@ class Sweeper:
                 if item := self._store.memory.at_hand.get(number):
                     self._store.apply_purges(item)
             await asyncio.sleep(0)
-        await asyncio.wait([saving])
-        return saving.exception() is None
 
     async def sweep(self, pending: PendingPurge) -> None:
         """If this is cancelled, the purge stays in force and is swept after the next start."""
@@ -41,17 +41,19 @@ class Sweeper:
         )
         async with turn:
             numbers = list(self._store.index) if named is None else named
-            pending.total = len(numbers)
+            pending.total, unread = len(numbers), []
             for batch in batches(numbers):
-                await self._check(batch, pending)
+                unread += await self._check(batch, pending)
                 pending.checked += len(batch)
-        self._store.purges.pending.remove(pending)
-        # Behind the deletions in the disk's queue.
-        await asyncio.wait([self._save()])
-
-    def _save(self) -> asyncio.Future[None]:
-        disk = self._store.disk
-        return disk.change(partial(disk.directory.save, PURGES, self._store.purges.encoded()))
+        # A file that cannot be read may be good, until the purge can wait for it no longer.
+        deadline = monotonic() + (UNREADABLE_SECONDS if named is None or pending.purge.soft else 0)
+        while unread and monotonic() < deadline:
+            await asyncio.sleep(RETRY_SECONDS)
+            unread = [n for batch in batches(unread) for n in await self._check(batch, pending)]
+        for batch in batches(unread):
+            self._store.delete([n for n, _ in self._unchecked(batch, pending)], Reason.PURGED)
+            await asyncio.sleep(0)
+        await self._store.purge_file.note_swept(pending)
 
     def _named_by(self, pending: PendingPurge) -> list[int] | None:
         if not pending.purge.names_all_it_covers:
@@ -64,7 +66,8 @@ class Sweeper:
             if entry is not None and entry.checked < pending.number:
                 yield number, entry
 
-    async def _check(self, numbers: list[int], pending: PendingPurge) -> None:
+    async def _check(self, numbers: list[int], pending: PendingPurge) -> list[int]:
+        """Returns those that could not be read."""
         store = self._store
         due = list(self._unchecked(numbers, pending))
         labels = await read_labels(store, due)
@@ -74,10 +77,13 @@ class Sweeper:
             if item := store.memory.at_hand.get(number):
                 store.apply_purges(item)
                 continue
-            checked = store.index[number].checked
-            covering = [] if label is None else store.purges.covering(checked, *label)
-            # A file that says nothing is taken for a match.
-            if label is None or any(not each.purge.soft for each in covering):
+            if isinstance(label, Exception):
+                store.disk.note_unreadable(file_name(number, entry), label)
+                if is_damage(label):
+                    store.delete([number])
+                continue
+            covering = store.purges.covering(store.index[number].checked, *label)
+            if any(not each.purge.soft for each in covering):
                 store.delete([number], Reason.PURGED)
                 for each in covering:
                     each.purged += 1
@@ -86,3 +92,4 @@ class Sweeper:
                 await store.read(number, label[0], for_use=False)
             else:
                 store.note_checked(number)
+        return [number for number, _ in self._unchecked(numbers, pending)]

@@ -89,6 +89,7 @@ def _problems(status: CellStatus, window: Period, lag: float) -> Iterator[str]:
         yield "is out of touch with most of its group"
     if status.registry is not None and not status.registry.up:
         yield "cannot reach the registry"
+    yield from (f"has trouble with its disk: {each}" for each in status.store.troubles)
     if window.store_errors:
         yield f"has had disk errors ({window.store_errors:,})"
     if window.plan_failures:

@@ -9,8 +9,10 @@ import trustme
 
 from edgeproxy.fleet import scripts
 from edgeproxy.group import discovery
+from edgeproxy.network import resolver
 from tests.support.cells import joined, path_at_home, until
 from tests.support.ports import free_ports
+from tests.support.redis import RedisServer
 
 
 @pytest.fixture(autouse=True)
@@ -250,3 +252,24 @@ async def test_a_registry_with_a_password_and_tls(start, redis, tmp_path, caplog
 async def test_the_address_to_register_can_be_given(start, redis):
     await start("north", "a", advertise="localhost:1")
     assert redis.client.hget(f"{scripts.PREFIX}addresses:north", "a").endswith(b"\nlocalhost:1")
+
+
+@pytest.mark.parametrize("name_has", ["the new primary", "both"])
+async def test_cells_find_the_new_primary_after_a_failover(
+    origin, start, redis, tmp_path, monkeypatch, name_has
+):
+    hosts = ["127.0.0.1", "127.0.0.2"] if name_has == "both" else ["127.0.0.1"]
+    monkeypatch.setattr(resolver, "ask_system", lambda _: list(hosts))
+    with RedisServer(tmp_path, "127.0.0.2", redis.port) as promoted:
+        url = f"redis://localhost:{redis.port}"
+        [a], [c] = await start("north", "a", registry=url), await start("south", "c", registry=url)
+        await registry_is(True, a, c)
+        redis.client.replicaof("127.0.0.1", *free_ports(1))  # So it hears of no purge either.
+        hosts[:] = hosts if name_has == "both" else ["127.0.0.2"]
+        await until(lambda: len(promoted.client.keys(f"{scripts.PREFIX}addresses:*")) == 2)
+        await registry_is(True, a, c)
+
+        async def a_purge_crosses():
+            return await a.purge(urls=["/a"]) == {"a": True, "c": True}
+
+        await until(a_purge_crosses)

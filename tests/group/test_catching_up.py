@@ -1,6 +1,7 @@
 """Purges that a cell misses: while it is down, or cut off."""
 
 import asyncio
+import errno
 
 import pytest
 
@@ -109,8 +110,13 @@ async def test_a_purge_that_could_not_be_saved_is_taken_again_after_a_restart(
     origin, cells, monkeypatch
 ):
     a, b = await cells.group(2)
-    (b.config.cache_dir / f"{directory.PURGES}.new").mkdir()
-    assert await a.purge(urls=["/a"]) == {"a": True, "b": True}
+
+    def refuse(*_):
+        raise OSError(errno.EROFS, "")
+
+    monkeypatch.setattr(b.store.disk.directory, "save", refuse)
+    assert await a.purge(urls=["/a"]) == {"a": True, "b": False}
+    assert list(a.group.live) == ["b"]
     await b.restart()
     assert await b.metric("purges_total") == 2
 

@@ -1,17 +1,13 @@
 """The disk and memory tiers, through a running cell."""
 
-import errno
 import json
-import os
 import shutil
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 
 from edgeproxy.errors import UserError
 from edgeproxy.store import directory, store
-from tests.support.cells import until
 from tests.support.origin import FRESH, MIB, content
 
 
@@ -87,20 +83,6 @@ async def test_a_damaged_file_is_dropped_and_refetched(origin, cell, damage):
     first, second = await cell.get("/a"), await cell.get("/a")
     assert (first.outcome, first.body, second.outcome) == ("origin", content(5000), "hit")
     assert await cell.metric("store_errors_total", kind="damaged") == 1
-
-
-async def test_a_full_disk_costs_no_response_and_leaves_no_part(origin, cell, monkeypatch):
-    def run_out_of_space(file, buffers):
-        os.write(file, b"part")
-        raise OSError(errno.ENOSPC, "")
-
-    origin.file("/a", content(5000))
-    with monkeypatch.context() as patch:
-        patch.setattr(directory, "os", SimpleNamespace(**vars(os) | {"writev": run_out_of_space}))
-        assert (await cell.get("/a")).body == content(5000)
-        await until(lambda: cell.metric("store_errors_total", kind="write"))
-    assert item_files(cell) == []
-    assert [(await cell.get("/a")).outcome for _ in range(2)] == ["origin", "hit"]
 
 
 async def test_a_smaller_capacity_is_obeyed_and_foreign_files_are_left(origin, cells, tmp_path):

@@ -24,11 +24,11 @@ http {{
 """
 
 
-def wait_for_port(process, port, seconds=30):
+def wait_for_port(process, port, host="127.0.0.1", seconds=30):
     deadline = time.monotonic() + seconds
     while process.poll() is None and time.monotonic() < deadline:
         with socket.socket() as probe:
-            if probe.connect_ex(("127.0.0.1", port)) == 0:
+            if probe.connect_ex((host, port)) == 0:
                 return
         time.sleep(0.02)
     raise RuntimeError(f"{process.args} did not start listening on port {port}")

@@ -9,11 +9,11 @@ from tests.support.ports import free_ports
 
 
 class RedisServer:
-    def __init__(self, directory):
-        self._directory = directory
-        [self.port] = free_ports(1)
-        self.url = f"redis://127.0.0.1:{self.port}"
-        self.client = Redis("127.0.0.1", self.port)
+    def __init__(self, directory, host="127.0.0.1", port=None):
+        self._directory, self._host = directory, host
+        self.port = port or free_ports(1)[0]
+        self.url = f"redis://{host}:{self.port}"
+        self.client = Redis(host, self.port)
 
     def __enter__(self):
         self.start()
@@ -24,10 +24,10 @@ class RedisServer:
         self.stop()
 
     def start(self, *options):
-        fixed = ["--bind", "127.0.0.1", "--port", str(self.port), "--save", ""]
+        fixed = ["--bind", self._host, "--port", str(self.port), "--save", ""]
         command = ["redis-server", *fixed, "--dir", self._directory, *options]
         self.process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
-        wait_for_port(self.process, self.port)
+        wait_for_port(self.process, self.port, self._host)
 
     def stop(self):
         self.process.kill()

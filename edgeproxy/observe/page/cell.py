@@ -22,6 +22,7 @@ def cell_part(status: CellStatus) -> Html:
     ]
     about = [
         ("Disk", _filled(store.bytes, store.capacity_bytes)),
+        *(("Disk trouble", each) for each in store.troubles),
         ("Memory", _filled(store.memory_bytes, store.memory_limit_bytes)),
         ("Plan", _plan(status.plan)),
         (

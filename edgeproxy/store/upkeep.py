@@ -1,0 +1,143 @@
+"""Fits the store to the disk that it really has, and takes the disk back into use after a refusal.
+
+Items are evicted only when one has been refused for lack of room, and ever more slowly, so a
+neighbour that fills the disk without end does not empty the cache along the way.
+"""
+
+import asyncio
+from contextlib import suppress
+from time import monotonic
+
+from edgeproxy.errors import describe_os_error
+from edgeproxy.store.directory import FreeRoom
+from edgeproxy.store.item import BLOCK_BYTES, LARGEST_USUAL_FOOTPRINT
+from edgeproxy.store.store import Store
+from edgeproxy.store.trouble import Cause, cause_of
+from edgeproxy.units import format_size
+
+TICK_SECONDS = 0.5
+SHORTEST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 2, 60
+"""Between two retreats."""
+MARGIN_PART, LARGEST_MARGIN = 20, 256 << 20
+EVICTED_AT_ONCE = 1 << 20
+MOST_FREE_WHEN_FULL = 64 << 20
+"""A file system that refuses with more than this has a limit that it does not show."""
+
+
+class Upkeep:
+    def __init__(self, store: Store) -> None:
+        self._store, self._disk, self._room = store, store.disk, store.retention
+        self._lack: tuple[Cause, str] | None = None
+        """Why the room is smaller than `capacity`."""
+        self._hidden_limit: int | None = None
+        self._pause, self._pause_ends = 0.0, 0.0
+        self._evicted_in_vain = 0
+
+    async def run(self) -> None:
+        disk = self._disk
+        try:
+            while True:
+                if disk.refusal is not None:
+                    await self._meet_refusal()
+                    await asyncio.sleep(TICK_SECONDS)
+                else:
+                    await self._tidy_up()
+                    with suppress(TimeoutError):
+                        async with asyncio.timeout(TICK_SECONDS):
+                            await disk.refused.wait()
+                disk.review_troubles()
+        finally:
+            self._store.purge_file.save_if_due()
+
+    async def _meet_refusal(self) -> None:
+        disk = self._disk
+        await disk.catch_up()  # Then all that the room counts is on the disk.
+        assert disk.refusal is not None
+        cause, why = cause_of(disk.refusal), describe_os_error(disk.refusal)
+        if cause in (Cause.SPACE, Cause.QUOTA):
+            free = await disk.free_room()
+            self._hidden_limit = self._room.used
+            if cause is Cause.SPACE and free and self._bytes_in(free) < MOST_FREE_WHEN_FULL:
+                self._hidden_limit = None
+                if self._bytes_in(free) < free.bytes:
+                    cause, why = Cause.INODES, "No inodes left on device"
+            self._lack = cause, why
+            await self._retreat()
+            self._note_lack()
+        else:
+            words = f"cannot write to {disk.directory.path}: {why}; new items are held in memory"
+            disk.troubles.note(cause, words)
+        if await disk.try_again():
+            self._evicted_in_vain = 0
+            await self._write_out()
+        self._store.purge_file.save_if_due()
+
+    async def _tidy_up(self) -> None:
+        self._disk.retry_deletions()
+        self._store.purge_file.save_if_due()
+        if self._lack is not None:
+            await self._advance()
+
+    async def _retreat(self) -> None:
+        """Deleting may free nothing, as under a snapshot. Then half of the items stay."""
+        used, vain, now, margin = self._room.used, self._evicted_in_vain, monotonic(), 0
+        if now >= self._pause_ends and vain < used:
+            margin = max(min(_margin_of(used) + vain, (used - vain) // 2), 1)
+            is_new = now > self._pause_ends + LONGEST_PAUSE_SECONDS
+            doubled = min(2 * self._pause, LONGEST_PAUSE_SECONDS)
+            self._pause = SHORTEST_PAUSE_SECONDS if is_new or not doubled else doubled
+            self._pause_ends = now + self._pause
+        goal = used - margin
+        while self._room.used > goal + EVICTED_AT_ONCE:
+            self._store.resize(self._room.used - EVICTED_AT_ONCE)
+            await asyncio.sleep(0)
+        self._store.resize(goal)
+        self._evicted_in_vain += used - self._room.used
+
+    async def _advance(self) -> None:
+        """As far as the file system says. Past a hidden limit, only once writes have passed it."""
+        used = self._room.used
+        if free := await self._disk.free_room():
+            total = used + self._bytes_in(free)
+            ceiling = total - _margin_of(total)
+            if (limit := self._hidden_limit) is not None:
+                step = max(_margin_of(limit), 2 * LARGEST_USUAL_FOOTPRINT)
+                if used <= limit + step:
+                    ceiling = (
+                        min(ceiling, limit + 2 * step) if monotonic() > self._pause_ends else 0
+                    )
+            if ceiling > self._room.capacity and self._disk.refusal is None:
+                self._store.resize(min(ceiling, self._store.capacity))
+                await self._write_out()
+        if self._room.capacity < self._store.capacity:
+            self._note_lack()
+        else:
+            self._lack = None
+
+    async def _write_out(self) -> None:
+        """One at a time, so that little is evicted for nothing if the disk refuses again."""
+        for number in list(self._store.in_memory_alone):
+            if self._disk.refusal is not None:
+                return
+            self._store.write_out(number)
+            await self._disk.catch_up()
+
+    def _note_lack(self) -> None:
+        assert self._lack is not None
+        cause, why = self._lack
+        words = (
+            f"{self._disk.directory.path} has room for {format_size(self._room.capacity)}, not for "
+            f"the capacity of {format_size(self._store.capacity)}: {why}; the cell holds what fits"
+        )
+        self._disk.troubles.note(cause, words)
+
+    def _bytes_in(self, free: FreeRoom) -> int:
+        """What more could be held, of items like the present ones."""
+        if free.inodes is None:
+            return free.bytes
+        files = len(self._store) - len(self._store.in_memory_alone)
+        return min(free.bytes, free.inodes * (self._room.used // files if files else BLOCK_BYTES))
+
+
+def _margin_of(size: int) -> int:
+    return min(size // MARGIN_PART, LARGEST_MARGIN)
