@@ -37,7 +37,6 @@ class RegistryConnection(Connection):
         self._writer = asyncio.StreamWriter(transport, protocol, reader, asyncio.get_running_loop())
 
     async def send_packed_command(self, *arguments: Any, **options: Any) -> None:
-        # A connection that only reads would never learn that it leads to a replica.
         if self._failovers != self._primary.failovers:
             await self.disconnect(nowait=True)
         await super().send_packed_command(*arguments, **options)

@@ -3,6 +3,7 @@
 import asyncio
 import hashlib
 import os
+from collections.abc import Awaitable
 from typing import Any, NamedTuple
 
 import msgspec
@@ -117,11 +118,11 @@ class Registry:
 
     async def purge_ids(self, cursor: bytes, wait: float = 0) -> tuple[bytes, list[bytes]]:
         """A page of those after the cursor, behind the cursor for the next."""
-        block = int(1000 * wait) or None
-        seconds = wait + TIMEOUT_SECONDS
-        streams = await self._command(
-            "xread", {_PURGES: cursor}, IDS_A_PAGE, block, seconds=seconds
-        )
+        commands = self._cache.client.pipeline(transaction=False)
+        # A write that changes nothing, or this connection could wait at a replica for good.
+        commands.delete(f"{scripts.PREFIX}nothing")
+        commands.xread({_PURGES: cursor}, IDS_A_PAGE, int(1000 * wait) or None)
+        _, streams = await self._answer(commands.execute(), wait + TIMEOUT_SECONDS)
         if not streams:
             return cursor, []
         [(_, entries)] = streams
@@ -150,9 +151,12 @@ class Registry:
         return await self._command("eval", source, 0, *values, seconds=seconds)
 
     async def _command(self, name: str, *values: object, seconds: float = TIMEOUT_SECONDS) -> Any:
+        return await self._answer(self._cache.raw(name, *values), seconds)
+
+    async def _answer(self, asking: Awaitable[Any], seconds: float) -> Any:
         try:
             async with asyncio.timeout(seconds):
-                return await self._cache.raw(name, *values)
+                return await asking
         except TimeoutError:
             raise RegistryError(f"the registry {self.url} did not answer in time") from None
         except self._failures as error:
