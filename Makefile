@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+CONSTRAINTS ?= constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c $(CONSTRAINTS)
 
-.PHONY: demo test lint loadtest image-test dashboards bench bench-store bench-policies bench-simulate bench-replay \
+.PHONY: demo test test-lowest lint loadtest image-test dashboards bench bench-store bench-policies bench-simulate bench-replay \
 	bench-scale chaos soak compare reproduce conformance clean
 
 demo: $(VENV)/.has-run
@@ -13,6 +14,12 @@ demo: $(VENV)/.has-run
 WORKERS ?= 3
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n $(WORKERS) --dist worksteal $(ARGS)
+
+# Every dependency at the lowest version that pyproject.toml allows.
+test-lowest:
+	@mkdir -p $(VENV)/lowest
+	sed -nE 's/.*"([a-z0-9-]+)>=([0-9.]+).*/\1==\2/p' pyproject.toml > $(VENV)/lowest/constraints.txt
+	$(MAKE) test VENV=$(VENV)/lowest CONSTRAINTS=$(VENV)/lowest/constraints.txt
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -49,7 +56,7 @@ bench-replay: $(VENV)/.has-run
 bench-scale: $(VENV)/.has-run
 	$(BIN)/python -m bench.scale $(ARGS)
 
-chaos: $(VENV)/.has-run
+chaos: $(VENV)/.has-chaos
 	$(BIN)/python -m bench.chaos $(ARGS)
 
 soak: $(VENV)/.has-run

@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import os
 import shutil
 import signal
 import sys
@@ -19,7 +20,11 @@ from bench.chaos.load import Load
 from bench.chaos.network import Firewall, Relays, enter_namespace
 from bench.chaos.schedule import KINDS, rounds
 from bench.chaos.site import Site
+from edgeproxy.units import format_size
 from tests.support.cells import until
+from tests.support.certificates import Certificates
+from tests.support.disks import SmallDisk, private_mounts
+from tests.support.links import Link
 from tests.support.origin import ScriptedOrigin
 from tests.support.ports import free_ports
 from tests.support.processes import Processes
@@ -27,6 +32,9 @@ from tests.support.processes import Processes
 CELLS = 8
 BOUND_SECONDS = 4
 QUIET_SECONDS = 1
+BACKHAUL = {"rate": 50e6, "round_trip": 0.01}
+DISKS = ("size=18m", "size=30m,nr_inodes=200", "size=30m", "size=30m")
+"""In turn. The first two are too small for the capacity."""
 SETTINGS = {
     "capacity": "25MB",
     "memory": "8MB",
@@ -38,16 +46,30 @@ SETTINGS = {
 
 async def trial(options: argparse.Namespace, network: Firewall | Relays, root: Path) -> bool:
     site, judge, suffered = Site(options.seed), verdicts.Judge(CELLS), Counter[str]()
-    group = TroubledGroup(network, site, judge)
-    load = Load(group, site, judge, BOUND_SECONDS, options.seed)
+    certificates = Certificates(root)
     async with AsyncExitStack() as stack:
         origin = await stack.enter_async_context(ScriptedOrigin(time.time))
         origin.add(None, site.answer)
         await network.lay(ports := free_ports(CELLS), stack)
+        link = await stack.enter_async_context(
+            Link(origin.port, tls=certificates.server, **BACKHAUL)
+        )
+        disks = [
+            stack.enter_context(SmallDisk(root / f"disk-{place}", DISKS[place % len(DISKS)]))
+            for place in range(CELLS if private_mounts() else 0)
+        ]
+        group = TroubledGroup(network, link, disks, certificates, site, judge)
+        load = Load(group, site, judge, BOUND_SECONDS, options.seed)
+        source = options.source and {"PYTHONPATH": f"{options.source}:{options.source}/policies"}
         processes = stack.enter_context(Processes(root))
-        await group.start(processes, ports, origin=origin.url, policy=options.policy, **SETTINGS)
+        await group.start(
+            processes, ports, environment=source or {}, policy=options.policy, **SETTINGS
+        )
         began = time.monotonic()
-        async with asyncio.timeout(options.max_seconds), asyncio.TaskGroup() as tasks:
+        async with (
+            asyncio.timeout(options.max_seconds or 600 + options.requests / 100),
+            asyncio.TaskGroup() as tasks,
+        ):
             tasks.create_task(load.run())
             for faults in rounds(options.seed, CELLS, BOUND_SECONDS):
                 await asyncio.sleep(QUIET_SECONDS)
@@ -66,6 +88,8 @@ async def trial(options: argparse.Namespace, network: Firewall | Relays, root: P
 
     print(f"seed {options.seed}, {CELLS} cells under {options.policy}")
     print(f"partitions: {network.description}")
+    print(f"disks: {'small, and filled' if disks else 'never full, as mounts are not permitted'}")
+    print(f"{format_size(judge.checked_bytes)} of bodies checked")
     print(
         f"{load.requests:,} requests and {load.purges:,} purges in {time.monotonic() - began:.0f} s"
     )
@@ -87,7 +111,10 @@ def main() -> int:
     parser.add_argument("--requests", type=int, default=200_000, help="at least this many")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--policy", default="adaptive")
-    parser.add_argument("--max-seconds", type=float, default=1800)
+    parser.add_argument("--max-seconds", type=float, help="then it fails")
+    parser.add_argument(
+        "--source", type=os.path.abspath, help="run the cells from this other checkout"
+    )
     parser.add_argument("--relays", action="store_true", help="use no network namespace")
     options = parser.parse_args()
     network = Firewall() if not options.relays and enter_namespace() else Relays()

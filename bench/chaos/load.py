@@ -10,11 +10,13 @@ from time import monotonic
 from bench.chaos.group import TroubledGroup
 from bench.chaos.judge import FAILED, Asked, Judge, Purged
 from bench.chaos.site import Asset, Site
-from tests.support.wire import Response, Viewer
+from tests.support.wire import Response, StrictViewer
 
-VIEWERS_A_CELL = 3
-PATIENCE_SECONDS = 30
-PURGE_EVERY_SECONDS = 0.25
+QUICK_VIEWERS_A_CELL = 4
+PAUSES = (0.002, 0.02, 0.02, 0.1, 0.1)
+"""Of each cell's one slow viewer, after every 64 KiB."""
+PATIENCE_SECONDS = 60
+PURGE_EVERY_SECONDS = 0.5
 _BROKEN = (OSError, EOFError, RuntimeError)
 
 
@@ -33,7 +35,8 @@ class Load:
     async def run(self) -> None:
         async with asyncio.TaskGroup() as self._tasks:
             for place in range(len(self._group.cells)):
-                for _ in range(VIEWERS_A_CELL):
+                self._tasks.create_task(self._watch_slowly(place))
+                for _ in range(QUICK_VIEWERS_A_CELL):
                     self._tasks.create_task(self._watch(place))
             while not self.stopping:
                 self._site.pick(self._rng).version += self._rng.random() < 0.3
@@ -51,13 +54,21 @@ class Load:
             await self._visit(place, None)
             await asyncio.sleep(0.02)
 
-    async def _visit(self, place: int, only: Asset | None) -> None:
+    async def _watch_slowly(self, place: int) -> None:
+        while not self.stopping:
+            await self._visit(place, self._rng.choice(self._site.large), self._rng.choice(PAUSES))
+            await asyncio.sleep(0.02)
+
+    async def _visit(self, place: int, only: Asset | None, pause: float = 0) -> None:
         """One connection, until it fails or has asked for the one file."""
-        asked = self._question(place, only)
+        asked, group = self._question(place, only), self._group
+        options = group.certificates.client | {"receive_buffer": 1 << 16 if pause else None}
+        # Under HTTP/1.0, only the end of the connection can end a body of no stated length.
+        version = "1.0" if only and self._rng.random() < 0.2 else "1.1"
         with suppress(*_BROKEN):
-            async with Viewer(self._group.cells[place].viewer_address) as viewer:
+            async with StrictViewer(group.tls_addresses[place], **options) as viewer:
                 while True:
-                    response = await self._ask(viewer, asked)
+                    response = await self._ask(viewer, asked, version, pause)
                     self._judge.judge(asked, response)
                     self.requests += 1
                     is_last = response.cut or response.headers.get("connection") == "close"
@@ -75,12 +86,14 @@ class Load:
         return Asked(place, asset, rng.choice("ab"), first, last, monotonic())
 
     @staticmethod
-    async def _ask(viewer: Viewer, asked: Asked) -> Response:
+    async def _ask(viewer: StrictViewer, asked: Asked, version: str, pause: float) -> Response:
         headers = {"X-Variant": asked.variant}
         if asked.first_byte is not None:
             headers["Range"] = f"bytes={asked.first_byte}-{asked.last_byte}"
+        viewer.send(asked.asset.path, headers, version=version)
         async with asyncio.timeout(PATIENCE_SECONDS):
-            return await viewer.request(asked.asset.path, headers)
+            response = await viewer.head()
+            return await (response.read_slowly(pause) if pause else response.read())
 
     async def _purge(self) -> None:
         rng, group, asset = self._rng, self._group, self._site.pick(self._rng)
@@ -107,7 +120,9 @@ class Load:
             return
         self.purges += 1
         reached = {each["name"] for each in job["cells"] if each["reached"]}
-        self._judge.note_purge(self._promise(reached, began, versions))
+        purged = self._promise(reached, began, versions)
+        purged.soft = order["soft"]
+        self._judge.note_purge(purged)
         self._lately_purged.append(asset)
         # A frozen cell finds this request waiting when it thaws.
         for each in range(len(group.cells)):

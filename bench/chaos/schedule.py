@@ -4,7 +4,7 @@ import random
 from collections.abc import Iterator
 from typing import NamedTuple
 
-KINDS = ("kill", "freeze", "partition", "restart", "origin errors")
+KINDS = ("kill", "freeze", "partition", "restart", "origin errors", "bad link", "full disk")
 
 
 class Round(NamedTuple):
@@ -32,8 +32,10 @@ def _round(kinds: tuple[str, ...], cells: int, bound: float, rng: random.Random)
     for kind in kinds:
         if kind == "partition":
             victims[kind] = sorted(rng.sample(range(cells), rng.randint(1, cells // 2)))
-        elif kind != "origin errors":
+        elif kind == "full disk":
+            victims[kind] = sorted(rng.sample(range(cells), rng.randint(1, cells)))
+        elif kind in ("kill", "freeze", "restart"):
             count = rng.choice((1, 1, 2))
             victims[kind], order = sorted(order[:count]), order[count:]
-    shortest = bound + 2 if "partition" in kinds else 3 if "freeze" in kinds else 1
+    shortest = bound + 2 if "partition" in kinds else 3 if {"freeze", "full disk"} & {*kinds} else 1
     return Round(kinds, victims, shortest + 2 * rng.random())

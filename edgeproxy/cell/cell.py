@@ -168,14 +168,11 @@ class Cell:
         admin_app = make_admin_app(self.stats, self.status, membership.fleet_status, guard)
         self._api.add_to(admin_app)
         self._survey.add_to(admin_app)
-        runner = await serve_app(admin_app, admin, longest_line=LONGEST_ADMIN_LINE)
-        stops.push_async_callback(runner.cleanup)
+        await serve_app(stops, admin_app, admin, longest_line=LONGEST_ADMIN_LINE)
         if cluster is not None:
             if cluster_tls is not None:
                 membership.use_tls(cluster_tls)
-            server_tls = None if cluster_tls is None else cluster_tls.server
-            runner = await serve_app(cluster_port.make_app(), cluster, server_tls)
-            stops.push_async_callback(runner.cleanup)
+            await serve_app(stops, cluster_port.make_app(), cluster, membership.secured)
             await membership.join(stops, address_of(cluster), self.store, self._fleet_purges)
             run_until(stops, "following plans", self._sharing.run())
         self._listener = Listener(self._viewers, viewers, secure, tls)

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import ssl
 from collections.abc import Callable, Hashable
 from contextlib import AsyncExitStack, suppress
 from functools import partial
@@ -21,6 +20,7 @@ from edgeproxy.group.messages import Hello
 from edgeproxy.group.sibling import Link
 from edgeproxy.group.trust import Trust
 from edgeproxy.network.resolver import Resolver
+from edgeproxy.network.tls import TlsTransport
 from edgeproxy.observe.stats import Stats
 from edgeproxy.observe.status import CellSummary, FleetStatus
 from edgeproxy.operate.fleet_purges import FleetPurges
@@ -61,13 +61,12 @@ class Membership:
             trust.withhold()
 
     def use_tls(self, tls: MutualTls) -> None:
-        def present_latest(connection: ssl.SSLSocket | ssl.SSLObject, *_: object) -> None:
-            assert self._tls is not None
-            connection.context = self._tls.server
-
         self._tls = tls
-        tls.server.sni_callback = present_latest
         self.group.use_tls(tls.client)
+
+    def secured(self, protocol: asyncio.Protocol) -> asyncio.Protocol:
+        """For a connection to the cluster port."""
+        return protocol if self._tls is None else TlsTransport(protocol, self._tls.server)
 
     def reload(self, config: Config, tls: MutualTls | None) -> None:
         self.group.link.keyring.replace(config.secrets)

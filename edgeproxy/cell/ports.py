@@ -1,12 +1,15 @@
 """Listening sockets, and aiohttp servers on them."""
 
+import asyncio
 import socket
-import ssl
+from collections.abc import Callable
+from contextlib import AsyncExitStack
 
 from aiohttp import web
 
 from edgeproxy.errors import UserError, describe_os_error
 from edgeproxy.server.listener import BACKLOG
+from edgeproxy.server.port import Port
 from edgeproxy.units import Address
 
 IDLE_SECONDS = 75
@@ -35,11 +38,12 @@ def address_of(listening: socket.socket) -> Address:
 
 
 async def serve_app(
+    stops: AsyncExitStack,
     app: web.Application,
     listening: socket.socket,
-    tls: ssl.SSLContext | None = None,
+    secured: Callable[[asyncio.Protocol], asyncio.Protocol] = lambda plain: plain,
     longest_line: int = LONGEST_LINE,
-) -> web.AppRunner:
+) -> None:
     runner = web.AppRunner(
         app,
         access_log=None,
@@ -50,5 +54,7 @@ async def serve_app(
         shutdown_timeout=SHUTDOWN_SECONDS,
     )
     await runner.setup()
-    await web.SockSite(runner, listening, ssl_context=tls, backlog=BACKLOG).start()
-    return runner
+    stops.push_async_callback(runner.cleanup)
+    handlers = runner.server
+    assert handlers is not None
+    stops.push_async_callback(Port(listening, lambda: secured(handlers())).close)

@@ -1,4 +1,4 @@
-"""Accepts viewers on one port.
+"""Accepts connections on one port.
 
 The loop's own server hangs up on all who wait whenever the process has no descriptor left. Here
 they stay in the kernel's queue until it has.
@@ -47,7 +47,7 @@ class Port:
             except (BlockingIOError, ConnectionError):
                 return
             except OSError as error:
-                self._warnings.warn("new viewers must wait: %s", describe_os_error(error))
+                self._warnings.warn("new connections must wait: %s", describe_os_error(error))
                 self._loop.remove_reader(self._listening.fileno())
                 self._retry = self._loop.call_later(RETRY_SECONDS, self._listen)
                 return
@@ -56,5 +56,5 @@ class Port:
             task.add_done_callback(self._arriving.discard)
 
     async def _connect(self, accepted: socket.socket) -> None:
-        with suppress(OSError):  # The viewer has gone already.
+        with suppress(OSError):  # The caller has gone already.
             await self._loop.connect_accepted_socket(self._protocol, accepted)

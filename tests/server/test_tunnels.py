@@ -1,6 +1,7 @@
 """WebSocket upgrades."""
 
 import asyncio
+from contextlib import AsyncExitStack
 
 import aiohttp
 import pytest
@@ -26,7 +27,7 @@ async def test_a_real_client_and_server_talk_through_the_cell(cells):
     app = web.Application()
     app.router.add_get("/ws", echo)
     listening = listen_on(Address("127.0.0.1", 0), "")
-    runner = await serve_app(app, listening)
+    await serve_app(stops := AsyncExitStack(), app, listening)
     cell = await cells.start(origin=f"http://{address_of(listening)}")
     async with aiohttp.ClientSession() as session:
         socket = await session.ws_connect(f"http://{cell.viewer_address}/ws", protocols=["chat"])
@@ -37,7 +38,7 @@ async def test_a_real_client_and_server_talk_through_the_cell(cells):
         await socket.close()
         assert socket.close_code == 1000
     await until(lambda: cell.status().connections == 0)
-    await runner.cleanup()
+    await stops.aclose()
 
 
 def switching(origin, then):

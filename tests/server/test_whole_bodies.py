@@ -228,7 +228,7 @@ async def test_under_http_1_0_only_close_notify_ends_a_body(
     chunks = b"4\r\nhalf\r\n" + (b"" if breaks else b"0\r\n\r\n")
     origin.raw("/a", b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n" + chunks)
     async with connect(cell) as viewer:
-        viewer.writer.write(b"GET /a HTTP/1.0\r\n\r\n")
+        viewer.send("/a", version="1.0")
         response = await viewer.response()
     assert (response.body, response.cut) == (b"half", breaks)
 

@@ -340,7 +340,7 @@ class TestRealProcesses:
                 resource.prlimit(pid, kind, (highest + 1 if spares == "usable" else 3, usual[1]))
                 for _ in range(30):
                     crowd.enter_context(socket.create_connection(cell.viewer_address))
-                await until(lambda: "new viewers must wait" in cell.log)
+                await until(lambda: "new connections must wait" in cell.log)
                 newcomer = asyncio.create_task(outcomes(cell, OLD[:1] + NEW))
                 hit = asyncio.create_task(viewer.request(OLD[1]))
                 if spares == "usable":

@@ -40,16 +40,16 @@ class SmallDisk:
 
     def fill(self):
         """As another program would."""
-        with open(self.path / "filler", "ab", buffering=0) as filler:
-            try:
+        try:
+            with open(self.path / "filler", "ab", buffering=0) as filler:
                 while True:
                     filler.write(bytes(1 << 18))
-            except OSError as error:
-                if error.errno != errno.ENOSPC:
-                    raise
+        except OSError as error:
+            if error.errno != errno.ENOSPC:
+                raise
 
     def free(self):
-        (self.path / "filler").unlink()
+        (self.path / "filler").unlink(missing_ok=True)
 
     def _mount(self, words):
         print(f'mount {words} "$PWD"; echo $?', file=self._shell.stdin, flush=True)

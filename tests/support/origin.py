@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from email.utils import formatdate
 
 from tests.support.ports import free_ports
-from tests.support.wire import Headers, read_body, read_headers
+from tests.support.wire import Headers, read_body, read_headers, reset
 
 MIB = 1 << 20
 FRESH = {"Cache-Control": "max-age=600"}
@@ -65,6 +65,9 @@ class Request:
 
     def hang_up(self):
         self.writer.close()
+
+    def reset(self):
+        reset(self.writer)
 
 
 class File:

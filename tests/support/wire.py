@@ -45,6 +45,13 @@ async def read_body(reader, headers, until_close):
             yield part
 
 
+def reset(writer):
+    if not writer.is_closing():
+        connection = writer.get_extra_info("socket")
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    writer.transport.abort()
+
+
 class Response:
     def __init__(self, status, headers, parts):
         self.status, self.headers, self._parts = status, headers, parts
@@ -94,19 +101,16 @@ class Viewer:
 
     def leave(self):
         """With a reset. A mere close looks like a viewer that has only finished sending."""
-        if not self.writer.is_closing():
-            connection = self.writer.get_extra_info("socket")
-            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-        self.writer.transport.abort()
+        reset(self.writer)
 
-    def send(self, target, headers=(), method="GET", body=None):
+    def send(self, target, headers=(), method="GET", body=None, version="1.1"):
         pairs = list(headers.items() if isinstance(headers, dict) else headers)
         if not any(name == "Host" for name, _ in pairs):
             pairs.insert(0, ("Host", "cell.test"))
         if body is not None:
             pairs.append(("Content-Length", len(body)))
         lines = "".join(f"{name}: {value}\r\n" for name, value in pairs)
-        self.writer.write(f"{method} {target} HTTP/1.1\r\n{lines}\r\n".encode("latin-1"))
+        self.writer.write(f"{method} {target} HTTP/{version}\r\n{lines}\r\n".encode("latin-1"))
         self.writer.write(body or b"")
 
     async def head(self, method="GET"):

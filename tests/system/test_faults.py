@@ -92,7 +92,8 @@ def test_a_short_chaos_run_finds_nothing(pytestconfig):
     [
         (200, 2, bytes, False, verdicts.GOOD),
         (200, 2, lambda body: body[::-1], False, verdicts.WRONG),
-        (200, 2, lambda body: body[:-1], False, verdicts.WRONG),
+        (200, 2, lambda body: body[:-1], False, verdicts.SHORT),
+        (200, 2, lambda body: body + b"x", False, verdicts.WRONG),
         (200, 2, lambda body: body[:-1], True, verdicts.FAILED),
         (502, 2, bytes, False, verdicts.FAILED),
         (200, 1, bytes, False, verdicts.PURGED),
