@@ -134,7 +134,15 @@ class OriginFetcher:
         )
         head, personal = self._noted(fetch, described)
         head.sliceable &= not range_failed
-        return Source(head, personal, Outcome.ORIGIN, response.body, 0, self._end_slice(head))
+        return Source(
+            head,
+            personal,
+            Outcome.ORIGIN,
+            response.body,
+            0,
+            self._end_slice(head),
+            ends_with_tcp=response.ends_with_tcp,
+        )
 
     def _end_slice(self, head: Head) -> int | None:
         """Later slices have other homes, which will fetch them by range."""

@@ -37,6 +37,7 @@ class Source(Struct, frozen=True):
     end_slice: int | None = None
     """The first slice that is not to be read from this body; None to read on to its end."""
     changed_on_disk: bool = True
+    ends_with_tcp: bool = False
 
 
 class Transfer:
@@ -215,6 +216,8 @@ class Transfer:
                 return content[room:]
             content = b""
         if head.length is None and not is_part:
+            if self._has_paused and self.source.ends_with_tcp:
+                raise Unavailable  # The origin may have tired of waiting, which looks the same.
             head.length = index * SLICE_BYTES + fill.size
         if fill.size != head.slice_size(index) or not (is_part or head.is_last_slice(index)):
             raise UpstreamError("sent fewer bytes than it announced")

@@ -122,7 +122,8 @@ class Origin:
         status, reason = response.status, response.reason
         if status == 200 and b"content-range" in fields and _holds_a_part(fields):
             status, reason = 206, b"Partial Content"  # Or a viewer would take it for the whole.
-        return Relay(status, reason, fields, response.length, body, tunnel=tunnel)
+        length, ends_with_tcp = response.length, response.ends_with_tcp
+        return Relay(status, reason, fields, length, body, False, tunnel, ends_with_tcp)
 
     def note_failure(self, error: UpstreamError) -> None:
         self._hop.stats.origin_failures += 1

@@ -87,6 +87,11 @@ class Connection(asyncio.Protocol):
     def reusable(self) -> bool:
         return self._complete and self._keep_alive and not (self.closed or self._upload_unfinished)
 
+    @property
+    def ends_with_tcp(self) -> bool:
+        """Nothing tells the end of the body from a server that has given up on it."""
+        return self._ends_at_close and not isinstance(self._transport, TlsTransport)
+
     def send(
         self,
         method: bytes,

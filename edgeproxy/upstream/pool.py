@@ -41,6 +41,7 @@ class Response:
         self.fields = connection.fields
         self.length = connection.length
         """Of the body that follows, if announced."""
+        self.ends_with_tcp = connection.ends_with_tcp
         self._pool = pool
         self._connection: Connection | None = connection
 

@@ -27,3 +27,4 @@ class Relay(Struct, frozen=True):
     via_sibling: bool = False
     tunnel: Callable[[AsyncIterator[bytes]], asyncio.Task[None]] | None = None
     """After a 101: takes the bytes that go the other way. The task ends when they have left."""
+    ends_with_tcp: bool = False

@@ -3,7 +3,7 @@
 import asyncio
 import socket
 import time
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 
 import pytest
 
@@ -249,3 +249,28 @@ async def test_a_link_that_stalls_costs_time_and_one_that_breaks_a_cut(
         await https.stall(0.2)
         await response.read()
     assert (response.outcome, response.cut, response.body == body) == ("origin", False, True)
+
+
+@pytest.mark.parametrize("members", [1, 2])
+async def test_a_plain_origin_that_tires_of_a_paused_viewer_has_not_ended_the_body(
+    origin, cells, monkeypatch, members
+):
+    monkeypatch.setattr("edgeproxy.proxy.transfer.PATIENCE_SECONDS", 0.05)
+    group, body, gave_up = await cells.group(members), content(40 * MIB), asyncio.Event()
+
+    async def impatient(request):
+        request.start(200, FRESH, unframed=True)
+        with suppress(TimeoutError):
+            for start in range(0, len(body), MIB):
+                await asyncio.wait_for(request.write(body[start : start + MIB]), 1)
+        gave_up.set()
+        request.hang_up()
+
+    origin.add(path := path_at_home(group[-1]), impatient)
+    async with group[0].connect() as viewer:
+        response = await viewer.begin(path)
+        await gave_up.wait()
+        assert origin.bytes_sent < len(body)
+        await response.read()
+    assert (response.cut, len(response.body), response.body == body) == (False, len(body), True)
+    assert [(await cell.get(path)).body == body for cell in group] == [True] * members
