@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import tempfile
+from contextlib import ExitStack
 from pathlib import Path
 
 from bench.speed import costs, memory, rates
@@ -12,6 +13,8 @@ from bench.speed.machine import LOAD_CORE
 from bench.speed.proxies import Setup
 from bench.speed.report import tables
 from bench.speed.site import running_site
+from edgeproxy.units import parse_size
+from tests.support.links import link_in_thread
 
 WORKS = {
     "small-hits": rates.small_hits,
@@ -34,6 +37,8 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=float, default=2, help="of load a proxy in each round")
     parser.add_argument("--scale", type=float, default=1, help="of the keys, items and viewers")
+    parser.add_argument("--link-rate", type=parse_size, help="bytes a second from the origin")
+    parser.add_argument("--link-round-trip", type=float, default=0, help="seconds to the origin")
     parser.epilog = f"The works: {', '.join(WORKS)}. Any other flag goes to edgeproxy serve."
     arguments, flags = parser.parse_known_args()
     os.sched_setaffinity(0, {LOAD_CORE})
@@ -42,7 +47,13 @@ def main() -> None:
     with (
         tempfile.TemporaryDirectory(prefix="edgeproxy-bench-") as root,
         running_site(Path(root)) as site,
+        ExitStack() as stack,
     ):
+        if arguments.link_rate or arguments.link_round_trip:
+            link = link_in_thread(
+                site.port, rate=arguments.link_rate, round_trip=arguments.link_round_trip
+            )
+            site = site._replace(port=stack.enter_context(link).port)
         setup = Setup(site, flags, arguments.rounds, arguments.seconds, arguments.scale)
         for name in arguments.only:
             for result in WORKS[name](setup):

@@ -116,6 +116,18 @@ tests:
           - exp_labels: {severity: warning, job: e, instance: a, kind: write}
             exp_annotations: {summary: "a has disk errors (write). The disk may be full or failing."}
 
+  - name: a disk that stays too small, but not a short lack of descriptors
+    interval: 1m
+    input_series:
+      - {series: 'edgeproxy_disk_trouble{job="e", instance="a", cause="space"}', values: 1x15}
+      - {series: 'edgeproxy_disk_trouble{job="e", instance="a", cause="descriptors"}', values: 0x9 1x5}
+    alert_rule_test:
+      - alertname: EdgeproxyDiskTrouble
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: e, instance: a, cause: space}
+            exp_annotations: {summary: "a cannot use all of its disk (space)."}
+
   - name: a loop that is often late, but not one that seldom is
     interval: 1m
     input_series:

@@ -66,6 +66,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has disk errors ({{ $labels.kind }}). The disk may be full or failing."
 
+      - alert: EdgeproxyDiskTrouble
+        expr: edgeproxy_disk_trouble == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot use all of its disk ({{ $labels.cause }})."
+
       - alert: EdgeproxyLoopLagging
         expr: histogram_quantile(0.9, rate(edgeproxy_loop_lag_seconds_bucket[5m])) > 0.1
         for: 10m

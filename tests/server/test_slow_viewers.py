@@ -106,9 +106,9 @@ async def test_a_slice_that_was_let_go_and_lost_is_fetched_again_or_the_body_is_
     viewer = await stalled(cell)
     viewer.send("/a")
     await until(viewer.is_waited_for)
-    await cell.purge(urls=["/a"])
     if changes:
         file.replace(content(MIB, seed=1))
+    await cell.purge(urls=["/a"])
     response = await viewer.response()
     assert (response.cut, cell.stats.cut_responses) == (changes, changes)
     assert response.body == FILM[: len(response.body) if changes else MIB]

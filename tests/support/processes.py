@@ -90,11 +90,13 @@ class Processes:
         await until(cell.is_ready)
         return cell
 
-    async def group(self, size, **settings):
+    async def group(self, size, each=lambda place: {}, **settings):
         peers = [f"127.0.0.1:{port}" for port in free_ports(size)]
         group = await asyncio.gather(
             *(
-                self.serve(name=f"cell-{place}", cluster=address, peer=peers, **settings)
+                self.serve(
+                    name=f"cell-{place}", cluster=address, peer=peers, **settings | each(place)
+                )
                 for place, address in enumerate(peers)
             )
         )

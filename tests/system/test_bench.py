@@ -13,7 +13,7 @@ from tests.support.traces import generated, write_trace
 @pytest.mark.parametrize(
     ("works", "rows"),
     [
-        ("small-hits large-hits ranges disk", 8),
+        ("small-hits large-hits ranges disk --link-rate 200MB --link-round-trip 0.001", 8),
         ("misses passes sibling", 5),
         ("plan more-items viewers items", 7),
     ],

@@ -8,6 +8,7 @@ import resource
 import signal
 import subprocess
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -116,14 +117,18 @@ async def test_a_write_that_the_kernel_refuses_costs_no_response(origin, process
     usual = resource.prlimit(cell.process.pid, resource.RLIMIT_FSIZE)
     resource.prlimit(cell.process.pid, resource.RLIMIT_FSIZE, (100_000, usual[1]))
     assert (await cell.get("/v")).body == content(3 * MIB)
+    await until(lambda: cell.metric("disk_trouble", cause="io"))
+    assert await cell.metric("store_errors_total", kind="write") > 0
 
-    async def all_refused():
-        return await cell.metric("store_errors_total", kind="write") == 3
+    def sizes():
+        with suppress(FileNotFoundError):
+            return [each.stat().st_size > MIB for each in (tmp_path / "cache").rglob("*.item")]
 
-    await until(all_refused)
-    assert list((tmp_path / "cache").rglob("*.item")) == []
+    await until(lambda: sizes() == [])
+    assert await cell.outcomes("/v") == ["hit"]
     resource.prlimit(cell.process.pid, resource.RLIMIT_FSIZE, usual)
-    assert await cell.outcomes("/v", "/v") == ["origin", "hit"]
+    await until(lambda: sizes() == [True] * 3)
+    assert len(origin.requests) == 1
 
 
 async def test_a_gibibyte_for_a_slow_viewer_takes_little_memory(origin, processes):

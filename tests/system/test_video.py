@@ -3,6 +3,7 @@
 import asyncio
 import subprocess
 from collections import Counter
+from itertools import cycle
 
 import pytest
 
@@ -10,7 +11,7 @@ from tests.support.nginx import running_nginx
 from tests.support.origin import MIB
 from tests.support.ports import free_ports
 from tests.support.programs import require
-from tests.support.wire import fetch
+from tests.support.wire import StrictViewer, fetch
 
 SECONDS, FRAMES_A_SECOND = 12, 15
 # Noise keeps the encoder from making the files smaller than a few slices.
@@ -46,8 +47,9 @@ def media(tmp_path_factory):
 
 
 class Nginx:
-    def __init__(self, port, log):
+    def __init__(self, port, tls_port, log):
         self.address, self.url, self._log = ("127.0.0.1", port), f"http://127.0.0.1:{port}", log
+        self.tls_url = f"https://127.0.0.1:{tls_port}"
 
     async def take_log(self):
         """(path, range) of each request since the last call."""
@@ -58,15 +60,19 @@ class Nginx:
 
 
 @pytest.fixture
-def nginx(media, tmp_path):
-    [port], log = free_ports(1), tmp_path / "access.log"
+def nginx(media, certificates, tmp_path):
+    (port, tls_port), log = free_ports(2), tmp_path / "access.log"
     http = f"""
         types {{ application/vnd.apple.mpegurl m3u8; video/mp2t ts; video/mp4 mp4; }}
         log_format plain '$uri $http_range';
         server {{ listen 127.0.0.1:{port}; root {media}; expires 1h; access_log {log} plain; }}
+        server {{
+            listen 127.0.0.1:{tls_port} ssl; root {media}; expires 1h; keepalive_timeout 0;
+            ssl_certificate {certificates.file}; ssl_certificate_key {certificates.file};
+        }}
     """
     with running_nginx([require("nginx")], tmp_path / "nginx", port, http):
-        yield Nginx(port, log)
+        yield Nginx(port, tls_port, log)
 
 
 async def frame_checksums(base_url, play):
@@ -101,3 +107,23 @@ async def test_playback_through_three_cells_equals_direct_playback(nginx, proces
     assert await second.metric("sibling_fetches_total", result="served") > 0
     for cell in (first, second, third):
         assert await cell.metric("cut_responses_total") == 0
+
+
+async def test_and_so_it_does_with_tls_on_every_connection(nginx, media, processes, certificates):
+    ports, film = free_ports(3), (media / "film.mp4").read_bytes()
+    group = await processes.group(
+        3,
+        lambda place: {"tls_listen": f"127.0.0.1:{ports[place]}"},
+        origin=nginx.tls_url,
+        memory="4MB",
+        tls_cert=certificates.file,
+        **certificates.for_origin | certificates.for_siblings,
+    )
+    for play, port in zip(PLAYS, cycle(ports)):
+        direct = await frame_checksums(nginx.url, play)
+        assert await frame_checksums(f"https://127.0.0.1:{port}", play) == direct, play
+    for port, target in zip(ports * 2, ["/film.mp4?cold"] * 3 + ["/film.mp4"] * 3, strict=True):
+        async with StrictViewer(("127.0.0.1", port), **certificates.client) as viewer:
+            assert (await (await viewer.begin(target)).read_slowly(0.002)).body == film
+    assert sum([await cell.metric("sibling_fetches_total", result="served") for cell in group]) > 0
+    assert [await cell.metric("cut_responses_total") for cell in group] == [0] * 3
