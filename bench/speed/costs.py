@@ -40,7 +40,7 @@ def sibling_hits(setup: Setup) -> Iterator[Result]:
         nginx(setup) as peer,
     ):
         _wait_for(lambda: any(each["up"] for each in asking.status()["siblings"]))
-        load.ask_each(home)
+        load.check_each(home)
         runs = {
             OURS: partial(hit_round, setup, load, asking),
             f"{NGINX}, passing through": partial(passed.run_for, peer, setup.seconds),

@@ -93,11 +93,15 @@ class Load:
         self._file = directory / f"requests-{id(self)}"
         self._file.write_bytes(b"\0".join(ask.head() for ask in asks))
 
+    def check_each(self, proxy: Proxy) -> None:
+        """One after another, so no fetch is under way at the end."""
+        with connect(proxy) as connection:
+            for ask in self._asks:
+                check(proxy, connection, ask)
+
     def ask_each(self, proxy: Proxy) -> None:
         if len(self._asks) < 2 * CONNECTIONS:
-            with connect(proxy) as connection:
-                for ask in self._asks:
-                    check(proxy, connection, ask)
+            self.check_each(proxy)
             return
         # wrk tries out the first request without sending it, and may end amid the last.
         count = len(self._asks) + 2 * CONNECTIONS

@@ -117,8 +117,9 @@ def _hits(
     warm = warming(setup, objects, 1 + max(ask.number for ask in asks))
     with ExitStack() as stack:
         proxies = [stack.enter_context(start()) for start in starters or _starters(setup)]
-        for proxy in proxies * 2:  # The first time may end with fetches under way.
+        for proxy in proxies:
             warm.ask_each(proxy)
+            warm.check_each(proxy)  # wrk may have left before the last fetches were done.
         runs = {proxy.name: partial(hit_round, setup, load, proxy) for proxy in proxies}
         return _compared(work, goal, in_turn(setup, runs))
 
