@@ -28,6 +28,9 @@ from edgeproxy.cell.reporting import route_statuses, sibling_statuses, store_sta
 from edgeproxy.cell.rounds import PlanningRounds
 from edgeproxy.config import Config
 from edgeproxy.errors import UserError, describe_os_error
+from edgeproxy.fetch.from_origin import OriginFetcher
+from edgeproxy.fetch.from_siblings import SiblingFetcher
+from edgeproxy.fetch.in_flight import Transfers
 from edgeproxy.group.messages import Hello
 from edgeproxy.group.port import ClusterPort
 from edgeproxy.observe import status
@@ -46,12 +49,9 @@ from edgeproxy.operate.spreading import Spreader
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.placement.homes import Homes
 from edgeproxy.placement.plan import PlanInForce
-from edgeproxy.proxy.finder import Finder
 from edgeproxy.proxy.for_siblings import ItemService
-from edgeproxy.proxy.from_origin import OriginFetcher
-from edgeproxy.proxy.from_siblings import SiblingFetcher
 from edgeproxy.proxy.handler import ProxyHandler
-from edgeproxy.proxy.transfers import Transfers
+from edgeproxy.proxy.lookup import Finder
 from edgeproxy.routing.origins import Hop
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.purging import Purge

@@ -11,7 +11,7 @@ from edgeproxy.group.port import Answerer, Decline
 from edgeproxy.observe.status import CellSummary
 from edgeproxy.operate.group_purges import GroupPurges
 from edgeproxy.operate.orders import Busy
-from edgeproxy.proxy.finder import Finder
+from edgeproxy.proxy.lookup import Finder
 
 
 def answerers(

@@ -5,20 +5,20 @@ from collections.abc import Callable
 from contextlib import aclosing
 from time import perf_counter
 
+from edgeproxy.fetch.expiring_set import RecentSet
+from edgeproxy.fetch.item_request import Want
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.observe.stats import Stats
 from edgeproxy.pacing import paced
 from edgeproxy.placement.asking import Motive
-from edgeproxy.proxy.finder import Finder
+from edgeproxy.proxy.lookup import Finder
 from edgeproxy.proxy.reader import CUTTING_ERRORS, ObjectReader
-from edgeproxy.proxy.recent import RecentSet
-from edgeproxy.proxy.replay import ObjectChanged
+from edgeproxy.proxy.resuming import ObjectChanged
 from edgeproxy.proxy.sinks import Sink, Tap
-from edgeproxy.proxy.want import Want
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.keys import SLICE_BYTES, ItemName, fields_selecting, items_in
 from edgeproxy.rules.request import RequestFields
-from edgeproxy.upstream.relay import Relay
+from edgeproxy.upstream.response import Relay
 
 RETRY_SECONDS = 300
 """How long an item that the origin would not supply is left to viewers' own requests."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from edgeproxy.config.route_values import as_sent, read_request_fields
 from edgeproxy.errors import describe_os_error
+from edgeproxy.fetch.item_request import Found, Unavailable, Want
 from edgeproxy.observe.redaction import Redactor
 from edgeproxy.observe.stats import Stats
 from edgeproxy.operate.jobs import Job, Jobs
@@ -21,11 +22,10 @@ from edgeproxy.operate.orders import (
     parse_url,
 )
 from edgeproxy.placement.asking import Motive
-from edgeproxy.proxy.finder import Finder
+from edgeproxy.proxy.lookup import Finder
 from edgeproxy.proxy.reader import ObjectReader
-from edgeproxy.proxy.replay import ObjectChanged
+from edgeproxy.proxy.resuming import ObjectChanged
 from edgeproxy.proxy.sinks import Tap
-from edgeproxy.proxy.want import Found, Unavailable, Want
 from edgeproxy.routing.route import Destination
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.fields import Fields
@@ -34,7 +34,7 @@ from edgeproxy.rules.media import is_manifest
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.server.parsing import Refusal
 from edgeproxy.upstream.connection import UpstreamError
-from edgeproxy.upstream.relay import Relay
+from edgeproxy.upstream.response import Relay
 
 MAX_RUNNING = 4
 FETCHES_AT_ONCE = 4

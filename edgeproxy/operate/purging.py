@@ -10,7 +10,7 @@ from edgeproxy.observe.stats import Stats
 from edgeproxy.operate.jobs import Job, Jobs
 from edgeproxy.operate.orders import UNRECORDED, Busy, JobStatus
 from edgeproxy.operate.selecting import purge_for, read_order
-from edgeproxy.proxy.finder import Finder
+from edgeproxy.proxy.lookup import Finder
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.purging import DOUBT_EVERYTHING, merged
 from edgeproxy.store.purge_journal import PurgeJournal

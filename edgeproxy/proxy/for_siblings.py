@@ -3,12 +3,12 @@
 from collections.abc import AsyncGenerator
 from contextlib import aclosing, closing
 
+from edgeproxy.fetch.fill import read_from
+from edgeproxy.fetch.item_request import Found, Unavailable, Want
 from edgeproxy.group.frames import Frame, Kind, Part
 from edgeproxy.group.messages import Ask, Fetching, Lacking, Offer, Relayed, encode
 from edgeproxy.placement.demand import DemandCounter
-from edgeproxy.proxy.fill import read_from
-from edgeproxy.proxy.finder import Finder
-from edgeproxy.proxy.want import Found, Unavailable, Want
+from edgeproxy.proxy.lookup import Finder
 from edgeproxy.routing.origins import Hop
 from edgeproxy.routing.route import Destination
 from edgeproxy.routing.router import Router
@@ -16,7 +16,7 @@ from edgeproxy.rules.keys import SLICE_BYTES, ItemName
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.store.item import planned_unit
 from edgeproxy.upstream.connection import UpstreamError
-from edgeproxy.upstream.relay import Relay
+from edgeproxy.upstream.response import Relay
 
 Frames = AsyncGenerator[Part, None]
 

@@ -5,20 +5,20 @@ from contextlib import closing
 
 from msgspec.structs import replace
 
+from edgeproxy.fetch.item_request import CannotValidate, Found, Unavailable, Want
 from edgeproxy.group.members import Group
 from edgeproxy.observe.access_lines import Access
 from edgeproxy.observe.access_log import AccessLog
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.demand import DemandCounter
-from edgeproxy.proxy.answers import Stamps, answer_from
-from edgeproxy.proxy.effects import Effects
-from edgeproxy.proxy.finder import Finder
+from edgeproxy.proxy.cache_updates import Effects
+from edgeproxy.proxy.headers import Stamps, answer_from
 from edgeproxy.proxy.hits import MemoryHits
+from edgeproxy.proxy.lookup import Finder
+from edgeproxy.proxy.pass_through import ResumingBody, fit_to_request, forward
 from edgeproxy.proxy.reader import CUTTING_ERRORS, ObjectReader
-from edgeproxy.proxy.relaying import ResumingBody, fit_to_request, forward
-from edgeproxy.proxy.replay import ObjectChanged
 from edgeproxy.proxy.reply import Reply
-from edgeproxy.proxy.want import CannotValidate, Found, Unavailable, Want
+from edgeproxy.proxy.resuming import ObjectChanged
 from edgeproxy.routing.origins import Hop, loop_mark
 from edgeproxy.routing.route import Destination
 from edgeproxy.routing.router import Router, check_signature
@@ -30,7 +30,7 @@ from edgeproxy.server.exchange import Exchange, head_end
 from edgeproxy.server.parsing import Refusal
 from edgeproxy.server.stream import ViewerLeft
 from edgeproxy.upstream.connection import UpstreamTimeout
-from edgeproxy.upstream.relay import Relay
+from edgeproxy.upstream.response import Relay
 
 log = logging.getLogger(__name__)
 

@@ -6,16 +6,16 @@ Only what the viewer's socket does not take at once is left to a task.
 from functools import partial
 from time import perf_counter
 
+from edgeproxy.fetch.item_request import Found, Want
 from edgeproxy.group.trust import Trust
 from edgeproxy.observe.access_lines import Access
 from edgeproxy.observe.access_log import AccessLog
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.demand import DemandCounter
-from edgeproxy.proxy.answers import Answer, Stamps, answer_from, status_of, whole_answer
-from edgeproxy.proxy.finder import Finder
+from edgeproxy.proxy.headers import Answer, Stamps, answer_from, status_of, whole_answer
+from edgeproxy.proxy.lookup import Finder
 from edgeproxy.proxy.reader import CUTTING_ERRORS, ObjectReader
 from edgeproxy.proxy.sinks import ViewerSink
-from edgeproxy.proxy.want import Found, Want
 from edgeproxy.routing.origins import Hop
 from edgeproxy.routing.route import Destination, Route
 from edgeproxy.routing.router import Router, check_signature

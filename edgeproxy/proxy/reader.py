@@ -5,15 +5,15 @@ from contextlib import closing
 
 from msgspec.structs import replace
 
+from edgeproxy.fetch.fetch import READ_AHEAD_SLICES
+from edgeproxy.fetch.fill import read_from
+from edgeproxy.fetch.item_request import Found, Unavailable, Want
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.asking import Motive
 from edgeproxy.placement.demand import DemandCounter
-from edgeproxy.proxy.fill import read_from
-from edgeproxy.proxy.finder import Finder
-from edgeproxy.proxy.replay import ObjectChanged, Replay, describe_the_same
+from edgeproxy.proxy.lookup import Finder
+from edgeproxy.proxy.resuming import ObjectChanged, Replay, describe_the_same
 from edgeproxy.proxy.sinks import ComparingSink, Sink
-from edgeproxy.proxy.transfer import READ_AHEAD_SLICES
-from edgeproxy.proxy.want import Found, Unavailable, Want
 from edgeproxy.routing.origins import OriginRequest
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.freshness import ERROR_STATUSES
@@ -22,7 +22,7 @@ from edgeproxy.rules.keys import SLICE_BYTES, ItemName
 from edgeproxy.rules.request import SELECTORS
 from edgeproxy.store.item import planned_unit
 from edgeproxy.upstream.connection import UpstreamError
-from edgeproxy.upstream.relay import Relay
+from edgeproxy.upstream.response import Relay
 
 HOLD_AHEAD_SECONDS = 2
 """After this, a slice read ahead for a slow viewer is left to the store."""

@@ -3,11 +3,11 @@
 import asyncio
 from time import perf_counter
 
+from edgeproxy.fetch.item_request import Forwarding, Found
 from edgeproxy.observe.access_lines import VIEWER_LEFT, Access
 from edgeproxy.observe.outcome import Outcome
-from edgeproxy.proxy.answers import Answer, Stamps, interim_lines, relayed_lines, status_of
+from edgeproxy.proxy.headers import Answer, Stamps, interim_lines, relayed_lines, status_of
 from edgeproxy.proxy.sinks import ViewerSink
-from edgeproxy.proxy.want import Forwarding, Found
 from edgeproxy.routing.origins import Hop
 from edgeproxy.routing.route import Destination
 from edgeproxy.rules.fields import Fields, serialise
@@ -15,7 +15,7 @@ from edgeproxy.rules.forwarding import final_answer
 from edgeproxy.rules.ranges import Span, content_span
 from edgeproxy.server.exchange import Exchange
 from edgeproxy.server.parsing import Refusal
-from edgeproxy.upstream.relay import Relay
+from edgeproxy.upstream.response import Relay
 
 
 class Reply(ViewerSink):

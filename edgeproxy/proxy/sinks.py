@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from edgeproxy.observe.outcome import Outcome
-from edgeproxy.proxy.replay import Replay
+from edgeproxy.proxy.resuming import Replay
 from edgeproxy.server.exchange import Exchange
 
 

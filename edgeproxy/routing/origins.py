@@ -20,7 +20,7 @@ from edgeproxy.rules.request import SAFE_METHODS
 from edgeproxy.units import OriginUrl
 from edgeproxy.upstream.connection import InterimHandler, Unreachable, UpstreamError
 from edgeproxy.upstream.pool import Pool, Response
-from edgeproxy.upstream.relay import Relay
+from edgeproxy.upstream.response import Relay
 
 AVOID_SECONDS = 10
 """How long an origin that failed is asked only after the others."""

@@ -4,7 +4,7 @@ import re
 from datetime import UTC, datetime
 from email.utils import formatdate
 
-from edgeproxy.rules.remembering import Parsed
+from edgeproxy.rules.parse_cache import Parsed
 
 _MONTHS = b"jan feb mar apr may jun jul aug sep oct nov dec".split()
 _MONTH = rb"(?P<month>%b)" % b"|".join(_MONTHS)

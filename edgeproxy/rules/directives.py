@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 
 from edgeproxy.rules.fields import Fields, members_of
-from edgeproxy.rules.remembering import Parsed
+from edgeproxy.rules.parse_cache import Parsed
 
 Directives = Mapping[bytes, bytes]
 """Lower-case names and their unquoted arguments, which are empty where there is none."""

@@ -4,9 +4,9 @@ import asyncio
 
 import pytest
 
+from edgeproxy.fetch.item_request import Want
 from edgeproxy.group import messages
 from edgeproxy.placement.plan import Plan
-from edgeproxy.proxy.want import Want
 from edgeproxy.rules.keys import ItemName
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.upstream.connection import UpstreamError

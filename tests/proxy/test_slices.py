@@ -4,7 +4,7 @@ from email.utils import formatdate
 
 import pytest
 
-from edgeproxy.proxy.transfer import READ_AHEAD_SLICES
+from edgeproxy.fetch.fetch import READ_AHEAD_SLICES
 from edgeproxy.rules.keys import ItemName
 from tests.support.cells import until
 from tests.support.origin import FRESH, MIB, File, content
@@ -274,7 +274,7 @@ async def test_an_open_range_of_a_file_with_no_validator_is_stored(origin, cell)
 async def test_a_paused_viewer_keeps_its_transfer_and_an_abandoned_one_ends(
     origin, cell, monkeypatch
 ):
-    monkeypatch.setattr("edgeproxy.proxy.transfer.PATIENCE_SECONDS", 0.02)
+    monkeypatch.setattr("edgeproxy.fetch.fetch.PATIENCE_SECONDS", 0.02)
     video = content(30 * MIB)
     origin.file(None, video)
     async with cell.connect() as paused:
@@ -287,7 +287,7 @@ async def test_a_paused_viewer_keeps_its_transfer_and_an_abandoned_one_ends(
 
 
 async def test_idle_transfers_make_way_for_new_ones(origin, cell, monkeypatch):
-    monkeypatch.setattr("edgeproxy.proxy.transfers.MAX_TRANSFERS", 2)
+    monkeypatch.setattr("edgeproxy.fetch.in_flight.MAX_TRANSFERS", 2)
     origin.file(None, VIDEO, ranges=False)
     for number in range(6):
         assert (await cell.get(f"/{number}", byte_range("0-9"))).outcome == "origin"

@@ -4,7 +4,7 @@ import asyncio
 from itertools import count
 
 from edgeproxy import pacing
-from edgeproxy.rules import remembering
+from edgeproxy.rules import parse_cache
 from edgeproxy.turn import Turn
 
 
@@ -29,7 +29,7 @@ async def test_paced_work_is_whole_and_lets_others_in(monkeypatch):
 
 
 def test_parsed_values_are_bounded_in_number_and_length():
-    lengths = remembering.Parsed(len)
+    lengths = parse_cache.Parsed(len)
     assert [lengths[bytes(size)] for size in range(2000)] == list(range(2000))
-    assert len(lengths) <= remembering.MAX_VALUES
-    assert max(map(len, lengths)) <= remembering.LONGEST_VALUE
+    assert len(lengths) <= parse_cache.MAX_VALUES
+    assert max(map(len, lengths)) <= parse_cache.LONGEST_VALUE

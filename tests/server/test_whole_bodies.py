@@ -255,7 +255,7 @@ async def test_a_link_that_stalls_costs_time_and_one_that_breaks_a_cut(
 async def test_a_plain_origin_that_tires_of_a_paused_viewer_has_not_ended_the_body(
     origin, cells, monkeypatch, members
 ):
-    monkeypatch.setattr("edgeproxy.proxy.transfer.PATIENCE_SECONDS", 0.05)
+    monkeypatch.setattr("edgeproxy.fetch.fetch.PATIENCE_SECONDS", 0.05)
     group, body, gave_up = await cells.group(members), content(40 * MIB), asyncio.Event()
 
     async def impatient(request):

@@ -7,6 +7,9 @@ from functools import partial
 from time import perf_counter
 from typing import NamedTuple, cast
 
+from edgeproxy.fetch.fetch import Source
+from edgeproxy.fetch.item_request import Unavailable, Want
+from edgeproxy.fetch.sibling_bodies import FramedBody, FramedSlice
 from edgeproxy.group import messages
 from edgeproxy.group.frames import FrameReader, Kind
 from edgeproxy.group.members import SIBLING_FAILURES, Group
@@ -16,14 +19,11 @@ from edgeproxy.observe.outcome import Outcome
 from edgeproxy.observe.stats import Stats
 from edgeproxy.placement.asking import siblings_to_ask
 from edgeproxy.placement.plan import PlanInForce
-from edgeproxy.proxy.sibling_bodies import FramedBody, FramedSlice
-from edgeproxy.proxy.transfer import Source
-from edgeproxy.proxy.want import Unavailable, Want
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.keys import ItemName, split_resource
 from edgeproxy.store.purge_log import PurgeLog
 from edgeproxy.upstream.connection import UpstreamTimeout
-from edgeproxy.upstream.relay import Relay
+from edgeproxy.upstream.response import Relay
 
 HEARTBEATS_A_TIMEOUT = 4
 

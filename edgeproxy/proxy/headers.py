@@ -5,17 +5,17 @@ from http import HTTPStatus
 
 from msgspec import Struct
 
+from edgeproxy.fetch.item_request import Forwarding
 from edgeproxy.observe.outcome import Outcome, cache_status
-from edgeproxy.proxy.want import Forwarding
 from edgeproxy.rules.dates import format_date
 from edgeproxy.rules.directives import MAX_SECONDS
 from edgeproxy.rules.fields import Fields, Pair, deserialise, serialise
 from edgeproxy.rules.head import Head
+from edgeproxy.rules.parse_cache import Parsed
 from edgeproxy.rules.ranges import BYTE_BOUND_FIELDS, Span
-from edgeproxy.rules.remembering import Parsed
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.rules.validation import NOT_MODIFIED_FIELDS, range_applies, viewer_has_it
-from edgeproxy.upstream.relay import Relay
+from edgeproxy.upstream.response import Relay
 
 _UNSATISFIED_FIELDS = (b"date", b"etag", b"last-modified", b"access-control-allow-origin", b"vary")
 _FOR_ANY_PART = Parsed(lambda block: serialise(deserialise(block).without(BYTE_BOUND_FIELDS)))

@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
+from edgeproxy.fetch.fetch import Source
+from edgeproxy.fetch.item_request import Want
 from edgeproxy.group.members import Group
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.homes import STRIPE_SLICES
-from edgeproxy.proxy.transfer import Source
-from edgeproxy.proxy.want import Want
 from edgeproxy.routing.origins import OriginRequest
 from edgeproxy.rules.fields import Fields, Pair
 from edgeproxy.rules.freshness import ERROR_STATUSES
@@ -27,7 +27,7 @@ from edgeproxy.rules.storing import Described, Fetch, describe, forbids_sharing,
 from edgeproxy.rules.validation import conditions_for, confirms
 from edgeproxy.store.item import Item
 from edgeproxy.store.store import Store
-from edgeproxy.upstream.relay import Relay
+from edgeproxy.upstream.response import Relay
 
 _VIEWER_CONDITIONS = (b"if-none-match", b"if-modified-since")
 _PART_FIELDS = (*BYTE_BOUND_FIELDS, b"accept-ranges")

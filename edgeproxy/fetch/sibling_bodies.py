@@ -6,11 +6,11 @@ A failure raises Unavailable, not UpstreamError, so that readers turn to the ori
 from collections.abc import Callable
 from typing import cast
 
+from edgeproxy.fetch.item_request import Unavailable
 from edgeproxy.group import messages
 from edgeproxy.group.frames import FrameReader, Kind
 from edgeproxy.group.members import SIBLING_FAILURES
 from edgeproxy.group.messages import MalformedMessage
-from edgeproxy.proxy.want import Unavailable
 from edgeproxy.rules.head import Head
 from edgeproxy.upstream.pool import Response
 

@@ -6,18 +6,18 @@ from time import perf_counter
 
 from msgspec import Struct
 
+from edgeproxy.fetch.fill import Fill
+from edgeproxy.fetch.item_request import Found, Unavailable, Want
+from edgeproxy.fetch.waiting import Flag
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.asking import Motive
-from edgeproxy.proxy.fill import Fill
-from edgeproxy.proxy.flag import Flag
-from edgeproxy.proxy.want import Found, Unavailable, Want
 from edgeproxy.rules.fields import Pair
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import SLICE_BYTES, ItemName
 from edgeproxy.store.item import Item
 from edgeproxy.store.store import Store
 from edgeproxy.upstream.connection import UpstreamError
-from edgeproxy.upstream.relay import Body, Relay
+from edgeproxy.upstream.response import Body, Relay
 
 READ_AHEAD_SLICES = 2
 PATIENCE_SECONDS = 2

@@ -4,17 +4,17 @@ from collections.abc import Callable, Iterable
 
 from msgspec.structs import replace
 
+from edgeproxy.fetch.expiring_set import RecentSet
+from edgeproxy.fetch.fetch import Transfer
+from edgeproxy.fetch.from_origin import OriginFetcher, viewer_conditions
+from edgeproxy.fetch.from_siblings import SiblingFetcher
+from edgeproxy.fetch.in_flight import Transfers
+from edgeproxy.fetch.item_request import CannotValidate, Found, Unavailable, Want
 from edgeproxy.group.contact import NEVER
 from edgeproxy.group.trust import Trust
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.asking import Motive
-from edgeproxy.proxy.from_origin import OriginFetcher, viewer_conditions
-from edgeproxy.proxy.from_siblings import SiblingFetcher
 from edgeproxy.proxy.pinned import PinnedSlices
-from edgeproxy.proxy.recent import RecentSet
-from edgeproxy.proxy.transfer import Transfer
-from edgeproxy.proxy.transfers import Transfers
-from edgeproxy.proxy.want import CannotValidate, Found, Unavailable, Want
 from edgeproxy.routing.route import Destination
 from edgeproxy.rules import freshness
 from edgeproxy.rules.forwarding import ForwardReason
@@ -25,7 +25,7 @@ from edgeproxy.rules.validation import conditions_for
 from edgeproxy.store.item import Item
 from edgeproxy.store.store import Store
 from edgeproxy.upstream.connection import UpstreamError
-from edgeproxy.upstream.relay import Relay
+from edgeproxy.upstream.response import Relay
 
 UNCACHEABLE_SECONDS = 30
 CHANGED_SECONDS = 60

@@ -3,10 +3,10 @@
 import asyncio
 from collections.abc import Callable
 
+from edgeproxy.fetch.item_request import Want
 from edgeproxy.group import messages
 from edgeproxy.group.members import Group
-from edgeproxy.proxy.finder import Finder
-from edgeproxy.proxy.want import Want
+from edgeproxy.proxy.lookup import Finder
 from edgeproxy.routing.route import Destination
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.fields import Fields
@@ -17,7 +17,7 @@ from edgeproxy.rules.validation import head_matches
 from edgeproxy.server.exchange import Exchange
 from edgeproxy.server.parsing import Refusal
 from edgeproxy.store.item import Item
-from edgeproxy.upstream.relay import Relay
+from edgeproxy.upstream.response import Relay
 
 
 class Effects:

@@ -5,14 +5,14 @@ import logging
 from collections.abc import Awaitable, Callable, Iterator
 from itertools import chain
 
-from edgeproxy.proxy.transfer import Source, Transfer
-from edgeproxy.proxy.want import Found, Unavailable
+from edgeproxy.fetch.fetch import Source, Transfer
+from edgeproxy.fetch.item_request import Found, Unavailable
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.purging import Purge
 from edgeproxy.rules.reasons import Reason
 from edgeproxy.store.store import Store
 from edgeproxy.upstream.connection import UpstreamError
-from edgeproxy.upstream.relay import Relay
+from edgeproxy.upstream.response import Relay
 
 log = logging.getLogger(__name__)
 

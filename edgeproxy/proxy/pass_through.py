@@ -2,8 +2,8 @@
 
 from msgspec.structs import replace
 
-from edgeproxy.proxy.replay import ObjectChanged, Replay, describe_the_same
-from edgeproxy.proxy.want import Unavailable
+from edgeproxy.fetch.item_request import Unavailable
+from edgeproxy.proxy.resuming import ObjectChanged, Replay, describe_the_same
 from edgeproxy.routing.origins import OriginRequest
 from edgeproxy.routing.route import Destination
 from edgeproxy.rules.fields import Fields
@@ -12,7 +12,7 @@ from edgeproxy.rules.ranges import BYTE_BOUND_FIELDS, Span, content_span
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.server.exchange import Exchange
 from edgeproxy.upstream.connection import InterimHandler, UpstreamError
-from edgeproxy.upstream.relay import Body, Relay
+from edgeproxy.upstream.response import Body, Relay
 
 
 async def forward(to: Destination, exchange: Exchange, on_interim: InterimHandler | None) -> Relay:

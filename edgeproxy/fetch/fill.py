@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 
-from edgeproxy.proxy.flag import Flag
+from edgeproxy.fetch.waiting import Flag
 
 SMALL_PIECE_BYTES = 4096
 """Smaller ones are joined as they come, or a trickle could take many times its size."""

@@ -2,9 +2,9 @@
 
 from msgspec import Struct
 
+from edgeproxy.fetch.fill import Fill
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.asking import Motive
-from edgeproxy.proxy.fill import Fill
 from edgeproxy.routing.route import Destination
 from edgeproxy.rules.fields import Pair
 from edgeproxy.rules.forwarding import ForwardReason

@@ -1,0 +1,1 @@
+"""Getting bytes from a sibling or the origin: collapsing, fills, retries and priorities."""
