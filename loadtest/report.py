@@ -4,9 +4,9 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from edgeproxy.admin.status.words import NOTHING, delay, percent
 from edgeproxy.errors import printable
 from edgeproxy.observe.outcome import SOURCES, Outcome
-from edgeproxy.observe.words import NOTHING, delay, percent
 from edgeproxy.units import format_size
 
 Run = dict[str, Any]

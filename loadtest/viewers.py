@@ -15,7 +15,7 @@ from locust.env import Environment
 from edgeproxy.cli.flags import flag_type, number, parse_bandwidth, whole_number
 from edgeproxy.demo.catalogue import MAX_TITLES, master_path
 from edgeproxy.errors import UserError
-from edgeproxy.operate.orders import parse_url
+from edgeproxy.jobs.orders import parse_url
 from edgeproxy.units import parse_duration
 from loadtest.fetching import Connection
 from loadtest.options import add_shared_flags, cells_of, end_run, leads, options_of

@@ -13,6 +13,12 @@ from pathlib import Path
 from typing import Self
 
 from edgeproxy import __version__
+from edgeproxy.admin.access import Doorkeeper
+from edgeproxy.admin.app import make_admin_app
+from edgeproxy.admin.job_routes import Api
+from edgeproxy.admin.status.routes import Survey
+from edgeproxy.admin.status.this_cell import route_statuses, sibling_statuses, store_status
+from edgeproxy.admin.status.traffic import Recorder
 from edgeproxy.cell.addresses import keep_addresses, restore_addresses
 from edgeproxy.cell.background import run_until
 from edgeproxy.cell.cluster import answerers
@@ -24,7 +30,6 @@ from edgeproxy.cell.plan_sharing import PlanSharing
 from edgeproxy.cell.policy import start_policy
 from edgeproxy.cell.ports import LONGEST_ADMIN_LINE, address_of, listen_on, serve_app
 from edgeproxy.cell.reloading import awaiting_restart, on_open_ports, prepare
-from edgeproxy.cell.reporting import route_statuses, sibling_statuses, store_status
 from edgeproxy.cell.rounds import PlanningRounds
 from edgeproxy.config import Config
 from edgeproxy.errors import UserError, describe_os_error
@@ -33,37 +38,32 @@ from edgeproxy.fetch.from_siblings import SiblingFetcher
 from edgeproxy.fetch.in_flight import Transfers
 from edgeproxy.group.messages import Hello
 from edgeproxy.group.port import ClusterPort
+from edgeproxy.jobs.running import Jobs
 from edgeproxy.observe import status
 from edgeproxy.observe.access_log import AccessLog
-from edgeproxy.observe.admin import make_admin_app
-from edgeproxy.observe.recent import Recorder
 from edgeproxy.observe.stats import Stats
-from edgeproxy.operate.access import Doorkeeper
-from edgeproxy.operate.api import Api
-from edgeproxy.operate.fleet_purges import FleetPurges
-from edgeproxy.operate.group_purges import GroupPurges
-from edgeproxy.operate.jobs import Jobs
-from edgeproxy.operate.prefetching import Prefetcher
-from edgeproxy.operate.purging import Purger
-from edgeproxy.operate.spreading import Spreader
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.placement.homes import Homes
 from edgeproxy.placement.plan import PlanInForce
 from edgeproxy.proxy.for_siblings import ItemService
 from edgeproxy.proxy.handler import ProxyHandler
 from edgeproxy.proxy.lookup import Finder
+from edgeproxy.purge.broadcast import Spreader
+from edgeproxy.purge.fleet_sync import FleetPurges
+from edgeproxy.purge.group_sync import GroupPurges
+from edgeproxy.purge.journal import PurgeJournal
+from edgeproxy.purge.purger import Purger
 from edgeproxy.routing.origins import Hop
 from edgeproxy.routing.router import Router
-from edgeproxy.rules.purging import Purge
+from edgeproxy.rules.purge_scope import Purge
 from edgeproxy.server.connection import Shared
 from edgeproxy.server.listener import Listener
 from edgeproxy.store.directory import POLICY_STATE, Directory
 from edgeproxy.store.disk import Disk
-from edgeproxy.store.purge_journal import PurgeJournal
 from edgeproxy.store.store import Store
 from edgeproxy.store.upkeep import Upkeep
-from edgeproxy.survey.survey import Survey
 from edgeproxy.units import Address
+from edgeproxy.video.prefetch import Prefetcher
 
 log = logging.getLogger(__name__)
 

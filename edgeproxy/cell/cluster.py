@@ -8,10 +8,10 @@ from edgeproxy.group import messages
 from edgeproxy.group.members import Group
 from edgeproxy.group.messages import Hello, Invalidate, ReportWanted, Status
 from edgeproxy.group.port import Answerer, Decline
+from edgeproxy.jobs.orders import Busy
 from edgeproxy.observe.status import CellSummary
-from edgeproxy.operate.group_purges import GroupPurges
-from edgeproxy.operate.orders import Busy
 from edgeproxy.proxy.lookup import Finder
+from edgeproxy.purge.group_sync import GroupPurges
 
 
 def answerers(

@@ -8,6 +8,7 @@ from functools import partial
 
 import msgspec
 
+from edgeproxy.admin.status.queries import ask_live
 from edgeproxy.cell.background import run_until
 from edgeproxy.config import Config
 from edgeproxy.fleet.enrolment import Enrolment
@@ -23,13 +24,12 @@ from edgeproxy.network.resolver import Resolver
 from edgeproxy.network.tls import TlsTransport
 from edgeproxy.observe.stats import Stats
 from edgeproxy.observe.status import CellSummary, FleetStatus
-from edgeproxy.operate.fleet_purges import FleetPurges
 from edgeproxy.placement.homes import Homes
+from edgeproxy.purge.fleet_sync import FleetPurges
 from edgeproxy.routing.tls import MutualTls
 from edgeproxy.server.parsing import Refusal
 from edgeproxy.store.directory import MEMBERS
 from edgeproxy.store.store import Store
-from edgeproxy.survey.asking import ask_live
 from edgeproxy.units import Address, parse_address
 
 log = logging.getLogger(__name__)

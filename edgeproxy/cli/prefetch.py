@@ -7,7 +7,7 @@ import msgspec
 
 from edgeproxy.cli.remote import RemoteCell, add_job_arguments, urls_given
 from edgeproxy.errors import UserError, printable
-from edgeproxy.operate.orders import JobStatus, PrefetchOrder
+from edgeproxy.jobs.orders import JobStatus, PrefetchOrder
 from edgeproxy.units import format_size
 
 

@@ -7,7 +7,7 @@ import msgspec
 
 from edgeproxy.cli.remote import RemoteCell, add_job_arguments, urls_given
 from edgeproxy.errors import UserError, printable
-from edgeproxy.operate.orders import UNRECORDED, CellResult, JobStatus, PurgeOrder
+from edgeproxy.jobs.orders import UNRECORDED, CellResult, JobStatus, PurgeOrder
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -14,7 +14,7 @@ import msgspec
 from edgeproxy.config.files import decode_text, listed_lines, read_text
 from edgeproxy.config.sources import add_admin_flags, load_access
 from edgeproxy.errors import UserError, describe_error, printable
-from edgeproxy.operate.orders import MAX_ORDER_BYTES, JobStatus, parse_url
+from edgeproxy.jobs.orders import MAX_ORDER_BYTES, JobStatus, parse_url
 
 TIMEOUT_SECONDS = 60
 POLL_SECONDS = 0.1

@@ -10,6 +10,7 @@ from urllib.parse import quote
 
 import msgspec
 
+from edgeproxy.admin.status.words import state_of
 from edgeproxy.cli.remote import RemoteCell
 from edgeproxy.cli.status_views import explanation_paragraphs, group_paragraphs, map_paragraphs
 from edgeproxy.cli.tables import print_text, table
@@ -18,11 +19,10 @@ from edgeproxy.config.route_values import as_sent
 from edgeproxy.config.sources import add_admin_flags, add_registry_flags, load_access
 from edgeproxy.errors import UserError, did_you_mean, printable
 from edgeproxy.fleet.registry import Registry, RegistryError
+from edgeproxy.jobs.orders import parse_url
 from edgeproxy.network.resolver import Resolver
 from edgeproxy.observe.status import CellStatus, CellSummary, FleetStatus
 from edgeproxy.observe.views import Explanation, GroupView, ItemMap
-from edgeproxy.observe.words import state_of
-from edgeproxy.operate.orders import parse_url
 from edgeproxy.units import format_size
 
 MAX_CELLS_LISTED = 250

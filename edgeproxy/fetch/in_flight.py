@@ -8,7 +8,7 @@ from itertools import chain
 from edgeproxy.fetch.fetch import Source, Transfer
 from edgeproxy.fetch.item_request import Found, Unavailable
 from edgeproxy.rules.head import Head
-from edgeproxy.rules.purging import Purge
+from edgeproxy.rules.purge_scope import Purge
 from edgeproxy.rules.reasons import Reason
 from edgeproxy.store.store import Store
 from edgeproxy.upstream.connection import UpstreamError

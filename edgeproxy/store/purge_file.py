@@ -9,10 +9,10 @@ from functools import partial
 from time import monotonic
 
 from edgeproxy.errors import describe_error
-from edgeproxy.rules.purging import DOUBT_EVERYTHING
+from edgeproxy.rules.purge_scope import DOUBT_EVERYTHING
 from edgeproxy.store.directory import PURGES
 from edgeproxy.store.disk import Disk
-from edgeproxy.store.purges import MAX_PENDING, PendingPurge, Purges, encode_purges
+from edgeproxy.store.pending_purges import MAX_PENDING, PendingPurge, Purges, encode_purges
 
 PATIENCE_SECONDS = 1.2
 """With a disk that refuses. A sibling that has ordered the purge waits a little longer."""

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from edgeproxy.rules.head import Head
-from edgeproxy.rules.purging import Purge
+from edgeproxy.rules.purge_scope import Purge
 
 ID_BYTES = 8
 MAX_ORDERS = 10_000

@@ -23,8 +23,8 @@ from edgeproxy.store.index import Entry, Index, item_id
 from edgeproxy.store.item import LARGEST_USUAL_FOOTPRINT, Item
 from edgeproxy.store.memory import MemoryTier
 from edgeproxy.store.passing import PassingSlices
+from edgeproxy.store.pending_purges import Purges
 from edgeproxy.store.purge_file import PurgeFile
-from edgeproxy.store.purges import Purges
 from edgeproxy.store.record import DamagedRecord, is_damage
 
 MAX_VARIANTS = 32

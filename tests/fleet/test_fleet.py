@@ -19,8 +19,8 @@ from tests.support.redis import RedisServer
 def hurry(monkeypatch):
     monkeypatch.setattr(discovery, "LOOK_EVERY_SECONDS", 0.1)
     monkeypatch.setattr(discovery, "LEAST_PAUSE_SECONDS", 0.02)
-    monkeypatch.setattr("edgeproxy.operate.fleet_purges.RETRY_SECONDS", 0.05)
-    monkeypatch.setattr("edgeproxy.operate.fleet_purges.WAIT_SECONDS", 0.1)
+    monkeypatch.setattr("edgeproxy.purge.fleet_sync.RETRY_SECONDS", 0.05)
+    monkeypatch.setattr("edgeproxy.purge.fleet_sync.WAIT_SECONDS", 0.1)
 
 
 @pytest.fixture
@@ -103,7 +103,7 @@ async def test_a_whole_group_that_was_down_catches_up_before_it_serves(origin, s
 
 
 async def test_a_cell_that_does_not_confirm_is_named(fleet, command, monkeypatch):
-    monkeypatch.setattr("edgeproxy.operate.fleet_purges.RESULTS_SECONDS", 0.3)
+    monkeypatch.setattr("edgeproxy.purge.fleet_sync.RESULTS_SECONDS", 0.3)
     monkeypatch.setattr(fleet[3].purger, "catch_up", lambda *_: asyncio.Event().wait())
     status, _, errors = await command("purge", "/a", f"--admin={fleet[0].admin_address}")
     assert (status, "south/d did not confirm in time" in errors) == (1, True)

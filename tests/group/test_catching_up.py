@@ -59,7 +59,7 @@ async def test_a_purge_is_carried_out_once_however_often_it_is_heard_of(origin, 
 
 
 async def test_more_purges_than_can_be_pending_are_caught_up_on(origin, cells, monkeypatch):
-    monkeypatch.setattr("edgeproxy.operate.purging.PAGE_ORDERS", 40)
+    monkeypatch.setattr("edgeproxy.purge.purger.PAGE_ORDERS", 40)
     a, b = await cells.group(2)
     file = origin.file(None, b"old")
     await b.outcomes(*(paths := [f"/{number}/" for number in range(100)]), "/kept")

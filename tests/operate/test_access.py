@@ -4,8 +4,8 @@ from base64 import b64encode
 
 import pytest
 
+from edgeproxy.admin.access import Doorkeeper
 from edgeproxy.errors import UserError
-from edgeproxy.operate.access import Doorkeeper
 from edgeproxy.units import Address
 from tests.support.cells import config_from
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from edgeproxy.operate.manifests import named_in
+from edgeproxy.video.manifests import named_in
 
 BASE = "http://h/t/"
 

@@ -5,8 +5,8 @@ import random
 
 import pytest
 
+from edgeproxy.purge.sweeper import Sweeper
 from edgeproxy.store import directory
-from edgeproxy.store.sweeper import Sweeper
 from tests.support.cells import until
 from tests.support.origin import FRESH, MIB, File, Gate, Halves, content
 
@@ -94,7 +94,7 @@ async def test_a_damaged_list_of_purges_puts_every_item_in_doubt(cell):
 
 
 async def test_unfinished_purges_are_bounded(cell, stalled_sweep, monkeypatch):
-    monkeypatch.setattr("edgeproxy.store.purges.MAX_PENDING", 2)
+    monkeypatch.setattr("edgeproxy.store.pending_purges.MAX_PENDING", 2)
     await cell.get("/a")
     statuses = [(await cell.api("POST", "purge", {"tags": ["x"]}))[0] for _ in range(3)]
     assert statuses == [202, 202, 429]

@@ -12,14 +12,14 @@ from hypothesis import strategies as st
 from edgeproxy.config.files import decode_text, parse_toml
 from edgeproxy.errors import UserError
 from edgeproxy.group.frames import Frame, FrameReader, FrameWriter, Kind
-from edgeproxy.operate.orders import parse_url
+from edgeproxy.jobs.orders import parse_url
 from edgeproxy.routing.route import plain_path
 from edgeproxy.rules.directives import cdn_cache_control
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.invalidation import targets_named
 from edgeproxy.rules.keys import ItemName, host_name, resource_key
 from edgeproxy.rules.patterns import any_of
-from edgeproxy.rules.purging import tags_of
+from edgeproxy.rules.purge_scope import tags_of
 from edgeproxy.rules.ranges import Span, content_span
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.rules.signing import fault_in_signature, signature_of

@@ -12,7 +12,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from edgeproxy.store import descriptors, directory, purge_file, sweeper, trouble, upkeep
+from edgeproxy.purge import sweeper
+from edgeproxy.store import descriptors, directory, purge_file, trouble, upkeep
 from tests.support.cells import until
 from tests.support.disks import SmallDisk, private_mounts
 from tests.support.origin import FRESH, MIB, File, content

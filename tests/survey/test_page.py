@@ -3,7 +3,7 @@
 import pytest
 from playwright.async_api import async_playwright, expect
 
-from edgeproxy.operate.access import Doorkeeper
+from edgeproxy.admin.access import Doorkeeper
 from edgeproxy.units import Address
 from tests.support.origin import FRESH
 from tests.support.programs import require

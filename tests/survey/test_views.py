@@ -5,11 +5,10 @@ import time
 
 import pytest
 
-from edgeproxy.observe import recent
+from edgeproxy.admin.status import item_map, traffic
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.observe.stats import Stats
 from edgeproxy.placement.demand import DemandCounter
-from edgeproxy.survey import mapping
 from tests.support.cells import until
 
 
@@ -66,8 +65,8 @@ async def test_the_terminal_shows_the_same(group, command):
 
 
 async def test_the_map_is_bounded_hides_tokens_and_outlasts_a_period(origin, cell, monkeypatch):
-    monkeypatch.setattr(mapping, "BAND_ITEMS", 3)
-    monkeypatch.setattr(mapping, "KEYS_BETWEEN_PAUSES", 7)
+    monkeypatch.setattr(item_map, "BAND_ITEMS", 3)
+    monkeypatch.setattr(item_map, "KEYS_BETWEEN_PAUSES", 7)
     origin.file(None)
     hot = ["/v?token=hunter2"] * 4 + ["/b"] * 3 + ["/c"] * 2
     await cell.outcomes(*hot, *(f"/cold-{number}" for number in range(30)))
@@ -116,17 +115,17 @@ async def test_a_blocked_loop_shows_as_lag(cell):
 
 def test_old_requests_leave_the_window_and_then_the_timeline():
     stats = Stats()
-    recorder = recent.Recorder(stats)
+    recorder = traffic.Recorder(stats)
     for delay in [0.0003] * 98 + [0.2, 99]:
         stats.outcomes[Outcome.HIT].count(delay, 10)
-    own = recent.traffic_of([recorder.window()]).sources["own"]
+    own = traffic.traffic_of([recorder.window()]).sources["own"]
     assert (own.requests, own.bytes, own.p99_seconds) == (100, 1000, 0.25)
     assert 0.00025 < own.p50_seconds < 0.0005
-    for _ in range(recent.WINDOW_STEPS):
+    for _ in range(traffic.WINDOW_STEPS):
         recorder.end_step()
-    assert recent.traffic_of([recorder.window()]).total.mean_seconds is None
-    merged = recent.timeline_of([recorder.timeline(), {"own": [5]}]).requests["own"]
-    assert merged == [100, *[0] * (recent.WINDOW_STEPS - 2), 5]
-    for _ in range(recent.TIMELINE_STEPS):
+    assert traffic.traffic_of([recorder.window()]).total.mean_seconds is None
+    merged = traffic.timeline_of([recorder.timeline(), {"own": [5]}]).requests["own"]
+    assert merged == [100, *[0] * (traffic.WINDOW_STEPS - 2), 5]
+    for _ in range(traffic.TIMELINE_STEPS):
         recorder.end_step()
-    assert recorder.timeline()["own"] == [0] * recent.TIMELINE_STEPS
+    assert recorder.timeline()["own"] == [0] * traffic.TIMELINE_STEPS

@@ -6,8 +6,8 @@ from edgeproxy.group import messages
 from edgeproxy.group.messages import Hello, LoggedPurge, MalformedMessage, PurgeIds, Status
 from edgeproxy.group.port import Decline
 from edgeproxy.group.sibling import Sibling
-from edgeproxy.operate.orders import Busy
-from edgeproxy.operate.purging import PAGE_BYTES, Purger
+from edgeproxy.jobs.orders import Busy
+from edgeproxy.purge.purger import PAGE_BYTES, Purger
 from edgeproxy.store.purge_log import split_ids
 
 

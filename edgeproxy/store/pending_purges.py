@@ -10,7 +10,7 @@ import logging
 import msgspec
 
 from edgeproxy.rules.head import Head
-from edgeproxy.rules.purging import DOUBT_EVERYTHING, Purge
+from edgeproxy.rules.purge_scope import DOUBT_EVERYTHING, Purge
 
 log = logging.getLogger(__name__)
 

@@ -8,6 +8,7 @@ from urllib.parse import quote_from_bytes
 from msgspec import Meta, Struct
 from xxhash import xxh3_64_intdigest
 
+from edgeproxy.admin.status.queries import ask_live
 from edgeproxy.group import messages
 from edgeproxy.group.members import Group
 from edgeproxy.observe.redaction import Redactor
@@ -15,7 +16,6 @@ from edgeproxy.observe.views import ItemMap, MappedItem, spread_of
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.rules.keys import items_in
 from edgeproxy.store.store import Store
-from edgeproxy.survey.asking import ask_live
 
 BAND_ITEMS = 120
 """How many of the most wanted are shown, and how many of the rest."""

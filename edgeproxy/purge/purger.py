@@ -6,17 +6,17 @@ from collections.abc import Awaitable, Callable, Iterable
 from typing import NamedTuple
 
 from edgeproxy.group.messages import Hello, LoggedPurge
+from edgeproxy.jobs.orders import UNRECORDED, Busy, JobStatus
+from edgeproxy.jobs.running import Job, Jobs
 from edgeproxy.observe.stats import Stats
-from edgeproxy.operate.jobs import Job, Jobs
-from edgeproxy.operate.orders import UNRECORDED, Busy, JobStatus
-from edgeproxy.operate.selecting import purge_for, read_order
 from edgeproxy.proxy.lookup import Finder
+from edgeproxy.purge.journal import PurgeJournal
+from edgeproxy.purge.selectors import purge_for, read_order
+from edgeproxy.purge.sweeper import Sweeper
 from edgeproxy.routing.router import Router
-from edgeproxy.rules.purging import DOUBT_EVERYTHING, merged
-from edgeproxy.store.purge_journal import PurgeJournal
+from edgeproxy.rules.purge_scope import DOUBT_EVERYTHING, merged
+from edgeproxy.store.pending_purges import MAX_PENDING, PendingPurge
 from edgeproxy.store.purge_log import LogEntry
-from edgeproxy.store.purges import MAX_PENDING, PendingPurge
-from edgeproxy.store.sweeper import Sweeper
 
 log = logging.getLogger(__name__)
 

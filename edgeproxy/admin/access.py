@@ -6,7 +6,7 @@ from base64 import b64decode
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from edgeproxy.observe.admin import json_answer
+from edgeproxy.admin.app import json_answer
 from edgeproxy.server.parsing import Refusal
 from edgeproxy.units import Address
 

@@ -3,11 +3,12 @@
 import asyncio
 from collections.abc import Callable, Iterator
 
+from edgeproxy.admin.status.queries import ask_live
 from edgeproxy.group import messages
 from edgeproxy.group.members import Group
+from edgeproxy.jobs.orders import parse_url
 from edgeproxy.observe.redaction import Redactor
 from edgeproxy.observe.views import Copy, Explanation, Testimony
-from edgeproxy.operate.orders import parse_url
 from edgeproxy.routing.route import Destination
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.keys import ItemName
@@ -15,7 +16,6 @@ from edgeproxy.rules.reasons import Reason
 from edgeproxy.server.parsing import Refusal
 from edgeproxy.store.item import Item
 from edgeproxy.store.store import Store
-from edgeproxy.survey.asking import ask_live
 
 MAX_AT_ONCE = 8
 MAX_FIELD_CHARACTERS = 300

@@ -6,12 +6,12 @@ from typing import TypeVar
 import msgspec
 from aiohttp import web
 
-from edgeproxy.observe.admin import json_answer
-from edgeproxy.operate.jobs import Job, Jobs
-from edgeproxy.operate.orders import MAX_ORDER_BYTES, Busy, PrefetchOrder, PurgeOrder
-from edgeproxy.operate.prefetching import Prefetcher
-from edgeproxy.operate.spreading import Spreader
+from edgeproxy.admin.app import json_answer
+from edgeproxy.jobs.orders import MAX_ORDER_BYTES, Busy, PrefetchOrder, PurgeOrder
+from edgeproxy.jobs.running import Job, Jobs
+from edgeproxy.purge.broadcast import Spreader
 from edgeproxy.server.parsing import Refusal
+from edgeproxy.video.prefetch import Prefetcher
 
 Order = TypeVar("Order")
 Handler = Callable[[web.Request], Awaitable[web.Response]]

@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator
 
 from msgspec import Struct
 
+from edgeproxy.admin.status.queries import ask_live
+from edgeproxy.admin.status.traffic import Period, Recorder, timeline_of, traffic_of
 from edgeproxy.group import messages
 from edgeproxy.group.members import Group
 from edgeproxy.group.sibling import Sibling
-from edgeproxy.observe.recent import Period, Recorder, timeline_of, traffic_of
 from edgeproxy.observe.status import CellStatus, CellSummary, summary_of
 from edgeproxy.observe.views import CellView, GroupView
-from edgeproxy.survey.asking import ask_live
 
 MAX_PROBLEMS = 10
 NOTABLE_LAG_SECONDS = 0.5

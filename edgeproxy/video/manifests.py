@@ -6,8 +6,8 @@ from urllib.parse import urljoin
 
 import m3u8
 
-from edgeproxy.operate.dash import urls_in_mpd
-from edgeproxy.operate.orders import MAX_ORDER_BYTES, MAX_PREFETCH_URLS
+from edgeproxy.jobs.orders import MAX_ORDER_BYTES, MAX_PREFETCH_URLS
+from edgeproxy.video.dash import urls_in_mpd
 
 _PLAYLISTS = ("playlists", "iframe_playlists", "image_playlists", "media")
 _FILES = ("segment_map", "keys", "session_keys", "session_data", "segments")

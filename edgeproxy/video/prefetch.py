@@ -8,10 +8,7 @@ from typing import NamedTuple
 from edgeproxy.config.route_values import as_sent, read_request_fields
 from edgeproxy.errors import describe_os_error
 from edgeproxy.fetch.item_request import Found, Unavailable, Want
-from edgeproxy.observe.redaction import Redactor
-from edgeproxy.observe.stats import Stats
-from edgeproxy.operate.jobs import Job, Jobs
-from edgeproxy.operate.orders import (
+from edgeproxy.jobs.orders import (
     MAX_ORDER_BYTES,
     MAX_PREFETCH_URLS,
     Busy,
@@ -21,6 +18,9 @@ from edgeproxy.operate.orders import (
     Url,
     parse_url,
 )
+from edgeproxy.jobs.running import Job, Jobs
+from edgeproxy.observe.redaction import Redactor
+from edgeproxy.observe.stats import Stats
 from edgeproxy.placement.asking import Motive
 from edgeproxy.proxy.lookup import Finder
 from edgeproxy.proxy.reader import ObjectReader
@@ -178,7 +178,7 @@ class _Prefetch:
 
     async def _add_named(self, task: _Task, to: Destination, manifest: bytes) -> None:
         # Loaded here, so that a cell which never prefetches does not carry the libraries.
-        from edgeproxy.operate.manifests import named_in
+        from edgeproxy.video.manifests import named_in
 
         here = b"http://%b%b" % (task.url.host or _NO_HOST, task.url.target)
         for count, each in enumerate(await asyncio.to_thread(named_in, manifest, here.decode())):

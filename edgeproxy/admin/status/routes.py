@@ -6,13 +6,17 @@ from urllib.parse import unquote_to_bytes
 
 from aiohttp import web
 
+from edgeproxy.admin.app import json_answer
+from edgeproxy.admin.status import page
+from edgeproxy.admin.status.explain import Explainer
+from edgeproxy.admin.status.item_map import Mapper
+from edgeproxy.admin.status.overview import Overview
+from edgeproxy.admin.status.queries import OneAtATime
+from edgeproxy.admin.status.traffic import Recorder
 from edgeproxy.config import Config
 from edgeproxy.group import messages
 from edgeproxy.group.members import Group
 from edgeproxy.group.port import Answerer
-from edgeproxy.observe import page
-from edgeproxy.observe.admin import json_answer
-from edgeproxy.observe.recent import Recorder
 from edgeproxy.observe.redaction import Redactor
 from edgeproxy.observe.status import CellStatus
 from edgeproxy.observe.views import Explanation
@@ -20,10 +24,6 @@ from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.routing.router import Router
 from edgeproxy.server.parsing import Refusal
 from edgeproxy.store.store import Store
-from edgeproxy.survey.asking import OneAtATime
-from edgeproxy.survey.explaining import Explainer
-from edgeproxy.survey.mapping import Mapper
-from edgeproxy.survey.overview import Overview
 
 
 class Survey:

@@ -9,7 +9,7 @@ from edgeproxy.rules.reasons import Reason
 from edgeproxy.store.directory import file_name
 from edgeproxy.store.index import Entry
 from edgeproxy.store.labels import batches, read_labels
-from edgeproxy.store.purges import PendingPurge
+from edgeproxy.store.pending_purges import PendingPurge
 from edgeproxy.store.record import is_damage
 from edgeproxy.store.store import Store
 

@@ -4,10 +4,10 @@ from base64 import b64encode
 from hashlib import sha256
 from importlib.resources import files
 
-from edgeproxy.observe.page.cell import cell_part
-from edgeproxy.observe.page.group import group_part
-from edgeproxy.observe.page.items import Question, map_part, question_part
-from edgeproxy.observe.page.markup import Html, tag
+from edgeproxy.admin.status.page.cell import cell_part
+from edgeproxy.admin.status.page.group import group_part
+from edgeproxy.admin.status.page.items import Question, map_part, question_part
+from edgeproxy.admin.status.page.markup import Html, tag
 from edgeproxy.observe.status import CellStatus
 from edgeproxy.observe.views import GroupView, ItemMap
 

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator
 
 import msgspec
 
-from edgeproxy.operate.orders import MAX_PURGE_SELECTORS, parse_url
+from edgeproxy.jobs.orders import MAX_PURGE_SELECTORS, parse_url
 from edgeproxy.routing.router import Router
-from edgeproxy.rules.purging import ANY_HOST, DOUBT_EVERYTHING, Purge, split_tags
+from edgeproxy.rules.purge_scope import ANY_HOST, DOUBT_EVERYTHING, Purge, split_tags
 from edgeproxy.server.parsing import Refusal
 
 MAX_PURGE_BYTES = 2_000_000

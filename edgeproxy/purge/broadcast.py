@@ -10,11 +10,11 @@ from edgeproxy.fleet.registry import RegistryError
 from edgeproxy.group import messages
 from edgeproxy.group.members import Group
 from edgeproxy.group.messages import LoggedPurge
-from edgeproxy.operate.fleet_purges import FleetPurges
-from edgeproxy.operate.jobs import Job
-from edgeproxy.operate.orders import CellResult, PurgeOrder
-from edgeproxy.operate.purging import Purger
-from edgeproxy.operate.selecting import LoggedOrder, check_order
+from edgeproxy.jobs.orders import CellResult, PurgeOrder
+from edgeproxy.jobs.running import Job
+from edgeproxy.purge.fleet_sync import FleetPurges
+from edgeproxy.purge.purger import Purger
+from edgeproxy.purge.selectors import LoggedOrder, check_order
 from edgeproxy.routing.router import Router
 from edgeproxy.store.purge_log import ID_BYTES
 

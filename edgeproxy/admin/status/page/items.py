@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from edgeproxy.observe import words
-from edgeproxy.observe.page.markup import Html, facts, joined, table, tag
+from edgeproxy.admin.status import words
+from edgeproxy.admin.status.page.markup import Html, facts, joined, table, tag
 from edgeproxy.observe.views import Explanation, ItemMap, MappedItem
 from edgeproxy.units import counted, format_size
 

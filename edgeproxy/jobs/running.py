@@ -6,7 +6,7 @@ import secrets
 from collections.abc import Callable, Coroutine
 from typing import Literal
 
-from edgeproxy.operate.orders import JobStatus
+from edgeproxy.jobs.orders import JobStatus
 
 log = logging.getLogger(__name__)
 

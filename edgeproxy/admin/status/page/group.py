@@ -3,8 +3,8 @@
 import math
 from itertools import accumulate
 
-from edgeproxy.observe import words
-from edgeproxy.observe.page.markup import Html, joined, table, tag
+from edgeproxy.admin.status import words
+from edgeproxy.admin.status.page.markup import Html, joined, table, tag
 from edgeproxy.observe.views import CellView, GroupView, Timeline, Traffic
 from edgeproxy.units import counted, format_size
 

@@ -1,7 +1,7 @@
 """The cell that serves the page."""
 
-from edgeproxy.observe import words
-from edgeproxy.observe.page.markup import Html, facts, joined, table, tag
+from edgeproxy.admin.status import words
+from edgeproxy.admin.status.page.markup import Html, facts, joined, table, tag
 from edgeproxy.observe.status import CellStatus, PlanStatus
 from edgeproxy.units import counted, format_size
 

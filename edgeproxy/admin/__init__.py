@@ -1,0 +1,1 @@
+"""The admin port: who may use it, its API and the status page."""

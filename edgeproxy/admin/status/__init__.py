@@ -1,0 +1,1 @@
+"""What an operator sees of a cell and its group: traffic, who holds what, and why."""

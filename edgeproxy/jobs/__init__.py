@@ -1,0 +1,1 @@
+"""Long work that an operator has ordered: the orders, the running jobs and their progress."""

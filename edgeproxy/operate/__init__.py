@@ -1,1 +1,0 @@
-"""What an operator asks of a running cell: purges and prefetches."""

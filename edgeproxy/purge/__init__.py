@@ -1,0 +1,1 @@
+"""A purge from the operator's order to the last file, in this cell, its group and the fleet."""

@@ -1,1 +1,0 @@
-"""What an operator sees of a whole group: its traffic, who holds what, and why."""

@@ -1,0 +1,1 @@
+"""HLS and DASH: reading manifests, and prefetching what they name."""
