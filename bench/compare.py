@@ -9,7 +9,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from edgeproxy.placement.registry import installed_policies
+from edgeproxy.loader.entry_points import installed_policies
 from edgeproxy.simulate.generating.workload import KINDS
 from tests.support.processes import EDGEPROXY
 from tests.support.traces import BASELINES

@@ -16,7 +16,7 @@ from functools import partial
 
 import numpy as np
 
-from edgeproxy.placement.registry import load_policy
+from edgeproxy.loader.entry_points import load_policy
 from edgeproxy.plugin import CellDemand, FloatArray, Policy, Problem
 
 RUNS = 3

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from edgeproxy.placement.abilities import InvalidPlacement, first_limits
-from edgeproxy.placement.kept_room import KeptRoom
+from edgeproxy.placement.capabilities import InvalidPlacement, first_limits
+from edgeproxy.placement.eviction_by_keeper import KeptRoom
 from edgeproxy.placement.planner import checked_result
 from edgeproxy.plugin import CellDemand, KeepingPolicy, Placement, Policy, Problem, Result, Site
 

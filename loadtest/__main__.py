@@ -19,7 +19,7 @@ import uvloop
 from edgeproxy.cli.flags import flag_type, parse_bandwidth, whole_number
 from edgeproxy.demo.cells import CELL_COUNT, Cell, end_with_parent, local_group
 from edgeproxy.errors import UserError, describe_os_error, did_you_mean
-from edgeproxy.placement.registry import policy_class
+from edgeproxy.loader.entry_points import policy_class
 from edgeproxy.units import parse_duration, parse_size
 from loadtest import workloads
 from loadtest.report import Run, section

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.figure import Figure
 
-from edgeproxy.placement.registry import load_policy
+from edgeproxy.loader.entry_points import load_policy
 from edgeproxy.plugin import Problem, Report
 from tests.policies.papers import STACKELBERG_TERMS, rental_problem
 from tests.policies.problems import by_cell, zipf

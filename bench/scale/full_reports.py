@@ -5,15 +5,15 @@ from time import perf_counter
 import numpy as np
 
 from bench.scale.workload import draw, path_of
-from edgeproxy.cell.rounds import report_items
 from edgeproxy.group import messages
-from edgeproxy.placement.abilities import demand_items
+from edgeproxy.loader.entry_points import load_policy
+from edgeproxy.placement.capabilities import demand_items
 from edgeproxy.placement.delays import Delays
 from edgeproxy.placement.demand import Tally, most_wanted
 from edgeproxy.placement.history import DemandHistory
 from edgeproxy.placement.plan import Plan, Report
 from edgeproxy.placement.planner import Planner
-from edgeproxy.placement.registry import load_policy
+from edgeproxy.planning.rounds import report_items
 from edgeproxy.units import format_size
 
 HEADING = (

@@ -22,15 +22,9 @@ from edgeproxy.admin.status.traffic import Recorder
 from edgeproxy.cell.addresses import keep_addresses, restore_addresses
 from edgeproxy.cell.background import run_until
 from edgeproxy.cell.cluster import answerers
-from edgeproxy.cell.holdings import Holdings
-from edgeproxy.cell.limiter import Limiter
 from edgeproxy.cell.membership import Membership
-from edgeproxy.cell.mover import Mover
-from edgeproxy.cell.plan_sharing import PlanSharing
-from edgeproxy.cell.policy import start_policy
 from edgeproxy.cell.ports import LONGEST_ADMIN_LINE, address_of, listen_on, serve_app
 from edgeproxy.cell.reloading import awaiting_restart, on_open_ports, prepare
-from edgeproxy.cell.rounds import PlanningRounds
 from edgeproxy.config import Config
 from edgeproxy.errors import UserError, describe_os_error
 from edgeproxy.fetch.from_origin import OriginFetcher
@@ -45,6 +39,12 @@ from edgeproxy.observe.stats import Stats
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.placement.homes import Homes
 from edgeproxy.placement.plan import PlanInForce
+from edgeproxy.planning.follower import Holdings
+from edgeproxy.planning.limits import Limiter
+from edgeproxy.planning.plan_fetcher import Mover
+from edgeproxy.planning.rounds import PlanningRounds
+from edgeproxy.planning.sharing import PlanSharing
+from edgeproxy.planning.startup import start_policy
 from edgeproxy.proxy.for_siblings import ItemService
 from edgeproxy.proxy.handler import ProxyHandler
 from edgeproxy.proxy.lookup import Finder

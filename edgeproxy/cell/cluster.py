@@ -3,13 +3,13 @@
 import asyncio
 from collections.abc import Callable
 
-from edgeproxy.cell.holdings import Holdings
 from edgeproxy.group import messages
 from edgeproxy.group.members import Group
 from edgeproxy.group.messages import Hello, Invalidate, ReportWanted, Status
 from edgeproxy.group.port import Answerer, Decline
 from edgeproxy.jobs.orders import Busy
 from edgeproxy.observe.status import CellSummary
+from edgeproxy.planning.follower import Holdings
 from edgeproxy.proxy.lookup import Finder
 from edgeproxy.purge.group_sync import GroupPurges
 

@@ -5,12 +5,12 @@ import asyncio
 import os
 import time
 
-from edgeproxy.cell.policy import start_policy
 from edgeproxy.cell.reloading import prepare
 from edgeproxy.config import add_flags, load_config
 from edgeproxy.errors import UserError
 from edgeproxy.observe.logs import start_logging
 from edgeproxy.observe.stats import Stats
+from edgeproxy.planning.startup import start_policy
 from edgeproxy.routing.origins import Hop
 
 

@@ -8,16 +8,16 @@ from contextlib import redirect_stdout
 from dataclasses import replace
 from pathlib import Path
 
+from edgeproxy.cli.problem_file import MAX_FILE_BYTES, read_problem
 from edgeproxy.cli.tables import table
 from edgeproxy.config.files import decode_text, read_text
 from edgeproxy.config.sources import add_option_flag, parse_options
 from edgeproxy.errors import errors_placed, printable
+from edgeproxy.loader.entry_points import load_policy, require_policy
 from edgeproxy.observe.logs import start_logging
-from edgeproxy.placement.abilities import policy_faults
+from edgeproxy.placement.capabilities import policy_faults
 from edgeproxy.placement.planner import checked_result
-from edgeproxy.placement.problem_file import MAX_FILE_BYTES, read_problem
-from edgeproxy.placement.registry import load_policy, require_policy
-from edgeproxy.placement.state_file import StateFile
+from edgeproxy.planning.state_file import StateFile
 from edgeproxy.plugin import Limits, Problem, Result
 from edgeproxy.units import format_size
 

@@ -11,8 +11,8 @@ from contextlib import redirect_stdout
 import msgspec
 
 from edgeproxy.errors import UserError, one_line, printable
-from edgeproxy.placement.describing import OptionListing, list_options
-from edgeproxy.placement.registry import installed_policies, policy_class, require_policy
+from edgeproxy.loader.entry_points import installed_policies, policy_class, require_policy
+from edgeproxy.loader.option_docs import OptionListing, list_options
 
 WIDTH = 100
 

@@ -13,7 +13,7 @@ from edgeproxy.config import Config
 from edgeproxy.config.sources import MAX_CELLS, parse_options
 from edgeproxy.config.values import parse_path, parse_weight
 from edgeproxy.errors import UserError, did_you_mean
-from edgeproxy.placement.registry import load_plugin, policy_class
+from edgeproxy.loader.entry_points import load_plugin, policy_class
 from edgeproxy.simulate.reading import add_reading_flags
 from edgeproxy.simulate.terms import Contender, Terms
 from edgeproxy.units import parse_duration, parse_period, parse_size

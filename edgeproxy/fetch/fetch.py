@@ -10,7 +10,7 @@ from edgeproxy.fetch.fill import Fill
 from edgeproxy.fetch.item_request import Found, Unavailable, Want
 from edgeproxy.fetch.waiting import Flag
 from edgeproxy.observe.outcome import Outcome
-from edgeproxy.placement.asking import Motive
+from edgeproxy.placement.sibling_selection import Motive
 from edgeproxy.rules.fields import Pair
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import SLICE_BYTES, ItemName

@@ -17,8 +17,8 @@ from edgeproxy.group.messages import Ask, Fetching, Lacking, MalformedMessage, R
 from edgeproxy.group.sibling import Sibling
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.observe.stats import Stats
-from edgeproxy.placement.asking import siblings_to_ask
 from edgeproxy.placement.plan import PlanInForce
+from edgeproxy.placement.sibling_selection import siblings_to_ask
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.keys import ItemName, split_resource
 from edgeproxy.store.purge_log import PurgeLog

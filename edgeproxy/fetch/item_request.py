@@ -4,7 +4,7 @@ from msgspec import Struct
 
 from edgeproxy.fetch.fill import Fill
 from edgeproxy.observe.outcome import Outcome
-from edgeproxy.placement.asking import Motive
+from edgeproxy.placement.sibling_selection import Motive
 from edgeproxy.routing.route import Destination
 from edgeproxy.rules.fields import Pair
 from edgeproxy.rules.forwarding import ForwardReason

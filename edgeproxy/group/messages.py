@@ -12,7 +12,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from edgeproxy.observe.outcome import Outcome
-from edgeproxy.placement.asking import Motive
+from edgeproxy.placement.sibling_selection import Motive
 from edgeproxy.rules.fields import Pair
 from edgeproxy.rules.head import Head
 from edgeproxy.store.purge_log import ID_BYTES

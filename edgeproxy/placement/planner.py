@@ -4,11 +4,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from itertools import compress, islice, starmap
 
 from edgeproxy import plugin
-from edgeproxy.placement.abilities import InvalidPlacement, check_limits
+from edgeproxy.placement.capabilities import InvalidPlacement, check_limits
 from edgeproxy.placement.delays import Delays
 from edgeproxy.placement.history import DemandHistory
-from edgeproxy.placement.outlook import outlook_of
 from edgeproxy.placement.plan import Figure, Plan, Report
+from edgeproxy.placement.prediction import outlook_of
 from edgeproxy.plugin import (
     CellDemand,
     KeepingPolicy,

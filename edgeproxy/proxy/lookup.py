@@ -13,7 +13,7 @@ from edgeproxy.fetch.item_request import CannotValidate, Found, Unavailable, Wan
 from edgeproxy.group.contact import NEVER
 from edgeproxy.group.trust import Trust
 from edgeproxy.observe.outcome import Outcome
-from edgeproxy.placement.asking import Motive
+from edgeproxy.placement.sibling_selection import Motive
 from edgeproxy.proxy.pinned import PinnedSlices
 from edgeproxy.routing.route import Destination
 from edgeproxy.rules import freshness

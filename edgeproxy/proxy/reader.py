@@ -9,8 +9,8 @@ from edgeproxy.fetch.fetch import READ_AHEAD_SLICES
 from edgeproxy.fetch.fill import read_from
 from edgeproxy.fetch.item_request import Found, Unavailable, Want
 from edgeproxy.observe.outcome import Outcome
-from edgeproxy.placement.asking import Motive
 from edgeproxy.placement.demand import DemandCounter
+from edgeproxy.placement.sibling_selection import Motive
 from edgeproxy.proxy.lookup import Finder
 from edgeproxy.proxy.resuming import ObjectChanged, Replay, describe_the_same
 from edgeproxy.proxy.sinks import ComparingSink, Sink

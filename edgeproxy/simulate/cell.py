@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 
-from edgeproxy.placement.asking import allowed_siblings
 from edgeproxy.placement.demand import DemandCounter
-from edgeproxy.placement.kept_room import KeptRoom
+from edgeproxy.placement.eviction import Room, plannable_bytes
+from edgeproxy.placement.eviction_by_keeper import KeptRoom
+from edgeproxy.placement.eviction_by_lru import Retention
 from edgeproxy.placement.plan import Report
-from edgeproxy.placement.retention import Retention
-from edgeproxy.placement.room import Room, plannable_bytes
+from edgeproxy.placement.sibling_selection import allowed_siblings
 from edgeproxy.rules.keys import split_resource
 from edgeproxy.rules.limits import Limits
 from edgeproxy.rules.tenants import Tenant, TenantMap, hosts_of

@@ -6,13 +6,13 @@ Transfers take no time, and nothing expires or fails.
 import numpy as np
 
 from edgeproxy.errors import UserError, describe_raised
-from edgeproxy.placement.abilities import demand_items, first_limits, policy_faults, room_for
-from edgeproxy.placement.asking import siblings_to_ask
+from edgeproxy.loader.entry_points import load_plugin
+from edgeproxy.placement.capabilities import demand_items, first_limits, policy_faults, room_for
 from edgeproxy.placement.delays import Delays
 from edgeproxy.placement.history import DemandHistory
 from edgeproxy.placement.plan import PlanInForce
 from edgeproxy.placement.planner import Planner
-from edgeproxy.placement.registry import load_plugin
+from edgeproxy.placement.sibling_selection import siblings_to_ask
 from edgeproxy.plugin import IntArray, Limits, Policy, Site
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.keys import ItemName

@@ -9,8 +9,8 @@ from msgspec.structs import replace
 from xxhash import xxh3_64_intdigest
 
 from edgeproxy.observe.stats import Stats
+from edgeproxy.placement.eviction import Room
 from edgeproxy.placement.homes import Homes
-from edgeproxy.placement.room import Room
 from edgeproxy.rules.forwarding import ForwardReason
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import ItemName

@@ -21,7 +21,7 @@ from edgeproxy.jobs.orders import (
 from edgeproxy.jobs.running import Job, Jobs
 from edgeproxy.observe.redaction import Redactor
 from edgeproxy.observe.stats import Stats
-from edgeproxy.placement.asking import Motive
+from edgeproxy.placement.sibling_selection import Motive
 from edgeproxy.proxy.lookup import Finder
 from edgeproxy.proxy.reader import ObjectReader
 from edgeproxy.proxy.resuming import ObjectChanged

@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from edgeproxy.placement.registry import installed_policies
+from edgeproxy.loader.entry_points import installed_policies
 from tests.support.processes import EDGEPROXY, refusal
 
 POLICIES = ["closer", "kelly", "qlearning", "robr", "stackelberg"]

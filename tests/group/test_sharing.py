@@ -270,7 +270,7 @@ async def test_a_very_hot_item_does_not_overload_its_home(origin, cells, setting
 
 
 async def test_reports_shrink_as_the_group_grows(origin, cells, monkeypatch):
-    monkeypatch.setattr("edgeproxy.cell.rounds.FULL_REPORTS_A_ROUND", 1)
+    monkeypatch.setattr("edgeproxy.planning.rounds.FULL_REPORTS_A_ROUND", 1)
     a, b = await cells.group(2, demand_items=40)
     origin.file(None)
     paths = [f"/{number}" for number in range(40)]

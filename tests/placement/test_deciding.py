@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 
 from edgeproxy.placement.delays import Delays
 from edgeproxy.placement.demand import DemandCounter
+from edgeproxy.placement.eviction_by_lru import Retention
 from edgeproxy.placement.history import DemandHistory
 from edgeproxy.placement.plan import Plan, Report
 from edgeproxy.placement.planner import Planner
-from edgeproxy.placement.retention import Retention
 from edgeproxy.plugin import Limits, Placement, Result
 
 

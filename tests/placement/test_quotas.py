@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from edgeproxy.errors import UserError
 from edgeproxy.group import messages
+from edgeproxy.placement.eviction_by_lru import Retention
 from edgeproxy.placement.plan import Plan
-from edgeproxy.placement.retention import Retention
 from edgeproxy.plugin import Limits, Quota, Tenant
 from edgeproxy.rules.tenants import TenantMap
 from tests.support.cells import until

@@ -7,7 +7,7 @@ from itertools import count
 
 import pytest
 
-from edgeproxy.placement.kept_room import KeptRoom
+from edgeproxy.placement.eviction_by_keeper import KeptRoom
 from edgeproxy.plugin import CellDemand, Placement, Problem, Site
 from edgeproxy_policies.adaptive import Adaptive
 from edgeproxy_policies.adaptive.keeper import AdaptiveKeeper

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from edgeproxy.errors import UserError
-from edgeproxy.placement.registry import load_policy
+from edgeproxy.loader.entry_points import load_policy
 from edgeproxy.plugin import Placement
 from edgeproxy_policies.closer import Closer
 from tests.policies.problems import (

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from edgeproxy.placement.registry import installed_policies, load_policy, policy_class
+from edgeproxy.loader.entry_points import installed_policies, load_policy, policy_class
 from edgeproxy.plugin import Limits, Placement, Quota, Result, Tenant
 from edgeproxy.testing import PolicyContract, check_plan, sample_problem
 

@@ -14,7 +14,7 @@ from tests.policies.problems import contents, random_problem
 PLAN = """
 import sys
 import numpy as np
-from edgeproxy.placement.registry import load_policy
+from edgeproxy.loader.entry_points import load_policy
 from edgeproxy.plugin import Problem
 
 def plan(items):

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from edgeproxy.placement.kept_room import KeptRoom
-from edgeproxy.placement.registry import installed_policies, load_plugin, policy_class
+from edgeproxy.loader.entry_points import installed_policies, load_plugin, policy_class
+from edgeproxy.placement.eviction_by_keeper import KeptRoom
 from edgeproxy.plugin import LruKeeper, Site
 from edgeproxy.testing import check_keeper
 from tests.support.processes import refusal

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from edgeproxy.placement.registry import load_policy
+from edgeproxy.loader.entry_points import load_policy
 from edgeproxy_policies.kelly.costs import Costs
 from edgeproxy_policies.kelly.game import Bidder, Game
 from tests.policies.papers import (

@@ -4,7 +4,7 @@ from itertools import combinations, product
 import numpy as np
 import pytest
 
-from edgeproxy.placement.registry import load_policy
+from edgeproxy.loader.entry_points import load_policy
 from edgeproxy_policies.qlearning import Auction, Guesses
 from edgeproxy_policies.qlearning.table import QTable
 from edgeproxy_policies.reading import stable_hashes

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from edgeproxy.errors import UserError
-from edgeproxy.placement.registry import installed_policies, load_policy, require_policy
+from edgeproxy.loader.entry_points import installed_policies, load_policy, require_policy
 
 TUNABLE = """
 from __future__ import annotations
@@ -63,7 +63,7 @@ def test_a_name_from_two_packages_is_refused(install):
 def test_checking_a_name_imports_no_policy_and_no_numpy():
     script = """
 import sys
-from edgeproxy.placement.registry import installed_policies, require_policy
+from edgeproxy.loader.entry_points import installed_policies, require_policy
 installed_policies(), require_policy("closer")
 assert not {"numpy", "edgeproxy_policies"} & set(sys.modules)
 """

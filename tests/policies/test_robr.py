@@ -4,7 +4,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from edgeproxy.placement.registry import load_policy
+from edgeproxy.loader.entry_points import load_policy
 from edgeproxy_policies import jit
 from edgeproxy_policies.robr import responses
 from edgeproxy_policies.robr.coverage import Coverage

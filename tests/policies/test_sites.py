@@ -1,7 +1,7 @@
 import pytest
 
 from edgeproxy.errors import UserError
-from edgeproxy.placement.registry import load_policy
+from edgeproxy.loader.entry_points import load_policy
 
 A_AND_B = {"a": ("b",), "b": ("a",), "c": ()}
 

@@ -4,7 +4,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from edgeproxy.placement.registry import load_policy
+from edgeproxy.loader.entry_points import load_policy
 from edgeproxy.plugin import Placement
 from tests.policies.papers import STACKELBERG_TERMS, rental_problem
 from tests.policies.problems import (

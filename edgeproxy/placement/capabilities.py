@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from edgeproxy.errors import UserError, describe_raised, one_line
-from edgeproxy.placement.kept_room import KeptRoom
-from edgeproxy.placement.retention import Retention
-from edgeproxy.placement.room import Room
+from edgeproxy.placement.eviction import Room
+from edgeproxy.placement.eviction_by_keeper import KeptRoom
+from edgeproxy.placement.eviction_by_lru import Retention
 from edgeproxy.plugin import KeepingPolicy, Limits, Site
 
 _KEEPER_METHODS = ("touch", "admits", "add", "evict", "remove")

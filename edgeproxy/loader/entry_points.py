@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from importlib.metadata import EntryPoint, entry_points
 
 from edgeproxy.errors import UserError, did_you_mean, one_line
-from edgeproxy.placement.options import arguments_for, declared_options
+from edgeproxy.loader.options import arguments_for, declared_options
 from edgeproxy.plugin import Policy
 
 ENTRY_POINT_GROUP = "edgeproxy.policies"

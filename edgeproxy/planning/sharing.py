@@ -3,13 +3,13 @@
 import asyncio
 from contextlib import suppress
 
-from edgeproxy.cell.holdings import Holdings
 from edgeproxy.config import Config
 from edgeproxy.fleet.registry import Registry, RegistryError
 from edgeproxy.group import messages
 from edgeproxy.group.members import Group
 from edgeproxy.group.messages import MalformedMessage
 from edgeproxy.group.sibling import Sibling
+from edgeproxy.planning.follower import Holdings
 
 SENT_AT_ONCE = 8
 """Sharing the planner's link with many more, a large plan would outlast the sibling timeout."""

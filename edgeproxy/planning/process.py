@@ -10,11 +10,11 @@ from msgspec.msgpack import decode, encode
 
 from edgeproxy.config.sources import SECRETS
 from edgeproxy.errors import UserError
-from edgeproxy.placement.jobs import LENGTH, Job, Setup, Trial, Verdict
+from edgeproxy.planning.worker_messages import LENGTH, Job, Setup, Trial, Verdict
 
 # A process group of its own keeps the terminal's Ctrl-C away until the cell has drained. A session
 # would too, but Linux schedules sessions apart, and a busy cell can then starve it.
-_PROGRAM = "import os; os.setpgrp(); from edgeproxy.placement.worker import main; main()"
+_PROGRAM = "import os; os.setpgrp(); from edgeproxy.planning.worker import main; main()"
 
 
 async def try_policy(setup: Setup) -> Verdict:

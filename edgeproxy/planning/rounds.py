@@ -5,15 +5,15 @@ import logging
 from pathlib import Path
 from time import monotonic
 
-from edgeproxy.cell.holdings import Holdings
-from edgeproxy.cell.plan_sharing import PlanSharing
-from edgeproxy.cell.policy import policy_setup
 from edgeproxy.config import Config
 from edgeproxy.group import messages
 from edgeproxy.group.members import Group
 from edgeproxy.observe.stats import Stats
-from edgeproxy.placement.jobs import Job
-from edgeproxy.placement.process import PolicyProcess
+from edgeproxy.planning.follower import Holdings
+from edgeproxy.planning.process import PolicyProcess
+from edgeproxy.planning.sharing import PlanSharing
+from edgeproxy.planning.startup import policy_setup
+from edgeproxy.planning.worker_messages import Job
 from edgeproxy.routing.router import Router
 
 log = logging.getLogger(__name__)

@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Iterable, Sequence
 
-from edgeproxy.placement.room import Room
+from edgeproxy.placement.eviction import Room
 
 
 class Share:

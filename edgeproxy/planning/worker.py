@@ -12,15 +12,15 @@ import msgspec
 from msgspec.msgpack import decode, encode
 
 from edgeproxy.errors import UserError, describe_raised
-from edgeproxy.placement.abilities import InvalidPlacement, demand_items, first_limits
-from edgeproxy.placement.courtesy import NICENESS, in_short_turns
+from edgeproxy.loader.entry_points import load_plugin, load_policy
+from edgeproxy.placement.capabilities import InvalidPlacement, demand_items, first_limits
 from edgeproxy.placement.delays import Delays
 from edgeproxy.placement.history import DemandHistory
-from edgeproxy.placement.jobs import LENGTH, Job, Setup, Trial, Verdict
 from edgeproxy.placement.plan import Plan, Report
 from edgeproxy.placement.planner import Planner
-from edgeproxy.placement.registry import load_plugin, load_policy
-from edgeproxy.placement.state_file import StateFile
+from edgeproxy.planning.cpu_priority import NICENESS, in_short_turns
+from edgeproxy.planning.state_file import StateFile
+from edgeproxy.planning.worker_messages import LENGTH, Job, Setup, Trial, Verdict
 from edgeproxy.plugin import KeepingPolicy, Policy
 
 GRACE_SECONDS = 5

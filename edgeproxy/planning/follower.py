@@ -5,15 +5,15 @@ import logging
 from collections.abc import Callable
 from time import monotonic
 
-from edgeproxy.cell.limiter import Limiter
-from edgeproxy.cell.mover import Mover
 from edgeproxy.group import messages
 from edgeproxy.observe.stats import Stats
 from edgeproxy.observe.status import FigureStatus, PlanStatus
 from edgeproxy.pacing import paced
 from edgeproxy.placement.demand import DemandCounter, most_wanted
+from edgeproxy.placement.eviction import plannable_bytes
 from edgeproxy.placement.plan import Plan, PlanInForce, Report
-from edgeproxy.placement.room import plannable_bytes
+from edgeproxy.planning.limits import Limiter
+from edgeproxy.planning.plan_fetcher import Mover
 from edgeproxy.rules.keys import items_in
 from edgeproxy.store.item import LARGEST_USUAL_FOOTPRINT
 from edgeproxy.store.store import Store

@@ -3,16 +3,16 @@
 import logging
 from typing import NamedTuple
 
-from edgeproxy.cell.limiter import check_tenants
 from edgeproxy.config import Config
 from edgeproxy.errors import describe_raised, errors_placed
+from edgeproxy.loader.entry_points import load_plugin
 from edgeproxy.observe.stats import Stats
-from edgeproxy.placement.abilities import demand_items, first_limits, room_for
+from edgeproxy.placement.capabilities import demand_items, first_limits, room_for
 from edgeproxy.placement.delays import Delays
-from edgeproxy.placement.jobs import Setup
-from edgeproxy.placement.process import try_policy
-from edgeproxy.placement.registry import load_plugin
-from edgeproxy.placement.room import Room
+from edgeproxy.placement.eviction import Room
+from edgeproxy.planning.limits import check_tenants
+from edgeproxy.planning.process import try_policy
+from edgeproxy.planning.worker_messages import Setup
 from edgeproxy.plugin import Limits, Policy, Site
 
 log = logging.getLogger(__name__)

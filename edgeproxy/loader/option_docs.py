@@ -14,7 +14,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 import msgspec
 
 from edgeproxy.errors import one_line
-from edgeproxy.placement.options import declared_options
+from edgeproxy.loader.options import declared_options
 from edgeproxy.plugin import Duration, Policy, Size, TextFile
 
 _WORDS: dict[object, str] = {

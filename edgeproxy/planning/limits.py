@@ -8,8 +8,8 @@ from edgeproxy.config.routes import RouteSettings
 from edgeproxy.errors import UserError
 from edgeproxy.group.members import Group
 from edgeproxy.observe.status import TenantStatus
-from edgeproxy.placement.asking import allowed_siblings
-from edgeproxy.placement.retention import Retention
+from edgeproxy.placement.eviction_by_lru import Retention
+from edgeproxy.placement.sibling_selection import allowed_siblings
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.keys import split_resource
 from edgeproxy.rules.limits import Limits

@@ -10,7 +10,7 @@ from edgeproxy.fetch.item_request import Want
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.observe.stats import Stats
 from edgeproxy.pacing import paced
-from edgeproxy.placement.asking import Motive
+from edgeproxy.placement.sibling_selection import Motive
 from edgeproxy.proxy.lookup import Finder
 from edgeproxy.proxy.reader import CUTTING_ERRORS, ObjectReader
 from edgeproxy.proxy.resuming import ObjectChanged

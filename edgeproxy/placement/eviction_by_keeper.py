@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Callable, Iterable
 
-from edgeproxy.placement.room import Room
+from edgeproxy.placement.eviction import Room
 from edgeproxy.plugin import Keeper, LruKeeper
 
 

@@ -1,0 +1,1 @@
+"""Finding the installed policies, and building one from the user's options."""

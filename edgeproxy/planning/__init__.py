@@ -1,0 +1,1 @@
+"""The periodic loop: demand reports, the policy's process, and sharing and applying each plan."""
