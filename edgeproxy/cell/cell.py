@@ -19,7 +19,6 @@ from edgeproxy.admin.job_routes import Api
 from edgeproxy.admin.status.routes import Survey
 from edgeproxy.admin.status.this_cell import route_statuses, sibling_statuses, store_status
 from edgeproxy.admin.status.traffic import Recorder
-from edgeproxy.cell.addresses import keep_addresses, restore_addresses
 from edgeproxy.cell.background import run_until
 from edgeproxy.cell.cluster import answerers
 from edgeproxy.cell.membership import Membership
@@ -60,8 +59,9 @@ from edgeproxy.server.connection import Shared
 from edgeproxy.server.listener import Listener
 from edgeproxy.store.directory import POLICY_STATE, Directory
 from edgeproxy.store.disk import Disk
+from edgeproxy.store.manager import Upkeep
+from edgeproxy.store.saved_addresses import keep_addresses, restore_addresses
 from edgeproxy.store.store import Store
-from edgeproxy.store.upkeep import Upkeep
 from edgeproxy.units import Address
 from edgeproxy.video.prefetch import Prefetcher
 

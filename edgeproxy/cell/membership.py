@@ -11,15 +11,15 @@ import msgspec
 from edgeproxy.admin.status.queries import ask_live
 from edgeproxy.cell.background import run_until
 from edgeproxy.config import Config
-from edgeproxy.fleet.enrolment import Enrolment
+from edgeproxy.fleet.registration import Enrolment
 from edgeproxy.fleet.registry import Registry, RegistryError
 from edgeproxy.group import messages
 from edgeproxy.group.auth import Keyring
 from edgeproxy.group.discovery import Pacer, Roster, follow_name
+from edgeproxy.group.lease import Trust
 from edgeproxy.group.members import Group
 from edgeproxy.group.messages import Hello
 from edgeproxy.group.sibling import Link
-from edgeproxy.group.trust import Trust
 from edgeproxy.network.resolver import Resolver
 from edgeproxy.network.tls import TlsTransport
 from edgeproxy.observe.stats import Stats

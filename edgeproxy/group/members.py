@@ -11,9 +11,9 @@ from time import perf_counter
 from edgeproxy.config.sources import MAX_CELLS
 from edgeproxy.group import messages
 from edgeproxy.group.contact import NEVER
+from edgeproxy.group.lease import Trust
 from edgeproxy.group.messages import Hello, MalformedMessage
 from edgeproxy.group.sibling import Declined, Link, Sibling
-from edgeproxy.group.trust import Trust
 from edgeproxy.placement.homes import Homes
 from edgeproxy.store.purge_log import Comparison
 from edgeproxy.units import Address

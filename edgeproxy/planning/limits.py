@@ -14,7 +14,7 @@ from edgeproxy.routing.router import Router
 from edgeproxy.rules.keys import split_resource
 from edgeproxy.rules.limits import Limits
 from edgeproxy.rules.tenants import Tenant, TenantMap, host_covers, hosts_of
-from edgeproxy.store.labels import batches, read_labels
+from edgeproxy.store.metadata import batches, read_labels
 from edgeproxy.store.store import Store
 
 

@@ -7,7 +7,7 @@ from functools import partial
 from time import perf_counter
 
 from edgeproxy.fetch.item_request import Found, Want
-from edgeproxy.group.trust import Trust
+from edgeproxy.group.lease import Trust
 from edgeproxy.observe.access_lines import Access
 from edgeproxy.observe.access_log import AccessLog
 from edgeproxy.observe.outcome import Outcome

@@ -11,7 +11,7 @@ from edgeproxy.fetch.from_siblings import SiblingFetcher
 from edgeproxy.fetch.in_flight import Transfers
 from edgeproxy.fetch.item_request import CannotValidate, Found, Unavailable, Want
 from edgeproxy.group.contact import NEVER
-from edgeproxy.group.trust import Trust
+from edgeproxy.group.lease import Trust
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.sibling_selection import Motive
 from edgeproxy.proxy.pinned import PinnedSlices

@@ -8,7 +8,7 @@ from time import monotonic
 from edgeproxy.rules.reasons import Reason
 from edgeproxy.store.directory import file_name
 from edgeproxy.store.index import Entry
-from edgeproxy.store.labels import batches, read_labels
+from edgeproxy.store.metadata import batches, read_labels
 from edgeproxy.store.pending_purges import PendingPurge
 from edgeproxy.store.record import is_damage
 from edgeproxy.store.store import Store

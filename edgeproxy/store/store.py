@@ -15,17 +15,17 @@ from edgeproxy.rules.forwarding import ForwardReason
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import ItemName
 from edgeproxy.rules.reasons import Reason
-from edgeproxy.store.crowds import Crowds
 from edgeproxy.store.directory import PURGES, file_name
 from edgeproxy.store.disk import Disk
-from edgeproxy.store.fates import Fates
+from edgeproxy.store.events import Fates
+from edgeproxy.store.hot_copies import Crowds
 from edgeproxy.store.index import Entry, Index, item_id
 from edgeproxy.store.item import LARGEST_USUAL_FOOTPRINT, Item
 from edgeproxy.store.memory import MemoryTier
-from edgeproxy.store.passing import PassingSlices
 from edgeproxy.store.pending_purges import Purges
 from edgeproxy.store.purge_file import PurgeFile
 from edgeproxy.store.record import DamagedRecord, is_damage
+from edgeproxy.store.transient import PassingSlices
 
 MAX_VARIANTS = 32
 MAX_KNOWN_VARY = 100_000

@@ -13,7 +13,7 @@ from types import SimpleNamespace
 import pytest
 
 from edgeproxy.purge import sweeper
-from edgeproxy.store import descriptors, directory, purge_file, trouble, upkeep
+from edgeproxy.store import descriptors, directory, manager, purge_file, trouble
 from tests.support.cells import until
 from tests.support.disks import SmallDisk, private_mounts
 from tests.support.origin import FRESH, MIB, File, content
@@ -25,8 +25,8 @@ OLD, NEW = [f"/old/{n}" for n in range(10)], [f"/new/{n}" for n in range(5)]
 
 @pytest.fixture(autouse=True)
 def hurry(monkeypatch):
-    monkeypatch.setattr(upkeep, "TICK_SECONDS", 0.02)
-    monkeypatch.setattr(upkeep, "SHORTEST_PAUSE_SECONDS", 0.05)
+    monkeypatch.setattr(manager, "TICK_SECONDS", 0.02)
+    monkeypatch.setattr(manager, "SHORTEST_PAUSE_SECONDS", 0.05)
     monkeypatch.setattr(trouble, "LAPSE_SECONDS", 0.5)
     monkeypatch.setattr(purge_file, "PATIENCE_SECONDS", 0.3)
     monkeypatch.setattr(sweeper, "RETRY_SECONDS", 0.02)

@@ -7,7 +7,7 @@ import pytest
 
 from edgeproxy.group import messages
 from edgeproxy.rules.reasons import Reason
-from edgeproxy.store import fates
+from edgeproxy.store import events
 from tests.support.cells import path_at_home
 from tests.support.origin import FRESH, MIB, content
 
@@ -166,8 +166,8 @@ async def test_a_sibling_of_an_older_release_is_passed_over(origin, cells, monke
 
 
 def test_the_memory_of_fates_is_bounded(monkeypatch):
-    monkeypatch.setattr(fates, "MAX_RESOURCES", 2)
-    table, numbers = fates.Fates(), [resource << 96 for resource in range(3)]
+    monkeypatch.setattr(events, "MAX_RESOURCES", 2)
+    table, numbers = events.Fates(), [resource << 96 for resource in range(3)]
     for number in (numbers[0], numbers[1], numbers[0] + 7, numbers[2]):
         table.note(number, Reason.STORED)
     assert [table.of(number) is not None for number in numbers] == [True, False, True]

@@ -5,11 +5,11 @@ from itertools import islice
 from math import floor, inf, log2
 
 from edgeproxy.plugin import Site
+from edgeproxy_policies.adaptive.buckets import LEVELS_AN_OCTAVE, Shelves
 from edgeproxy_policies.adaptive.forecast import time_to_lose
-from edgeproxy_policies.adaptive.glimpses import Glimpses
-from edgeproxy_policies.adaptive.pasts import Past, Pasts
-from edgeproxy_policies.adaptive.shelves import LEVELS_AN_OCTAVE, Shelves
-from edgeproxy_policies.adaptive.untried import Untried
+from edgeproxy_policies.adaptive.ghost_counts import Glimpses
+from edgeproxy_policies.adaptive.history import Past, Pasts
+from edgeproxy_policies.adaptive.restored import Untried
 from edgeproxy_policies.adaptive.valuation import Objective, Savings
 
 FIT_EVERY = 256

@@ -3,7 +3,7 @@
 from bisect import insort
 from collections.abc import Iterator
 
-from edgeproxy_policies.adaptive.pasts import Past
+from edgeproxy_policies.adaptive.history import Past
 
 LEVELS_AN_OCTAVE = 4
 

@@ -7,7 +7,7 @@ from time import monotonic
 
 from edgeproxy.rules.keys import ItemName
 from edgeproxy.store.item import Item
-from edgeproxy.store.passing import UnkeptItems
+from edgeproxy.store.transient import UnkeptItems
 
 WINDOW_SECONDS = 2.0
 CROWD = 16
