@@ -70,6 +70,12 @@ async def mesh():
 
 
 @pytest.fixture
+async def linked(cells, mesh):
+    """Cells a and b, and the link through which a calls b."""
+    return *await mesh.group(cells, 2), mesh.links[0, 1]
+
+
+@pytest.fixture
 def redis(tmp_path):
     require("redis-server")
     with RedisServer(tmp_path) as server:
