@@ -20,9 +20,9 @@ from bench.speed.site import KIB, Objects
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.keys import ItemName
 from edgeproxy.rules.request import RequestFields
-from edgeproxy.rules.storing import Fetch, describe
+from edgeproxy.rules.storing import FetchContext, describe
 from edgeproxy.store.directory import Directory, file_name
-from edgeproxy.store.index import Entry, item_id
+from edgeproxy.store.index import Entry, make_item_id
 from edgeproxy.store.item import Item
 from edgeproxy.store.record import encode_record
 from tests.support.nginx import running
@@ -36,12 +36,12 @@ def fill(path: Path, origin: str, objects: Iterable[tuple[str, bytes]]) -> None:
     """Writes the targets and bodies as a cell would have. Each body must be of 1 KiB."""
     now, namespace = time.time(), xxh3_64_intdigest(origin.encode())
     fields = Fields([(b"Cache-Control", b"max-age=86400"), (b"ETag", b'"1"')])
-    fetch = Fetch(b"/", RequestFields([]), now, now, 0)
+    fetch = FetchContext(b"/", RequestFields([]), now, now, 0)
     head = describe(fetch, 200, b"OK", fields, KIB).head
     directory = Directory(path)
     for target, body in objects:
         item = Item(ItemName(target.encode()), head, body)
-        name = file_name(item_id(item.name, namespace), Entry(head.version, item.size))
+        name = file_name(make_item_id(item.name, namespace), Entry(head.version, item.size))
         directory.write(name, encode_record(item, namespace))
     directory.close()
 

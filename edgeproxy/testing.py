@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from edgeproxy.placement.capabilities import InvalidPlacement, first_limits
-from edgeproxy.placement.eviction_by_keeper import KeptRoom
+from edgeproxy.placement.eviction_by_keeper import KeeperEviction
 from edgeproxy.placement.planner import checked_result
 from edgeproxy.plugin import CellDemand, KeepingPolicy, Placement, Policy, Problem, Result, Site
 
@@ -74,21 +74,21 @@ def _exercise(policy: KeepingPolicy, seed: int, requests: int) -> list[list[int]
 
     rng, site = np.random.default_rng(seed), Site(capacity=10_000, history_items=50)
     sizes = rng.choice([0, 1, 50, 200, 900, 10_000], 1000, p=[0.02, 0.1, 0.5, 0.3, 0.07, 0.01])
-    room, decisions = KeptRoom(site.capacity, policy.keeper(site), fail), []
+    eviction, decisions = KeeperEviction(site.capacity, policy.keeper(site), fail), []
     for key, chance in zip(
         (rng.zipf(1.1, requests) % 1000).tolist(), rng.random(requests), strict=True
     ):
         at_home, is_demand = key % 3 == 0, chance > 0.05
         if chance < 0.002:
-            room.follow(set(rng.choice(30, 5).tolist()))
+            eviction.follow(set(rng.choice(30, 5).tolist()))
         elif chance < 0.03:
-            room.remove(key)
+            eviction.remove(key)
         elif is_demand:
-            room.touch(key, at_home, at_home and chance > 0.5)
-        if chance >= 0.03 and key not in room.held:
-            decisions.append(room.offer(key, int(sizes[key]), at_home, insist=not is_demand))
+            eviction.touch(key, at_home, at_home and chance > 0.5)
+        if chance >= 0.03 and key not in eviction.held:
+            decisions.append(eviction.offer(key, int(sizes[key]), at_home, insist=not is_demand))
         if 0.03 <= chance < 0.04:
-            room.shield(key)
+            eviction.protect(key)
     return decisions
 
 

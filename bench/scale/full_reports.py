@@ -9,7 +9,7 @@ from edgeproxy.group import messages
 from edgeproxy.loader.entry_points import load_policy
 from edgeproxy.placement.capabilities import demand_items
 from edgeproxy.placement.delays import Delays
-from edgeproxy.placement.demand import Tally, most_wanted
+from edgeproxy.placement.demand import DemandCounts, most_wanted
 from edgeproxy.placement.history import DemandHistory
 from edgeproxy.placement.plan import Plan, Report
 from edgeproxy.placement.planner import Planner
@@ -30,7 +30,7 @@ def _report(cell: int, items: int, cells: int, rng: np.random.Generator) -> Repo
     pairs = zip(ranks[:items].tolist(), counts.tolist(), strict=False)
     by_key = {path_of(rank).encode(): count for rank, count in pairs}
     tally = most_wanted(
-        Tally(by_key, dict.fromkeys(by_key, ITEM_BYTES)), report_items(items, cells)
+        DemandCounts(by_key, dict.fromkeys(by_key, ITEM_BYTES)), report_items(items, cells)
     )
     # Room for a fifth of the table, so that a large group places every item.
     return Report.of(f"cell-{cell}", items * ITEM_BYTES // 5, 0, tally, [False] * len(tally.counts))

@@ -85,7 +85,7 @@ async def row(size: int, policy: str, requests: int, idle: float, root: Path) ->
             before = await _sent(group)
             await planner.rounds.plan_now()
         reports, plans = await _sent(group) - before
-        plan = planner.in_force.plan
+        plan = planner.current_plan.plan
         assert (plan.version, len(plan.cells)) == (ROUNDS, size)
 
         purges = []

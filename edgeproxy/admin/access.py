@@ -7,7 +7,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from edgeproxy.admin.app import json_answer
-from edgeproxy.server.parsing import Refusal
+from edgeproxy.server.parsing import HttpError
 from edgeproxy.units import Address
 
 OPEN_ROUTES = frozenset(("/metrics", "/healthz", "/readyz"))
@@ -21,7 +21,7 @@ _SIGNS_OF_A_PROXY = ("Via", "Forwarded", "X-Forwarded-For")
 _SIGNS_OF_A_PAGE = ("Origin", "Sec-Fetch-Site")
 
 
-class Doorkeeper:
+class AccessControl:
     def __init__(self, listening: Address, token: bytes | None) -> None:
         self.token = token
         self._is_loopback = listening.is_loopback
@@ -35,7 +35,7 @@ class Doorkeeper:
             elif request.path not in OPEN_ROUTES:
                 self._admit_operator(request)
             return await handler(request)
-        except Refusal as refusal:
+        except HttpError as refusal:
             response = json_answer({"error": str(refusal)}, refusal.status)
             if refusal.status == 401:
                 scheme = "Basic" if is_reading else "Bearer"
@@ -49,7 +49,7 @@ class Doorkeeper:
 
     def _admit_operator(self, request: web.Request) -> None:
         if any(name in request.headers for name in _SIGNS_OF_A_PAGE):
-            raise Refusal(403, "a web page may not use this route")
+            raise HttpError(403, "a web page may not use this route")
         is_direct = not any(name in request.headers for name in _SIGNS_OF_A_PROXY)
         if self.token is None and self._is_loopback and is_direct and _names_this_machine(request):
             return
@@ -58,13 +58,13 @@ class Doorkeeper:
 
     def _require_token(self, given: bytes) -> None:
         if self.token is None:
-            raise Refusal(
+            raise HttpError(
                 403,
                 "without an admin_token, only the cell's own machine may do this: "
                 "directly, and by its address or as localhost",
             )
         if not hmac.compare_digest(given, self.token):
-            raise Refusal(401, "the admin token is missing or wrong")
+            raise HttpError(401, "the admin token is missing or wrong")
 
 
 def _names_this_machine(request: web.Request) -> bool:

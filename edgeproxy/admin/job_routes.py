@@ -9,17 +9,17 @@ from aiohttp import web
 from edgeproxy.admin.app import json_answer
 from edgeproxy.jobs.orders import MAX_ORDER_BYTES, Busy, PrefetchOrder, PurgeOrder
 from edgeproxy.jobs.running import Job, Jobs
-from edgeproxy.purge.broadcast import Spreader
-from edgeproxy.server.parsing import Refusal
+from edgeproxy.purge.broadcast import PurgeBroadcast
+from edgeproxy.server.parsing import HttpError
 from edgeproxy.video.prefetch import Prefetcher
 
 Order = TypeVar("Order")
 Handler = Callable[[web.Request], Awaitable[web.Response]]
 
 
-class Api:
-    def __init__(self, spreader: Spreader, prefetcher: Prefetcher, jobs: Jobs) -> None:
-        self._spreader = spreader
+class JobRoutes:
+    def __init__(self, broadcast: PurgeBroadcast, prefetcher: Prefetcher, jobs: Jobs) -> None:
+        self._broadcast = broadcast
         self._prefetcher = prefetcher
         self._jobs = jobs
 
@@ -31,7 +31,7 @@ class Api:
         app.router.add_delete("/api/v1/jobs/{id}", self._cancel)
 
     async def _purge(self, request: web.Request) -> web.Response:
-        return _started(await self._spreader.order(await _read(request, PurgeOrder)))
+        return _started(await self._broadcast.order(await _read(request, PurgeOrder)))
 
     async def _prefetch(self, request: web.Request) -> web.Response:
         return _started(self._prefetcher.order(await _read(request, PrefetchOrder)))
@@ -45,14 +45,14 @@ class Api:
     async def _cancel(self, request: web.Request) -> web.Response:
         job = self._job(request)
         if job.status.kind == "purge":
-            raise Refusal(409, "a purge is in force from its start, and cannot be cancelled")
+            raise HttpError(409, "a purge is in force from its start, and cannot be cancelled")
         await self._jobs.cancel(job)
         return json_answer(job.status)
 
     def _job(self, request: web.Request) -> Job:
         job = self._jobs.by_id.get(request.match_info["id"])
         if job is None:
-            raise Refusal(404, "there is no such job; the cell may have restarted")
+            raise HttpError(404, "there is no such job; the cell may have restarted")
         return job
 
 
@@ -61,9 +61,9 @@ def _explaining(handler: Handler) -> Handler:
         try:
             return await handler(request)
         except ValueError as error:
-            raise Refusal(400, str(error)) from None
+            raise HttpError(400, str(error)) from None
         except Busy as error:
-            raise Refusal(429, str(error)) from None
+            raise HttpError(429, str(error)) from None
 
     return handle
 
@@ -73,9 +73,9 @@ async def _read(request: web.Request, kind: type[Order]) -> Order:
         body = await request.clone(client_max_size=MAX_ORDER_BYTES).read()
         return msgspec.json.decode(body, type=kind)
     except web.HTTPRequestEntityTooLarge:
-        raise Refusal(413, f"the body is larger than {MAX_ORDER_BYTES} bytes") from None
+        raise HttpError(413, f"the body is larger than {MAX_ORDER_BYTES} bytes") from None
     except (msgspec.DecodeError, RecursionError) as error:
-        raise Refusal(400, f"the body is not a valid order: {error}") from None
+        raise HttpError(400, f"the body is not a valid order: {error}") from None
 
 
 def _started(job: Job) -> web.Response:

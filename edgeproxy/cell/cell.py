@@ -13,12 +13,12 @@ from pathlib import Path
 from typing import Self
 
 from edgeproxy import __version__
-from edgeproxy.admin.access import Doorkeeper
+from edgeproxy.admin.access import AccessControl
 from edgeproxy.admin.app import make_admin_app
-from edgeproxy.admin.job_routes import Api
-from edgeproxy.admin.status.routes import Survey
+from edgeproxy.admin.job_routes import JobRoutes
+from edgeproxy.admin.status.routes import StatusRoutes
 from edgeproxy.admin.status.this_cell import route_statuses, sibling_statuses, store_status
-from edgeproxy.admin.status.traffic import Recorder
+from edgeproxy.admin.status.traffic import TrafficRecorder
 from edgeproxy.cell.background import run_until
 from edgeproxy.cell.cluster import answerers
 from edgeproxy.cell.membership import Membership
@@ -28,7 +28,7 @@ from edgeproxy.config import Config
 from edgeproxy.errors import UserError, describe_os_error
 from edgeproxy.fetch.from_origin import OriginFetcher
 from edgeproxy.fetch.from_siblings import SiblingFetcher
-from edgeproxy.fetch.in_flight import Transfers
+from edgeproxy.fetch.in_flight import FetchesInFlight
 from edgeproxy.group.messages import Hello
 from edgeproxy.group.port import ClusterPort
 from edgeproxy.jobs.running import Jobs
@@ -37,29 +37,29 @@ from edgeproxy.observe.access_log import AccessLog
 from edgeproxy.observe.stats import Stats
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.placement.homes import Homes
-from edgeproxy.placement.plan import PlanInForce
-from edgeproxy.planning.follower import Holdings
-from edgeproxy.planning.limits import Limiter
-from edgeproxy.planning.plan_fetcher import Mover
+from edgeproxy.placement.plan import CurrentPlan
+from edgeproxy.planning.follower import PlanFollower
+from edgeproxy.planning.limits import LimitEnforcer
+from edgeproxy.planning.plan_fetcher import PlanFetcher
 from edgeproxy.planning.rounds import PlanningRounds
 from edgeproxy.planning.sharing import PlanSharing
 from edgeproxy.planning.startup import start_policy
-from edgeproxy.proxy.for_siblings import ItemService
+from edgeproxy.proxy.for_siblings import SiblingHandler
 from edgeproxy.proxy.handler import ProxyHandler
-from edgeproxy.proxy.lookup import Finder
-from edgeproxy.purge.broadcast import Spreader
-from edgeproxy.purge.fleet_sync import FleetPurges
-from edgeproxy.purge.group_sync import GroupPurges
+from edgeproxy.proxy.lookup import Cache
+from edgeproxy.purge.broadcast import PurgeBroadcast
+from edgeproxy.purge.fleet_sync import FleetSync
+from edgeproxy.purge.group_sync import GroupSync
 from edgeproxy.purge.journal import PurgeJournal
 from edgeproxy.purge.purger import Purger
 from edgeproxy.routing.origins import Hop
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.purge_scope import Purge
-from edgeproxy.server.connection import Shared
+from edgeproxy.server.connection import ServerState
 from edgeproxy.server.listener import Listener
 from edgeproxy.store.directory import POLICY_STATE, Directory
 from edgeproxy.store.disk import Disk
-from edgeproxy.store.manager import Upkeep
+from edgeproxy.store.manager import CacheManager
 from edgeproxy.store.saved_addresses import keep_addresses, restore_addresses
 from edgeproxy.store.store import Store
 from edgeproxy.units import Address
@@ -111,12 +111,12 @@ class Cell:
             return
         self.router.install(routes)
         self._listener.present(tls)
-        self._doorkeeper.token = config.admin_token
+        self._access.token = config.admin_token
         self._membership.reload(config, cluster_tls)
         self.group.change_origin(self.router.main_origin)
         self.store.memory.forget_prebuilt_heads()
         if self.router.unscoped_origin not in ("", self.store.origin):
-            self.transfers.outdate_covered(Purge(prefixes=(b"/",)))
+            self.fetches.outdate_covered(Purge(prefixes=(b"/",)))
             self.store.change_origin(self.router.unscoped_origin)
         self.stats.reloads["applied"] += 1
         log.info("reloaded %d routes", len(routes))
@@ -154,31 +154,31 @@ class Cell:
         disk = Disk(await asyncio.to_thread(Directory, directory), self.stats)
         stops.push_async_callback(disk.close)
         unscoped = self.router.unscoped_origin
-        self.store = Store(disk, unscoped, policy.room, homes, config.memory, self.stats)
+        self.store = Store(disk, unscoped, policy.eviction, homes, config.memory, self.stats)
         await self.store.load()
         await restore_addresses(resolver, disk)
-        run_until(stops, "looking after the disk", Upkeep(self.store).run())
+        run_until(stops, "looking after the disk", CacheManager(self.store).run())
         run_until(stops, "saving addresses", keep_addresses(resolver, disk))
         journal = await asyncio.to_thread(PurgeJournal, self.store.disk)
         cluster_port = self._assemble(journal, policy.demand_items)
-        self._limiter.impose(policy.limits)
+        self._enforcer.impose(policy.limits)
 
-        self._doorkeeper = Doorkeeper(config.admin, config.admin_token)
-        guard = self._doorkeeper.guard
+        self._access = AccessControl(config.admin, config.admin_token)
+        guard = self._access.guard
         admin_app = make_admin_app(self.stats, self.status, membership.fleet_status, guard)
-        self._api.add_to(admin_app)
-        self._survey.add_to(admin_app)
+        self._job_routes.add_to(admin_app)
+        self._status_routes.add_to(admin_app)
         await serve_app(stops, admin_app, admin, longest_line=LONGEST_ADMIN_LINE)
         if cluster is not None:
             if cluster_tls is not None:
                 membership.use_tls(cluster_tls)
             await serve_app(stops, cluster_port.make_app(), cluster, membership.secured)
-            await membership.join(stops, address_of(cluster), self.store, self._fleet_purges)
+            await membership.join(stops, address_of(cluster), self.store, self._fleet_sync)
             run_until(stops, "following plans", self._sharing.run())
         self._listener = Listener(self._viewers, viewers, secure, tls)
         stops.push_async_callback(self._listener.drain, config.drain_timeout)
-        run_until(stops, "keeping to the policy's limits", self._limiter.run())
-        run_until(stops, "fetching ahead", self._mover.run())
+        run_until(stops, "keeping to the policy's limits", self._enforcer.run())
+        run_until(stops, "fetching ahead", self._plan_fetcher.run())
         run_until(stops, "recording traffic", self.recorder.run())
         if policy.plans:
             run_until(stops, "planning", self.rounds.run())
@@ -194,56 +194,61 @@ class Cell:
     def _assemble(self, journal: PurgeJournal, demand_items: int) -> ClusterPort:
         config, stats, clock, store = self.config, self.stats, self._clock, self.store
         router, hop, group, registry = self.router, self._hop, self.group, self._membership.registry
-        self.transfers = Transfers(store)
-        self._stops.push_async_callback(self.transfers.close)
+        self.fetches = FetchesInFlight(store)
+        self._stops.push_async_callback(self.fetches.close)
 
-        demand, self.in_force = DemandCounter(demand_items), PlanInForce()
-        self.finder = finder = Finder(
+        demand, self.current_plan = DemandCounter(demand_items), CurrentPlan()
+        self.cache = cache = Cache(
             store,
-            self.transfers,
+            self.fetches,
             OriginFetcher(store, group, clock),
-            SiblingFetcher(group, self.in_force, journal.log, stats, clock),
-            group.trust,
+            SiblingFetcher(group, self.current_plan, journal.log, stats, clock),
+            group.lease,
             clock,
         )
-        handler = ProxyHandler(finder, router, group, demand, hop, self._access_log)
-        self._viewers = Shared(
+        handler = ProxyHandler(cache, router, group, demand, hop, self._access_log)
+        self._viewers = ServerState(
             handler,
             config.max_connections,
             config.header_timeout,
             config.viewer_timeout,
             config.tunnel_timeout,
         )
-        self._mover = Mover(finder, router, config.placement_rate, stats, clock)
-        self._limiter = Limiter(store, router, group)
-        self.holdings = Holdings(
-            group.me, store, demand, self.in_force, self._mover, self._limiter, stats, clock
+        self._plan_fetcher = PlanFetcher(cache, router, config.placement_rate, stats, clock)
+        self._enforcer = LimitEnforcer(store, router, group)
+        self.follower = PlanFollower(
+            group.me,
+            store,
+            demand,
+            self.current_plan,
+            self._plan_fetcher,
+            self._enforcer,
+            stats,
+            clock,
         )
         state_file = store.disk.directory.path / POLICY_STATE
-        self._sharing = sharing = PlanSharing(config, group, self.holdings, registry)
+        self._sharing = sharing = PlanSharing(config, group, self.follower, registry)
         self.rounds = PlanningRounds(
-            config, group, self.holdings, sharing, router, state_file, stats
+            config, group, self.follower, sharing, router, state_file, stats
         )
 
         jobs = Jobs()
         self._stops.push_async_callback(jobs.close)
-        self.purger = purger = Purger(finder, router, journal, group.me, jobs, stats, clock)
+        self.purger = purger = Purger(cache, router, journal, group.me, jobs, stats, clock)
         self._stops.push_async_callback(purger.close)
         purger.resume()
-        group_purges = GroupPurges(purger, group.me.instance)
-        group.catch_up = group_purges.catch_up
-        self._fleet_purges = (
-            FleetPurges(registry, purger, group, config.group) if registry else None
-        )
-        spreader = Spreader(purger, router, group, config.group, self._fleet_purges)
-        self._api = Api(spreader, Prefetcher(finder, router, jobs, stats), jobs)
-        self.recorder = Recorder(stats)
-        self._survey = Survey(
+        group_sync = GroupSync(purger, group.me.instance)
+        group.catch_up = group_sync.catch_up
+        self._fleet_sync = FleetSync(registry, purger, group, config.group) if registry else None
+        broadcast = PurgeBroadcast(purger, router, group, config.group, self._fleet_sync)
+        self._job_routes = JobRoutes(broadcast, Prefetcher(cache, router, jobs, stats), jobs)
+        self.recorder = TrafficRecorder(stats)
+        self._status_routes = StatusRoutes(
             config, group, store, router, demand, self.recorder, self.status, clock
         )
-        calls = answerers(group, finder, self.holdings, group_purges, self._summarise)
-        calls |= self._survey.answerers
-        return ClusterPort(group.link, calls, ItemService(finder, router, demand, hop).frames)
+        calls = answerers(group, cache, self.follower, group_sync, self._summarise)
+        calls |= self._status_routes.answerers
+        return ClusterPort(group.link, calls, SiblingHandler(cache, router, demand, hop).frames)
 
     def _listen(self, address: Address, flag: str) -> socket.socket:
         return self._stops.enter_context(listen_on(address, flag))
@@ -266,19 +271,19 @@ class Cell:
             origin=self.router.main_origin,
             ready=self.ready,
             connections=len(self._viewers.connections),
-            fills=len(self.transfers),
+            fills=len(self.fetches),
             outcomes={
                 outcome.value: status.OutcomeStatus(each.requests, each.bytes, each.delay_sum)
                 for outcome, each in self.stats.outcomes.items()
             },
             store=store_status(self.store),
             siblings=sibling_statuses(self.group),
-            plan=self.holdings.status(),
+            plan=self.follower.status(),
             routes=route_statuses(self.router),
-            tenants=self._limiter.status(),
+            tenants=self._enforcer.status(),
             group=self.config.group,
             planner=self.group.planner,
-            cut_off=self.group.trust.is_cut_off,
+            cut_off=self.group.lease.is_cut_off,
             registry=status.RegistryStatus(str(registry.url), registry.up) if registry else None,
             origin_bytes=self.stats.origin_bytes,
         )

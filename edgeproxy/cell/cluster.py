@@ -9,16 +9,16 @@ from edgeproxy.group.messages import Hello, Invalidate, ReportWanted, Status
 from edgeproxy.group.port import Answerer, Decline
 from edgeproxy.jobs.orders import Busy
 from edgeproxy.observe.status import CellSummary
-from edgeproxy.planning.follower import Holdings
-from edgeproxy.proxy.lookup import Finder
-from edgeproxy.purge.group_sync import GroupPurges
+from edgeproxy.planning.follower import PlanFollower
+from edgeproxy.proxy.lookup import Cache
+from edgeproxy.purge.group_sync import GroupSync
 
 
 def answerers(
     group: Group,
-    finder: Finder,
-    holdings: Holdings,
-    purges: GroupPurges,
+    cache: Cache,
+    follower: PlanFollower,
+    purges: GroupSync,
     summarise: Callable[[], CellSummary],
 ) -> dict[str, Answerer]:
     async def hello(message: bytes) -> bytes:
@@ -26,7 +26,7 @@ def answerers(
         return group.hello()
 
     async def invalidate(message: bytes) -> bytes:
-        finder.invalidate(messages.decode(message, Invalidate).resources)
+        cache.invalidate(messages.decode(message, Invalidate).resources)
         return b""
 
     async def purge(message: bytes) -> bytes:
@@ -36,15 +36,15 @@ def answerers(
             raise Decline(Status.BUSY, str(error)) from None
 
     async def report(message: bytes) -> bytes:
-        encoded = await holdings.report(messages.decode(message, ReportWanted).max_items)
+        encoded = await follower.report(messages.decode(message, ReportWanted).max_items)
         return await asyncio.to_thread(messages.pack, encoded)
 
     async def plan(message: bytes) -> bytes:
-        await holdings.adopt(await asyncio.to_thread(messages.unpack, message))
+        await follower.adopt(await asyncio.to_thread(messages.unpack, message))
         return b""
 
     async def latest_plan(_: bytes) -> bytes:
-        return await holdings.packed_plan()
+        return await follower.packed_plan()
 
     async def summary(_: bytes) -> bytes:
         return messages.encode(summarise())

@@ -11,12 +11,12 @@ import msgspec
 from edgeproxy.admin.status.queries import ask_live
 from edgeproxy.cell.background import run_until
 from edgeproxy.config import Config
-from edgeproxy.fleet.registration import Enrolment
+from edgeproxy.fleet.registration import Registration
 from edgeproxy.fleet.registry import Registry, RegistryError
 from edgeproxy.group import messages
 from edgeproxy.group.auth import Keyring
-from edgeproxy.group.discovery import Pacer, Roster, follow_name
-from edgeproxy.group.lease import Trust
+from edgeproxy.group.discovery import MemberList, Pacer, follow_name
+from edgeproxy.group.lease import Lease
 from edgeproxy.group.members import Group
 from edgeproxy.group.messages import Hello
 from edgeproxy.group.sibling import Link
@@ -25,9 +25,9 @@ from edgeproxy.network.tls import TlsTransport
 from edgeproxy.observe.stats import Stats
 from edgeproxy.observe.status import CellSummary, FleetStatus
 from edgeproxy.placement.homes import Homes
-from edgeproxy.purge.fleet_sync import FleetPurges
+from edgeproxy.purge.fleet_sync import FleetSync
 from edgeproxy.routing.tls import MutualTls
-from edgeproxy.server.parsing import Refusal
+from edgeproxy.server.parsing import HttpError
 from edgeproxy.store.directory import MEMBERS
 from edgeproxy.store.store import Store
 from edgeproxy.units import Address, parse_address
@@ -52,13 +52,13 @@ class Membership:
         self._config = config
         self._summarise = summarise
         link = Link(Keyring(config.group, config.secrets), resolver, config.sibling_timeout, stats)
-        trust = Trust(config.purge_bound, config.sibling_timeout)
-        self.group = Group(me, homes, link, trust, _probe_seconds(config))
+        lease = Lease(config.purge_bound, config.sibling_timeout)
+        self.group = Group(me, homes, link, lease, _probe_seconds(config))
         self.registry = Registry(config, resolver) if config.registry else None
-        self._roster: Roster | None = None
+        self._member_list: MemberList | None = None
         self._tls: MutualTls | None = None
         if config.cluster:
-            trust.withhold()
+            lease.suspend()
 
     def use_tls(self, tls: MutualTls) -> None:
         self._tls = tls
@@ -72,11 +72,11 @@ class Membership:
         self.group.link.keyring.replace(config.secrets)
         if tls is not None:
             self.use_tls(tls)
-        if self._roster is not None:
-            self._roster.change_peers(config.peer)
+        if self._member_list is not None:
+            self._member_list.change_peers(config.peer)
 
     async def join(
-        self, stops: AsyncExitStack, listening: Address, store: Store, fleet: FleetPurges | None
+        self, stops: AsyncExitStack, listening: Address, store: Store, fleet: FleetSync | None
     ) -> None:
         """Returns when the cell has caught up with those that answer."""
         group = self.group
@@ -86,18 +86,18 @@ class Membership:
         async def catch_up() -> None:
             await asyncio.gather(group.probe_again(), *([fleet.catch_up()] if fleet else []))
 
-        run_until(stops, "the watch for purges", group.trust.run(catch_up, len(store) > 0))
-        await group.trust.renewal()
+        run_until(stops, "the watch for purges", group.lease.run(catch_up, len(store) > 0))
+        await group.lease.renewal()
         if fleet is not None:
             run_until(stops, "following the fleet's purges", fleet.run())
 
     async def fleet_status(self) -> FleetStatus:
-        """With no registry, the fleet is this group. Raises Refusal."""
+        """With no registry, the fleet is this group. Raises HttpError."""
         if self.registry is not None:
             try:
                 return FleetStatus(str(self.registry.url), await self.registry.cells())
             except RegistryError as error:
-                raise Refusal(503, str(error)) from None
+                raise HttpError(503, str(error)) from None
         own, siblings = self._summarise(), self.group.siblings
         own.address = str(self._config.cluster or "")
         answers = await ask_live(self.group, messages.SUMMARY, b"", CellSummary)
@@ -116,22 +116,28 @@ class Membership:
 
         sources: list[Hashable] = [*config.peer_dns, *filter(None, [config.registry])]
         remembered = _addresses_in(await disk.read(partial(disk.directory.load, MEMBERS)))
-        self._roster = roster = Roster(group, config.peer, sources, remembered, remember)
+        self._member_list = member_list = MemberList(
+            group, config.peer, sources, remembered, remember
+        )
         asked = {source: asyncio.Event() for source in sources}
         for name in config.peer_dns:
             resolver = group.link.resolver
-            following = follow_name(name, listening, resolver, roster, Pacer(group), asked[name])
+            following = follow_name(
+                name, listening, resolver, member_list, Pacer(group), asked[name]
+            )
             run_until(stops, f"looking up {name.host}", following)
         if self.registry is not None:
             address, keyring = config.advertise or listening, group.link.keyring
-            enrolment = Enrolment(self.registry, roster, keyring, address, self._summarise)
-            stops.push_async_callback(enrolment.leave)
-            run_until(stops, "checking in", enrolment.run(Pacer(group), asked[config.registry]))
+            registration = Registration(
+                self.registry, member_list, keyring, address, self._summarise
+            )
+            stops.push_async_callback(registration.leave)
+            run_until(stops, "checking in", registration.run(Pacer(group), asked[config.registry]))
         with suppress(TimeoutError):
             async with asyncio.timeout(FIRST_ANSWERS_SECONDS):
                 for each in asked.values():
                     await each.wait()
-        roster.update()
+        member_list.update()
 
 
 class _SavedMembers(msgspec.Struct):

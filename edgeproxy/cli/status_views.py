@@ -72,6 +72,6 @@ def explanation_paragraphs(explanation: Explanation) -> Iterator[str]:
         [
             ("" if place else cell.name, line)
             for cell in explanation.cells
-            for place, line in enumerate(words.testimony_lines(cell))
+            for place, line in enumerate(words.resource_status_lines(cell))
         ]
     )

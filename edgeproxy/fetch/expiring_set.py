@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable
 MAX_MEMBERS = 50_000
 
 
-class RecentSet:
+class ExpiringSet:
     """Keeps only hashes, so use it where a false member costs no more than a miss."""
 
     def __init__(self, seconds: float, clock: Callable[[], float]) -> None:

@@ -7,7 +7,7 @@ from time import perf_counter
 from msgspec import Struct
 
 from edgeproxy.fetch.fill import Fill
-from edgeproxy.fetch.item_request import Found, Unavailable, Want
+from edgeproxy.fetch.item_request import ItemRequest, LookupResult, Unavailable
 from edgeproxy.fetch.waiting import Flag
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.sibling_selection import Motive
@@ -17,7 +17,7 @@ from edgeproxy.rules.keys import SLICE_BYTES, ItemName
 from edgeproxy.store.item import Item
 from edgeproxy.store.store import Store
 from edgeproxy.upstream.connection import UpstreamError
-from edgeproxy.upstream.response import Body, Relay
+from edgeproxy.upstream.response import Body, UpstreamResponse
 
 READ_AHEAD_SLICES = 2
 PATIENCE_SECONDS = 2
@@ -26,7 +26,7 @@ PATIENCE_SECONDS_FOR_SIBLINGS = 30
 """A sibling's viewers cannot be seen from here, and without ranges resuming is costly."""
 
 
-class Source(Struct, frozen=True):
+class CacheableResponse(Struct, frozen=True):
     """A response that can be shared, with its body still to come."""
 
     head: Head
@@ -40,9 +40,11 @@ class Source(Struct, frozen=True):
     ends_with_tcp: bool = False
 
 
-class Transfer:
-    def __init__(self, want: Want, variant: bytes, *, via_sibling: bool, awaitable: bool) -> None:
-        self.want = want
+class Fetch:
+    def __init__(
+        self, request: ItemRequest, variant: bytes, *, via_sibling: bool, awaitable: bool
+    ) -> None:
+        self.request = request
         self.variant = variant
         """The variant expected, going by what was known before the response."""
         self.via_sibling = via_sibling
@@ -56,7 +58,7 @@ class Transfer:
         self.idle = False
         """Nobody wants the next slice yet."""
         self.answered = Flag()
-        self.source: Source | None = None
+        self.response: CacheableResponse | None = None
         self.relayed_status: int | None = None
         self.error: Exception | None = None
         self._fills: dict[int, Fill] = {}
@@ -67,10 +69,10 @@ class Transfer:
         self._surplus = b""
         self._opening: bytes | None = None
         self._ended = self._has_paused = False
-        self._relay: Relay | None = None
+        self._relay: UpstreamResponse | None = None
         self._leader_waits = False
 
-    async def lead(self) -> Found | Relay:
+    async def lead(self) -> LookupResult | UpstreamResponse:
         """For the request that started the transfer, which alone may see a Relay."""
         self._leader_waits = True
         try:
@@ -85,17 +87,19 @@ class Transfer:
             raise self.error
         if self._relay is not None:
             return self._relay
-        assert self.source is not None
-        source, index = self.source, self.want.slice_index
-        return Found(source.head, index, self._awaited, source.outcome, source.personal)
+        assert self.response is not None
+        response, index = self.response, self.request.slice_index
+        return LookupResult(
+            response.head, index, self._awaited, response.outcome, response.personal
+        )
 
-    def follow(self) -> Found:
+    def follow(self) -> LookupResult:
         """For a request that waited for the same slice as the leader."""
-        assert self.source is not None
-        outcome = _for_follower(self.source.outcome)
-        return Found(self.source.head, self.want.slice_index, self._awaited, outcome)
+        assert self.response is not None
+        outcome = _for_follower(self.response.outcome)
+        return LookupResult(self.response.head, self.request.slice_index, self._awaited, outcome)
 
-    def hand_over(self, relay: Relay) -> None:
+    def hand_over(self, relay: UpstreamResponse) -> None:
         self.relayed_status = relay.status
         if self._leader_waits:
             self._relay = relay
@@ -103,23 +107,23 @@ class Transfer:
             relay.body.close()
         self.answered.set()
 
-    def begin(self, source: Source) -> None:
-        self.source = source
-        self._position = source.first_slice
+    def begin(self, response: CacheableResponse) -> None:
+        self.response = response
+        self._position = response.first_slice
         # Readers that wake later must still find the slice that they waited for.
-        self._fills[self.want.slice_index] = self._awaited
+        self._fills[self.request.slice_index] = self._awaited
         self._awaited.taken = True
-        index = self.want.slice_index
-        past_the_end = index > 0 and source.head.is_last_slice(index - 1)
+        index = self.request.slice_index
+        past_the_end = index > 0 and response.head.is_last_slice(index - 1)
         self._wanted_through = -1 if past_the_end else index
         if past_the_end:
             self._awaited.fail(Unavailable())
         self.answered.set()
 
-    def claim(self, slice_index: int) -> Found | None:
+    def claim(self, slice_index: int) -> LookupResult | None:
         """The slice, if this transfer has it in hand or will soon reach it."""
-        assert self.source is not None
-        head, outcome, end = self.source.head, self.source.outcome, self.source.end_slice
+        assert self.response is not None
+        head, outcome, end = self.response.head, self.response.outcome, self.response.end_slice
         fill = self._fills.get(slice_index)
         if fill is None:
             too_far = head.sliceable and slice_index > self._position + READ_AHEAD_SLICES + 1
@@ -134,16 +138,16 @@ class Transfer:
             self.idle &= slice_index < self._position
             self._wanted.set()
         taken, fill.taken = fill.taken, True
-        return Found(head, slice_index, fill, _for_follower(outcome) if taken else outcome)
+        return LookupResult(head, slice_index, fill, _for_follower(outcome) if taken else outcome)
 
-    async def pour(self, store: Store, has_readers: Callable[[], bool]) -> None:
+    async def stream(self, store: Store, has_readers: Callable[[], bool]) -> None:
         """Read the body into fills and the store, for as long as someone wants more of it."""
-        assert self.source is not None
-        head, end = self.source.head, self.source.end_slice
+        assert self.response is not None
+        head, end = self.response.head, self.response.end_slice
         if store.disk.is_behind:
             await store.disk.keep_pace()
         while self._position != end and await self._is_wanted(has_readers):
-            await self._pour_slice(store)
+            await self._stream_slice(store)
             if head.is_last_slice(self._position - 1):
                 return
 
@@ -164,8 +168,8 @@ class Transfer:
             fill.fail(reason)
 
     async def _is_wanted(self, has_readers: Callable[[], bool]) -> bool:
-        assert self.source is not None
-        for_siblings = not (self.want.use_siblings or self.source.head.sliceable)
+        assert self.response is not None
+        for_siblings = not (self.request.use_siblings or self.response.head.sliceable)
         unread_seconds = 0.0
         while self._position > self._wanted_through and not self._ended:
             self.idle = True
@@ -183,9 +187,9 @@ class Transfer:
         self.idle = False
         return self._position <= self._wanted_through and not self._ended
 
-    async def _pour_slice(self, store: Store) -> None:
-        assert self.source is not None
-        head, index = self.source.head, self._position
+    async def _stream_slice(self, store: Store) -> None:
+        assert self.response is not None
+        head, index = self.response.head, self._position
         fill = self._fills.get(index) or self._fills.setdefault(index, Fill())
         self._surplus = await self._read_slice(fill, self._surplus)
         content = fill.finish()
@@ -201,10 +205,10 @@ class Transfer:
 
     async def _read_slice(self, fill: Fill, content: bytes) -> bytes:
         """Fill one slice, beginning with `content`, and return what was read beyond it."""
-        assert self.source is not None
-        head, body = self.source.head, self.source.body
+        assert self.response is not None
+        head, body = self.response.head, self.response.body
         index = self._position
-        is_part = self.source.end_slice == self.source.first_slice + 1
+        is_part = self.response.end_slice == self.response.first_slice + 1
         more_may_follow = not (is_part or head.is_last_slice(index))
         while content := content or await body.read():
             room = head.slice_size(index) - fill.size
@@ -216,7 +220,7 @@ class Transfer:
                 return content[room:]
             content = b""
         if head.length is None and not is_part:
-            if self._has_paused and self.source.ends_with_tcp:
+            if self._has_paused and self.response.ends_with_tcp:
                 raise Unavailable  # The origin may have tired of waiting, which looks the same.
             head.length = index * SLICE_BYTES + fill.size
         if fill.size != head.slice_size(index) or not (is_part or head.is_last_slice(index)):
@@ -224,23 +228,28 @@ class Transfer:
         return b""
 
     async def _keep(self, store: Store, slice_index: int, content: bytes) -> None:
-        assert self.source is not None
-        head = self.source.head
-        if not self.want.to.route.keeps(head, slice_index) or self.source.outcome is Outcome.STALE:
+        assert self.response is not None
+        head = self.response.head
+        if (
+            not self.request.to.route.keeps(head, slice_index)
+            or self.response.outcome is Outcome.STALE
+        ):
             return
         try:
             await store.disk.wait_for_room(len(content))
         finally:
             # Also when the cell stops: a viewer has had these bytes, so they must be a hit later.
             if not (self.outdated or self.superseded):
-                item = Item(ItemName(self.want.resource, head.variant, slice_index), head, content)
-                is_siblings_copy = self.source.outcome is Outcome.SIBLING
+                item = Item(
+                    ItemName(self.request.resource, head.variant, slice_index), head, content
+                )
+                is_siblings_copy = self.response.outcome is Outcome.SIBLING
                 if not is_siblings_copy:
                     item.confirmed = self.began
                 store.put(
                     item,
-                    changed_on_disk=self.source.changed_on_disk,
-                    expected=self.want.motive is Motive.PREFETCH,
+                    changed_on_disk=self.response.changed_on_disk,
+                    expected=self.request.motive is Motive.PREFETCH,
                 )
                 if is_siblings_copy:
                     store.borrow(item)

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from edgeproxy.fetch.fetch import Source
-from edgeproxy.fetch.item_request import Want
+from edgeproxy.fetch.fetch import CacheableResponse
+from edgeproxy.fetch.item_request import ItemRequest
 from edgeproxy.group.members import Group
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.homes import STRIPE_SLICES
@@ -23,11 +23,11 @@ from edgeproxy.rules.ranges import (
 )
 from edgeproxy.rules.reasons import Reason
 from edgeproxy.rules.request import SELECTORS
-from edgeproxy.rules.storing import Described, Fetch, describe, forbids_sharing, refresh
+from edgeproxy.rules.storing import Described, FetchContext, describe, forbids_sharing, refresh
 from edgeproxy.rules.validation import conditions_for, confirms
 from edgeproxy.store.item import Item
 from edgeproxy.store.store import Store
-from edgeproxy.upstream.response import Relay
+from edgeproxy.upstream.response import UpstreamResponse
 
 _VIEWER_CONDITIONS = (b"if-none-match", b"if-modified-since")
 _PART_FIELDS = (*BYTE_BOUND_FIELDS, b"accept-ranges")
@@ -35,9 +35,9 @@ _PART_FIELDS = (*BYTE_BOUND_FIELDS, b"accept-ranges")
 _REPLACING_STATUSES = (200, 206, 301, 302, 303, 307, 308, 404, 410)
 
 
-def viewer_conditions(want: Want) -> list[Pair]:
+def viewer_conditions(request: ItemRequest) -> list[Pair]:
     """These go to the origin as sent, unless the cache has a copy of its own to ask about."""
-    return want.fields.only(_VIEWER_CONDITIONS) if want.fields.selective else []
+    return request.fields.only(_VIEWER_CONDITIONS) if request.fields.selective else []
 
 
 class OriginFetcher:
@@ -47,94 +47,112 @@ class OriginFetcher:
         self._clock = clock
         self._nonces = random.Random()
 
-    async def open(self, want: Want, stale: Item | None) -> Source | Relay:
+    async def open(
+        self, request: ItemRequest, stale: Item | None
+    ) -> CacheableResponse | UpstreamResponse:
         """`stale` is the copy that is held, which a 304 brings back to life."""
         # An origin that does not advertise ranges may still honour one.
-        ranged = want.ranged or want.slice_index > 0
-        fetch, response = await self._request(want, stale, ranged)
-        source = self._part(want, fetch, response) if response.status == 206 else None
-        if response.status == 206 and source is None and _whole_would_help(want, fetch, response):
+        ranged = request.ranged or request.slice_index > 0
+        context, response = await self._request(request, stale, ranged)
+        cacheable = self._part(request, context, response) if response.status == 206 else None
+        if (
+            response.status == 206
+            and cacheable is None
+            and _whole_would_help(request, context, response)
+        ):
             response.body.close()
-            fetch, response = await self._request(want, stale, ranged=False)
+            context, response = await self._request(request, stale, ranged=False)
 
-        if response.status == 304 and stale is not None and _conditions(want, stale):
+        if response.status == 304 and stale is not None and _conditions(request, stale):
             response.body.close()
             if confirms(response.fields, stale.head):
-                return self._revalidated(stale, fetch, response)
-            self._drop_unless_personal(stale, fetch)
-            return await self.open(replace(want, fields=want.fields.unconditional()), None)
-        holds_copy = stale is not None or want.version is not None
+                return self._revalidated(stale, context, response)
+            self._drop_unless_personal(stale, context)
+            return await self.open(replace(request, fields=request.fields.unconditional()), None)
+        holds_copy = stale is not None or request.version is not None
         if holds_copy and response.status in ERROR_STATUSES:
-            self._store.note_fate(want.resource, Reason.ORIGIN_FAILED, response.status)
+            self._store.note_event(request.resource, Reason.ORIGIN_FAILED, response.status)
             return response
         if response.status != 206:
             if not holds_copy and (obstacle := forbids_sharing(response.fields, response.status)):
-                self._store.note_fate(fetch.resource, obstacle, response.status)
+                self._store.note_event(context.resource, obstacle, response.status)
                 return response
-            source = self._whole(fetch, response, range_failed=ranged)
-        if source is None:
+            cacheable = self._whole(context, response, range_failed=ranged)
+        if cacheable is None:
             unusable = Reason.PART if response.status == 206 else Reason.TOO_LONG
-            self._store.note_fate(want.resource, unusable, response.status)
+            self._store.note_event(request.resource, unusable, response.status)
         else:
-            if source.head.storable and not want.to.route.keeps(source.head, 0):
-                source.head.storable = False
-                self._store.note_fate(want.resource, Reason.TOO_LONG, response.status)
-            if source.head.storable or source.head.version == want.version:
-                return source
+            if cacheable.head.storable and not request.to.route.keeps(cacheable.head, 0):
+                cacheable.head.storable = False
+                self._store.note_event(request.resource, Reason.TOO_LONG, response.status)
+            if cacheable.head.storable or cacheable.head.version == request.version:
+                return cacheable
         if stale is not None and response.status in _REPLACING_STATUSES:
-            self._drop_unless_personal(stale, fetch)
+            self._drop_unless_personal(stale, context)
         return response
 
-    async def _request(self, want: Want, stale: Item | None, ranged: bool) -> tuple[Fetch, Relay]:
-        fields = want.fields.without(SELECTORS) + _conditions(want, stale)
+    async def _request(
+        self, request: ItemRequest, stale: Item | None, ranged: bool
+    ) -> tuple[FetchContext, UpstreamResponse]:
+        fields = request.fields.without(SELECTORS) + _conditions(request, stale)
         if ranged:
-            fields.append((b"Range", slice_range(want.slice_index)))
+            fields.append((b"Range", slice_range(request.slice_index)))
         sent_at = self._clock()
-        to = want.to
-        request = OriginRequest(b"GET", to.target, to.host, fields, on_interim=want.on_interim)
-        response = await to.route.origins.request(request)
+        to = request.to
+        onward = OriginRequest(b"GET", to.target, to.host, fields, on_interim=request.on_interim)
+        response = await to.route.origins.request(onward)
         nonce = self._nonces.getrandbits(64)
-        fetch = Fetch(to.resource, want.fields, sent_at, self._clock(), nonce, to.route.lifetimes)
-        return fetch, response
+        context = FetchContext(
+            to.resource, request.fields, sent_at, self._clock(), nonce, to.route.lifetimes
+        )
+        return context, response
 
-    def _revalidated(self, stale: Item, fetch: Fetch, response: Relay) -> Source:
-        head, personal = self._noted(fetch, refresh(stale.head, fetch, response.fields))
+    def _revalidated(
+        self, stale: Item, context: FetchContext, response: UpstreamResponse
+    ) -> CacheableResponse:
+        head, personal = self._noted(context, refresh(stale.head, context, response.fields))
         if not head.storable:
-            self._drop_unless_personal(stale, fetch)
+            self._drop_unless_personal(stale, context)
         # What is validated at every use gains nothing from being written at every use.
         changed = head.lifetime > 0 or (head.block != stale.head.block and stale.head.lifetime > 0)
         index = stale.name.slice_index
         body = _HeldBody(stale.body)
-        return Source(head, personal, Outcome.REVALIDATED, body, index, index + 1, changed)
+        return CacheableResponse(
+            head, personal, Outcome.REVALIDATED, body, index, index + 1, changed
+        )
 
-    def _noted(self, fetch: Fetch, described: Described) -> tuple[Head, list[Pair]]:
+    def _noted(self, context: FetchContext, described: Described) -> tuple[Head, list[Pair]]:
         if described.obstacle is not None:
-            self._store.note_fate(fetch.resource, described.obstacle, described.head.status)
+            self._store.note_event(context.resource, described.obstacle, described.head.status)
         return described.head, described.personal
 
-    def _drop_unless_personal(self, stale: Item, fetch: Fetch) -> None:
-        if not fetch.request.authorized:
+    def _drop_unless_personal(self, stale: Item, context: FetchContext) -> None:
+        if not context.request.authorized:
             self._store.drop_object(stale.name, stale.head.version)
 
-    def _part(self, want: Want, fetch: Fetch, response: Relay) -> Source | None:
-        span, index = content_span(response.fields), want.slice_index
+    def _part(
+        self, request: ItemRequest, context: FetchContext, response: UpstreamResponse
+    ) -> CacheableResponse | None:
+        span, index = content_span(response.fields), request.slice_index
         if span is None or not is_slice(span, index) or span.length > MAX_OBJECT_BYTES:
             return None
         fields = Fields([*response.fields.without(_PART_FIELDS), (b"Accept-Ranges", b"bytes")])
-        head, personal = self._noted(fetch, describe(fetch, 200, b"OK", fields, span.length))
+        head, personal = self._noted(context, describe(context, 200, b"OK", fields, span.length))
         if not head.strong and span.stop - span.start < span.length:
             return None
-        return Source(head, personal, Outcome.ORIGIN, response.body, index, index + 1)
+        return CacheableResponse(head, personal, Outcome.ORIGIN, response.body, index, index + 1)
 
-    def _whole(self, fetch: Fetch, response: Relay, *, range_failed: bool) -> Source | None:
+    def _whole(
+        self, context: FetchContext, response: UpstreamResponse, *, range_failed: bool
+    ) -> CacheableResponse | None:
         if (response.length or 0) > MAX_OBJECT_BYTES:
             return None
         described = describe(
-            fetch, response.status, response.reason, response.fields, response.length
+            context, response.status, response.reason, response.fields, response.length
         )
-        head, personal = self._noted(fetch, described)
+        head, personal = self._noted(context, described)
         head.sliceable &= not range_failed
-        return Source(
+        return CacheableResponse(
             head,
             personal,
             Outcome.ORIGIN,
@@ -149,22 +167,24 @@ class OriginFetcher:
         return STRIPE_SLICES if head.sliceable and self._group.askable else None
 
 
-def _conditions(want: Want, stale: Item | None) -> list[Pair]:
+def _conditions(request: ItemRequest, stale: Item | None) -> list[Pair]:
     if stale is None:
-        return viewer_conditions(want)
-    return conditions_for(stale.head) if want.to.route.may_renew(stale.head) else []
+        return viewer_conditions(request)
+    return conditions_for(stale.head) if request.to.route.may_renew(stale.head) else []
 
 
-def _whole_would_help(want: Want, fetch: Fetch, partial: Relay) -> bool:
+def _whole_would_help(
+    request: ItemRequest, context: FetchContext, partial: UpstreamResponse
+) -> bool:
     """Whether to ask for all of an object, after a 206 that cannot be filed as a slice."""
-    if want.version is not None:
+    if request.version is not None:
         return True
     # A viewer who seeks must not wait for all that comes before.
-    asked = want.fields.byte_range
-    if want.slice_index or (asked is not None and asked.first is None):
+    asked = request.fields.byte_range
+    if request.slice_index or (asked is not None and asked.first is None):
         return False
     fields = Fields(partial.fields.without(_PART_FIELDS))
-    return describe(fetch, 200, b"", fields, None).head.storable
+    return describe(context, 200, b"", fields, None).head.storable
 
 
 class _HeldBody:

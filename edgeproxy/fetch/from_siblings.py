@@ -7,23 +7,30 @@ from functools import partial
 from time import perf_counter
 from typing import NamedTuple, cast
 
-from edgeproxy.fetch.fetch import Source
-from edgeproxy.fetch.item_request import Unavailable, Want
+from edgeproxy.fetch.fetch import CacheableResponse
+from edgeproxy.fetch.item_request import ItemRequest, Unavailable
 from edgeproxy.fetch.sibling_bodies import FramedBody, FramedSlice
 from edgeproxy.group import messages
 from edgeproxy.group.frames import FrameReader, Kind
 from edgeproxy.group.members import SIBLING_FAILURES, Group
-from edgeproxy.group.messages import Ask, Fetching, Lacking, MalformedMessage, Relayed, Reply
+from edgeproxy.group.messages import (
+    Fetching,
+    ItemMissing,
+    ItemPassed,
+    ItemQuery,
+    MalformedMessage,
+    Reply,
+)
 from edgeproxy.group.sibling import Sibling
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.observe.stats import Stats
-from edgeproxy.placement.plan import PlanInForce
+from edgeproxy.placement.plan import CurrentPlan
 from edgeproxy.placement.sibling_selection import siblings_to_ask
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.keys import ItemName, split_resource
 from edgeproxy.store.purge_log import PurgeLog
 from edgeproxy.upstream.connection import UpstreamTimeout
-from edgeproxy.upstream.response import Relay
+from edgeproxy.upstream.response import UpstreamResponse
 
 HEARTBEATS_A_TIMEOUT = 4
 
@@ -37,7 +44,7 @@ class SiblingFetcher:
     def __init__(
         self,
         group: Group,
-        plan: PlanInForce,
+        plan: CurrentPlan,
         purges: PurgeLog,
         stats: Stats,
         clock: Callable[[], float],
@@ -52,27 +59,31 @@ class SiblingFetcher:
     def any_to_ask(self) -> bool:
         return bool(self._group.askable)
 
-    def candidates(self, want: Want, name: ItemName, *, refresh_only: bool) -> list[Candidate]:
+    def candidates(
+        self, request: ItemRequest, name: ItemName, *, refresh_only: bool
+    ) -> list[Candidate]:
         """With `refresh_only`, not even the home fetches what it lacks."""
         askable = self._group.askable
         if not askable:
             return []
-        home = self._group.homes.of(name.resource, want.home_slice)
-        named = self._plan.likely_holders(name, want.fields, random.getrandbits(16))
-        fetching = Fetching.TO_REFRESH if want.use_origin else Fetching.NEVER
-        at_home = Fetching.ALWAYS if want.use_origin and not refresh_only else fetching
+        home = self._group.homes.of(name.resource, request.home_slice)
+        named = self._plan.likely_holders(name, request.fields, random.getrandbits(16))
+        fetching = Fetching.TO_REFRESH if request.use_origin else Fetching.NEVER
+        at_home = Fetching.ALWAYS if request.use_origin and not refresh_only else fetching
         return [
             Candidate(askable[cell], at_home if is_home else fetching)
             for cell, is_home in siblings_to_ask(named, home, askable, self._group.use_homes)
         ]
 
-    async def open(self, want: Want, candidates: list[Candidate]) -> Source | Relay:
+    async def open(
+        self, request: ItemRequest, candidates: list[Candidate]
+    ) -> CacheableResponse | UpstreamResponse:
         for sibling, fetching in candidates:
             # A scope names its origin, and a sibling with another says that it lacks the item.
-            if not sibling.up or (not want.to.route.scope and self._group.lags_behind(sibling)):
+            if not sibling.up or (not request.to.route.scope and self._group.lags_behind(sibling)):
                 continue
             try:
-                opened = await self._ask(sibling, want, fetching)
+                opened = await self._ask(sibling, request, fetching)
             except SIBLING_FAILURES as error:
                 self._note_failure(sibling, error)
                 continue
@@ -85,25 +96,27 @@ class SiblingFetcher:
         self._stats.sibling_fetches["failed"] += 1
         self._group.note_failure(sibling, error)
 
-    async def _ask(self, sibling: Sibling, want: Want, fetching: Fetching) -> Source | Relay | None:
-        ask = Ask(
-            scope=split_resource(want.resource)[0],
-            target=want.to.target,
-            fields=want.fields.pairs,
-            slice_index=want.slice_index,
-            version=want.version,
-            ranged=want.ranged,
+    async def _ask(
+        self, sibling: Sibling, request: ItemRequest, fetching: Fetching
+    ) -> CacheableResponse | UpstreamResponse | None:
+        query = ItemQuery(
+            scope=split_resource(request.resource)[0],
+            target=request.to.target,
+            fields=request.fields.pairs,
+            slice_index=request.slice_index,
+            version=request.version,
+            ranged=request.ranged,
             fetching=fetching,
             heartbeat_seconds=self._group.link.timeout / HEARTBEATS_A_TIMEOUT,
-            motive=want.motive,
+            motive=request.motive,
         )
         began = perf_counter()
         unheard_of = sibling.purges.lacking(self._purges)
-        response, frames = await sibling.stream(messages.ITEM, messages.encode(ask))
+        response, frames = await sibling.stream(messages.ITEM, messages.encode(query))
         try:
-            patience = want.to.route.origins.patience + self._group.link.timeout
+            patience = request.to.route.origins.patience + self._group.link.timeout
             reply = await _read_reply(frames, patience)
-            if isinstance(reply, Lacking):
+            if isinstance(reply, ItemMissing):
                 await response.read()  # Its end, so that the connection can be used again.
                 response.close()
                 return None
@@ -111,15 +124,17 @@ class SiblingFetcher:
             response.close()
             raise
         note_failure = partial(self._note_failure, sibling)
-        if isinstance(reply, Relayed):
+        if isinstance(reply, ItemPassed):
             rest = FramedBody(response, frames, note_failure)
-            return Relay(reply.status, reply.reason, Fields(reply.fields), reply.length, rest, True)
+            return UpstreamResponse(
+                reply.status, reply.reason, Fields(reply.fields), reply.length, rest, True
+            )
 
-        head, outcome, index = reply.head, reply.outcome, want.slice_index
+        head, outcome, index = reply.head, reply.outcome, request.slice_index
         head.born = self._clock() - reply.age
         is_new = outcome in (Outcome.ORIGIN, Outcome.REVALIDATED)
         earliest = head.born - (perf_counter() - began)
-        is_purged = any(each.may_cover(want.resource, head, earliest) for each in unheard_of)
+        is_purged = any(each.may_cover(request.resource, head, earliest) for each in unheard_of)
         if (is_purged and not is_new) or head.is_of_a_part:
             response.close()
             return None
@@ -127,7 +142,7 @@ class SiblingFetcher:
             outcome = Outcome.SIBLING
             self._stats.sibling_delay.add(perf_counter() - began)
         body = FramedSlice(response, frames, note_failure, head, index)
-        return Source(head, reply.personal, outcome, body, index, index + 1)
+        return CacheableResponse(head, reply.personal, outcome, body, index, index + 1)
 
 
 async def _read_reply(frames: FrameReader, patience: float) -> Reply:

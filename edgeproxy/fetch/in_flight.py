@@ -5,27 +5,27 @@ import logging
 from collections.abc import Awaitable, Callable, Iterator
 from itertools import chain
 
-from edgeproxy.fetch.fetch import Source, Transfer
-from edgeproxy.fetch.item_request import Found, Unavailable
+from edgeproxy.fetch.fetch import CacheableResponse, Fetch
+from edgeproxy.fetch.item_request import LookupResult, Unavailable
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.purge_scope import Purge
 from edgeproxy.rules.reasons import Reason
 from edgeproxy.store.store import Store
 from edgeproxy.upstream.connection import UpstreamError
-from edgeproxy.upstream.response import Relay
+from edgeproxy.upstream.response import UpstreamResponse
 
 log = logging.getLogger(__name__)
 
-MAX_TRANSFERS = 512
+MAX_FETCHES = 512
 """Beyond this an idle one makes way. With none, new misses are relayed without being stored."""
 
-Opening = Callable[[], Awaitable[Source | Relay]]
+Opening = Callable[[], Awaitable[CacheableResponse | UpstreamResponse]]
 
 
-class Transfers:
+class FetchesInFlight:
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._by_resource: dict[bytes, list[Transfer]] = {}
+        self._by_resource: dict[bytes, list[Fetch]] = {}
         self._readers: dict[bytes, int] = {}
         self._loop = asyncio.get_running_loop()
         self._tasks: set[asyncio.Task[None]] = set()
@@ -35,7 +35,7 @@ class Transfers:
 
     @property
     def full(self) -> bool:
-        return len(self._tasks) >= MAX_TRANSFERS and self._any_idle() is None
+        return len(self._tasks) >= MAX_FETCHES and self._any_idle() is None
 
     def add_reader(self, resource: bytes) -> None:
         """The resource's transfers stay open for it, however slow it is."""
@@ -45,87 +45,87 @@ class Transfers:
         if others := self._readers.pop(resource) - 1:
             self._readers[resource] = others
 
-    def of(self, resource: bytes) -> list[Transfer]:
+    def of(self, resource: bytes) -> list[Fetch]:
         listed = self._by_resource.get(resource)
         return [each for each in listed if not each.outdated] if listed else []
 
-    def start(self, transfer: Transfer, opening: Opening) -> None:
-        self._list(transfer)
-        self._spawn(transfer, opening)
+    def start(self, fetch: Fetch, opening: Opening) -> None:
+        self._list(fetch)
+        self._spawn(fetch, opening)
 
-    async def lead_alone(self, transfer: Transfer, opening: Opening) -> Found | Relay:
+    async def lead_alone(self, fetch: Fetch, opening: Opening) -> LookupResult | UpstreamResponse:
         """For a response that is unlikely to be shareable. A task is started only if it is."""
-        self._list(transfer)
+        self._list(fetch)
         try:
             opened = await opening()
         except BaseException as error:
-            self._end(transfer, error if isinstance(error, UpstreamError) else None)
+            self._end(fetch, error if isinstance(error, UpstreamError) else None)
             raise
-        if isinstance(opened, Relay):
-            self._end(transfer, None)
+        if isinstance(opened, UpstreamResponse):
+            self._end(fetch, None)
             return opened
 
-        async def already_open() -> Source:
+        async def already_open() -> CacheableResponse:
             return opened
 
-        self._spawn(transfer, already_open)
-        return await transfer.lead()
+        self._spawn(fetch, already_open)
+        return await fetch.lead()
 
     def outdate(self, resource: bytes) -> None:
-        for transfer in self.of(resource):
-            transfer.outdated = True
+        for fetch in self.of(resource):
+            fetch.outdated = True
 
     def outdate_covered(self, purge: Purge) -> None:
-        for transfer in self._all():
-            head = None if transfer.source is None else transfer.source.head
-            transfer.outdated |= purge.covers(transfer.want.resource, head)
+        for fetch in self._all():
+            head = None if fetch.response is None else fetch.response.head
+            fetch.outdated |= purge.covers(fetch.request.resource, head)
 
     async def close(self) -> None:
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
 
-    def _list(self, transfer: Transfer) -> None:
-        to = transfer.want.to
-        transfer.outdated = not to.route.belongs_to(self._store.origin)
-        self._by_resource.setdefault(to.resource, []).append(transfer)
+    def _list(self, fetch: Fetch) -> None:
+        to = fetch.request.to
+        fetch.outdated = not to.route.belongs_to(self._store.origin)
+        self._by_resource.setdefault(to.resource, []).append(fetch)
 
-    def _spawn(self, transfer: Transfer, opening: Opening) -> None:
-        if len(self._tasks) >= MAX_TRANSFERS and (idle := self._any_idle()):
+    def _spawn(self, fetch: Fetch, opening: Opening) -> None:
+        if len(self._tasks) >= MAX_FETCHES and (idle := self._any_idle()):
             idle.give_up()
-        task = self._loop.create_task(self._run(transfer, opening))
+        task = self._loop.create_task(self._run(fetch, opening))
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
 
-    def _end(self, transfer: Transfer, failure: Exception | None) -> None:
-        resource = transfer.want.to.resource
-        if failure is not None and not transfer.via_sibling:
-            self._store.note_fate(resource, Reason.ORIGIN_FAILED)
-        transfer.end(failure)
+    def _end(self, fetch: Fetch, failure: Exception | None) -> None:
+        resource = fetch.request.to.resource
+        if failure is not None and not fetch.via_sibling:
+            self._store.note_event(resource, Reason.ORIGIN_FAILED)
+        fetch.end(failure)
         listed = self._by_resource[resource]
-        listed.remove(transfer)
+        listed.remove(fetch)
         if not listed:
             del self._by_resource[resource]
 
-    def _any_idle(self) -> Transfer | None:
+    def _any_idle(self) -> Fetch | None:
         return next((each for each in self._all() if each.idle), None)
 
-    def _all(self) -> Iterator[Transfer]:
+    def _all(self) -> Iterator[Fetch]:
         return chain.from_iterable(self._by_resource.values())
 
-    async def _run(self, transfer: Transfer, opening: Opening) -> None:
-        resource = transfer.want.resource
+    async def _run(self, fetch: Fetch, opening: Opening) -> None:
+        resource = fetch.request.resource
         failure: Exception | None = None
         try:
             opened = await opening()
-            if isinstance(opened, Relay):
-                transfer.hand_over(opened)
+            if isinstance(opened, UpstreamResponse):
+                fetch.hand_over(opened)
                 return
             try:
-                if opened.head.storable and not transfer.outdated:
+                if opened.head.storable and not fetch.outdated:
                     self._make_current(resource, opened.head)
-                transfer.begin(opened)
-                await transfer.pour(self._store, lambda: resource in self._readers)
+                fetch.begin(opened)
+                await fetch.stream(self._store, lambda: resource in self._readers)
             finally:
                 opened.body.close()
         except (UpstreamError, Unavailable) as error:
@@ -137,12 +137,12 @@ class Transfers:
             log.exception("failed to fetch %r", resource.partition(b"?")[0][:200])
             failure = UpstreamError(f"could not be read: {error}")
         finally:
-            self._end(transfer, failure)
+            self._end(fetch, failure)
 
     def _make_current(self, resource: bytes, head: Head) -> None:
         self._store.make_current(resource, head)
         for other in self.of(resource):
-            if other.source is not None:
-                theirs = other.source.head
+            if other.response is not None:
+                theirs = other.response.head
                 replaced = theirs.variant == head.variant and theirs.version != head.version
                 other.superseded |= replaced or theirs.vary != head.vary

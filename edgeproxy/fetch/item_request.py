@@ -20,7 +20,7 @@ class Forwarding(Struct, gc=False):
     origin_status: int | None = None
 
 
-class Want(Struct, frozen=True):
+class ItemRequest(Struct, frozen=True):
     """One item, wanted for a viewer, a sibling or a plan."""
 
     to: Destination
@@ -50,7 +50,7 @@ class Want(Struct, frozen=True):
         return self.to.resource
 
 
-class Found(Struct, frozen=True):
+class LookupResult(Struct, frozen=True):
     head: Head
     slice_index: int
     content: bytes | Fill
@@ -63,4 +63,4 @@ class CannotValidate(UpstreamError):
 
 
 class Unavailable(Exception):
-    """None of the places that the Want allows can supply the item."""
+    """None of the places that the ItemRequest allows can supply the item."""

@@ -9,7 +9,7 @@ from contextlib import suppress
 from edgeproxy.errors import describe_os_error
 from edgeproxy.fleet.registry import Registry, RegistryError
 from edgeproxy.group.auth import Keyring
-from edgeproxy.group.discovery import Pacer, Roster, of_listening_kind
+from edgeproxy.group.discovery import MemberList, Pacer, of_listening_kind
 from edgeproxy.observe.status import CellSummary
 from edgeproxy.units import Address, parse_address
 
@@ -18,17 +18,17 @@ log = logging.getLogger(__name__)
 _SUBJECT = b"address"
 
 
-class Enrolment:
+class Registration:
     def __init__(
         self,
         registry: Registry,
-        roster: Roster,
+        member_list: MemberList,
         keyring: Keyring,
         address: Address,
         summarise: Callable[[], CellSummary],
     ) -> None:
         self._registry = registry
-        self._roster = roster
+        self._member_list = member_list
         self._keyring = keyring
         self._address = address
         self._summarise = summarise
@@ -49,7 +49,7 @@ class Enrolment:
                 if self._has_warned:
                     log.info("the registry %s answers again", self._registry.url)
                 self._registry.up, self._has_warned = True, False
-            self._roster.update()
+            self._member_list.update()
             asked.set()
             await pacer.pause()
 
@@ -77,7 +77,7 @@ class Enrolment:
             )
         self._strangers = strangers
         addresses = {parse_address(each.decode()) for each in opened if each is not None}
-        self._roster.note(self._registry.url, addresses - {self._address})
+        self._member_list.note(self._registry.url, addresses - {self._address})
 
 
 async def _own_host_towards(registry: Registry, listening: Address) -> str:

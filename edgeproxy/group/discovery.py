@@ -21,7 +21,7 @@ LINGER_SECONDS = 60.0
 """How long a cell stays a member when it is neither named any more nor answers."""
 
 
-class Roster:
+class MemberList:
     def __init__(
         self,
         group: Group,
@@ -100,7 +100,7 @@ async def follow_name(
     name: Address,
     listening: Address,
     resolver: Resolver,
-    roster: Roster,
+    member_list: MemberList,
     pacer: Pacer,
     asked: asyncio.Event,
 ) -> None:
@@ -112,9 +112,9 @@ async def follow_name(
         except OSError as error:
             if trouble != (trouble := describe_os_error(error)):
                 log.warning("cannot look up %s: %s; the known members stay", name.host, trouble)
-            roster.update()
+            member_list.update()
         else:
             trouble = ""
-            roster.note(name, {Address(host, name.port) for host in hosts})
+            member_list.note(name, {Address(host, name.port) for host in hosts})
         asked.set()
         await pacer.pause()

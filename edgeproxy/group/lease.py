@@ -19,13 +19,13 @@ LONGEST_UNNOTICED_STALL = 1.0
 TICKS_A_STALL = 4
 
 
-class Trust:
+class Lease:
     """Until `run` is called, as in a lone cell, every copy is trusted. Times are perf_counter's."""
 
     def __init__(self, bound: float, sibling_timeout: float) -> None:
-        self.floor = NEVER
+        self.confirmed_since = NEVER
         """A copy that the origin has not confirmed since must be revalidated."""
-        self.until = inf
+        self.expires_at = inf
         """A request that comes later has found the process frozen, and must await `renewal`."""
         self.is_cut_off = False
         self.contacts: list[Contact] = []
@@ -38,11 +38,11 @@ class Trust:
         self._stall = min(LONGEST_UNNOTICED_STALL, sibling_timeout / 2, bound / 4)
         self._renewed = asyncio.Event()
 
-    def withhold(self) -> None:
-        self.until = NEVER
+    def suspend(self) -> None:
+        self.expires_at = NEVER
 
     async def renewal(self) -> None:
-        if perf_counter() > self.until:
+        if perf_counter() > self.expires_at:
             self._renewed.clear()
             await self._renewed.wait()
 
@@ -67,30 +67,32 @@ class Trust:
                     await asyncio.wait([catching_up], timeout=self._stall / TICKS_A_STALL)
                 last, now = now, perf_counter()
                 if now - last > self._stall:
-                    if self.until >= last:
+                    if self.expires_at >= last:
                         held_since = now
                     self.woke_from, self._woke_at = last, now
                     catching_up.cancel()
                     catching_up = asyncio.ensure_future(catch_up())
         finally:
             catching_up.cancel()
-            self.until = inf
+            self.expires_at = inf
             self._renewed.set()
 
     def _renew(self, now: float) -> None:
-        self.until = until = now + self._stall
-        synced = 1 + sum(self._is_recent(each.synced_at, until) for each in self.contacts)
+        self.expires_at = expires_at = now + self._stall
+        synced = 1 + sum(self._is_recent(each.synced_at, expires_at) for each in self.contacts)
         # A sibling that has just been listed gets the time to answer.
-        missing = [each for each in self.contacts if not self._is_recent(each.fresh_at, until)]
-        stopped = [each.unknown_until for each in missing if until - each.refused_at < self._bound]
+        missing = [each for each in self.contacts if not self._is_recent(each.fresh_at, expires_at)]
+        stopped = [
+            each.unknown_until for each in missing if expires_at - each.refused_at < self._bound
+        ]
         members = synced + len(missing)
         # As many of the stopped cells as must be left out for the rest to have a majority.
         left_out = members + 1 - 2 * synced
         is_cut_off = left_out > len(stopped)
         if is_cut_off:
-            self.floor = max(until - self._bound, self._woke_at)
+            self.confirmed_since = max(expires_at - self._bound, self._woke_at)
         else:
-            self.floor = sorted(stopped)[left_out - 1] if left_out > 0 else NEVER
+            self.confirmed_since = sorted(stopped)[left_out - 1] if left_out > 0 else NEVER
         if is_cut_off and not self.is_cut_off:
             log.warning(
                 "in touch with only %d of %d cells, so a purge could be missed; "

@@ -11,7 +11,7 @@ from time import perf_counter
 from edgeproxy.config.sources import MAX_CELLS
 from edgeproxy.group import messages
 from edgeproxy.group.contact import NEVER
-from edgeproxy.group.lease import Trust
+from edgeproxy.group.lease import Lease
 from edgeproxy.group.messages import Hello, MalformedMessage
 from edgeproxy.group.sibling import Declined, Link, Sibling
 from edgeproxy.placement.homes import Homes
@@ -27,11 +27,11 @@ SIBLING_FAILURES = (UpstreamError, MalformedMessage)
 
 class Group:
     def __init__(
-        self, me: Hello, homes: Homes, link: Link, trust: Trust, probe_seconds: float
+        self, me: Hello, homes: Homes, link: Link, lease: Lease, probe_seconds: float
     ) -> None:
         self.me = me
         self.link = link
-        self.trust = trust
+        self.lease = lease
         self.probe_seconds = probe_seconds
         self.siblings: list[Sibling] = []
         self.live: dict[str, Sibling] = {}
@@ -135,7 +135,7 @@ class Group:
         if isinstance(why, MalformedMessage):
             self.link.stats.rejected_messages["malformed"] += 1
         if isinstance(why, Refused):
-            self.trust.note_refusal(sibling.contact)
+            self.lease.note_refusal(sibling.contact)
         if str(why) != sibling.trouble:
             # Cells start in any order, so one that has never answered may just be later.
             is_late = sibling.hello is None and isinstance(why, Unreachable)
@@ -149,7 +149,7 @@ class Group:
         """After a start or a stall. Those that were down before are not waited for."""
         for sibling in self.siblings:
             sibling.probe_now.set()
-        recently = self.trust.woke_from - self.link.timeout - self.probe_seconds
+        recently = self.lease.woke_from - self.link.timeout - self.probe_seconds
         expected = (each for each in self.siblings if each.up or each.contact.fresh_at > recently)
         await asyncio.gather(*map(self.probe, expected))
 
@@ -195,7 +195,7 @@ class Group:
 
     def _recount(self) -> None:
         self.siblings = [each for each, _ in self._listed.values() if not each.is_alias]
-        self.trust.contacts = [each.contact for each in self.siblings]
+        self.lease.contacts = [each.contact for each in self.siblings]
         hellos = [(each.hello, each) for each in self.siblings if each.up and each.hello]
         self.live = {hello.name: sibling for hello, sibling in hellos}
         hellos = [pair for pair in hellos if self._allowed is None or pair[0].name in self._allowed]

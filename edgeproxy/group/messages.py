@@ -29,10 +29,10 @@ REPORT = "report"
 PLAN = "plan"
 LATEST_PLAN = "latest-plan"
 SUMMARY = "summary"
-VITALS = "vitals"
+HEALTH = "vitals"
 WANTED = "wanted"
-STANDINGS = "standings"
-TESTIMONY = "testimony"
+ITEM_STATUSES = "standings"
+RESOURCE_STATUS = "testimony"
 
 PURPOSES = {
     HELLO: "probe",
@@ -117,7 +117,7 @@ class Fetching(IntEnum):
     ALWAYS = 2
 
 
-class Ask(Struct, kw_only=True):
+class ItemQuery(Struct, kw_only=True):
     """For one item. The answer is a stream of frames."""
 
     scope: bytes = b""
@@ -131,7 +131,7 @@ class Ask(Struct, kw_only=True):
     motive: Motive = Motive.DEMAND
 
 
-class Offer(Struct, kw_only=True, tag="offer"):
+class ItemFound(Struct, kw_only=True, tag="offer"):
     """The item's bytes follow."""
 
     head: Head
@@ -142,7 +142,7 @@ class Offer(Struct, kw_only=True, tag="offer"):
     """Only if this very Ask caused the fetch."""
 
 
-class Relayed(Struct, kw_only=True, tag="relayed"):
+class ItemPassed(Struct, kw_only=True, tag="relayed"):
     """The origin's unshareable response to this very Ask. Its body follows."""
 
     status: int
@@ -151,11 +151,11 @@ class Relayed(Struct, kw_only=True, tag="relayed"):
     length: int | None
 
 
-class Lacking(Struct, kw_only=True, tag="lacking"):
+class ItemMissing(Struct, kw_only=True, tag="lacking"):
     pass
 
 
-Reply = Offer | Relayed | Lacking
+Reply = ItemFound | ItemPassed | ItemMissing
 
 
 class Invalidate(Struct):

@@ -10,14 +10,14 @@ from aiohttp import web
 
 from edgeproxy.group import auth, messages
 from edgeproxy.group.frames import Frame, FrameWriter, Kind, Part
-from edgeproxy.group.messages import Ask, MalformedMessage, Status
+from edgeproxy.group.messages import ItemQuery, MalformedMessage, Status
 from edgeproxy.group.sibling import Link
 
 SHORTEST_HEARTBEAT_SECONDS = 0.01
 _ROUTE = re.compile(r"/v([0-9]{1,9})/(.*)")
 
 Answerer = Callable[[bytes], Awaitable[bytes]]
-ItemSource = Callable[[Ask], AsyncGenerator[Part, None]]
+ItemSource = Callable[[ItemQuery], AsyncGenerator[Part, None]]
 
 
 class Decline(Exception):
@@ -75,7 +75,7 @@ class ClusterPort:
             raise Decline(Status.OTHER_VERSIONS, messages.versions_spoken())
         kind, message = parts[2], await self._read_once(request, caller)
         if kind == messages.ITEM:
-            return await self._item(request, messages.decode(message, Ask), caller)
+            return await self._item(request, messages.decode(message, ItemQuery), caller)
         if kind not in self._answerers:
             raise Decline(Status.UNKNOWN_KIND, "its release does not know the kind")
         answer = await self._answerers[kind](message)
@@ -100,14 +100,16 @@ class ClusterPort:
             raise MalformedMessage("sent another body than it signed")
         return message
 
-    async def _item(self, request: web.Request, ask: Ask, caller: _Caller) -> web.StreamResponse:
+    async def _item(
+        self, request: web.Request, query: ItemQuery, caller: _Caller
+    ) -> web.StreamResponse:
         response = web.StreamResponse(headers=caller.proof(200, b""))
         writer = FrameWriter(caller.key.stream_seed(caller.stamp))
         with suppress(ConnectionError):
-            interval = max(ask.heartbeat_seconds, SHORTEST_HEARTBEAT_SECONDS)
+            interval = max(query.heartbeat_seconds, SHORTEST_HEARTBEAT_SECONDS)
             beating = asyncio.create_task(_beat(request, response, writer, interval))
             try:
-                async with aclosing(self._items(ask)) as parts:
+                async with aclosing(self._items(query)) as parts:
                     async for part in parts:
                         if isinstance(part, list):
                             beating.cancel()

@@ -88,7 +88,7 @@ class Copy(Struct, kw_only=True):
     cache_control: str
 
 
-class Testimony(Struct, kw_only=True):
+class ResourceStatus(Struct, kw_only=True):
     """What one cell knows of a resource."""
 
     name: str
@@ -107,4 +107,4 @@ class Explanation(Struct, kw_only=True):
     home: str
     verdict: str
     notes: list[str]
-    cells: list[Testimony]
+    cells: list[ResourceStatus]

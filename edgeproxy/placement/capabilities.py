@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from edgeproxy.errors import UserError, describe_raised, one_line
-from edgeproxy.placement.eviction import Room
-from edgeproxy.placement.eviction_by_keeper import KeptRoom
-from edgeproxy.placement.eviction_by_lru import Retention
+from edgeproxy.placement.eviction import EvictionManager
+from edgeproxy.placement.eviction_by_keeper import KeeperEviction
+from edgeproxy.placement.eviction_by_lru import LruEviction
 from edgeproxy.plugin import KeepingPolicy, Limits, Site
 
 _KEEPER_METHODS = ("touch", "admits", "add", "evict", "remove")
@@ -50,16 +50,16 @@ def first_limits(policy: object) -> Limits:
     return limits
 
 
-def room_for(
+def eviction_for(
     name: str, policy: object, site: Site, on_failure: Callable[[Exception], None]
-) -> Room:
+) -> EvictionManager:
     """Raises UserError if the policy has a keeper that does not start."""
     if not isinstance(policy, KeepingPolicy):
-        return Retention(site.capacity)
+        return LruEviction(site.capacity)
     try:
         keeper = policy.keeper(site)
     except Exception as error:
         raise UserError(f"policy {name!r} {describe_raised(error)}") from None
     if lacking := [each for each in _KEEPER_METHODS if not callable(getattr(keeper, each, None))]:
         raise UserError(f"policy {name!r}: its keeper has no method {', '.join(lacking)}")
-    return KeptRoom(site.capacity, keeper, on_failure)
+    return KeeperEviction(site.capacity, keeper, on_failure)

@@ -12,17 +12,19 @@ _PAST_PERIODS, _ENOUGH_PAST_ITEMS = 20, 500
 """Past periods are kept for the status page: one of a busy cell, and more of a quiet one."""
 
 
-class Tally(NamedTuple):
+class DemandCounts(NamedTuple):
     """By item key, in one order. The garbage collector need not look into such plain tables."""
 
     counts: dict[bytes, int]
     sizes: dict[bytes, int]
 
-    def only(self, keys: list[bytes]) -> "Tally":
-        return Tally(*(dict(zip(keys, map(each.__getitem__, keys), strict=True)) for each in self))
+    def only(self, keys: list[bytes]) -> "DemandCounts":
+        return DemandCounts(
+            *(dict(zip(keys, map(each.__getitem__, keys), strict=True)) for each in self)
+        )
 
 
-def most_wanted(tally: Tally, max_items: int) -> Tally:
+def most_wanted(tally: DemandCounts, max_items: int) -> DemandCounts:
     """Within the bounds of a counter of that size."""
     room, counts = _key_bytes_for(max_items), tally.counts
     if len(counts) <= max_items and sum(map(len, counts)) <= room:
@@ -42,7 +44,7 @@ class DemandCounter:
         self._counts: dict[bytes, int] = {}
         self._sizes: dict[bytes, int] = {}
         self._key_bytes = 0
-        self._past: deque[Tally] = deque(maxlen=_PAST_PERIODS)
+        self._past: deque[DemandCounts] = deque(maxlen=_PAST_PERIODS)
         self.forgotten = 0
         """Requests of this period whose items made way."""
 
@@ -59,9 +61,9 @@ class DemandCounter:
             self._sizes[key] = size
             self._key_bytes += len(key)
 
-    def take(self) -> Tally:
+    def take(self) -> DemandCounts:
         """End the period."""
-        tally = Tally(self._counts, self._sizes)
+        tally = DemandCounts(self._counts, self._sizes)
         self._counts, self._sizes, self._key_bytes = {}, {}, 0
         self.forgotten, past = 0, self._past
         if tally.counts:
@@ -89,6 +91,6 @@ class DemandCounter:
         counts = self._counts
         ranked = sorted(counts, key=counts.__getitem__)
         kept = ranked[(len(ranked) + 1) // 2 :]
-        self._counts, self._sizes = Tally(counts, self._sizes).only(kept)
+        self._counts, self._sizes = DemandCounts(counts, self._sizes).only(kept)
         self.forgotten += sum(counts.values()) - sum(self._counts.values())
         self._key_bytes = sum(map(len, kept))

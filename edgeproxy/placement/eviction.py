@@ -13,7 +13,7 @@ def plannable_bytes(capacity: int, largest_item: int) -> int:
     return capacity - max(capacity // 20, min(largest_item, capacity // 6))
 
 
-class Room(ABC):
+class EvictionManager(ABC):
     """What the plan lists stays."""
 
     def __init__(self, capacity: int) -> None:
@@ -38,7 +38,7 @@ class Room(ABC):
         """
 
     @abstractmethod
-    def shield(self, key: int) -> None:
+    def protect(self, key: int) -> None:
         """The operator expects demand for a held item."""
 
     @abstractmethod

@@ -3,12 +3,12 @@
 from collections import OrderedDict
 from collections.abc import Callable, Iterable
 
-from edgeproxy.placement.eviction import Room
+from edgeproxy.placement.eviction import EvictionManager
 from edgeproxy.plugin import Keeper, LruKeeper
 
 
-class KeptRoom(Room):
-    """A held item is the keeper's unless it is planned or shielded."""
+class KeeperEviction(EvictionManager):
+    """A held item is the keeper's unless it is planned or protected."""
 
     def __init__(
         self, capacity: int, keeper: Keeper, on_failure: Callable[[Exception], None]
@@ -21,7 +21,7 @@ class KeptRoom(Room):
         self._on_failure = on_failure
         self._withheld: set[int] = set()
         """From the keeper."""
-        self._shield_ends: OrderedDict[int, int] = OrderedDict()
+        self._protection_ends: OrderedDict[int, int] = OrderedDict()
         """At so many `_offered_bytes`: when LRU would have evicted the item."""
         self._offered_bytes = 0
 
@@ -37,8 +37,8 @@ class KeptRoom(Room):
         is_planned = key in self._plan
         if self.planned_bytes + size > self.capacity or (self.planned_only and not is_planned):
             return None
-        if self._shield_ends:
-            self._end_old_shields(size)
+        if self._protection_ends:
+            self._end_old_protection(size)
         shortfall = self.used + size - self.capacity
         if shortfall < 0:
             shortfall = 0
@@ -60,11 +60,11 @@ class KeptRoom(Room):
             self._dismiss_keeper(error)
         return victims
 
-    def shield(self, key: int) -> None:
+    def protect(self, key: int) -> None:
         if key in self.held and key not in self._plan:
             self._withhold(key)
             room = self.capacity - self.planned_bytes - self._size_of(key)
-            self._shield_ends[key] = self._offered_bytes + room
+            self._protection_ends[key] = self._offered_bytes + room
 
     def remove(self, key: int) -> int:
         if key not in self.held:
@@ -92,7 +92,7 @@ class KeptRoom(Room):
         return max(self.held[key], ~self.held[key])
 
     def _withhold(self, key: int) -> None:
-        self._shield_ends.pop(key, None)
+        self._protection_ends.pop(key, None)
         if key not in self._withheld:
             self._withheld.add(key)
             try:
@@ -101,17 +101,17 @@ class KeptRoom(Room):
                 self._dismiss_keeper(error)
 
     def _release(self, key: int) -> None:
-        self._shield_ends.pop(key, None)
+        self._protection_ends.pop(key, None)
         self._withheld.remove(key)
         try:
             self.keeper.add(key, self._size_of(key), self.held[key] >= 0)
         except Exception as error:
             self._dismiss_keeper(error)
 
-    def _end_old_shields(self, offered: int) -> None:
+    def _end_old_protection(self, offered: int) -> None:
         self._offered_bytes += offered
-        while self._shield_ends:
-            key, end = next(iter(self._shield_ends.items()))
+        while self._protection_ends:
+            key, end = next(iter(self._protection_ends.items()))
             if end >= self._offered_bytes:
                 return
             self._release(key)
@@ -120,7 +120,7 @@ class KeptRoom(Room):
         victims, held, withheld = [], self.held, self._withheld
         while shortfall > 0:
             if withheld and len(withheld) == len(held):
-                self._release(next(iter(self._shield_ends)))
+                self._release(next(iter(self._protection_ends)))
             try:
                 victim = self.keeper.evict()
                 if victim not in held or victim in withheld:

@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Iterable, Sequence
 
-from edgeproxy.placement.eviction import Room
+from edgeproxy.placement.eviction import EvictionManager
 
 
 class Share:
@@ -33,7 +33,7 @@ class Share:
         return size
 
 
-class Retention(Room):
+class LruEviction(EvictionManager):
     """What the plan lists stays. The rest of each owner's quota goes to what it used last."""
 
     def __init__(self, capacity: int) -> None:
@@ -54,7 +54,7 @@ class Retention(Room):
     ) -> list[int] | None:
         return self.admit(key, size, owner) if self.accepts(key, size, owner) else None
 
-    def shield(self, key: int) -> None:
+    def protect(self, key: int) -> None:
         self.touch(key)
 
     def accepts(self, key: int, size: int, owner: int | None = None) -> bool:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import msgspec
 
-from edgeproxy.placement.demand import Tally
+from edgeproxy.placement.demand import DemandCounts
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.keys import ItemName, item_key, items_in, variant_of, vary_in
 from edgeproxy.rules.limits import Limits
@@ -34,7 +34,7 @@ class Report(msgspec.Struct, kw_only=True):
 
     @classmethod
     def of(
-        cls, cell: str, capacity: int, plan_version: int, tally: Tally, held: list[bool]
+        cls, cell: str, capacity: int, plan_version: int, tally: DemandCounts, held: list[bool]
     ) -> "Report":
         return cls(
             cell=cell,
@@ -54,7 +54,7 @@ class Figure(msgspec.Struct, array_like=True):
     value: float
 
 
-class Outlook(msgspec.Struct, kw_only=True):
+class Prediction(msgspec.Struct, kw_only=True):
     own: float
     """The share of requests that should be answered from the viewer's own cell."""
     sibling: float
@@ -81,7 +81,7 @@ class Plan(msgspec.Struct, kw_only=True):
     """For each object that is placed whole: its first slice's key, and its place in `keys`."""
     figures: list[Figure] = []
     limits: Limits = msgspec.field(default_factory=Limits)
-    outlook: Outlook | None = None
+    outlook: Prediction | None = None
 
     def __post_init__(self) -> None:
         if not len(self.keys) == len(self.holders) == len(self.sources):
@@ -110,7 +110,7 @@ class Plan(msgspec.Struct, kw_only=True):
         return [self.keys[place] for place in places if mark in self.holders[place]]
 
 
-class PlanInForce:
+class CurrentPlan:
     """The latest plan, arranged for look-ups."""
 
     def __init__(self) -> None:

@@ -8,7 +8,7 @@ from edgeproxy.placement.capabilities import InvalidPlacement, check_limits
 from edgeproxy.placement.delays import Delays
 from edgeproxy.placement.history import DemandHistory
 from edgeproxy.placement.plan import Figure, Plan, Report
-from edgeproxy.placement.prediction import outlook_of
+from edgeproxy.placement.prediction import predict
 from edgeproxy.plugin import (
     CellDemand,
     KeepingPolicy,
@@ -70,7 +70,7 @@ class Planner:
             sources=[bytes(sources.get(item, b"")) for item in placed],
             figures=list(islice(_figures(result.report), MAX_FIGURES)),
             limits=result.limits,
-            outlook=outlook_of(
+            outlook=predict(
                 problem,
                 result,
                 keeps_held=isinstance(self._policy, KeepingPolicy),

@@ -5,11 +5,11 @@ from collections import Counter
 import numpy as np
 
 from edgeproxy.observe.views import SPREADS, spread_of
-from edgeproxy.placement.plan import Outlook
+from edgeproxy.placement.plan import Prediction
 from edgeproxy.plugin import Problem, Result
 
 
-def outlook_of(problem: Problem, result: Result, *, keeps_held: bool, known: float) -> Outlook:
+def predict(problem: Problem, result: Result, *, keeps_held: bool, known: float) -> Prediction:
     """`known` is the share of requests that the problem lists; the rest are taken for misses.
 
     With `keeps_held`, as under a keeper, what cells hold is expected to stay beside the plan.
@@ -41,4 +41,4 @@ def outlook_of(problem: Problem, result: Result, *, keeps_held: bool, known: flo
     for count, items_with_count in enumerate(np.bincount(current).tolist()):
         spreads[spread_of(count, len(places))] += items_with_count
     scale = known / (float(problem.rate.sum()) or 1)
-    return Outlook(own=own * scale, sibling=sibling * scale, copies=dict(spreads))
+    return Prediction(own=own * scale, sibling=sibling * scale, copies=dict(spreads))

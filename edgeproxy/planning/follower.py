@@ -11,9 +11,9 @@ from edgeproxy.observe.status import FigureStatus, PlanStatus
 from edgeproxy.pacing import paced
 from edgeproxy.placement.demand import DemandCounter, most_wanted
 from edgeproxy.placement.eviction import plannable_bytes
-from edgeproxy.placement.plan import Plan, PlanInForce, Report
-from edgeproxy.planning.limits import Limiter
-from edgeproxy.planning.plan_fetcher import Mover
+from edgeproxy.placement.plan import CurrentPlan, Plan, Report
+from edgeproxy.planning.limits import LimitEnforcer
+from edgeproxy.planning.plan_fetcher import PlanFetcher
 from edgeproxy.rules.keys import items_in
 from edgeproxy.store.item import LARGEST_USUAL_FOOTPRINT
 from edgeproxy.store.store import Store
@@ -21,37 +21,37 @@ from edgeproxy.store.store import Store
 log = logging.getLogger(__name__)
 
 
-class Holdings:
+class PlanFollower:
     def __init__(
         self,
         me: messages.Hello,
         store: Store,
         demand: DemandCounter,
-        in_force: PlanInForce,
-        mover: Mover,
-        limiter: Limiter,
+        current_plan: CurrentPlan,
+        fetcher: PlanFetcher,
+        enforcer: LimitEnforcer,
         stats: Stats,
         clock: Callable[[], float],
     ) -> None:
         self._me = me
         self._store = store
         self._demand = demand
-        self._in_force = in_force
-        self._mover = mover
-        self._limiter = limiter
+        self._current_plan = current_plan
+        self._plan_fetcher = fetcher
+        self._enforcer = enforcer
         self._stats = stats
         self._clock = clock
         self._arrived_at: float | None = None
         self._planned_items = 0
         self._adopting = asyncio.Lock()
         self.period_began = monotonic()
-        self.encoded_plan = messages.encode(in_force.plan)
+        self.encoded_plan = messages.encode(current_plan.plan)
         self._packed_plan: asyncio.Future[bytes] | None = None
 
     @property
     def plan_rank(self) -> tuple[int, str]:
         """The two sides of a partition may both have reached one version."""
-        return self._in_force.plan.version, self._in_force.plan.planner
+        return self._current_plan.plan.version, self._current_plan.plan.planner
 
     async def packed_plan(self) -> bytes:
         if self._packed_plan is None:
@@ -67,8 +67,8 @@ class Holdings:
         held: list[bool] = []
         async for keys in paced(list(tally.counts)):
             held += [all(map(self._store.holds, items_in(key))) for key in keys]
-        capacity = plannable_bytes(self._store.retention.capacity, LARGEST_USUAL_FOOTPRINT)
-        report = Report.of(self._me.name, capacity, self._in_force.plan.version, tally, held)
+        capacity = plannable_bytes(self._store.eviction.capacity, LARGEST_USUAL_FOOTPRINT)
+        report = Report.of(self._me.name, capacity, self._current_plan.plan.version, tally, held)
         report.unlisted = forgotten
         if tally is not counted:
             report.unlisted += sum(counted.counts.values()) - sum(report.counts)
@@ -92,31 +92,31 @@ class Holdings:
             keys += plan.keys_of(self._me.name, some)
             places.update({plan.keys[place]: place for place in some})
         await self._keep_room_for(keys)
-        self._in_force.swap(plan, places)
-        self._limiter.impose(plan.limits)
-        self._limiter.note_plan()
-        self._mover.follow(keys)
+        self._current_plan.swap(plan, places)
+        self._enforcer.impose(plan.limits)
+        self._enforcer.note_plan()
+        self._plan_fetcher.follow(keys)
         self.encoded_plan, self._arrived_at, self._planned_items = encoded, self._clock(), len(keys)
         self._packed_plan = None
         self._me.policy, self._me.plan = plan.policy, self.plan_rank
         log.debug("plan %d from %r gives this cell %d items", plan.version, plan.planner, len(keys))
 
     async def _keep_room_for(self, keys: list[bytes]) -> None:
-        room, number_of = self._store.retention, self._store.number_of
+        eviction, id_of = self._store.eviction, self._store.id_of
         # Unlike a set, a dictionary of numbers is not searched for garbage.
-        numbers: dict[int, None] = {}
+        item_ids: dict[int, None] = {}
         async for some in paced(keys):
             try:
-                numbers |= {number_of(name): None for key in some for name in items_in(key)}
+                item_ids |= {id_of(name): None for key in some for name in items_in(key)}
             except ValueError:
                 raise messages.MalformedMessage("sent a plan with a malformed key") from None
-        async for planned in paced(list(room.plan)):
-            room.amend_plan({each for each in planned if each not in numbers}, set())
-        async for listed in paced(list(numbers)):
-            room.amend_plan(set(), {each for each in listed if not room.is_planned(each)})
+        async for planned in paced(list(eviction.plan)):
+            eviction.amend_plan({each for each in planned if each not in item_ids}, set())
+        async for listed in paced(list(item_ids)):
+            eviction.amend_plan(set(), {each for each in listed if not eviction.is_planned(each)})
 
     def status(self) -> PlanStatus:
-        plan = self._in_force.plan
+        plan = self._current_plan.plan
         outlook = plan.outlook
         return PlanStatus(
             version=plan.version,

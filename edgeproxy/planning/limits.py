@@ -8,13 +8,13 @@ from edgeproxy.config.routes import RouteSettings
 from edgeproxy.errors import UserError
 from edgeproxy.group.members import Group
 from edgeproxy.observe.status import TenantStatus
-from edgeproxy.placement.eviction_by_lru import Retention
+from edgeproxy.placement.eviction_by_lru import LruEviction
 from edgeproxy.placement.sibling_selection import allowed_siblings
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.keys import split_resource
 from edgeproxy.rules.limits import Limits
 from edgeproxy.rules.tenants import Tenant, TenantMap, host_covers, hosts_of
-from edgeproxy.store.metadata import batches, read_labels
+from edgeproxy.store.metadata import batches, read_all_metadata
 from edgeproxy.store.store import Store
 
 
@@ -32,7 +32,7 @@ def check_tenants(tenants: Sequence[Tenant], routes: Sequence[RouteSettings]) ->
                 )
 
 
-class Limiter:
+class LimitEnforcer:
     def __init__(self, store: Store, router: Router, group: Group) -> None:
         self._store = store
         self._router = router
@@ -43,30 +43,30 @@ class Limiter:
         self._has_work = asyncio.Event()
 
     def impose(self, limits: Limits) -> None:
-        store, retention = self._store, self._store.retention
+        store, eviction = self._store, self._store.eviction
         self._group.ask_only(allowed_siblings(limits, self._group.me.name), limits.use_homes)
-        retention.planned_only = limits.planned_only
-        if not isinstance(retention, Retention):
+        eviction.planned_only = limits.planned_only
+        if not isinstance(eviction, LruEviction):
             return  # Quotas can only have come from a planner with another policy.
         route_hosts = self._router.hosts_by_scope
         if (limits.tenants, route_hosts) != (self._tenants, self._route_hosts):
             self._tenants, self._route_hosts = limits.tenants, route_hosts
-            retention.forget_owners()
+            eviction.forget_owners()
             owner_of = partial(self._owner_of, TenantMap(self._tenants))
             store.owner_of = owner_of if self._tenants else None
         if self._tenants:
-            retention.set_quotas(limits.split(retention.capacity))
+            eviction.set_quotas(limits.split(eviction.capacity))
         self._has_work.set()
 
     def note_plan(self) -> None:
-        self._to_drop = self._store.retention.left_over()
+        self._to_drop = self._store.eviction.left_over()
         self._has_work.set()
 
     def status(self) -> list[TenantStatus]:
         names = [*(tenant.name for tenant in self._tenants), ""]
-        retention = self._store.retention
+        eviction = self._store.eviction
         shares = zip(
-            names, retention.shares if isinstance(retention, Retention) else [], strict=False
+            names, eviction.shares if isinstance(eviction, LruEviction) else [], strict=False
         )
         return [TenantStatus(name, share.used, share.quota) for name, share in shares]
 
@@ -74,28 +74,32 @@ class Limiter:
         while await self._has_work.wait():
             self._has_work.clear()
             await self._drop_unplanned()
-            if self._tenants and isinstance(self._store.retention, Retention):
-                await self._find_owners(self._store.retention)
+            if self._tenants and isinstance(self._store.eviction, LruEviction):
+                await self._find_owners(self._store.eviction)
 
     def _owner_of(self, tenants: TenantMap, resource: bytes) -> int:
         scope, target = split_resource(resource)
         return tenants.owner(hosts_of(scope, self._route_hosts), target.decode("latin-1"))
 
     async def _drop_unplanned(self) -> None:
-        store, retention = self._store, self._store.retention
-        numbers, self._to_drop = self._to_drop, []
-        for batch in batches(numbers):
-            if retention.planned_only:
-                held = (number for number in batch if number in store.index)
-                store.delete([number for number in held if not retention.is_planned(number)])
+        store, eviction = self._store, self._store.eviction
+        item_ids, self._to_drop = self._to_drop, []
+        for batch in batches(item_ids):
+            if eviction.planned_only:
+                held = (item_id for item_id in batch if item_id in store.index)
+                store.delete([item_id for item_id in held if not eviction.is_planned(item_id)])
                 await store.disk.catch_up()
 
-    async def _find_owners(self, retention: Retention) -> None:
+    async def _find_owners(self, eviction: LruEviction) -> None:
         """Of the items from before the quotas. Only their files know their URLs."""
         store, index = self._store, self._store.index
-        for batch in batches(retention.unowned()):
-            held = [(number, index[number]) for number in batch if number in index]
-            labels = await read_labels(store, held)
-            for (number, entry), label in zip(held, labels, strict=True):
-                if isinstance(label, tuple) and store.owner_of and index.still_has(number, entry):
-                    retention.assign(number, store.owner_of(label[0]))
+        for batch in batches(eviction.unowned()):
+            held = [(item_id, index[item_id]) for item_id in batch if item_id in index]
+            found = await read_all_metadata(store, held)
+            for (item_id, entry), metadata in zip(held, found, strict=True):
+                if (
+                    isinstance(metadata, tuple)
+                    and store.owner_of
+                    and index.still_has(item_id, entry)
+                ):
+                    eviction.assign(item_id, store.owner_of(metadata[0]))

@@ -5,35 +5,35 @@ from collections.abc import Callable
 from contextlib import aclosing
 from time import perf_counter
 
-from edgeproxy.fetch.expiring_set import RecentSet
-from edgeproxy.fetch.item_request import Want
+from edgeproxy.fetch.expiring_set import ExpiringSet
+from edgeproxy.fetch.item_request import ItemRequest
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.observe.stats import Stats
 from edgeproxy.pacing import paced
 from edgeproxy.placement.sibling_selection import Motive
-from edgeproxy.proxy.lookup import Finder
+from edgeproxy.proxy.lookup import Cache
 from edgeproxy.proxy.reader import CUTTING_ERRORS, ObjectReader
 from edgeproxy.proxy.resuming import ObjectChanged
-from edgeproxy.proxy.sinks import Sink, Tap
+from edgeproxy.proxy.sinks import CallbackSink, Sink
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.keys import SLICE_BYTES, ItemName, fields_selecting, items_in
 from edgeproxy.rules.request import RequestFields
-from edgeproxy.upstream.response import Relay
+from edgeproxy.upstream.response import UpstreamResponse
 
 RETRY_SECONDS = 300
 """How long an item that the origin would not supply is left to viewers' own requests."""
 _SOURCES = {Outcome.SIBLING: "sibling", Outcome.REVALIDATED: "sibling", Outcome.ORIGIN: "origin"}
 
 
-class Mover:
+class PlanFetcher:
     def __init__(
-        self, finder: Finder, router: Router, rate: int, stats: Stats, clock: Callable[[], float]
+        self, cache: Cache, router: Router, rate: int, stats: Stats, clock: Callable[[], float]
     ) -> None:
-        self._finder = finder
+        self._cache = cache
         self._router = router
         self._rate = rate
         self._stats = stats
-        self._refused = RecentSet(RETRY_SECONDS, clock)
+        self._refused = ExpiringSet(RETRY_SECONDS, clock)
         self._pending: list[bytes] = []
         self._has_work = asyncio.Event()
 
@@ -55,7 +55,7 @@ class Mover:
                     if self._has_work.is_set():
                         return
                     names = items_in(key)
-                    if not (all(map(self._finder.store.holds, names)) or key in self._refused):
+                    if not (all(map(self._cache.store.holds, names)) or key in self._refused):
                         await self._move(key, names)
 
     async def _move(self, key: bytes, names: list[ItemName]) -> None:
@@ -63,10 +63,12 @@ class Mover:
         to, fields = self._router.of_resource(resource), fields_selecting(variant)
         if to is None or to.resource != resource or index >= to.route.kept_slices:
             return  # The plan was made under other routes.
-        if fields is None or self._finder.transfers.full or self._finder.store.disk.is_unwritable:
+        if fields is None or self._cache.fetches.full or self._cache.store.disk.is_unwritable:
             return
         # A single slice is asked for by range, in case the object is large.
-        want = Want(to, RequestFields(fields), index, ranged=len(names) == 1, motive=Motive.PLAN)
+        request = ItemRequest(
+            to, RequestFields(fields), index, ranged=len(names) == 1, motive=Motive.PLAN
+        )
         began, moved = perf_counter(), 0
 
         def count(content: memoryview, outcome: Outcome) -> None:
@@ -76,21 +78,23 @@ class Mover:
                 self._stats.moved_bytes[_SOURCES[outcome]] += len(content)
 
         try:
-            await self._read(want, variant, len(names), Tap(count))
+            await self._read(request, variant, len(names), CallbackSink(count))
         except CUTTING_ERRORS:
             self._refused.add(key)
         took = perf_counter() - began
         # While viewers' fetches are under way, the plan has the link for half the time at most.
-        courtesy = took if self._finder.transfers else 0
+        courtesy = took if self._cache.fetches else 0
         await asyncio.sleep(max(moved / self._rate - took, courtesy))
 
-    async def _read(self, want: Want, variant: bytes, slice_count: int, sink: Sink) -> None:
-        lead = await self._finder.obtain(want)
-        if isinstance(lead, Relay):
-            lead.body.close()
+    async def _read(
+        self, request: ItemRequest, variant: bytes, slice_count: int, sink: Sink
+    ) -> None:
+        first = await self._cache.look_up(request)
+        if isinstance(first, UpstreamResponse):
+            first.body.close()
             raise ObjectChanged
-        start, length = want.slice_index * SLICE_BYTES, lead.head.length
+        start, length = request.slice_index * SLICE_BYTES, first.head.length
         stop = None if length is None else min(start + slice_count * SLICE_BYTES, length)
-        if lead.head.variant != variant or (stop is not None and stop < start):
+        if first.head.variant != variant or (stop is not None and stop < start):
             raise ObjectChanged
-        await ObjectReader(self._finder, None, want, lead, start, stop).send(sink)
+        await ObjectReader(self._cache, None, request, first, start, stop).send(sink)

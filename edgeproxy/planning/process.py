@@ -10,47 +10,53 @@ from msgspec.msgpack import decode, encode
 
 from edgeproxy.config.sources import SECRETS
 from edgeproxy.errors import UserError
-from edgeproxy.planning.worker_messages import LENGTH, Job, Setup, Trial, Verdict
+from edgeproxy.planning.worker_messages import (
+    LENGTH,
+    PlanJob,
+    PolicyCheck,
+    WorkerResult,
+    WorkerSetup,
+)
 
 # A process group of its own keeps the terminal's Ctrl-C away until the cell has drained. A session
 # would too, but Linux schedules sessions apart, and a busy cell can then starve it.
 _PROGRAM = "import os; os.setpgrp(); from edgeproxy.planning.worker import main; main()"
 
 
-async def try_policy(setup: Setup) -> Verdict:
+async def try_policy(setup: WorkerSetup) -> WorkerResult:
     """What the policy does, and its first limits.
 
     Raises UserError unless it starts with its options."""
     process = PolicyProcess(setup)
     try:
-        verdict = await process.run(Trial())
+        result = await process.run(PolicyCheck())
     finally:
         await process.stop()
-    if verdict.first_limits is None:
+    if result.first_limits is None:
         raise UserError(
-            f"the policy {setup.policy!r} {verdict.why}" if verdict.failure else verdict.why
+            f"the policy {setup.policy!r} {result.why}" if result.failure else result.why
         )
-    return verdict
+    return result
 
 
 class PolicyProcess:
     """Starts with the first job, and again after a failure that ended it."""
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: WorkerSetup) -> None:
         self._setup = setup
         self._process: Process | None = None
 
-    async def run(self, job: Job | Trial) -> Verdict:
+    async def run(self, job: PlanJob | PolicyCheck) -> WorkerResult:
         try:
             async with asyncio.timeout(self._setup.timeout):
                 return await self._exchange(job)
         except TimeoutError:
             await self.stop()
-            return Verdict(failure="timeout", why=f"took longer than {self._setup.timeout:g}s")
+            return WorkerResult(failure="timeout", why=f"took longer than {self._setup.timeout:g}s")
         except (OSError, EOFError, RuntimeError, UnicodeError) as error:
             status = await self.stop()
             why = f"could not start: {error}" if status is None else f"ended with status {status}"
-            return Verdict(failure="crashed", why=why)
+            return WorkerResult(failure="crashed", why=why)
 
     async def stop(self) -> int | None:
         process, self._process = self._process, None
@@ -62,18 +68,18 @@ class PolicyProcess:
             process.stdin.close()
         return await process.wait()
 
-    async def _exchange(self, job: Job | Trial) -> Verdict:
+    async def _exchange(self, job: PlanJob | PolicyCheck) -> WorkerResult:
         messages = [encode(job)]
         if self._process is None:
             messages.insert(0, encode(self._setup))
             self._process = await _start()
-        jobs, verdicts = self._process.stdin, self._process.stdout
-        assert jobs is not None and verdicts is not None
+        jobs, results = self._process.stdin, self._process.stdout
+        assert jobs is not None and results is not None
         for message in messages:
             jobs.writelines((LENGTH.pack(len(message)), message))
         await jobs.drain()
-        (size,) = LENGTH.unpack(await verdicts.readexactly(LENGTH.size))
-        return decode(await verdicts.readexactly(size), type=Verdict)
+        (size,) = LENGTH.unpack(await results.readexactly(LENGTH.size))
+        return decode(await results.readexactly(size), type=WorkerResult)
 
 
 async def _start() -> Process:

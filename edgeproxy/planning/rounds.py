@@ -9,11 +9,11 @@ from edgeproxy.config import Config
 from edgeproxy.group import messages
 from edgeproxy.group.members import Group
 from edgeproxy.observe.stats import Stats
-from edgeproxy.planning.follower import Holdings
+from edgeproxy.planning.follower import PlanFollower
 from edgeproxy.planning.process import PolicyProcess
 from edgeproxy.planning.sharing import PlanSharing
 from edgeproxy.planning.startup import policy_setup
-from edgeproxy.planning.worker_messages import Job
+from edgeproxy.planning.worker_messages import PlanJob
 from edgeproxy.routing.router import Router
 
 log = logging.getLogger(__name__)
@@ -34,7 +34,7 @@ class PlanningRounds:
         self,
         config: Config,
         group: Group,
-        holdings: Holdings,
+        follower: PlanFollower,
         sharing: PlanSharing,
         router: Router,
         state_file: Path,
@@ -44,7 +44,7 @@ class PlanningRounds:
         self._state_file = state_file
         self._config = config
         self._group = group
-        self._holdings = holdings
+        self._follower = follower
         self._stats = stats
         self._sharing = sharing
         self._requests_seen: dict[str, int] = {}
@@ -70,36 +70,36 @@ class PlanningRounds:
         if not self._group.is_planner:
             return
         began = monotonic()
-        seconds = max(began - self._holdings.period_began, 0.001)
-        job = Job(
+        seconds = max(began - self._follower.period_began, 0.001)
+        job = PlanJob(
             reports=await self._collect_reports(),
             seconds=seconds,
-            in_force=self._holdings.encoded_plan,
+            in_force=self._follower.encoded_plan,
             route_hosts=self._router.hosts_by_scope,
             state_file=bytes(self._state_file),
         )
-        verdict = await self._policy.run(job)
-        self._stats.rejected_messages["malformed"] += verdict.malformed_reports
-        for warning in verdict.warnings:
+        result = await self._policy.run(job)
+        self._stats.rejected_messages["malformed"] += result.malformed_reports
+        for warning in result.warnings:
             if warning not in self._last_warnings:
                 log.warning("%s", warning)
-        self._last_warnings = verdict.warnings
-        if verdict.failure is not None:
-            self._stats.plan_failures[verdict.failure] += 1
+        self._last_warnings = result.warnings
+        if result.failure is not None:
+            self._stats.plan_failures[result.failure] += 1
             log.error(
                 "the policy %r %s; the last good plan stays in force",
                 self._config.policy,
-                verdict.why,
+                result.why,
             )
-        elif verdict.plan is not None:
-            await self._sharing.publish(verdict.plan)
+        elif result.plan is not None:
+            await self._sharing.publish(result.plan)
             self._stats.round_seconds = monotonic() - began
 
     async def _collect_reports(self) -> list[bytes]:
         max_items = report_items(self._config.demand_items, cells=1 + len(self._group.live))
         wanted = messages.encode(messages.ReportWanted(max_items))
         own, others = await asyncio.gather(
-            self._holdings.report(max_items), self._group.call_all(messages.REPORT, wanted)
+            self._follower.report(max_items), self._group.call_all(messages.REPORT, wanted)
         )
         reports = [own]
         for packed in others:
@@ -113,7 +113,7 @@ class PlanningRounds:
         period = self._config.plan_every
         if period.seconds is not None:
             # Any planner's round begins a period, so a cell that takes over finds one due.
-            while (left := self._holdings.period_began + period.seconds - monotonic()) > 0:
+            while (left := self._follower.period_began + period.seconds - monotonic()) > 0:
                 await asyncio.sleep(left)
             return
         requests = 0

@@ -9,7 +9,7 @@ from edgeproxy.group import messages
 from edgeproxy.group.members import Group
 from edgeproxy.group.messages import MalformedMessage
 from edgeproxy.group.sibling import Sibling
-from edgeproxy.planning.follower import Holdings
+from edgeproxy.planning.follower import PlanFollower
 
 SENT_AT_ONCE = 8
 """Sharing the planner's link with many more, a large plan would outlast the sibling timeout."""
@@ -20,17 +20,17 @@ class PlanSharing:
     """A fetched plan must be of this cell's policy, or an old one could outlive a change."""
 
     def __init__(
-        self, config: Config, group: Group, holdings: Holdings, registry: Registry | None
+        self, config: Config, group: Group, follower: PlanFollower, registry: Registry | None
     ) -> None:
         self._config = config
         self._group = group
-        self._holdings = holdings
+        self._follower = follower
         self._registry = registry
 
     async def publish(self, plan: bytes) -> None:
-        await self._holdings.adopt(plan)
+        await self._follower.adopt(plan)
         if self._group.live or self._registry:
-            packed = await self._holdings.packed_plan()
+            packed = await self._follower.packed_plan()
             siblings = list(self._group.live.values())
             sending = self._group.call_each(siblings, messages.PLAN, packed, SENT_AT_ONCE)
             await asyncio.gather(sending, self._store(packed))
@@ -39,7 +39,7 @@ class PlanSharing:
         has_asked_registry, expected = False, (0, "")
         while True:
             rank, holder = self._latest_at_siblings()
-            own = self._holdings.plan_rank
+            own = self._follower.plan_rank
             # A plan that has only just been seen is most likely on its way here.
             if holder is not None and rank > own and (expected > own or not own[0]):
                 [answer] = await self._group.call_each([holder], messages.LATEST_PLAN, b"")
@@ -76,6 +76,6 @@ class PlanSharing:
     async def _adopt(self, packed: bytes) -> None:
         try:
             encoded = await asyncio.to_thread(messages.unpack, packed)
-            await self._holdings.adopt(encoded, only_of_policy=self._config.policy)
+            await self._follower.adopt(encoded, only_of_policy=self._config.policy)
         except MalformedMessage:
             self._group.link.stats.rejected_messages["malformed"] += 1

@@ -7,12 +7,12 @@ from edgeproxy.config import Config
 from edgeproxy.errors import describe_raised, errors_placed
 from edgeproxy.loader.entry_points import load_plugin
 from edgeproxy.observe.stats import Stats
-from edgeproxy.placement.capabilities import demand_items, first_limits, room_for
+from edgeproxy.placement.capabilities import demand_items, eviction_for, first_limits
 from edgeproxy.placement.delays import Delays
-from edgeproxy.placement.eviction import Room
+from edgeproxy.placement.eviction import EvictionManager
 from edgeproxy.planning.limits import check_tenants
 from edgeproxy.planning.process import try_policy
-from edgeproxy.planning.worker_messages import Setup
+from edgeproxy.planning.worker_messages import WorkerSetup
 from edgeproxy.plugin import Limits, Policy, Site
 
 log = logging.getLogger(__name__)
@@ -23,7 +23,7 @@ class StartedPolicy(NamedTuple):
     """Those that hold until the first plan."""
     plans: bool
     demand_items: int
-    room: Room
+    eviction: EvictionManager
 
 
 async def start_policy(config: Config, stats: Stats) -> StartedPolicy:
@@ -39,15 +39,15 @@ async def start_policy(config: Config, stats: Stats) -> StartedPolicy:
             limits, plans = first_limits(policy), isinstance(policy, Policy)
             counted = demand_items(policy, config.demand_items)
         else:
-            verdict = await try_policy(policy_setup(config, ""))
-            limits, plans = verdict.first_limits or Limits(), verdict.plans
-            counted = verdict.demand_items
-            policy = load() if verdict.keeps else None
+            result = await try_policy(policy_setup(config, ""))
+            limits, plans = result.first_limits or Limits(), result.plans
+            counted = result.demand_items
+            policy = load() if result.keeps else None
         check_tenants(limits.tenants, config.routes)
-        return StartedPolicy(limits, plans, counted, _room(policy, config, stats))
+        return StartedPolicy(limits, plans, counted, _eviction(policy, config, stats))
 
 
-def _room(policy: object, config: Config, stats: Stats) -> Room:
+def _eviction(policy: object, config: Config, stats: Stats) -> EvictionManager:
     def note_failure(error: Exception) -> None:
         stats.keeper_failures += 1
         log.error(
@@ -61,11 +61,11 @@ def _room(policy: object, config: Config, stats: Stats) -> Room:
         history_items=config.demand_items,
         delays=lambda: delays.given(stats.sibling_delay.value, stats.origin_delay.value),
     )
-    return room_for(config.policy, policy, site, note_failure)
+    return eviction_for(config.policy, policy, site, note_failure)
 
 
-def policy_setup(config: Config, planner: str) -> Setup:
-    return Setup(
+def policy_setup(config: Config, planner: str) -> WorkerSetup:
+    return WorkerSetup(
         planner=planner,
         policy=config.policy,
         options=dict(config.policy_options),

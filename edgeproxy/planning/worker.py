@@ -20,7 +20,13 @@ from edgeproxy.placement.plan import Plan, Report
 from edgeproxy.placement.planner import Planner
 from edgeproxy.planning.cpu_priority import NICENESS, in_short_turns
 from edgeproxy.planning.state_file import StateFile
-from edgeproxy.planning.worker_messages import LENGTH, Job, Setup, Trial, Verdict
+from edgeproxy.planning.worker_messages import (
+    LENGTH,
+    PlanJob,
+    PolicyCheck,
+    WorkerResult,
+    WorkerSetup,
+)
 from edgeproxy.plugin import KeepingPolicy, Policy
 
 GRACE_SECONDS = 5
@@ -31,50 +37,50 @@ def main() -> None:
     with (
         suppress(BrokenPipeError),  # The cell has been killed.
         os.fdopen(os.dup(0), "rb") as jobs,
-        os.fdopen(os.dup(1), "wb") as verdicts,
+        os.fdopen(os.dup(1), "wb") as results,
     ):
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
         os.dup2(2, 1)
         os.nice(NICENESS)
         if message := _receive(jobs):
-            _serve(decode(message, type=Setup), jobs, verdicts)
+            _serve(decode(message, type=WorkerSetup), jobs, results)
 
 
-def _serve(setup: Setup, jobs: BinaryIO, verdicts: BinaryIO) -> None:
+def _serve(setup: WorkerSetup, jobs: BinaryIO, results: BinaryIO) -> None:
     planner = None
     while message := _receive(jobs):
         # Ends a hung policy even if the cell, which would otherwise do so, has been killed.
         signal.setitimer(signal.ITIMER_REAL, setup.timeout + GRACE_SECONDS)
-        job, verdict = decode(message, type=Job | Trial), Verdict()
+        job, result = decode(message, type=PlanJob | PolicyCheck), WorkerResult()
         try:
-            if isinstance(job, Trial):
-                _try(setup, verdict)
+            if isinstance(job, PolicyCheck):
+                _try(setup, result)
             else:
                 with in_short_turns():
-                    planner = planner or _make_planner(setup, job, verdict)
-                    _run(planner, setup, job, verdict)
+                    planner = planner or _make_planner(setup, job, result)
+                    _run(planner, setup, job, result)
         except InvalidPlacement as error:
-            verdict.failure, verdict.why = "invalid", f"gave an invalid plan: {error}"
+            result.failure, result.why = "invalid", f"gave an invalid plan: {error}"
         except Exception as error:
-            verdict.failure, verdict.why = "raised", describe_raised(error)
+            result.failure, result.why = "raised", describe_raised(error)
         signal.setitimer(signal.ITIMER_REAL, 0)
         sys.stdout.flush()
-        answer = encode(verdict)
-        verdicts.write(LENGTH.pack(len(answer)) + answer)
-        verdicts.flush()
+        answer = encode(result)
+        results.write(LENGTH.pack(len(answer)) + answer)
+        results.flush()
 
 
-def _try(setup: Setup, verdict: Verdict) -> None:
+def _try(setup: WorkerSetup, result: WorkerResult) -> None:
     try:
         policy = load_plugin(setup.policy, setup.options, setup.option_directories)
-        verdict.first_limits = first_limits(policy)
-        verdict.demand_items = demand_items(policy, setup.max_items)
-        verdict.plans, verdict.keeps = isinstance(policy, Policy), isinstance(policy, KeepingPolicy)
+        result.first_limits = first_limits(policy)
+        result.demand_items = demand_items(policy, setup.max_items)
+        result.plans, result.keeps = isinstance(policy, Policy), isinstance(policy, KeepingPolicy)
     except UserError as error:
-        verdict.why = str(error).encode(errors="backslashreplace").decode()
+        result.why = str(error).encode(errors="backslashreplace").decode()
 
 
-def _make_planner(setup: Setup, job: Job, verdict: Verdict) -> Planner:
+def _make_planner(setup: WorkerSetup, job: PlanJob, result: WorkerResult) -> Planner:
     policy = load_policy(setup.policy, setup.options, setup.option_directories)
     planner = Planner(
         policy,
@@ -84,33 +90,33 @@ def _make_planner(setup: Setup, job: Job, verdict: Verdict) -> Planner:
     try:
         planner.state = _state_file(setup, job).load()
     except UserError as error:
-        verdict.warnings.append(f"{error}; the policy starts afresh")
+        result.warnings.append(f"{error}; the policy starts afresh")
     return planner
 
 
-def _run(planner: Planner, setup: Setup, job: Job, verdict: Verdict) -> None:
+def _run(planner: Planner, setup: WorkerSetup, job: PlanJob, result: WorkerResult) -> None:
     began = perf_counter()
     reports = []
     for raw in job.reports:
         try:
             reports.append(decode(raw, type=Report))
         except msgspec.DecodeError:
-            verdict.malformed_reports += 1
+            result.malformed_reports += 1
     planner.route_hosts, had_state = job.route_hosts, bool(planner.state)
     plan = planner.plan(reports, job.seconds, decode(job.in_force, type=Plan))
     if plan is None:
         return
     plan.planner, plan.policy = setup.planner, setup.policy
     plan.duration = perf_counter() - began
-    verdict.plan = encode(plan)
+    result.plan = encode(plan)
     if planner.state or had_state:
         try:
             _state_file(setup, job).save(planner.state)
         except UserError as error:
-            verdict.warnings.append(str(error))
+            result.warnings.append(str(error))
 
 
-def _state_file(setup: Setup, job: Job) -> StateFile:
+def _state_file(setup: WorkerSetup, job: PlanJob) -> StateFile:
     return StateFile(Path(os.fsdecode(job.state_file)), setup.policy)
 
 

@@ -9,7 +9,7 @@ from edgeproxy.rules.limits import Limits
 LENGTH = struct.Struct(">Q")
 
 
-class Setup(Struct, kw_only=True):
+class WorkerSetup(Struct, kw_only=True):
     """Sent once, when the process starts."""
 
     planner: str
@@ -23,11 +23,11 @@ class Setup(Struct, kw_only=True):
     timeout: float
 
 
-class Trial(Struct, tag=True):
+class PolicyCheck(Struct, tag=True):
     """Asks whether the policy starts with its options, and for its first limits."""
 
 
-class Job(Struct, kw_only=True, tag=True):
+class PlanJob(Struct, kw_only=True, tag=True):
     """Reports and the plan stay encoded, so the serving process never walks through them."""
 
     reports: list[bytes]
@@ -37,7 +37,7 @@ class Job(Struct, kw_only=True, tag=True):
     state_file: bytes
 
 
-class Verdict(Struct, kw_only=True):
+class WorkerResult(Struct, kw_only=True):
     plan: bytes | None = None
     failure: str | None = None
     """A label of edgeproxy_plan_failures_total."""

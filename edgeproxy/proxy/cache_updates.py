@@ -3,42 +3,42 @@
 import asyncio
 from collections.abc import Callable
 
-from edgeproxy.fetch.item_request import Want
+from edgeproxy.fetch.item_request import ItemRequest
 from edgeproxy.group import messages
 from edgeproxy.group.members import Group
-from edgeproxy.proxy.lookup import Finder
+from edgeproxy.proxy.lookup import Cache
 from edgeproxy.routing.route import Destination
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.invalidation import invalidates, targets_named
 from edgeproxy.rules.request import RequestFields
-from edgeproxy.rules.storing import Fetch, refresh
+from edgeproxy.rules.storing import FetchContext, refresh
 from edgeproxy.rules.validation import head_matches
 from edgeproxy.server.exchange import Exchange
-from edgeproxy.server.parsing import Refusal
+from edgeproxy.server.parsing import HttpError
 from edgeproxy.store.item import Item
-from edgeproxy.upstream.response import Relay
+from edgeproxy.upstream.response import UpstreamResponse
 
 
-class Effects:
+class CacheUpdates:
     """Made before the request is sent, and applied before its response is relayed."""
 
     def __init__(
-        self, finder: Finder, router: Router, group: Group, clock: Callable[[], float]
+        self, cache: Cache, router: Router, group: Group, clock: Callable[[], float]
     ) -> None:
-        self._finder = finder
+        self._cache = cache
         self._router = router
         self._group = group
         self._clock = clock
         self._sent_at = clock()
-        self._latest_purge = finder.store.purges.latest
+        self._latest_purge = cache.store.purges.latest
 
-    async def apply(self, exchange: Exchange, to: Destination, relay: Relay) -> None:
-        request = exchange.envelope.fields
-        if invalidates(exchange.method, relay.status):
-            await self._invalidate(exchange.envelope.host, to, relay.fields)
-        elif exchange.method == b"HEAD" and relay.status == 200 and request.looks_in_cache:
-            await self._freshen(to, request, relay.fields)
+    async def apply(self, exchange: Exchange, to: Destination, upstream: UpstreamResponse) -> None:
+        fields = exchange.headers.fields
+        if invalidates(exchange.method, upstream.status):
+            await self._invalidate(exchange.headers.host, to, upstream.fields)
+        elif exchange.method == b"HEAD" and upstream.status == 200 and fields.looks_in_cache:
+            await self._freshen(to, fields, upstream.fields)
 
     async def _invalidate(self, host: bytes, to: Destination, response: Fields) -> None:
         """In every cell, so that the viewer's next request finds no old copy anywhere."""
@@ -50,19 +50,19 @@ class Effects:
             for target in filter(None, map(origin.viewers_target, named)):
                 try:
                     outdated.add(self._router.locate(host, target).resource)
-                except Refusal:
+                except HttpError:
                     continue
         message = messages.encode(messages.Invalidate(sorted(outdated)))
-        was_held = self._finder.invalidate(outdated)
+        was_held = self._cache.invalidate(outdated)
         await asyncio.shield(self._group.call_all(messages.INVALIDATE, message))
         if was_held:
             # Or a crash could bring back what the origin has replaced.
-            await self._finder.store.disk.catch_up()
+            await self._cache.store.disk.catch_up()
 
-    async def _freshen(self, to: Destination, request: RequestFields, response: Fields) -> None:
+    async def _freshen(self, to: Destination, fields: RequestFields, response: Fields) -> None:
         if to.route.settings.bypass:
             return
-        store, name = self._finder.store, await self._finder.name_of(Want(to, request))
+        store, name = self._cache.store, await self._cache.name_of(ItemRequest(to, fields))
         if not store.holds(name):
             return
         await store.disk.wait_for_room()
@@ -71,12 +71,12 @@ class Effects:
         if held is None or overtaken or not to.route.belongs_to(store.origin):
             return
         now = self._clock()
-        fetch = Fetch(to.resource, request, self._sent_at, now, 0, to.route.lifetimes)
-        head = refresh(held.head, fetch, response).head
-        if request.authorized and not head.storable:
+        context = FetchContext(to.resource, fields, self._sent_at, now, 0, to.route.lifetimes)
+        head = refresh(held.head, context, response).head
+        if fields.authorized and not head.storable:
             return  # It says nothing of what others get.
         if not head.storable or head.vary != held.head.vary:
-            self._finder.drop_version(held.name, held.head.version)
+            self._cache.drop_version(held.name, held.head.version)
             return
         if not (head_matches(response, held.head, to.resource) and to.route.may_renew(held.head)):
             head = held.head.stale_from(now)

@@ -4,11 +4,11 @@ from collections.abc import AsyncGenerator
 from contextlib import aclosing, closing
 
 from edgeproxy.fetch.fill import read_from
-from edgeproxy.fetch.item_request import Found, Unavailable, Want
+from edgeproxy.fetch.item_request import ItemRequest, LookupResult, Unavailable
 from edgeproxy.group.frames import Frame, Kind, Part
-from edgeproxy.group.messages import Ask, Fetching, Lacking, Offer, Relayed, encode
+from edgeproxy.group.messages import Fetching, ItemFound, ItemMissing, ItemPassed, ItemQuery, encode
 from edgeproxy.placement.demand import DemandCounter
-from edgeproxy.proxy.lookup import Finder
+from edgeproxy.proxy.lookup import Cache
 from edgeproxy.routing.origins import Hop
 from edgeproxy.routing.route import Destination
 from edgeproxy.routing.router import Router
@@ -16,34 +16,38 @@ from edgeproxy.rules.keys import SLICE_BYTES, ItemName
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.store.item import planned_unit
 from edgeproxy.upstream.connection import UpstreamError
-from edgeproxy.upstream.response import Relay
+from edgeproxy.upstream.response import UpstreamResponse
 
 Frames = AsyncGenerator[Part, None]
 
 
-class ItemService:
+class SiblingHandler:
     def __init__(
         self,
-        finder: Finder,
+        cache: Cache,
         router: Router,
         demand: DemandCounter,
         hop: Hop,
     ) -> None:
-        self._finder = finder
+        self._cache = cache
         self._router = router
         self._demand = demand
         self._hop = hop
 
-    async def frames(self, ask: Ask) -> Frames:
-        to = self._router.in_scope(ask.scope, ask.target)
+    async def frames(self, query: ItemQuery) -> Frames:
+        to = self._router.in_scope(query.scope, query.target)
         try:
             if to is None:
                 raise Unavailable
-            found = await self._obtain(ask, to)
+            found = await self._obtain(query, to)
         except (Unavailable, UpstreamError):
-            yield [Frame(Kind.REPLY, encode(Lacking()))]
+            yield [Frame(Kind.REPLY, encode(ItemMissing()))]
             return
-        source = self._relay(found) if isinstance(found, Relay) else self._offer(to.resource, found)
+        source = (
+            self._relay(found)
+            if isinstance(found, UpstreamResponse)
+            else self._offer(to.resource, found)
+        )
         try:
             async with aclosing(source):
                 async for each in source:
@@ -51,31 +55,31 @@ class ItemService:
         except (Unavailable, UpstreamError):
             yield Frame(Kind.BROKEN)
 
-    async def _obtain(self, ask: Ask, to: Destination) -> Found | Relay:
-        fields, finder = RequestFields(ask.fields), self._finder
+    async def _obtain(self, query: ItemQuery, to: Destination) -> LookupResult | UpstreamResponse:
+        fields, cache = RequestFields(query.fields), self._cache
         if self._hop.has_sent(fields):
             raise Unavailable
-        may_fetch = ask.fetching is Fetching.ALWAYS
-        if ask.fetching is Fetching.TO_REFRESH:
-            name = await finder.name_of(Want(to, fields, ask.slice_index))
-            may_fetch = finder.store.holds(name)
-        want = Want(
+        may_fetch = query.fetching is Fetching.ALWAYS
+        if query.fetching is Fetching.TO_REFRESH:
+            name = await cache.name_of(ItemRequest(to, fields, query.slice_index))
+            may_fetch = cache.store.holds(name)
+        request = ItemRequest(
             to,
             fields,
-            ask.slice_index,
-            ask.version,
-            ask.ranged,
+            query.slice_index,
+            query.version,
+            query.ranged,
             use_siblings=False,
-            use_origin=may_fetch and not finder.transfers.full,
-            motive=ask.motive,
+            use_origin=may_fetch and not cache.fetches.full,
+            motive=query.motive,
             for_sibling=True,
         )
-        return await finder.obtain(want)
+        return await cache.look_up(request)
 
-    async def _offer(self, resource: bytes, found: Found) -> Frames:
+    async def _offer(self, resource: bytes, found: LookupResult) -> Frames:
         head = found.head
         age = max(self._hop.clock() - head.born, 0)
-        offer = Offer(head=head, age=age, outcome=found.outcome, personal=found.personal)
+        offer = ItemFound(head=head, age=age, outcome=found.outcome, personal=found.personal)
         reply = Frame(Kind.REPLY, encode(offer))
         if isinstance(found.content, bytes) and found.content:
             yield [reply, self._bytes(memoryview(found.content)), self._end(resource, found)]
@@ -87,17 +91,17 @@ class ItemService:
             yield self._bytes(part)
         yield self._end(resource, found)
 
-    def _end(self, resource: bytes, found: Found) -> Frame:
+    def _end(self, resource: bytes, found: LookupResult) -> Frame:
         head = found.head
         # The asking cell counts the request; the planner only needs to know who holds the item.
         if unit := planned_unit(ItemName(resource, head.variant, found.slice_index), head):
             self._demand.count(unit.key, unit.size, requests=0)
         return Frame(Kind.END, encode(head.length))
 
-    async def _relay(self, relay: Relay) -> Frames:
+    async def _relay(self, relay: UpstreamResponse) -> Frames:
         status, reason, body = relay.status, relay.reason, relay.body
         with closing(body):
-            reply = Relayed(
+            reply = ItemPassed(
                 status=status, reason=reason, fields=relay.fields.pairs, length=relay.length
             )
             yield Frame(Kind.REPLY, encode(reply))

@@ -5,16 +5,16 @@ from contextlib import closing
 
 from msgspec.structs import replace
 
-from edgeproxy.fetch.item_request import CannotValidate, Found, Unavailable, Want
+from edgeproxy.fetch.item_request import CannotValidate, ItemRequest, LookupResult, Unavailable
 from edgeproxy.group.members import Group
 from edgeproxy.observe.access_lines import Access
 from edgeproxy.observe.access_log import AccessLog
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.demand import DemandCounter
-from edgeproxy.proxy.cache_updates import Effects
-from edgeproxy.proxy.headers import Stamps, answer_from
+from edgeproxy.proxy.cache_updates import CacheUpdates
+from edgeproxy.proxy.headers import ProxyHeaders, delivery_for
 from edgeproxy.proxy.hits import MemoryHits
-from edgeproxy.proxy.lookup import Finder
+from edgeproxy.proxy.lookup import Cache
 from edgeproxy.proxy.pass_through import ResumingBody, fit_to_request, forward
 from edgeproxy.proxy.reader import CUTTING_ERRORS, ObjectReader
 from edgeproxy.proxy.reply import Reply
@@ -27,10 +27,10 @@ from edgeproxy.rules.ranges import MAX_RANGES
 from edgeproxy.rules.reasons import Reason
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.server.exchange import Exchange, head_end
-from edgeproxy.server.parsing import Refusal
+from edgeproxy.server.parsing import HttpError
 from edgeproxy.server.stream import ViewerLeft
 from edgeproxy.upstream.connection import UpstreamTimeout
-from edgeproxy.upstream.response import Relay
+from edgeproxy.upstream.response import UpstreamResponse
 
 log = logging.getLogger(__name__)
 
@@ -38,26 +38,26 @@ log = logging.getLogger(__name__)
 class ProxyHandler:
     def __init__(
         self,
-        finder: Finder,
+        cache: Cache,
         router: Router,
         group: Group,
         demand: DemandCounter,
         hop: Hop,
         access_log: AccessLog | None,
     ) -> None:
-        self._finder = finder
+        self._cache = cache
         self._router = router
         self._group = group
         self._demand = demand
         self._hop = hop
         self._access_log = access_log
-        self._stamps = Stamps(hop.via)
-        self._hits = MemoryHits(finder, group.trust, router, demand, self._stamps, hop, access_log)
+        self._added = ProxyHeaders(hop.via)
+        self._hits = MemoryHits(cache, group.lease, router, demand, self._added, hop, access_log)
         self.answer_now = self._hits.answer
 
-    def refuse(self, refusal: Refusal, client: bytes) -> bytes:
+    def refuse(self, refusal: HttpError, client: bytes) -> bytes:
         now = self._hop.clock()
-        lines, body = self._stamps.error(refusal.status, str(refusal), now)
+        lines, body = self._added.error(refusal.status, str(refusal), now)
         self._hop.stats.outcomes[Outcome.ERROR].count(0)
         if self._access_log is not None:
             self._access_log.add(Access(now, client, refusal.status, Outcome.ERROR, len(body)))
@@ -66,12 +66,12 @@ class ProxyHandler:
     async def answer(self, exchange: Exchange) -> None:
         if await self._hits.answer_from_disk(exchange):
             return
-        reply = Reply(exchange, self._stamps, self._hop)
+        reply = Reply(exchange, self._added, self._hop)
         try:
             await self._respond(reply)
         except ViewerLeft:
             raise
-        except Refusal as refusal:
+        except HttpError as refusal:
             reply.refuse(refusal)
         except CUTTING_ERRORS as error:
             self._hop.stats.cut_responses += exchange.started
@@ -79,88 +79,88 @@ class ProxyHandler:
         except Exception:
             path = exchange.target.partition(b"?")[0]
             log.exception("failed to answer %r %r", exchange.method, path[:200])
-            reply.refuse(Refusal(500, "the cell failed; its log says why"))
+            reply.refuse(HttpError(500, "the cell failed; its log says why"))
         finally:
             if self._access_log is not None:
                 self._access_log.add(reply.access())
 
     async def _respond(self, reply: Reply) -> None:
-        exchange, request = reply.exchange, reply.exchange.envelope.fields
-        if self._hop.has_sent(request):
-            raise Refusal(508, "the origin setting leads back to this cell")
-        reply.to = to = self._router.locate(exchange.envelope.host, exchange.target)
-        is_preflight = exchange.method == b"OPTIONS" and b"access-control-request-method" in request
+        exchange, fields = reply.exchange, reply.exchange.headers.fields
+        if self._hop.has_sent(fields):
+            raise HttpError(508, "the origin setting leads back to this cell")
+        reply.to = to = self._router.locate(exchange.headers.host, exchange.target)
+        is_preflight = exchange.method == b"OPTIONS" and b"access-control-request-method" in fields
         if is_preflight and to.route.answers_preflight:
             reply.allow_preflight()
             return
         check_signature(to.route, exchange.method, exchange.target, self._hop.clock())
-        if forwards_left(exchange.method, request) == 0:
+        if forwards_left(exchange.method, fields) == 0:
             reply.answer_as_last_recipient()
             return
         if exchange.method == b"TRACE" and to.route.settings.request_headers:
-            raise Refusal(403, "TRACE would show the headers that this route adds")
-        has_odd_range = request.selective and request.byte_range is None
-        if has_odd_range and len(request.members(b"range")) > MAX_RANGES:
-            raise Refusal(416, f"a request may ask for {MAX_RANGES} ranges at most")
+            raise HttpError(403, "TRACE would show the headers that this route adds")
+        has_odd_range = fields.selective and fields.byte_range is None
+        if has_odd_range and len(fields.members(b"range")) > MAX_RANGES:
+            raise HttpError(416, f"a request may ask for {MAX_RANGES} ranges at most")
         if not await self._from_cache(reply, to):
-            if request.only_if_cached:
-                raise Refusal(504, "only a cached response was asked for, and there is none")
+            if fields.only_if_cached:
+                raise HttpError(504, "only a cached response was asked for, and there is none")
             await self._pass(reply, to)
 
-    def _want(self, reply: Reply, to: Destination) -> Want | None:
+    def _item_request(self, reply: Reply, to: Destination) -> ItemRequest | None:
         """The item to begin with, or None if the request is not the cache's to answer."""
-        method, envelope = reply.exchange.method, reply.exchange.envelope
-        request = envelope.fields
-        index = request.first_slice(method)
-        if to.route.settings.bypass or self._comes_from_a_sibling(request):
+        method, headers = reply.exchange.method, reply.exchange.headers
+        fields = headers.fields
+        index = fields.first_slice(method)
+        if to.route.settings.bypass or self._comes_from_a_sibling(fields):
             reply.forwarding.reason = ForwardReason.BYPASS
             return None
         if method not in (b"GET", b"HEAD"):
             reply.forwarding.reason = ForwardReason.METHOD
             return None
-        if index is None or envelope.has_more:
+        if index is None or headers.has_more:
             if method == b"GET":
-                self._finder.store.note_fate(to.resource, Reason.REQUEST)
+                self._cache.store.note_event(to.resource, Reason.REQUEST)
             return None
-        ranged = method == b"GET" and request.byte_range is not None
-        want = Want(
+        ranged = method == b"GET" and fields.byte_range is not None
+        request = ItemRequest(
             to,
-            request,
+            fields,
             index,
             ranged=ranged,
             on_interim=reply.pass_interim,
             forwarding=reply.forwarding,
         )
         # A range of something uncacheable is better forwarded than widened to a slice.
-        no_fill = method == b"HEAD" or (want.ranged and self._finder.is_uncacheable(want))
-        if no_fill or request.only_if_cached or self._finder.transfers.full:
-            if method == b"HEAD" or self._finder.transfers.full:
+        no_fill = method == b"HEAD" or (request.ranged and self._cache.is_uncacheable(request))
+        if no_fill or fields.only_if_cached or self._cache.fetches.full:
+            if method == b"HEAD" or self._cache.fetches.full:
                 reason = Reason.HEAD if method == b"HEAD" else Reason.BUSY
-                self._finder.store.note_first_fate(to.resource, reason)
-            return replace(want, use_siblings=False, use_origin=False)
-        return want
+                self._cache.store.note_first_event(to.resource, reason)
+            return replace(request, use_siblings=False, use_origin=False)
+        return request
 
-    def _comes_from_a_sibling(self, request: RequestFields) -> bool:
+    def _comes_from_a_sibling(self, fields: RequestFields) -> bool:
         """Its origin leads here. Any fetch that this request joined might be waiting for it."""
-        marks = request.get(b"cdn-loop")
+        marks = fields.get(b"cdn-loop")
         return marks is not None and any(
             each.hello and loop_mark(each.hello.instance) in marks for each in self._group.siblings
         )
 
     async def _from_cache(self, reply: Reply, to: Destination) -> bool:
         """False, with nothing sent, if the request must be forwarded as it is."""
-        want = self._want(reply, to)
-        if want is None:
+        request = self._item_request(reply, to)
+        if request is None:
             return False
         try:
-            opened = await self._open(reply, want)
+            opened = await self._open(reply, request)
         except (Unavailable, ObjectChanged):
             return False
         if isinstance(opened, ObjectReader):
             await opened.send(reply)
             reply.exchange.finish()
             return True
-        fitted = fit_to_request(opened, want.fields)
+        fitted = fit_to_request(opened, request.fields)
         if fitted is None:
             opened.body.close()
             return False
@@ -172,36 +172,36 @@ class ProxyHandler:
             fitted.body.close()
         return True
 
-    async def _open(self, reply: Reply, want: Want) -> ObjectReader | Relay:
+    async def _open(self, reply: Reply, request: ItemRequest) -> ObjectReader | UpstreamResponse:
         """A reader comes with the response's head already sent."""
-        lead = await self._finder.obtain(want)
-        if isinstance(lead, Found) and lead.head.length is None and lead.slice_index:
+        first = await self._cache.look_up(request)
+        if isinstance(first, LookupResult) and first.head.length is None and first.slice_index:
             # Only the first slice of such an object learns its length.
-            lead = await self._finder.obtain(replace(want, slice_index=0, ranged=False))
-        if isinstance(lead, Relay):
-            return lead
-        answer = answer_from(lead.head, reply.exchange.method, want.fields, self._hop.clock())
+            first = await self._cache.look_up(replace(request, slice_index=0, ranged=False))
+        if isinstance(first, UpstreamResponse):
+            return first
+        answer = delivery_for(first.head, reply.exchange.method, request.fields, self._hop.clock())
         # Once begun, a response may fetch its other slices even if it could not fetch its first.
-        want = replace(want, use_siblings=True, use_origin=not want.fields.only_if_cached)
-        reader = ObjectReader(self._finder, self._demand, want, lead, answer.start, answer.stop)
-        reply.start_stored(answer, lead, await reader.prepare())
+        request = replace(request, use_siblings=True, use_origin=not request.fields.only_if_cached)
+        reader = ObjectReader(self._cache, self._demand, request, first, answer.start, answer.stop)
+        reply.start_stored(answer, first, await reader.prepare())
         return reader
 
     async def _pass(self, reply: Reply, to: Destination) -> None:
         if reply.forwarding.reason is None:
-            reply.forwarding.reason = await self._finder.why_passed(
-                to, reply.exchange.envelope.fields
+            reply.forwarding.reason = await self._cache.why_passed(
+                to, reply.exchange.headers.fields
             )
-        effects = Effects(self._finder, self._router, self._group, self._hop.clock)
+        effects = CacheUpdates(self._cache, self._router, self._group, self._hop.clock)
         relay = await forward(to, reply.exchange, reply.pass_interim)
         with closing(relay.body):
             await effects.apply(reply.exchange, to, relay)
             await reply.relay(relay)
 
 
-def _refusal_for(error: Exception) -> Refusal:
+def _refusal_for(error: Exception) -> HttpError:
     if isinstance(error, CannotValidate):  # RFC 9111 section 5.2.2.2
-        return Refusal(504, "the origin does not answer, and forbids using a stale copy")
+        return HttpError(504, "the origin does not answer, and forbids using a stale copy")
     if isinstance(error, UpstreamTimeout):
-        return Refusal(504, "the origin did not answer in time")
-    return Refusal(502, "the origin is unreachable, or its response is broken")
+        return HttpError(504, "the origin did not answer in time")
+    return HttpError(502, "the origin is unreachable, or its response is broken")

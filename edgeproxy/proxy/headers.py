@@ -11,17 +11,17 @@ from edgeproxy.rules.dates import format_date
 from edgeproxy.rules.directives import MAX_SECONDS
 from edgeproxy.rules.fields import Fields, Pair, deserialise, serialise
 from edgeproxy.rules.head import Head
-from edgeproxy.rules.parse_cache import Parsed
+from edgeproxy.rules.parse_cache import ParseCache
 from edgeproxy.rules.ranges import BYTE_BOUND_FIELDS, Span
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.rules.validation import NOT_MODIFIED_FIELDS, range_applies, viewer_has_it
-from edgeproxy.upstream.response import Relay
+from edgeproxy.upstream.response import UpstreamResponse
 
 _UNSATISFIED_FIELDS = (b"date", b"etag", b"last-modified", b"access-control-allow-origin", b"vary")
-_FOR_ANY_PART = Parsed(lambda block: serialise(deserialise(block).without(BYTE_BOUND_FIELDS)))
+_FOR_ANY_PART = ParseCache(lambda block: serialise(deserialise(block).without(BYTE_BOUND_FIELDS)))
 
 
-class Answer(Struct, frozen=True):
+class Delivery(Struct, frozen=True):
     """The status line and fields, and which bytes of the stored body follow them."""
 
     lines: bytes
@@ -35,37 +35,37 @@ def status_of(lines: bytes) -> int:
     return int(lines[9:12])
 
 
-def whole_answer(head: Head) -> Answer:
+def whole_delivery(head: Head) -> Delivery:
     lines = b"HTTP/1.1 %d %b\r\n%b" % (head.status, head.reason, head.block)
     if head.length is not None and head.status != 204:
         lines += b"Content-Length: %d\r\n" % head.length
-    return Answer(lines, 0, head.length)
+    return Delivery(lines, 0, head.length)
 
 
-def answer_from(head: Head, method: bytes, request: RequestFields, now: float) -> Answer:
+def delivery_for(head: Head, method: bytes, request: RequestFields, now: float) -> Delivery:
     """Apply the request's conditions and range to a stored response."""
     if request.selective and viewer_has_it(head, request, now):
         kept = serialise(head.fields().only(NOT_MODIFIED_FIELDS))
-        return Answer(b"HTTP/1.1 304 Not Modified\r\n" + kept, 0, 0)
+        return Delivery(b"HTTP/1.1 304 Not Modified\r\n" + kept, 0, 0)
     if method == b"HEAD":
-        return Answer(whole_answer(head).lines, 0, 0)
+        return Delivery(whole_delivery(head).lines, 0, 0)
     wanted = request.byte_range
     # An empty body has no range, and one still arriving has no known end; both go whole.
     if not (wanted and head.status == 200 and head.length and range_applies(head, request, now)):
-        return whole_answer(head)
+        return whole_delivery(head)
     span = wanted.within(head.length)
     if span is None:
         lines = b"HTTP/1.1 416 Range Not Satisfiable\r\n%bContent-Range: bytes */%d\r\n" % (
             serialise(head.fields().only(_UNSATISFIED_FIELDS)),
             head.length,
         )
-        return Answer(lines + b"Content-Length: 0\r\n", 0, 0)
+        return Delivery(lines + b"Content-Length: 0\r\n", 0, 0)
     lines = b"HTTP/1.1 206 Partial Content\r\n%bContent-Range: %b\r\nContent-Length: %d\r\n" % (
         _FOR_ANY_PART[head.block],
         span.content_range(),
         span.stop - span.start,
     )
-    return Answer(lines, span.start, span.stop, span)
+    return Delivery(lines, span.start, span.stop, span)
 
 
 def interim_lines(status: int, reason: bytes, fields: Fields) -> bytes:
@@ -73,19 +73,22 @@ def interim_lines(status: int, reason: bytes, fields: Fields) -> bytes:
     return b"HTTP/1.1 %d %b\r\n%b" % (status, reason, serialise(kept))
 
 
-def relayed_lines(relay: Relay, method: bytes) -> bytes:
-    lines = b"HTTP/1.1 %d %b\r\n" % (relay.status, relay.reason)
-    is_stated = relay.length and relay.fields.by_name.get(b"content-length") == b"%d" % relay.length
+def relayed_lines(upstream: UpstreamResponse, method: bytes) -> bytes:
+    lines = b"HTTP/1.1 %d %b\r\n" % (upstream.status, upstream.reason)
+    is_stated = (
+        upstream.length
+        and upstream.fields.by_name.get(b"content-length") == b"%d" % upstream.length
+    )
     # After HEAD and in a 304, Content-Length describes a body that is left out, and stays as sent.
-    if is_stated or method == b"HEAD" or relay.status == 304:
-        return lines + serialise(relay.fields.pairs)
-    lines += serialise(relay.fields.without((b"content-length",)))
-    if relay.length is None or relay.status == 204:
+    if is_stated or method == b"HEAD" or upstream.status == 304:
+        return lines + serialise(upstream.fields.pairs)
+    lines += serialise(upstream.fields.without((b"content-length",)))
+    if upstream.length is None or upstream.status == 204:
         return lines
-    return b"%bContent-Length: %d\r\n" % (lines, relay.length)
+    return b"%bContent-Length: %d\r\n" % (lines, upstream.length)
 
 
-class Stamps:
+class ProxyHeaders:
     """The fields that this cell adds to every response."""
 
     def __init__(self, via: bytes) -> None:
@@ -99,9 +102,9 @@ class Stamps:
             age,
         )
 
-    def relayed(self, relay: Relay, forwarding: Forwarding, now: float) -> bytes:
+    def relayed(self, upstream: UpstreamResponse, forwarding: Forwarding, now: float) -> bytes:
         lines = self.of(Outcome.PASS, forwarding.reason)
-        names = relay.fields.by_name
+        names = upstream.fields.by_name
         if b"date" not in names:
             lines += b"Date: %b\r\n" % format_date(now)
         return lines if b"age" in names else lines + b"Age: 0\r\n"

@@ -6,14 +6,14 @@ Only what the viewer's socket does not take at once is left to a task.
 from functools import partial
 from time import perf_counter
 
-from edgeproxy.fetch.item_request import Found, Want
-from edgeproxy.group.lease import Trust
+from edgeproxy.fetch.item_request import ItemRequest, LookupResult
+from edgeproxy.group.lease import Lease
 from edgeproxy.observe.access_lines import Access
 from edgeproxy.observe.access_log import AccessLog
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.demand import DemandCounter
-from edgeproxy.proxy.headers import Answer, Stamps, answer_from, status_of, whole_answer
-from edgeproxy.proxy.lookup import Finder
+from edgeproxy.proxy.headers import Delivery, ProxyHeaders, delivery_for, status_of, whole_delivery
+from edgeproxy.proxy.lookup import Cache
 from edgeproxy.proxy.reader import CUTTING_ERRORS, ObjectReader
 from edgeproxy.proxy.sinks import ViewerSink
 from edgeproxy.routing.origins import Hop
@@ -22,7 +22,7 @@ from edgeproxy.routing.router import Router, check_signature
 from edgeproxy.rules.freshness import is_fresh
 from edgeproxy.rules.keys import SLICE_BYTES, ItemName, item_key, resource_key, variant_of
 from edgeproxy.server.exchange import Exchange, LongResponse, Responder
-from edgeproxy.server.parsing import Envelope, Refusal
+from edgeproxy.server.parsing import HttpError, RequestHeaders
 from edgeproxy.store.item import Item, planned_unit
 
 MAX_COPIED_BYTES = 8192
@@ -32,41 +32,50 @@ MAX_COPIED_BYTES = 8192
 class MemoryHits:
     def __init__(
         self,
-        finder: Finder,
-        trust: Trust,
+        cache: Cache,
+        lease: Lease,
         router: Router,
         demand: DemandCounter,
-        stamps: Stamps,
+        added: ProxyHeaders,
         hop: Hop,
         access_log: AccessLog | None,
     ) -> None:
-        self._finder = finder
-        self._store = finder.store
-        self._in_memory = finder.store.memory.items.get
-        self._trust = trust
+        self._cache = cache
+        self._store = cache.store
+        self._in_memory = cache.store.memory.items.get
+        self._lease = lease
         self._router = router
         self._demand = demand
         self._stats = hop.stats
         self._hits = hop.stats.outcomes[Outcome.HIT]
-        self._stamp = stamps.of(Outcome.HIT)
+        self._added_lines = added.of(Outcome.HIT)
         self._clock = hop.clock
         self._access_log = access_log
 
     def answer(
-        self, method: bytes, target: bytes, envelope: Envelope, head_end: bytes, waited: float = 0
+        self,
+        method: bytes,
+        target: bytes,
+        headers: RequestHeaders,
+        head_end: bytes,
+        waited: float = 0,
     ) -> bytes | LongResponse | None:
         began, now = perf_counter(), self._clock()
-        request, route = envelope.fields, self._router.plain
-        is_plain = method == b"GET" and not request.selective and request.looks_in_cache
+        fields, route = headers.fields, self._router.plain
+        is_plain = method == b"GET" and not fields.selective and fields.looks_in_cache
         # The commonest key is the target itself.
         if route is None or not is_plain or (item := self._in_memory(target)) is None:
-            if (named := self._name(method, target, envelope, now)) is None:
+            if (named := self._name(method, target, headers, now)) is None:
                 return None
             route, name = named
             if (item := self._in_memory(name.key)) is None:
                 return None
-        head, trust = item.head, self._trust
-        if not is_fresh(head, request, now) or began > trust.until or item.confirmed < trust.floor:
+        head, lease = item.head, self._lease
+        if (
+            not is_fresh(head, fields, now)
+            or began > lease.expires_at
+            or item.confirmed < lease.confirmed_since
+        ):
             return None
 
         body: bytes | memoryview = item.body
@@ -75,25 +84,25 @@ class MemoryHits:
             if size:
                 self._demand.count(item.key, item.size)
         else:
-            answer = answer_from(head, method, request, now)
+            answer = delivery_for(head, method, fields, now)
             if (selected := self._select(item, answer)) is None:
                 return None
             (body, size, following), part = selected, answer.part
-            lines = route.dress(answer.lines + self._stamp)
+            lines = route.apply_response_headers(answer.lines + self._added_lines)
         self._store.note_hit(item, False)
 
         delay = perf_counter() - began + waited
         self._hits.count(delay, size)
         if self._access_log is not None:
-            sent = (now, envelope.client, status_of(lines), Outcome.HIT, size)
-            asked = (envelope, method, target, route.name, item.name.resource)
+            sent = (now, headers.client, status_of(lines), Outcome.HIT, size)
+            asked = (headers, method, target, route.name, item.name.resource)
             self._access_log.add(Access(*sent, *asked, part, head.length, delay, delay))
         age = b"Age: %d\r\n" % int(now - head.born)  # As it is fresh, that is within bounds.
         if size <= MAX_COPIED_BYTES and following is None:
             return b"".join((lines, age, head_end, body))
         lines += age + head_end
         start = 0 if part is None else part.start
-        rest = partial(self._rest, route, target, envelope, item, following, start, start + size)
+        rest = partial(self._rest, route, target, headers, item, following, start, start + size)
         if following is None:
             return LongResponse(lines, (body,), size, rest)
         more = memoryview(following.body)[: size - len(body)]
@@ -101,12 +110,12 @@ class MemoryHits:
 
     async def answer_from_disk(self, exchange: Exchange) -> bool:
         """Brings a held item into memory, and tries `answer` again. Whether that has answered."""
-        method, target, envelope = exchange.method, exchange.target, exchange.envelope
-        named = None if envelope.has_more else self._name(method, target, envelope, self._clock())
+        method, target, headers = exchange.method, exchange.target, exchange.headers
+        named = None if headers.has_more else self._name(method, target, headers, self._clock())
         if named is None or not await self._store.bring_into_memory(named[1]):
             return False
         waited = perf_counter() - exchange.began
-        response = self.answer(method, target, envelope, exchange.last_head_line(), waited)
+        response = self.answer(method, target, headers, exchange.last_head_line(), waited)
         if response is None:
             return False
         rest = exchange.send_ready(response)
@@ -116,24 +125,26 @@ class MemoryHits:
         return True
 
     def _name(
-        self, method: bytes, target: bytes, envelope: Envelope, now: float
+        self, method: bytes, target: bytes, headers: RequestHeaders, now: float
     ) -> tuple[Route, ItemName] | None:
-        index, route = envelope.fields.first_slice(method), self._router.plain
+        index, route = headers.fields.first_slice(method), self._router.plain
         if index is None:
             return None
         if route is not None:
             resource = resource_key(target)
-        elif to := self._locate(method, target, envelope.host, now):
+        elif to := self._locate(method, target, headers.host, now):
             route, resource = to.route, to.resource
         else:
             return None
-        variant = variant_of(self._store.known_vary(resource), envelope.fields)
+        variant = variant_of(self._store.known_vary(resource), headers.fields)
         return route, ItemName(resource, variant, index)
 
     def _prebuild(self, item: Item, route: Route) -> bytes:
         """Nothing unless the item is a whole object."""
         if item.head.length == len(item.body):
-            item.prebuilt = route.dress(whole_answer(item.head).lines + self._stamp)
+            item.prebuilt = route.apply_response_headers(
+                whole_delivery(item.head).lines + self._added_lines
+            )
         return item.prebuilt
 
     def _locate(self, method: bytes, target: bytes, host: bytes, now: float) -> Destination | None:
@@ -141,11 +152,11 @@ class MemoryHits:
         try:
             to = self._router.locate(host, target)
             check_signature(to.route, method, target, now)
-        except Refusal:
+        except HttpError:
             return None
         return None if to.route.settings.bypass else to
 
-    def _select(self, item: Item, answer: Answer) -> tuple[memoryview, int, Item | None] | None:
+    def _select(self, item: Item, answer: Delivery) -> tuple[memoryview, int, Item | None] | None:
         """The item's part of the body, the body's size, and the next slice if that has the rest."""
         head, name, stop = item.head, item.name, answer.stop
         if answer.start == stop:
@@ -175,7 +186,7 @@ class MemoryHits:
         self,
         route: Route,
         target: bytes,
-        envelope: Envelope,
+        headers: RequestHeaders,
         item: Item,
         following: Item | None,
         start: int,
@@ -184,10 +195,12 @@ class MemoryHits:
     ) -> Responder:
         if following is not None and (start + sent) // SLICE_BYTES > item.name.slice_index:
             item, following = following, None
-        index, to = item.name.slice_index, route.destination(envelope.host, target)
-        want = Want(to, envelope.fields, index, use_origin=not envelope.fields.only_if_cached)
-        lead = Found(item.head, index, item.body, Outcome.HIT)
-        reader = ObjectReader(self._finder, None, want, lead, start + sent, stop)
+        index, to = item.name.slice_index, route.destination(headers.host, target)
+        request = ItemRequest(
+            to, headers.fields, index, use_origin=not headers.fields.only_if_cached
+        )
+        held = LookupResult(item.head, index, item.body, Outcome.HIT)
+        reader = ObjectReader(self._cache, None, request, held, start + sent, stop)
         if following is not None:
             reader.leave_to_store(index + 1, Outcome.HIT)
         return partial(self._send_rest, reader)

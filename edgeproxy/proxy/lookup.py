@@ -4,14 +4,14 @@ from collections.abc import Callable, Iterable
 
 from msgspec.structs import replace
 
-from edgeproxy.fetch.expiring_set import RecentSet
-from edgeproxy.fetch.fetch import Transfer
+from edgeproxy.fetch.expiring_set import ExpiringSet
+from edgeproxy.fetch.fetch import Fetch
 from edgeproxy.fetch.from_origin import OriginFetcher, viewer_conditions
 from edgeproxy.fetch.from_siblings import SiblingFetcher
-from edgeproxy.fetch.in_flight import Transfers
-from edgeproxy.fetch.item_request import CannotValidate, Found, Unavailable, Want
+from edgeproxy.fetch.in_flight import FetchesInFlight
+from edgeproxy.fetch.item_request import CannotValidate, ItemRequest, LookupResult, Unavailable
 from edgeproxy.group.contact import NEVER
-from edgeproxy.group.lease import Trust
+from edgeproxy.group.lease import Lease
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.sibling_selection import Motive
 from edgeproxy.proxy.pinned import PinnedSlices
@@ -25,7 +25,7 @@ from edgeproxy.rules.validation import conditions_for
 from edgeproxy.store.item import Item
 from edgeproxy.store.store import Store
 from edgeproxy.upstream.connection import UpstreamError
-from edgeproxy.upstream.response import Relay
+from edgeproxy.upstream.response import UpstreamResponse
 
 UNCACHEABLE_SECONDS = 30
 CHANGED_SECONDS = 60
@@ -35,152 +35,162 @@ MAX_WAITS = 3
 _PLAIN_REQUEST = RequestFields([])
 
 
-class Finder:
+class Cache:
     def __init__(
         self,
         store: Store,
-        transfers: Transfers,
+        fetches: FetchesInFlight,
         origin: OriginFetcher,
         siblings: SiblingFetcher,
-        trust: Trust,
+        lease: Lease,
         clock: Callable[[], float],
     ) -> None:
         self.store = store
-        self.transfers = transfers
+        self.fetches = fetches
         self.pinned = PinnedSlices(store.memory.limit)
-        self._trust = trust
+        self._lease = lease
         self._origin = origin
         self._siblings = siblings
         self._clock = clock
-        self._uncacheable = RecentSet(UNCACHEABLE_SECONDS, clock)
-        self._changed = RecentSet(CHANGED_SECONDS, clock)
+        self._uncacheable = ExpiringSet(UNCACHEABLE_SECONDS, clock)
+        self._changed = ExpiringSet(CHANGED_SECONDS, clock)
 
-    def is_uncacheable(self, want: Want) -> bool:
+    def is_uncacheable(self, request: ItemRequest) -> bool:
         """Whether the resource lately proved so for requests of this kind."""
         memos = self._uncacheable
-        return _memo(want, False) in memos or (want.ranged and _memo(want, True) in memos)
+        return _memo(request, False) in memos or (request.ranged and _memo(request, True) in memos)
 
     def invalidate(self, resources: Iterable[bytes]) -> bool:
         """Whether anything was held."""
         held = len(self.store)
         for resource in resources:
             self.store.drop(resource)
-            self.transfers.outdate(resource)
+            self.fetches.outdate(resource)
             self._changed.add(resource)
         return len(self.store) < held
 
     def drop_version(self, name: ItemName, version: int) -> None:
         self.store.drop_object(name, version)
-        for transfer in self._transfers_of(name.resource, version):
-            transfer.superseded = True
+        for fetch in self._fetches_of(name.resource, version):
+            fetch.superseded = True
 
     def note_change(self, name: ItemName, old_version: int) -> None:
         """The origin has moved on from this version, and siblings may not know it yet."""
         self.drop_version(name, old_version)
         self._changed.add(name.resource)
 
-    async def name_of(self, want: Want) -> ItemName:
-        vary = await self.store.vary_of(want.to.resource)
-        return ItemName(want.to.resource, variant_of(vary, want.fields), want.slice_index)
+    async def name_of(self, request: ItemRequest) -> ItemName:
+        vary = await self.store.vary_of(request.to.resource)
+        return ItemName(request.to.resource, variant_of(vary, request.fields), request.slice_index)
 
-    async def why_passed(self, to: Destination, request: RequestFields) -> ForwardReason:
+    async def why_passed(self, to: Destination, fields: RequestFields) -> ForwardReason:
         """For a GET or HEAD that may not be answered from the store, whatever that holds."""
-        name = await self.name_of(Want(to, request))
+        name = await self.name_of(ItemRequest(to, fields))
         return self._why_not(name, await self.store.get(name), could_use=False)
 
-    async def obtain(self, want: Want) -> Found | Relay:
-        """Raises UpstreamError, or Unavailable if the Want rules the origin out."""
-        await self._trust.renewal()
-        route = want.to.route
-        is_first = want.version is None
+    async def look_up(self, request: ItemRequest) -> LookupResult | UpstreamResponse:
+        """Raises UpstreamError, or Unavailable if the ItemRequest rules the origin out."""
+        await self._lease.renewal()
+        route = request.to.route
+        is_first = request.version is None
         # Waiting for another request's response is in vain if it cannot be shared.
-        is_uncacheable = self.is_uncacheable(want)
-        alone = is_first and (is_uncacheable or want.fields.max_age == 0)
+        is_uncacheable = self.is_uncacheable(request)
+        alone = is_first and (is_uncacheable or request.fields.max_age == 0)
         ask_siblings = (
-            want.use_siblings
+            request.use_siblings
             and self._siblings.any_to_ask
-            and not (is_first and want.resource in self._changed)
-            and (not want.ranged or want.slice_index < route.kept_slices)
+            and not (is_first and request.resource in self._changed)
+            and (not request.ranged or request.slice_index < route.kept_slices)
         )
-        waits, is_noted = 0, want.is_noted
+        waits, is_noted = 0, request.is_noted
         while True:
-            name = await self.name_of(want)
+            name = await self.name_of(request)
             held = await self.store.get(name)
-            if want.forwarding is not None and want.forwarding.reason is None:
-                could_use = held is not None and self._suits(want, held.head)
-                want.forwarding.reason = self._why_not(name, held, could_use=could_use)
+            if request.forwarding is not None and request.forwarding.reason is None:
+                could_use = held is not None and self._suits(request, held.head)
+                request.forwarding.reason = self._why_not(name, held, could_use=could_use)
             if not route.belongs_to(self.store.origin):
-                return await self._from_origin(want, name, None, alone=True)
-            if held is None and is_first and is_uncacheable and want.use_origin:
-                return await self._probably_relayed(want, name)
+                return await self._from_origin(request, name, None, alone=True)
+            if held is None and is_first and is_uncacheable and request.use_origin:
+                return await self._probably_relayed(request, name)
             if not is_noted:
                 is_noted = True
-                self._note(want, name, held, is_uncacheable)
-            held = self._of_use(want, name, held)
+                self._note(request, name, held, is_uncacheable)
+            held = self._of_use(request, name, held)
             # The first slice vouches for the later ones.
-            in_doubt = is_first and held is not None and held.confirmed < self._trust.floor
-            if found := self._at_once(want, name, None if in_doubt else held):
+            in_doubt = (
+                is_first and held is not None and held.confirmed < self._lease.confirmed_since
+            )
+            if found := self._at_once(request, name, None if in_doubt else held):
                 return found
-            if held is None and ask_siblings and (found := self._borrowed(want, name)):
+            if held is None and ask_siblings and (found := self._borrowed(request, name)):
                 return found
 
-            other = None if alone or waits == MAX_WAITS else self._awaitable(want, name)
+            other = None if alone or waits == MAX_WAITS else self._awaitable(request, name)
             if other is not None:
                 waits += 1
                 await other.answered.wait()
-                if self._can_follow(want, other):
+                if self._can_follow(request, other):
                     return other.follow()
                 if other.error is not None and other.via_sibling:
-                    ask_siblings &= not other.want.use_origin
-                elif found := self._after_failure_of(other, want, held):
+                    ask_siblings &= not other.request.use_origin
+                elif found := self._after_failure_of(other, request, held):
                     return found
-                elif other.source is None or other.source.head.lifetime == 0:
+                elif other.response is None or other.response.head.lifetime == 0:
                     alone = is_first
             elif ask_siblings and not (alone or in_doubt):
                 ask_siblings = False
-                if opened := await self._from_siblings(want, name, held):
+                if opened := await self._from_siblings(request, name, held):
                     return opened
             else:
-                return await self._from_origin(want, name, held, alone)
+                return await self._from_origin(request, name, held, alone)
 
     def _why_not(self, name: ItemName, held: Item | None, *, could_use: bool) -> ForwardReason:
         """Why the store alone would not do."""
         if held is None:
             return self.store.kind_of_miss(name)
         is_fresh = freshness.is_fresh(held.head, _PLAIN_REQUEST, self._clock())
-        if not is_fresh or held.confirmed < self._trust.floor:
+        if not is_fresh or held.confirmed < self._lease.confirmed_since:
             return ForwardReason.STALE
         return ForwardReason.PARTIAL if could_use else ForwardReason.REQUEST
 
-    def _note(self, want: Want, name: ItemName, held: Item | None, is_uncacheable: bool) -> None:
+    def _note(
+        self, request: ItemRequest, name: ItemName, held: Item | None, is_uncacheable: bool
+    ) -> None:
         """Before any fetch, so that the request counts when the item asks for room."""
-        if want.motive is Motive.DEMAND:
+        if request.motive is Motive.DEMAND:
             if held is not None:
-                self.store.note_hit(held, want.for_sibling)
-            elif want.use_origin and not is_uncacheable:
-                self.store.note_miss(name, want.home_slice, want.for_sibling)
-        elif want.motive is Motive.PREFETCH and held is not None:
-            self.store.retention.shield(held.id)
+                self.store.note_hit(held, request.for_sibling)
+            elif request.use_origin and not is_uncacheable:
+                self.store.note_miss(name, request.home_slice, request.for_sibling)
+        elif request.motive is Motive.PREFETCH and held is not None:
+            self.store.eviction.protect(held.id)
 
-    def _of_use(self, want: Want, name: ItemName, held: Item | None) -> Item | None:
+    def _of_use(self, request: ItemRequest, name: ItemName, held: Item | None) -> Item | None:
         """The copy to serve or to revalidate."""
-        if want.version is None:
+        if request.version is None:
             return None if held is None or self._has_gaps_for_good(held) else held
         # Another copy with no strong validator may be the same file; a 304 would call it a change.
-        if held is not None and (held.head.strong or held.head.version == want.version):
+        if held is not None and (held.head.strong or held.head.version == request.version):
             return held
-        return self.store.passing(name, want.version)
+        return self.store.passing(name, request.version)
 
-    def _at_once(self, want: Want, name: ItemName, held: Item | None) -> Found | None:
+    def _at_once(
+        self, request: ItemRequest, name: ItemName, held: Item | None
+    ) -> LookupResult | None:
         return (
-            self._from_store(want, held)
-            or self._from_transfers(want)
-            or self._stale_while_revalidating(want, name, held)
+            self._from_store(request, held)
+            or self._from_transfers(request)
+            or self._stale_while_revalidating(request, name, held)
         )
 
-    def _borrowed(self, want: Want, name: ItemName) -> Found | None:
+    def _borrowed(self, request: ItemRequest, name: ItemName) -> LookupResult | None:
         item = self.store.borrowed(name)
-        if item is None or self._trust.floor != NEVER or not self._suits(want, item.head):
+        if (
+            item is None
+            or self._lease.confirmed_since != NEVER
+            or not self._suits(request, item.head)
+        ):
             return None
         return _found(item, Outcome.SIBLING)
 
@@ -189,173 +199,187 @@ class Finder:
         head = held.head
         if head.strong or self.store.slices_held(held.name) >= head.slice_count:
             return False
-        return all(each.superseded for each in self._transfers_of(held.name.resource, head.version))
+        return all(each.superseded for each in self._fetches_of(held.name.resource, head.version))
 
-    def _transfers_of(self, resource: bytes, version: int) -> list[Transfer]:
-        transfers = self.transfers.of(resource)
-        return [each for each in transfers if each.source and each.source.head.version == version]
+    def _fetches_of(self, resource: bytes, version: int) -> list[Fetch]:
+        fetches = self.fetches.of(resource)
+        return [each for each in fetches if each.response and each.response.head.version == version]
 
-    def _suits(self, want: Want, head: Head) -> bool:
-        if want.version is not None:
-            return head.version == want.version
-        return freshness.is_fresh(head, want.fields, self._clock())
+    def _suits(self, request: ItemRequest, head: Head) -> bool:
+        if request.version is not None:
+            return head.version == request.version
+        return freshness.is_fresh(head, request.fields, self._clock())
 
-    def _can_follow(self, want: Want, other: Transfer) -> bool:
-        if other.source is None or other.want.slice_index != want.slice_index:
+    def _can_follow(self, request: ItemRequest, other: Fetch) -> bool:
+        if other.response is None or other.request.slice_index != request.slice_index:
             return False
-        head = other.source.head
-        if not (head.storable and freshness.is_variant_for(head, want.fields)):
+        head = other.response.head
+        if not (head.storable and freshness.is_variant_for(head, request.fields)):
             return False
-        if want.version is not None:
+        if request.version is not None:
             # Another version than both asked for tells the reader that the object has changed.
-            return want.version in (head.version, other.want.version)
+            return request.version in (head.version, other.request.version)
         # A slow origin can use up a short lifetime, yet nothing newer is to be had.
-        return head.lifetime > 0 and freshness.is_open_to(head, want.fields)
+        return head.lifetime > 0 and freshness.is_open_to(head, request.fields)
 
-    def _from_store(self, want: Want, held: Item | None) -> Found | None:
+    def _from_store(self, request: ItemRequest, held: Item | None) -> LookupResult | None:
         if held is None:
             return None
-        if self._suits(want, held.head):
+        if self._suits(request, held.head):
             return _found(held, Outcome.HIT)
-        if want.version is None and freshness.may_serve_stale(
-            held.head, want.fields, self._clock()
+        if request.version is None and freshness.may_serve_stale(
+            held.head, request.fields, self._clock()
         ):
             return _found(held, Outcome.STALE)
         return None
 
-    def _joinable(self, want: Want) -> list[Transfer]:
+    def _joinable(self, request: ItemRequest) -> list[Fetch]:
         # A sibling's request never waits on a sibling, so no wait can run in a circle.
-        floor = self._trust.floor if want.version is None else NEVER
-        transfers = self.transfers.of(want.to.resource)
-        return transfers and [
+        floor = self._lease.confirmed_since if request.version is None else NEVER
+        fetches = self.fetches.of(request.to.resource)
+        return fetches and [
             each
-            for each in transfers
-            if each.began >= floor and (want.use_siblings or not each.via_sibling)
+            for each in fetches
+            if each.began >= floor and (request.use_siblings or not each.via_sibling)
         ]
 
-    def _from_transfers(self, want: Want) -> Found | None:
-        for transfer in self._joinable(want):
-            head = transfer.source and transfer.source.head
-            if not (head and head.storable and self._suits(want, head)):
+    def _from_transfers(self, request: ItemRequest) -> LookupResult | None:
+        for fetch in self._joinable(request):
+            head = fetch.response and fetch.response.head
+            if not (head and head.storable and self._suits(request, head)):
                 continue
-            is_current = want.version is not None or not transfer.superseded
-            if is_current and freshness.is_variant_for(head, want.fields):  # noqa: SIM102
-                if found := transfer.claim(want.slice_index):
+            is_current = request.version is not None or not fetch.superseded
+            if is_current and freshness.is_variant_for(head, request.fields):  # noqa: SIM102
+                if found := fetch.claim(request.slice_index):
                     return found
         return None
 
-    def _awaitable(self, want: Want, name: ItemName) -> Transfer | None:
-        for transfer in self._joinable(want):
+    def _awaitable(self, request: ItemRequest, name: ItemName) -> Fetch | None:
+        for fetch in self._joinable(request):
             # Where ranges are in doubt, a request for one slice may bring all the others.
-            brings_all = not (want.ranged or transfer.via_sibling) and want.version is not None
-            brings_it = brings_all or transfer.want.slice_index == name.slice_index
-            is_open = transfer.awaitable and not transfer.answered.is_set
-            if brings_it and is_open and transfer.variant == name.variant:
-                return transfer
+            brings_all = not (request.ranged or fetch.via_sibling) and request.version is not None
+            brings_it = brings_all or fetch.request.slice_index == name.slice_index
+            is_open = fetch.awaitable and not fetch.answered.is_set
+            if brings_it and is_open and fetch.variant == name.variant:
+                return fetch
         return None
 
     def _stale_while_revalidating(
-        self, want: Want, name: ItemName, held: Item | None
-    ) -> Found | None:
-        if held is None or want.version is not None or not want.use_origin:
+        self, request: ItemRequest, name: ItemName, held: Item | None
+    ) -> LookupResult | None:
+        if held is None or request.version is not None or not request.use_origin:
             return None
-        if not freshness.may_serve_while_revalidating(held.head, want.fields, self._clock()):
+        if not freshness.may_serve_while_revalidating(held.head, request.fields, self._clock()):
             return None
-        if not (self._awaitable(want, name) or self.transfers.full):
-            self._start_origin_transfer(want, name, held, awaitable=True)
+        if not (self._awaitable(request, name) or self.fetches.full):
+            self._start_origin_transfer(request, name, held, awaitable=True)
         return _found(held, Outcome.STALE)
 
-    def _stale_on_error(self, want: Want, held: Item | None, status: int | None) -> Found | None:
+    def _stale_on_error(
+        self, request: ItemRequest, held: Item | None, status: int | None
+    ) -> LookupResult | None:
         """`status` is that of the origin's answer, if it gave one."""
-        if held is None or want.version is not None:
+        if held is None or request.version is not None:
             return None
         now, answered = self._clock(), status is not None
-        if not freshness.may_serve_on_error(held.head, want.fields, now, answered=answered):
+        if not freshness.may_serve_on_error(held.head, request.fields, now, answered=answered):
             return None
-        if want.forwarding is not None:
-            want.forwarding.origin_status = status
+        if request.forwarding is not None:
+            request.forwarding.origin_status = status
         return _found(held, Outcome.STALE)
 
-    def _after_failure_of(self, other: Transfer, want: Want, held: Item | None) -> Found | None:
+    def _after_failure_of(
+        self, other: Fetch, request: ItemRequest, held: Item | None
+    ) -> LookupResult | None:
         """Waiters share an origin's failure, rather than each trying it in turn."""
         if other.error is not None:
-            return self._without_origin(want, held, other.error)
+            return self._without_origin(request, held, other.error)
         if other.relayed_status in freshness.ERROR_STATUSES:
-            return self._stale_on_error(want, held, other.relayed_status)
+            return self._stale_on_error(request, held, other.relayed_status)
         return None
 
-    def _without_origin(self, want: Want, held: Item | None, error: Exception) -> Found:
-        if found := self._stale_on_error(want, held, None):
+    def _without_origin(
+        self, request: ItemRequest, held: Item | None, error: Exception
+    ) -> LookupResult:
+        if found := self._stale_on_error(request, held, None):
             return found
-        if held is not None and want.version is None and self._suits(want, held.head):
+        if held is not None and request.version is None and self._suits(request, held.head):
             return _found(held, Outcome.STALE)  # It is fresh, and was only in doubt.
         if held is not None and held.head.never_stale:
             raise CannotValidate from error
         raise error
 
     async def _from_siblings(
-        self, want: Want, name: ItemName, held: Item | None
-    ) -> Found | Relay | None:
+        self, request: ItemRequest, name: ItemName, held: Item | None
+    ) -> LookupResult | UpstreamResponse | None:
         # With a validator in hand, the origin need only say that nothing has changed. A sibling
         # can do better only if it has a copy too, and that copy is ever fresh.
-        validates = held is not None and want.use_origin and bool(conditions_for(held.head))
-        if held is not None and validates and (want.version is not None or not held.head.lifetime):
+        validates = held is not None and request.use_origin and bool(conditions_for(held.head))
+        if (
+            held is not None
+            and validates
+            and (request.version is not None or not held.head.lifetime)
+        ):
             return None
-        candidates = self._siblings.candidates(want, name, refresh_only=validates)
+        candidates = self._siblings.candidates(request, name, refresh_only=validates)
         if not candidates:
             return None
-        awaitable = not viewer_conditions(want)
-        transfer = Transfer(want, name.variant, via_sibling=True, awaitable=awaitable)
-        self.transfers.start(transfer, lambda: self._siblings.open(want, candidates))
+        awaitable = not viewer_conditions(request)
+        fetch = Fetch(request, name.variant, via_sibling=True, awaitable=awaitable)
+        self.fetches.start(fetch, lambda: self._siblings.open(request, candidates))
         try:
-            return self._settle(await transfer.lead(), want, held)
+            return self._settle(await fetch.lead(), request, held)
         except (Unavailable, UpstreamError):
             return None
 
     async def _from_origin(
-        self, want: Want, name: ItemName, held: Item | None, alone: bool
-    ) -> Found | Relay:
-        if not want.use_origin:
+        self, request: ItemRequest, name: ItemName, held: Item | None, alone: bool
+    ) -> LookupResult | UpstreamResponse:
+        if not request.use_origin:
             raise Unavailable
-        awaitable = not alone and (held is not None or not viewer_conditions(want))
+        awaitable = not alone and (held is not None or not viewer_conditions(request))
         try:
-            opened = await self._start_origin_transfer(want, name, held, awaitable).lead()
+            opened = await self._start_origin_transfer(request, name, held, awaitable).lead()
         except UpstreamError as error:
-            return self._without_origin(want, held, error)
-        return self._settle(opened, want, held)
+            return self._without_origin(request, held, error)
+        return self._settle(opened, request, held)
 
-    async def _probably_relayed(self, want: Want, name: ItemName) -> Found | Relay:
-        transfer = Transfer(want, name.variant, via_sibling=False, awaitable=False)
-        opened = await self.transfers.lead_alone(transfer, lambda: self._origin.open(want, None))
-        return self._settle(opened, want, None)
+    async def _probably_relayed(
+        self, request: ItemRequest, name: ItemName
+    ) -> LookupResult | UpstreamResponse:
+        fetch = Fetch(request, name.variant, via_sibling=False, awaitable=False)
+        opened = await self.fetches.lead_alone(fetch, lambda: self._origin.open(request, None))
+        return self._settle(opened, request, None)
 
-    def _settle(self, opened: Found | Relay, want: Want, held: Item | None) -> Found | Relay:
-        if isinstance(opened, Found):
-            self._uncacheable.discard(_memo(want, False))
-            self._uncacheable.discard(_memo(want, True))
+    def _settle(
+        self, opened: LookupResult | UpstreamResponse, request: ItemRequest, held: Item | None
+    ) -> LookupResult | UpstreamResponse:
+        if isinstance(opened, LookupResult):
+            self._uncacheable.discard(_memo(request, False))
+            self._uncacheable.discard(_memo(request, True))
         elif opened.status in freshness.ERROR_STATUSES:
-            if found := self._stale_on_error(want, held, opened.status):
+            if found := self._stale_on_error(request, held, opened.status):
                 opened.body.close()
                 return found
         # Errors are not remembered: the live segment that is missing now draws a crowd soon.
         elif opened.status < 400 and opened.status != 304:
-            self._uncacheable.add(_memo(want, opened.status == 206))
+            self._uncacheable.add(_memo(request, opened.status == 206))
         return opened
 
     def _start_origin_transfer(
-        self, want: Want, name: ItemName, held: Item | None, awaitable: bool
-    ) -> Transfer:
+        self, request: ItemRequest, name: ItemName, held: Item | None, awaitable: bool
+    ) -> Fetch:
         if held is not None and held.head.sliceable and not held.head.is_last_slice(0):
-            want = replace(want, ranged=True)
-        transfer = Transfer(want, name.variant, via_sibling=False, awaitable=awaitable)
-        self.transfers.start(transfer, lambda: self._origin.open(want, held))
-        return transfer
+            request = replace(request, ranged=True)
+        fetch = Fetch(request, name.variant, via_sibling=False, awaitable=awaitable)
+        self.fetches.start(fetch, lambda: self._origin.open(request, held))
+        return fetch
 
 
-def _memo(want: Want, partial: bool) -> tuple[bytes, bool, bool]:
+def _memo(request: ItemRequest, partial: bool) -> tuple[bytes, bool, bool]:
     """A part may be uncacheable where the whole is not, and so may a response to credentials."""
-    return want.to.resource, want.fields.authorized, partial
+    return request.to.resource, request.fields.authorized, partial
 
 
-def _found(item: Item, outcome: Outcome) -> Found:
-    return Found(item.head, item.name.slice_index, item.body, outcome)
+def _found(item: Item, outcome: Outcome) -> LookupResult:
+    return LookupResult(item.head, item.name.slice_index, item.body, outcome)

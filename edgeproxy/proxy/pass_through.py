@@ -3,7 +3,7 @@
 from msgspec.structs import replace
 
 from edgeproxy.fetch.item_request import Unavailable
-from edgeproxy.proxy.resuming import ObjectChanged, Replay, describe_the_same
+from edgeproxy.proxy.resuming import ObjectChanged, ResumeCheck, describe_the_same
 from edgeproxy.routing.origins import OriginRequest
 from edgeproxy.routing.route import Destination
 from edgeproxy.rules.fields import Fields
@@ -12,79 +12,81 @@ from edgeproxy.rules.ranges import BYTE_BOUND_FIELDS, Span, content_span
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.server.exchange import Exchange
 from edgeproxy.upstream.connection import InterimHandler, UpstreamError
-from edgeproxy.upstream.response import Body, Relay
+from edgeproxy.upstream.response import Body, UpstreamResponse
 
 
-async def forward(to: Destination, exchange: Exchange, on_interim: InterimHandler | None) -> Relay:
+async def forward(
+    to: Destination, exchange: Exchange, on_interim: InterimHandler | None
+) -> UpstreamResponse:
     """Send the request to the origin as the viewer sent it."""
-    envelope = exchange.envelope
-    body = exchange.request_body() if envelope.has_body else b""
+    headers = exchange.headers
+    body = exchange.request_body() if headers.has_body else b""
     request = OriginRequest(
         exchange.method,
         to.target,
         to.host,
-        onward_fields(exchange.method, envelope.fields),
+        onward_fields(exchange.method, headers.fields),
         body,
-        envelope.length,
-        envelope.upgrade,
+        headers.length,
+        headers.upgrade,
         on_interim,
     )
     return await to.route.origins.request(request)
 
 
-def fit_to_request(relay: Relay, request: RequestFields) -> Relay | None:
+def fit_to_request(upstream: UpstreamResponse, request: RequestFields) -> UpstreamResponse | None:
     """A fill asks for whole slices. None if what came back does not answer the viewer's range."""
-    if relay.status not in (206, 416):
-        return relay
+    if upstream.status not in (206, 416):
+        return upstream
     wanted = request.byte_range
     if wanted is None or b"if-range" in request:
         return None
-    if relay.status == 416:
-        return relay
-    sent = content_span(relay.fields)
+    if upstream.status == 416:
+        return upstream
+    sent = content_span(upstream.fields)
     span = sent and wanted.within(sent.length)
     if not (sent and span and sent.covers(span)):
         return None
-    fields = relay.fields.without((*BYTE_BOUND_FIELDS, b"content-length"))
+    fields = upstream.fields.without((*BYTE_BOUND_FIELDS, b"content-length"))
     fields.append((b"Content-Range", span.content_range()))
-    body = _TrimmedBody(relay.body, sent, span)
-    return replace(relay, fields=Fields(fields), length=span.stop - span.start, body=body)
+    body = _TrimmedBody(upstream.body, sent, span)
+    return replace(upstream, fields=Fields(fields), length=span.stop - span.start, body=body)
 
 
 class ResumingBody:
     """A body relayed by a sibling, which goes on from the origin if the sibling fails."""
 
-    def __init__(self, relay: Relay, to: Destination, exchange: Exchange) -> None:
-        self._relay = relay
+    def __init__(self, upstream: UpstreamResponse, to: Destination, exchange: Exchange) -> None:
+        self._upstream = upstream
         self._to = to
         self._exchange = exchange
-        self._replay = Replay()
+        self._check = ResumeCheck()
 
     async def read(self) -> bytes:
         while True:
             try:
-                content = await self._relay.body.read()
+                content = await self._upstream.body.read()
             except Unavailable:
                 await self._ask_again()
                 continue
             if not content:
-                self._replay.finish()
+                self._check.finish()
                 return b""
-            if unsent := self._replay.unsent_part(memoryview(content)):
-                self._replay.note_sent(unsent)
+            if unsent := self._check.unsent_part(memoryview(content)):
+                self._check.note_sent(unsent)
                 return content[-len(unsent) :]
 
     def close(self) -> None:
-        self._relay.body.close()
+        self._upstream.body.close()
 
     async def _ask_again(self) -> None:
         self.close()
-        old = self._relay
-        self._relay = new = await forward(self._to, self._exchange, None)
+        old = self._upstream
+        self._upstream = new = await forward(self._to, self._exchange, None)
         same_size = (old.status, old.length) == (new.status, new.length)
         if not (same_size and describe_the_same(old.fields, new.fields)):
             raise ObjectChanged
-        self._replay.rewind()
+        self._check.rewind()
 
 
 class _TrimmedBody:

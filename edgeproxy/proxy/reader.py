@@ -7,12 +7,12 @@ from msgspec.structs import replace
 
 from edgeproxy.fetch.fetch import READ_AHEAD_SLICES
 from edgeproxy.fetch.fill import read_from
-from edgeproxy.fetch.item_request import Found, Unavailable, Want
+from edgeproxy.fetch.item_request import ItemRequest, LookupResult, Unavailable
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.placement.sibling_selection import Motive
-from edgeproxy.proxy.lookup import Finder
-from edgeproxy.proxy.resuming import ObjectChanged, Replay, describe_the_same
+from edgeproxy.proxy.lookup import Cache
+from edgeproxy.proxy.resuming import ObjectChanged, ResumeCheck, describe_the_same
 from edgeproxy.proxy.sinks import ComparingSink, Sink
 from edgeproxy.routing.origins import OriginRequest
 from edgeproxy.rules.fields import Fields
@@ -22,7 +22,7 @@ from edgeproxy.rules.keys import SLICE_BYTES, ItemName
 from edgeproxy.rules.request import SELECTORS
 from edgeproxy.store.item import planned_unit
 from edgeproxy.upstream.connection import UpstreamError
-from edgeproxy.upstream.response import Relay
+from edgeproxy.upstream.response import UpstreamResponse
 
 HOLD_AHEAD_SECONDS = 2
 """After this, a slice read ahead for a slow viewer is left to the store."""
@@ -33,52 +33,52 @@ CUTTING_ERRORS = UpstreamError, Unavailable, ObjectChanged
 class ObjectReader:
     def __init__(
         self,
-        finder: Finder,
+        cache: Cache,
         demand: DemandCounter | None,
-        want: Want,
-        lead: Found,
+        request: ItemRequest,
+        first: LookupResult,
         start: int,
         stop: int | None,
     ) -> None:
-        """`lead` is the slice whose head the response carries. No `stop` means to the end."""
-        self._finder = finder
+        """`first` is the slice whose head the response carries. No `stop` means to the end."""
+        self._cache = cache
         self._demand = demand
-        self._want = want
-        self._head = lead.head
+        self._request = request
+        self._head = first.head
         self._start = self._position = start
         self._stop = stop
-        self._in_hand = {lead.slice_index: lead}
-        self._ahead: dict[int, asyncio.Task[Found]] = {}
+        self._in_hand = {first.slice_index: first}
+        self._ahead: dict[int, asyncio.Task[LookupResult]] = {}
         self._left_to_store: dict[int, Outcome] = {}
         self._counted = b""
 
     async def prepare(self) -> Outcome:
         """Get hold of the first slice, while it is still possible to answer otherwise."""
-        [lead] = self._in_hand.values()
+        [first] = self._in_hand.values()
         if self._start == self._stop:
-            return lead.outcome
+            return first.outcome
         index = self._start // SLICE_BYTES
-        if index == lead.slice_index:
-            return lead.outcome
+        if index == first.slice_index:
+            return first.outcome
         try:
             self._in_hand = {index: await self._slice(index)}
         except Unavailable:
-            self._finder.drop_version(self._name(0), self._head.version)
+            self._cache.drop_version(self._name(0), self._head.version)
             raise
-        first = self._in_hand[index].outcome
-        return lead.outcome if first is Outcome.HIT else first
+        own = self._in_hand[index].outcome
+        return first.outcome if own is Outcome.HIT else own
 
     async def send(self, sink: Sink) -> None:
         """Raises one of CUTTING_ERRORS if the body has to be cut."""
-        transfers, resource = self._finder.transfers, self._want.to.resource
-        transfers.add_reader(resource)
+        fetches, resource = self._cache.fetches, self._request.to.resource
+        fetches.add_reader(resource)
         try:
             if self._head.strong:
                 await self._send_by_validator(sink)
             else:
                 await self._send_by_comparison(sink)
         finally:
-            transfers.remove_reader(resource)
+            fetches.remove_reader(resource)
             self._stop_reading_ahead()
 
     def leave_to_store(self, index: int, outcome: Outcome) -> None:
@@ -99,37 +99,37 @@ class ObjectReader:
                 self._in_hand = {index: await self._fetch(index, use_siblings=False)}
 
     async def _send_by_comparison(self, sink: Sink) -> None:
-        replay, failed_at = Replay(), None
-        sink = ComparingSink(sink, replay)
+        check, failed_at = ResumeCheck(), None
+        sink = ComparingSink(sink, check)
         while True:
             try:
                 await self._send_slices(sink)
-                return replay.finish()
+                return check.finish()
             except Unavailable:
-                if failed_at == replay.sent_bytes:
+                if failed_at == check.sent_bytes:
                     break
-                failed_at = replay.sent_bytes
+                failed_at = check.sent_bytes
             await self._start_over()
-            replay.rewind()
-        replay.rewind()
+            check.rewind()
+        check.rewind()
         await self._send_past_the_cache(sink)
-        return replay.finish()
+        return check.finish()
 
     async def _send_past_the_cache(self, sink: Sink) -> None:
         """A purge or another reader can take the slices of a shared fetch away, again and again."""
-        want, head = self._want, self._head
-        if not want.use_origin or want.motive is not Motive.DEMAND:
+        request, head = self._request, self._head
+        if not request.use_origin or request.motive is not Motive.DEMAND:
             raise Unavailable
         self._stop_reading_ahead()
-        request = OriginRequest(
-            b"GET", want.to.target, want.to.host, want.fields.without(SELECTORS)
+        onward = OriginRequest(
+            b"GET", request.to.target, request.to.host, request.fields.without(SELECTORS)
         )
-        relay = await want.to.route.origins.request(request)
-        with closing(relay.body):
-            if not _could_be_same(head, relay.status, relay.length, relay.fields):
+        upstream = await request.to.route.origins.request(onward)
+        with closing(upstream.body):
+            if not _could_be_same(head, upstream.status, upstream.length, upstream.fields):
                 raise ObjectChanged
             position, stop = 0, self._stop
-            while (stop is None or position < stop) and (content := await relay.body.read()):
+            while (stop is None or position < stop) and (content := await upstream.body.read()):
                 offset, position = position, position + len(content)
                 end = None if stop is None else stop - offset
                 part = memoryview(content)[max(self._start - offset, 0) : end]
@@ -141,16 +141,20 @@ class ObjectReader:
 
     async def _start_over(self) -> None:
         self._stop_reading_ahead()
-        self._finder.drop_version(self._name(0), self._head.version)
-        fields = self._want.fields.unconditional()
-        want = replace(self._want, fields=fields, slice_index=0, ranged=False, use_siblings=False)
-        lead = await self._finder.obtain(want)
-        if isinstance(lead, Relay):
-            lead.body.close()
+        self._cache.drop_version(self._name(0), self._head.version)
+        fields = self._request.fields.unconditional()
+        request = replace(
+            self._request, fields=fields, slice_index=0, ranged=False, use_siblings=False
+        )
+        first = await self._cache.look_up(request)
+        if isinstance(first, UpstreamResponse):
+            first.body.close()
             raise ObjectChanged
-        if not _could_be_same(self._head, lead.head.status, lead.head.length, lead.head.fields()):
+        if not _could_be_same(
+            self._head, first.head.status, first.head.length, first.head.fields()
+        ):
             raise ObjectChanged
-        self._head, self._position, self._in_hand = lead.head, self._start, {0: lead}
+        self._head, self._position, self._in_hand = first.head, self._start, {0: first}
 
     async def _send_slices(self, sink: Sink) -> None:
         while self._position != self._stop:
@@ -183,7 +187,7 @@ class ObjectReader:
         return has_ended
 
     async def _wait_for_room(self, sink: Sink) -> None:
-        index, pinned = self._position // SLICE_BYTES, self._finder.pinned
+        index, pinned = self._position // SLICE_BYTES, self._cache.pinned
         # Only a strong validator lets a slice be fetched again, should the store lose it.
         if index not in self._in_hand or not self._head.strong:
             return await sink.wait_for_room()
@@ -198,16 +202,16 @@ class ObjectReader:
         if self._is_held(index):
             self.leave_to_store(index, self._in_hand.pop(index).outcome)
 
-    def _count(self, found: Found) -> None:
+    def _count(self, found: LookupResult) -> None:
         head = found.head if self._head.length is None else self._head
-        if self._demand is None or not self._want.to.route.keeps(head, found.slice_index):
+        if self._demand is None or not self._request.to.route.keeps(head, found.slice_index):
             return
         unit = planned_unit(self._name(found.slice_index), head)
         if unit is not None and unit.key != self._counted:
             self._demand.count(unit.key, unit.size)
             self._counted = unit.key
 
-    async def _slice(self, index: int) -> Found:
+    async def _slice(self, index: int) -> LookupResult:
         if index in self._in_hand:
             return self._in_hand.pop(index)
         found = await (self._ahead.pop(index) if index in self._ahead else self._fetch(index))
@@ -215,7 +219,7 @@ class ObjectReader:
 
     def _read_ahead(self, current: int) -> None:
         last = min(current + READ_AHEAD_SLICES, ((self._stop or 0) - 1) // SLICE_BYTES)
-        if last <= current or self._finder.transfers.full:
+        if last <= current or self._cache.fetches.full:
             return
         for index in range(current + 1, last + 1):
             if not (index in self._ahead or index in self._in_hand or self._is_held(index)):
@@ -234,21 +238,21 @@ class ObjectReader:
             if not task.cancel() and not task.cancelled():
                 task.exception()  # Or asyncio would log it as overlooked.
 
-    async def _fetch(self, index: int, *, use_siblings: bool = True) -> Found:
+    async def _fetch(self, index: int, *, use_siblings: bool = True) -> LookupResult:
         head = self._head
-        want = Want(
-            self._want.to,
-            self._want.fields.unconditional(),
+        request = ItemRequest(
+            self._request.to,
+            self._request.fields.unconditional(),
             index,
             head.version,
             ranged=head.sliceable,
-            use_siblings=use_siblings and self._want.use_siblings,
-            use_origin=head.strong and self._want.use_origin,
-            motive=self._want.motive,
+            use_siblings=use_siblings and self._request.use_siblings,
+            use_origin=head.strong and self._request.use_origin,
+            motive=self._request.motive,
             is_noted=index in self._left_to_store,
         )
-        found = await self._finder.obtain(want)
-        if isinstance(found, Relay):
+        found = await self._cache.look_up(request)
+        if isinstance(found, UpstreamResponse):
             found.body.close()
             if found.status in ERROR_STATUSES or found.status in (401, 403, 429):
                 raise UpstreamError(f"answered {found.status} for a slice")
@@ -256,14 +260,14 @@ class ObjectReader:
             return found
         if not head.strong:
             raise Unavailable
-        self._finder.note_change(self._name(0), head.version)
+        self._cache.note_change(self._name(0), head.version)
         raise ObjectChanged
 
     def _is_held(self, index: int) -> bool:
-        return self._finder.store.holds(self._name(index), self._head.version)
+        return self._cache.store.holds(self._name(index), self._head.version)
 
     def _name(self, index: int) -> ItemName:
-        return ItemName(self._want.resource, self._head.variant, index)
+        return ItemName(self._request.resource, self._head.variant, index)
 
 
 def _could_be_same(old: Head, status: int, length: int | None, fields: Fields) -> bool:

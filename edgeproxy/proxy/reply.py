@@ -3,10 +3,10 @@
 import asyncio
 from time import perf_counter
 
-from edgeproxy.fetch.item_request import Forwarding, Found
+from edgeproxy.fetch.item_request import Forwarding, LookupResult
 from edgeproxy.observe.access_lines import VIEWER_LEFT, Access
 from edgeproxy.observe.outcome import Outcome
-from edgeproxy.proxy.headers import Answer, Stamps, interim_lines, relayed_lines, status_of
+from edgeproxy.proxy.headers import Delivery, ProxyHeaders, interim_lines, relayed_lines, status_of
 from edgeproxy.proxy.sinks import ViewerSink
 from edgeproxy.routing.origins import Hop
 from edgeproxy.routing.route import Destination
@@ -14,16 +14,16 @@ from edgeproxy.rules.fields import Fields, serialise
 from edgeproxy.rules.forwarding import final_answer
 from edgeproxy.rules.ranges import Span, content_span
 from edgeproxy.server.exchange import Exchange
-from edgeproxy.server.parsing import Refusal
-from edgeproxy.upstream.response import Relay
+from edgeproxy.server.parsing import HttpError
+from edgeproxy.upstream.response import UpstreamResponse
 
 
 class Reply(ViewerSink):
-    def __init__(self, exchange: Exchange, stamps: Stamps, hop: Hop) -> None:
+    def __init__(self, exchange: Exchange, added: ProxyHeaders, hop: Hop) -> None:
         self.exchange = exchange
         self.to: Destination | None = None
         self.forwarding = Forwarding()
-        self._stamps = stamps
+        self._added = added
         self._stats = hop.stats
         self._clock = hop.clock
         self._status = VIEWER_LEFT
@@ -38,10 +38,10 @@ class Reply(ViewerSink):
         if status != 100:
             self.exchange.send_interim(interim_lines(status, reason, fields))
 
-    def start_stored(self, answer: Answer, lead: Found, outcome: Outcome) -> None:
-        lines = answer.lines + serialise(lead.personal) if lead.personal else answer.lines
-        lines += self._stamps.stored(outcome, self.forwarding, lead.head, self._clock())
-        self._part, self._size = answer.part, lead.head.length
+    def start_stored(self, answer: Delivery, first: LookupResult, outcome: Outcome) -> None:
+        lines = answer.lines + serialise(first.personal) if first.personal else answer.lines
+        lines += self._added.stored(outcome, self.forwarding, first.head, self._clock())
+        self._part, self._size = answer.part, first.head.length
         size = None if answer.stop is None else answer.stop - answer.start
         self.exchange.start(self._head(outcome, lines), size)
 
@@ -51,10 +51,10 @@ class Reply(ViewerSink):
         self._sent += taken
         return taken
 
-    async def relay(self, relay: Relay) -> None:
+    async def relay(self, relay: UpstreamResponse) -> None:
         exchange = self.exchange
         lines = relayed_lines(relay, exchange.method)
-        lines += self._stamps.relayed(relay, self.forwarding, self._clock())
+        lines += self._added.relayed(relay, self.forwarding, self._clock())
         head, other_way = self._head(Outcome.PASS, lines), None
         if relay.tunnel is not None:
             other_way = relay.tunnel(exchange.switch_protocols(head))
@@ -76,20 +76,20 @@ class Reply(ViewerSink):
             await asyncio.wait([other_way])
 
     def allow_preflight(self) -> None:
-        lines = self._stamps.own(204, [], self._clock())
+        lines = self._added.own(204, [], self._clock())
         self.exchange.send_whole(self._head(Outcome.PREFLIGHT, lines), b"")
 
     def answer_as_last_recipient(self) -> None:
         exchange = self.exchange
-        fields, body = final_answer(exchange.method, exchange.target, exchange.envelope.fields)
+        fields, body = final_answer(exchange.method, exchange.target, exchange.headers.fields)
         fields.append((b"Content-Length", b"%d" % len(body)))
-        lines, self._sent = self._stamps.own(200, fields, self._clock()), len(body)
+        lines, self._sent = self._added.own(200, fields, self._clock()), len(body)
         exchange.send_whole(self._head(Outcome.PREFLIGHT, lines), body)
 
-    def refuse(self, refusal: Refusal) -> None:
+    def refuse(self, refusal: HttpError) -> None:
         """A response that has begun is left unfinished, which cuts it."""
         if not self.exchange.started:
-            lines, body = self._stamps.error(refusal.status, str(refusal), self._clock())
+            lines, body = self._added.error(refusal.status, str(refusal), self._clock())
             body = b"" if self.exchange.method == b"HEAD" else body
             self._sent = len(body)
             self.exchange.send_whole(self._head(Outcome.ERROR, lines), body)
@@ -100,11 +100,11 @@ class Reply(ViewerSink):
         was_whole = exchange.finished and self._status == 200 and exchange.method == b"GET"
         return Access(
             ended_at=self._clock(),
-            client=exchange.envelope.client,
+            client=exchange.headers.client,
             status=self._status,
             outcome=self._outcome,
             sent=self._sent,
-            sender=exchange.envelope,
+            sender=exchange.headers,
             method=exchange.method,
             target=exchange.target,
             route=None if to is None else to.route.name,
@@ -120,4 +120,4 @@ class Reply(ViewerSink):
         self._status, self._outcome = status_of(lines), outcome
         self._delay = perf_counter() - self.exchange.began
         self._stats.outcomes[outcome].count(self._delay)
-        return lines if self.to is None else self.to.route.dress(lines)
+        return lines if self.to is None else self.to.route.apply_response_headers(lines)

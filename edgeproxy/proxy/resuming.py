@@ -15,7 +15,7 @@ def describe_the_same(old: Fields, new: Fields) -> bool:
     return all(old.get(name) == new.get(name) for name in _IDENTITY)
 
 
-class Replay:
+class ResumeCheck:
     """After `rewind`, the source must repeat what was sent before anything more goes out."""
 
     def __init__(self) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from edgeproxy.observe.outcome import Outcome
-from edgeproxy.proxy.resuming import Replay
+from edgeproxy.proxy.resuming import ResumeCheck
 from edgeproxy.server.exchange import Exchange
 
 
@@ -18,7 +18,7 @@ class Sink(Protocol):
     async def wait_for_room(self) -> None: ...
 
 
-class Tap:
+class CallbackSink:
     """Takes everything, and only tells what passes."""
 
     is_full = False
@@ -52,14 +52,14 @@ class ViewerSink:
 class ComparingSink:
     """Passes on only what has not been sent before."""
 
-    def __init__(self, sink: Sink, replay: Replay) -> None:
+    def __init__(self, sink: Sink, check: ResumeCheck) -> None:
         self._sink = sink
-        self._replay = replay
+        self._check = check
 
     def take(self, content: memoryview, source: Outcome) -> int:
-        unsent = self._replay.unsent_part(content)
+        unsent = self._check.unsent_part(content)
         taken = self._sink.take(unsent, source) if unsent else 0
-        self._replay.note_sent(unsent[:taken])
+        self._check.note_sent(unsent[:taken])
         return len(content) - len(unsent) + taken
 
     @property

@@ -12,7 +12,7 @@ from edgeproxy.group.members import Group
 from edgeproxy.group.messages import LoggedPurge
 from edgeproxy.jobs.orders import CellResult, PurgeOrder
 from edgeproxy.jobs.running import Job
-from edgeproxy.purge.fleet_sync import FleetPurges
+from edgeproxy.purge.fleet_sync import FleetSync
 from edgeproxy.purge.purger import Purger
 from edgeproxy.purge.selectors import LoggedOrder, check_order
 from edgeproxy.routing.router import Router
@@ -21,14 +21,14 @@ from edgeproxy.store.purge_log import ID_BYTES
 log = logging.getLogger(__name__)
 
 
-class Spreader:
+class PurgeBroadcast:
     def __init__(
         self,
         purger: Purger,
         router: Router,
         group: Group,
         group_name: str,
-        fleet: FleetPurges | None,
+        fleet: FleetSync | None,
     ) -> None:
         self._purger = purger
         self._router = router
@@ -41,7 +41,7 @@ class Spreader:
         order = LoggedOrder(**asdict(given))
         order.fleet &= self._fleet is not None
         check_order(order, self._router)
-        await self._group.trust.renewal()  # A cell that is starting must know its siblings first.
+        await self._group.lease.renewal()  # A cell that is starting must know its siblings first.
         purge = LoggedPurge(secrets.token_bytes(ID_BYTES), messages.encode(order))
         [job] = self._purger.take([purge])
         log.info(

@@ -21,7 +21,7 @@ MAX_NOTED = 100
 """Of the purges that are read together, only so many can still have a call waiting."""
 
 
-class FleetPurges:
+class FleetSync:
     def __init__(self, registry: Registry, purger: Purger, group: Group, group_name: str) -> None:
         self._registry = registry
         self._purger = purger

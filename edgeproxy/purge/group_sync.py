@@ -11,7 +11,7 @@ from edgeproxy.purge.purger import PAGE_BYTES, Purger
 from edgeproxy.store.purge_log import split_ids
 
 
-class GroupPurges:
+class GroupSync:
     def __init__(self, purger: Purger, instance: str) -> None:
         self._purger = purger
         self._instance = instance

@@ -9,12 +9,12 @@ from edgeproxy.group.messages import Hello, LoggedPurge
 from edgeproxy.jobs.orders import UNRECORDED, Busy, JobStatus
 from edgeproxy.jobs.running import Job, Jobs
 from edgeproxy.observe.stats import Stats
-from edgeproxy.proxy.lookup import Finder
+from edgeproxy.proxy.lookup import Cache
 from edgeproxy.purge.journal import PurgeJournal
 from edgeproxy.purge.selectors import purge_for, read_order
 from edgeproxy.purge.sweeper import Sweeper
 from edgeproxy.routing.router import Router
-from edgeproxy.rules.purge_scope import DOUBT_EVERYTHING, merged
+from edgeproxy.rules.purge_scope import REVALIDATE_ALL, merged
 from edgeproxy.store.pending_purges import MAX_PENDING, PendingPurge
 from edgeproxy.store.purge_log import LogEntry
 
@@ -36,7 +36,7 @@ class _Started(NamedTuple):
 class Purger:
     def __init__(
         self,
-        finder: Finder,
+        cache: Cache,
         router: Router,
         journal: PurgeJournal,
         me: Hello,
@@ -46,9 +46,9 @@ class Purger:
     ) -> None:
         self.log = journal.log
         self._journal = journal
-        self._store = finder.store
-        self._transfers = finder.transfers
-        self._sweeper = Sweeper(finder.store)
+        self._store = cache.store
+        self._fetches = cache.fetches
+        self._sweeper = Sweeper(cache.store)
         self._router = router
         self._me = me
         self._jobs = jobs
@@ -80,11 +80,11 @@ class Purger:
             self.log.add(entry)
             self._stats.purges["soft" if purge.soft else "hard"] += 1
         self._me.purges = self.log.end
-        if DOUBT_EVERYTHING in purges and len(self._store):
+        if REVALIDATE_ALL in purges and len(self._store):
             log.warning("some purges that this cell missed are too old; all items are revalidated")
         started = []
         for purge in merged(purges):
-            self._transfers.outdate_covered(purge)
+            self._fetches.outdate_covered(purge)
             started.append(self._start(self._store.purges.add(purge, now)))
         if started:
             self._store.purge_file.save()

@@ -6,8 +6,8 @@ import msgspec
 
 from edgeproxy.jobs.orders import MAX_PURGE_SELECTORS, parse_url
 from edgeproxy.routing.router import Router
-from edgeproxy.rules.purge_scope import ANY_HOST, DOUBT_EVERYTHING, Purge, split_tags
-from edgeproxy.server.parsing import Refusal
+from edgeproxy.rules.purge_scope import ANY_HOST, REVALIDATE_ALL, Purge, split_tags
+from edgeproxy.server.parsing import HttpError
 
 MAX_PURGE_BYTES = 2_000_000
 
@@ -58,7 +58,7 @@ def check_order(order: LoggedOrder, router: Router) -> None:
 def purge_for(order: LoggedOrder | None, router: Router) -> Purge:
     """A URL that no route of this cell matches covers nothing here."""
     if order is None:
-        return DOUBT_EVERYTHING
+        return REVALIDATE_ALL
 
     def keys(urls: list[str], keys_of: Callable[[str, Router], list[bytes]]) -> Iterator[bytes]:
         for url in urls:
@@ -85,7 +85,7 @@ def _resources(url: str, router: Router) -> list[bytes]:
     if host is not None:
         try:
             return [router.locate(host, target).resource]
-        except Refusal as refusal:
+        except HttpError as refusal:
             raise _NoRoute(f"{url[:200]!r}: {refusal}") from None
     routes = [route for route in router.routes if route.covers(target.partition(b"?")[0])]
     if not routes:

@@ -8,7 +8,7 @@ from time import monotonic
 from edgeproxy.rules.reasons import Reason
 from edgeproxy.store.directory import file_name
 from edgeproxy.store.index import Entry
-from edgeproxy.store.metadata import batches, read_labels
+from edgeproxy.store.metadata import batches, read_all_metadata
 from edgeproxy.store.pending_purges import PendingPurge
 from edgeproxy.store.record import is_damage
 from edgeproxy.store.store import Store
@@ -24,12 +24,12 @@ class Sweeper:
 
     async def enforce(self, pending: PendingPurge) -> None:
         """After this no covered item is served."""
-        numbers = self._named_by(pending)
-        if numbers is None:
-            numbers = [item.id for item in self._store.memory.items.values()]
-        for batch in batches(numbers):
-            for number, _ in self._unchecked(batch, pending):
-                if item := self._store.memory.at_hand.get(number):
+        item_ids = self._named_by(pending)
+        if item_ids is None:
+            item_ids = [item.id for item in self._store.memory.items.values()]
+        for batch in batches(item_ids):
+            for item_id, _ in self._unchecked(batch, pending):
+                if item := self._store.memory.by_id.get(item_id):
                     self._store.apply_purges(item)
             await asyncio.sleep(0)
 
@@ -40,9 +40,9 @@ class Sweeper:
             self._searching if named is None else nullcontext()
         )
         async with turn:
-            numbers = list(self._store.index) if named is None else named
-            pending.total, unread = len(numbers), []
-            for batch in batches(numbers):
+            item_ids = list(self._store.index) if named is None else named
+            pending.total, unread = len(item_ids), []
+            for batch in batches(item_ids):
                 unread += await self._check(batch, pending)
                 pending.checked += len(batch)
         # A file that cannot be read may be good, until the purge can wait for it no longer.
@@ -58,38 +58,38 @@ class Sweeper:
     def _named_by(self, pending: PendingPurge) -> list[int] | None:
         if not pending.purge.names_all_it_covers:
             return None
-        return [n for resource in pending.purge.resources for n in self._store.numbers_of(resource)]
+        return [n for resource in pending.purge.resources for n in self._store.ids_of(resource)]
 
-    def _unchecked(self, numbers: list[int], pending: PendingPurge) -> Iterator[tuple[int, Entry]]:
-        for number in numbers:
-            entry = self._store.index.get(number)
+    def _unchecked(self, item_ids: list[int], pending: PendingPurge) -> Iterator[tuple[int, Entry]]:
+        for item_id in item_ids:
+            entry = self._store.index.get(item_id)
             if entry is not None and entry.checked < pending.number:
-                yield number, entry
+                yield item_id, entry
 
-    async def _check(self, numbers: list[int], pending: PendingPurge) -> list[int]:
+    async def _check(self, item_ids: list[int], pending: PendingPurge) -> list[int]:
         """Returns those that could not be read."""
         store = self._store
-        due = list(self._unchecked(numbers, pending))
-        labels = await read_labels(store, due)
-        for (number, entry), label in zip(due, labels, strict=True):
-            if not store.index.still_has(number, entry):
+        due = list(self._unchecked(item_ids, pending))
+        found = await read_all_metadata(store, due)
+        for (item_id, entry), metadata in zip(due, found, strict=True):
+            if not store.index.still_has(item_id, entry):
                 continue
-            if item := store.memory.at_hand.get(number):
+            if item := store.memory.by_id.get(item_id):
                 store.apply_purges(item)
                 continue
-            if isinstance(label, Exception):
-                store.disk.note_unreadable(file_name(number, entry), label)
-                if is_damage(label):
-                    store.delete([number])
+            if isinstance(metadata, Exception):
+                store.disk.note_unreadable(file_name(item_id, entry), metadata)
+                if is_damage(metadata):
+                    store.delete([item_id])
                 continue
-            covering = store.purges.covering(store.index[number].checked, *label)
+            covering = store.purges.covering(store.index[item_id].checked, *metadata)
             if any(not each.purge.soft for each in covering):
-                store.delete([number], Reason.PURGED)
+                store.delete([item_id], Reason.PURGED)
                 for each in covering:
                     each.purged += 1
             elif covering:
                 await store.disk.wait_for_room()
-                await store.read(number, label[0], for_use=False)
+                await store.read(item_id, metadata[0], for_use=False)
             else:
-                store.note_checked(number)
-        return [number for number, _ in self._unchecked(numbers, pending)]
+                store.note_checked(item_id)
+        return [item_id for item_id, _ in self._unchecked(item_ids, pending)]

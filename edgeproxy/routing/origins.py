@@ -20,7 +20,7 @@ from edgeproxy.rules.request import SAFE_METHODS
 from edgeproxy.units import OriginUrl
 from edgeproxy.upstream.connection import InterimHandler, Unreachable, UpstreamError
 from edgeproxy.upstream.pool import Pool, Response
-from edgeproxy.upstream.response import Relay
+from edgeproxy.upstream.response import UpstreamResponse
 
 AVOID_SECONDS = 10
 """How long an origin that failed is asked only after the others."""
@@ -92,7 +92,7 @@ class Origin:
             self.failed_at is not None and 0 <= self._hop.clock() - self.failed_at < AVOID_SECONDS
         )
 
-    async def send(self, request: OriginRequest) -> Relay:
+    async def send(self, request: OriginRequest) -> UpstreamResponse:
         stats = self._hop.stats
         stats.origin_requests += 1
         if self.failed_at is not None:
@@ -123,7 +123,7 @@ class Origin:
         if status == 200 and b"content-range" in fields and _holds_a_part(fields):
             status, reason = 206, b"Partial Content"  # Or a viewer would take it for the whole.
         length, ends_with_tcp = response.length, response.ends_with_tcp
-        return Relay(status, reason, fields, length, body, False, tunnel, ends_with_tcp)
+        return UpstreamResponse(status, reason, fields, length, body, False, tunnel, ends_with_tcp)
 
     def note_failure(self, error: UpstreamError) -> None:
         self._hop.stats.origin_failures += 1
@@ -142,7 +142,7 @@ class Origins:
         self._added = route.request_headers
         self._hop = hop
 
-    async def request(self, request: OriginRequest) -> Relay:
+    async def request(self, request: OriginRequest) -> UpstreamResponse:
         request = replace(request, fields=replaced(request.fields, self._added) + self._marks)
         # Anything else may have had its effect, however the attempt ended.
         repeatable = request.method in SAFE_METHODS and request.body == b""

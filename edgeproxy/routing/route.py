@@ -86,7 +86,7 @@ class Route:
         """Not a copy that may be short. A strong version has always had a stated length."""
         return head.end_is_proven or head.strong or not any(u.tls for u in self.settings.origin)
 
-    def dress(self, lines: bytes) -> bytes:
+    def apply_response_headers(self, lines: bytes) -> bytes:
         """A status line and fields, with the route's own in place of any of the same name."""
         if not self.settings.response_headers:
             return lines

@@ -14,7 +14,7 @@ from edgeproxy.routing.tls import origin_context
 from edgeproxy.rules.keys import HOST_MARK, split_resource
 from edgeproxy.rules.request import SAFE_METHODS
 from edgeproxy.rules.signing import fault_in_signature
-from edgeproxy.server.parsing import Refusal
+from edgeproxy.server.parsing import HttpError
 
 REMEMBERED_HOSTS = 1024
 
@@ -71,16 +71,16 @@ class Router:
         return self.unscoped_origin or self.routes[0].settings.first_origin
 
     def locate(self, host: bytes, target: bytes) -> Destination:
-        """Raises Refusal. A signature is not checked here."""
+        """Raises HttpError. A signature is not checked here."""
         path = target.partition(b"?")[0]
         route = self._match(host, path)
         if self._paths_matter and _UNUSUAL_PATH.search(path):
             if _PARENT_SEGMENT.search(unquote_to_bytes(path)):
-                raise Refusal(400, "the path must not have a .. segment")
+                raise HttpError(400, "the path must not have a .. segment")
             if route is not self._match_as_an_origin_might(host, path):
-                raise Refusal(400, "the path is spelt so that it could belong to two routes")
+                raise HttpError(400, "the path is spelt so that it could belong to two routes")
         if route is None:
-            raise Refusal(404, "no route matches this host and path")
+            raise HttpError(404, "no route matches this host and path")
         return route.destination(host, target)
 
     def in_scope(self, scope: bytes, target: bytes) -> Destination | None:
@@ -112,12 +112,12 @@ class Router:
 
 
 def check_signature(route: Route, method: bytes, target: bytes, now: float) -> None:
-    """Raises Refusal."""
+    """Raises HttpError."""
     if secrets := route.settings.signing_secret:
         if method not in SAFE_METHODS:
-            raise Refusal(403, "a signed URL is only for reading")
+            raise HttpError(403, "a signed URL is only for reading")
         if fault := fault_in_signature(target, secrets, now):
-            raise Refusal(403, fault)
+            raise HttpError(403, fault)
 
 
 def _confines_paths(route: Route) -> bool:

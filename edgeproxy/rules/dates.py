@@ -4,7 +4,7 @@ import re
 from datetime import UTC, datetime
 from email.utils import formatdate
 
-from edgeproxy.rules.parse_cache import Parsed
+from edgeproxy.rules.parse_cache import ParseCache
 
 _MONTHS = b"jan feb mar apr may jun jul aug sep oct nov dec".split()
 _MONTH = rb"(?P<month>%b)" % b"|".join(_MONTHS)
@@ -40,7 +40,7 @@ def _parse(value: bytes, forms: list[re.Pattern[bytes]], now: float) -> float | 
         return None
 
 
-_IN_THE_USUAL_FORM = Parsed(lambda value: _parse(value, _FORMS[:1], 0))
+_IN_THE_USUAL_FORM = ParseCache(lambda value: _parse(value, _FORMS[:1], 0))
 
 
 def format_date(moment: float) -> bytes:

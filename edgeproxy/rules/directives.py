@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 
 from edgeproxy.rules.fields import Fields, members_of
-from edgeproxy.rules.parse_cache import Parsed
+from edgeproxy.rules.parse_cache import ParseCache
 
 Directives = Mapping[bytes, bytes]
 """Lower-case names and their unquoted arguments, which are empty where there is none."""
@@ -34,7 +34,7 @@ def _parse_directives(value: bytes) -> Directives:
     return directives
 
 
-_DIRECTIVES = Parsed(_parse_directives)
+_DIRECTIVES = ParseCache(_parse_directives)
 
 
 def cdn_cache_control(fields: Fields) -> Directives:

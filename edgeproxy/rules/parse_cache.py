@@ -8,7 +8,7 @@ T = TypeVar("T")
 MAX_VALUES, LONGEST_VALUE = 512, 1024
 
 
-class Parsed(dict[bytes, T]):
+class ParseCache(dict[bytes, T]):
     """By value, what `parse` makes of it. A result is shared, and must not be changed."""
 
     def __init__(self, parse: Callable[[bytes], T]) -> None:

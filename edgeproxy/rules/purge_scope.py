@@ -37,7 +37,7 @@ class Purge(msgspec.Struct, kw_only=True):
         return bool(self.tags) and (head is None or not self.tags.isdisjoint(tags_of(head)))
 
 
-DOUBT_EVERYTHING = Purge(prefixes=(b"",), soft=True, strict=True)
+REVALIDATE_ALL = Purge(prefixes=(b"",), soft=True, strict=True)
 """Stands in for purges whose orders are lost."""
 
 

@@ -40,7 +40,7 @@ _OPEN_TO_AUTHORIZED = frozenset((b"public", b"must-revalidate", b"s-maxage"))
 _BODY_FIELDS = frozenset(b"content-encoding content-md5 content-range etag".split())
 
 
-class Fetch(Struct, frozen=True):
+class FetchContext(Struct, frozen=True):
     """The request that a response answers."""
 
     resource: bytes
@@ -61,10 +61,10 @@ class Described(Struct, frozen=True):
 
 
 def describe(
-    fetch: Fetch, status: int, reason: bytes, fields: Fields, length: int | None
+    context: FetchContext, status: int, reason: bytes, fields: Fields, length: int | None
 ) -> Described:
     """Judge a response, given its end-to-end fields and the length of its whole body."""
-    now = fetch.answered_at
+    now = context.answered_at
     targeted = cdn_cache_control(fields)
     directives = targeted or cache_control(fields)
     if b"date" not in fields:
@@ -74,13 +74,13 @@ def describe(
     date = now if date is None else date
     modified = parse_date(values.get(b"last-modified"), now)
 
-    age = _initial_age(fields, date, fetch)
-    manifest = is_manifest(fetch.resource, values.get(b"content-type"))
+    age = _initial_age(fields, date, context)
+    manifest = is_manifest(context.resource, values.get(b"content-type"))
 
     lifetime = _stated_lifetime(directives, None if targeted else values.get(b"expires"), date, now)
     permitted = lifetime is not None or b"public" in directives
     always_validate = b"no-cache" in directives and not named_fields(directives, b"no-cache")
-    configured = fetch.lifetimes.configured(fetch.resource, status, values.get(b"content-type"))
+    configured = context.lifetimes.configured(context.resource, status, values.get(b"content-type"))
     if configured is not None and configured.forced:
         lifetime, permitted, always_validate = None, True, False
     # A cookie with no word on caching suggests a page made for one person.
@@ -108,11 +108,11 @@ def describe(
         reason=reason,
         block=serialise(fields.without(personal | _REBUILT_FIELDS)),
         length=length,
-        version=fetch.nonce if version is None else version,
+        version=context.nonce if version is None else version,
         strong=version is not None,
         sliceable=version is not None and b"bytes" in fields.tokens(b"accept-ranges"),
         vary=vary,
-        variant=variant_of(vary, fetch.request),
+        variant=variant_of(vary, context.request),
         storable=False,
         open_to_authorized=not _OPEN_TO_AUTHORIZED.isdisjoint(directives),
         born=now - age,
@@ -120,10 +120,10 @@ def describe(
         never_stale=never_stale,
         stale_while_revalidate=parse_seconds(directives.get(b"stale-while-revalidate")) or 0,
         stale_if_error=parse_seconds(directives.get(b"stale-if-error")) or 0,
-        stale_if_unreachable=fetch.lifetimes.stale_if_unreachable if outlives_origin else 0,
+        stale_if_unreachable=context.lifetimes.stale_if_unreachable if outlives_origin else 0,
         end_is_proven=True,
     )
-    obstacle = _against_sharing(head, directives, fetch.request) or unpermitted
+    obstacle = _against_sharing(head, directives, context.request) or unpermitted
     if obstacle is None and says_it_is_a_part(fields, length):
         obstacle = Reason.PART
     if obstacle is None and not _has_use(head, fields):
@@ -132,12 +132,12 @@ def describe(
     return Described(head, fields.only(personal), obstacle)
 
 
-def refresh(stored: Head, fetch: Fetch, fields: Fields) -> Described:
+def refresh(stored: Head, context: FetchContext, fields: Fields) -> Described:
     """The stored head as a 304, or a 200 to HEAD, with these fields updates it (section 3.2)."""
     updates = Fields(fields.without(_BODY_FIELDS))
     kept = stored.fields().without({*updates.by_name, b"date"})
     merged = Fields(kept + updates.pairs)
-    described = describe(fetch, stored.status, stored.reason, merged, stored.length)
+    described = describe(context, stored.status, stored.reason, merged, stored.length)
     head = described.head
     head.version, head.strong, head.sliceable = stored.version, stored.strong, stored.sliceable
     head.end_is_proven = stored.end_is_proven
@@ -194,13 +194,13 @@ def _heuristic_lifetime(status: int, date: float, modified: float | None) -> flo
     return 0 if modified is None else min(max(date - modified, 0) * HEURISTIC_SHARE, longest)
 
 
-def _initial_age(fields: Fields, date: float, fetch: Fetch) -> float:
+def _initial_age(fields: Fields, date: float, context: FetchContext) -> float:
     """Section 4.2.3. Date counts whole seconds, so it is compared with whole seconds."""
     first = next(iter(fields.members(b"age")), b"")
     # As a structured field (RFC 8941), a number may carry parameters and is still that number.
     stated = parse_seconds(first.partition(b";")[0]) or 0
-    apparent = int(fetch.answered_at) - date
-    return max(apparent, stated + max(fetch.answered_at - fetch.sent_at, 0))
+    apparent = int(context.answered_at) - date
+    return max(apparent, stated + max(context.answered_at - context.sent_at, 0))
 
 
 def _strong_version(

@@ -4,7 +4,7 @@ from typing import Protocol
 
 import httptools
 
-from edgeproxy.server.parsing import MAX_HEAD_BYTES, Refusal
+from edgeproxy.server.parsing import MAX_HEAD_BYTES, HttpError
 
 _END = b"\r\n\r\n"
 
@@ -67,6 +67,6 @@ class ChunkedBody:
         try:
             self._parser.feed_data(piece)
         except (httptools.HttpParserError, httptools.HttpParserUpgrade) as error:
-            raise Refusal(400, f"the chunked body is malformed: {error}") from None
+            raise HttpError(400, f"the chunked body is malformed: {error}") from None
         if self._bytes_without_content > MAX_HEAD_BYTES:
-            raise Refusal(431, f"chunk extensions or trailers exceed {MAX_HEAD_BYTES} bytes")
+            raise HttpError(431, f"chunk extensions or trailers exceed {MAX_HEAD_BYTES} bytes")

@@ -8,10 +8,10 @@ from edgeproxy.server.exchange import Exchange, Handler, LongResponse, Responder
 from edgeproxy.server.parsing import (
     MAX_HEAD_BYTES,
     USUAL_REQUEST_LINE,
-    Envelope,
-    Refusal,
+    HttpError,
+    RequestHeaders,
     is_usual_get,
-    parse_envelope,
+    parse_headers,
     parse_unusual_request_line,
     refuse_oversized,
 )
@@ -22,7 +22,7 @@ LINGER_SECONDS = 2.0
 
 
 @dataclass
-class Shared:
+class ServerState:
     """What the connections of one listener have in common."""
 
     handler: Handler
@@ -46,16 +46,16 @@ class ViewerConnection(ViewerStream):
         "_backlog",
         "_block",
         "_client",
-        "_envelope",
         "_head_end",
+        "_headers",
         "_minor",
         "_quiet_seconds",
         "_shared",
         "_task",
     )
-    _envelope: Envelope
+    _headers: RequestHeaders
 
-    def __init__(self, shared: Shared) -> None:
+    def __init__(self, shared: ServerState) -> None:
         super().__init__(shared.turn)
         self._shared = shared
         self._task: asyncio.Task[None] | None = None
@@ -75,7 +75,7 @@ class ViewerConnection(ViewerStream):
         if self.secure:
             self.reset()  # To say why would take a handshake.
         else:
-            self._refuse(Refusal(503, "the cell has too many connections"))
+            self._refuse(HttpError(503, "the cell has too many connections"))
 
     def connection_lost(self, error: Exception | None) -> None:
         self.closing = True
@@ -166,7 +166,7 @@ class ViewerConnection(ViewerStream):
 
     def _time_out_head(self) -> None:
         if self.unread.strip():
-            self._refuse(Refusal(408, "the request's head took too long to arrive"))
+            self._refuse(HttpError(408, "the request's head took too long to arrive"))
         else:
             self.close_after_sending(linger=False)
 
@@ -203,7 +203,7 @@ class ViewerConnection(ViewerStream):
                 if self.closing:
                     return
                 start = end
-        except Refusal as refusal:
+        except HttpError as refusal:
             self._refuse(refusal)
             return
         if start < size:
@@ -227,29 +227,29 @@ class ViewerConnection(ViewerStream):
         if is_alike and block == self._block:
             if len(block) < MAX_HEAD_BYTES // 2:  # With any target, then, it is within the limit.
                 self._after_target = b"HTTP/1.%b%b" % (minor, block)
-        elif is_alike and (envelope := self._envelope.with_other_range(block)):
-            self._envelope, self._block, self._after_target = envelope, block, None
+        elif is_alike and (headers := self._headers.with_other_range(block)):
+            self._headers, self._block, self._after_target = headers, block, None
         else:
-            self._envelope = parse_envelope(block, minor == b"1", self._client, authority)
-            self._head_end = head_end(self._envelope.http11, self._envelope.keep_alive)
+            self._headers = parse_headers(block, minor == b"1", self._client, authority)
+            self._head_end = head_end(self._headers.http11, self._headers.keep_alive)
             # With no version remembered, the next request cannot inherit this one's host.
             self._block, self._minor = block, b"" if authority else minor
             self._after_target = None
         self._respond(method, target, end < len(data))
 
     def _respond(self, method: bytes, target: bytes, more_follows: bool) -> None:
-        envelope, handler, response = self._envelope, self._shared.handler, None
+        headers, handler, response = self._headers, self._shared.handler, None
         self.active = True
         if self.due:
             self.flush()
-        if not (envelope.has_more or self.draining):
-            response = handler.answer_now(method, target, envelope, self._head_end)
+        if not (headers.has_more or self.draining):
+            response = handler.answer_now(method, target, headers, self._head_end)
         if response is None:
-            self._start(handler.answer, Exchange(self, method, target, envelope))
+            self._start(handler.answer, Exchange(self, method, target, headers))
         elif isinstance(response, bytes):
             self.due = (response,)
             self.turn.write(self.flush)
-            if not envelope.keep_alive:
+            if not headers.keep_alive:
                 self.close_after_sending(linger=more_follows)
         elif self.turn.is_answering and not more_follows:
             self.turn.write(partial(self._send_long, response, method, target, False))
@@ -263,9 +263,9 @@ class ViewerConnection(ViewerStream):
         try:
             sent = self.send_some(response.body, response.size)
             if sent < response.size:
-                exchange = Exchange(self, method, target, self._envelope)
+                exchange = Exchange(self, method, target, self._headers)
                 self._start(exchange.resume(response, sent), exchange)
-            elif not self._envelope.keep_alive:
+            elif not self._headers.keep_alive:
                 self.close_after_sending(linger=more_follows)
         except ViewerLeft:
             self.closing = True
@@ -295,9 +295,9 @@ class ViewerConnection(ViewerStream):
             # An orderly close would pass for the end of the body.
             self.reset()
         else:
-            self.close_after_sending(linger=exchange.envelope.has_more or bool(self.unread))
+            self.close_after_sending(linger=exchange.headers.has_more or bool(self.unread))
 
-    def _refuse(self, refusal: Refusal) -> None:
+    def _refuse(self, refusal: HttpError) -> None:
         self.active = True
         self.due += (self._shared.handler.refuse(refusal, self._client),)
         self.close_after_sending(linger=True)
@@ -307,6 +307,6 @@ def _check_incomplete(head: bytes) -> None:
     if len(head) >= MAX_HEAD_BYTES:
         raise refuse_oversized(head)
     if b"\n\n" in head:
-        raise Refusal(400, "lines must end with CR LF")
+        raise HttpError(400, "lines must end with CR LF")
     if head[0] < 0x20 and head[0] not in b"\r\n":
-        raise Refusal(400, "this port speaks plain HTTP")
+        raise HttpError(400, "this port speaks plain HTTP")

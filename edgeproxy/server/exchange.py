@@ -8,7 +8,7 @@ from typing import Protocol
 from msgspec import Struct
 
 from edgeproxy.server.body import BodyDecoder, ChunkedBody, CountedBody
-from edgeproxy.server.parsing import Envelope, Refusal
+from edgeproxy.server.parsing import HttpError, RequestHeaders
 from edgeproxy.server.stream import MAX_DUE_BYTES, Buffers, ViewerLeft, ViewerStream
 
 Responder = Callable[["Exchange"], Awaitable[None]]
@@ -28,13 +28,15 @@ class LongResponse(Struct):
 
 class Handler(Protocol):
     @property
-    def answer_now(self) -> Callable[[bytes, bytes, Envelope, bytes], bytes | LongResponse | None]:
+    def answer_now(
+        self,
+    ) -> Callable[[bytes, bytes, RequestHeaders, bytes], bytes | LongResponse | None]:
         """Given method, target, envelope and `head_end`: the response, if it needs no waiting."""
 
     async def answer(self, exchange: "Exchange") -> None:
         """Respond through the exchange. A response left unfinished is cut."""
 
-    def refuse(self, refusal: Refusal, client: bytes) -> bytes:
+    def refuse(self, refusal: HttpError, client: bytes) -> bytes:
         """The whole, last response of a connection on which no request could be read."""
 
 
@@ -46,36 +48,36 @@ def head_end(http11: bool, keep_alive: bool) -> bytes:
 
 class Exchange:
     def __init__(
-        self, stream: ViewerStream, method: bytes, target: bytes, envelope: Envelope
+        self, stream: ViewerStream, method: bytes, target: bytes, headers: RequestHeaders
     ) -> None:
         self.began = perf_counter()
         self.method = method
         self.target = target
-        self.envelope = envelope
+        self.headers = headers
         self.started = False
         self.finished = False
-        self.keep_alive = envelope.keep_alive
+        self.keep_alive = headers.keep_alive
         self.ends_at_close = False
         """Only the end of the connection marks the end of this response's body."""
         self._stream = stream
         self._decoder: BodyDecoder = _NO_BODY
-        if envelope.has_body:
-            self._decoder = ChunkedBody() if envelope.chunked else CountedBody(envelope.length or 0)
+        if headers.has_body:
+            self._decoder = ChunkedBody() if headers.chunked else CountedBody(headers.length or 0)
         self._chunked = False
         self._unsent: int | None = None
 
     async def request_body(self) -> AsyncIterator[bytes]:
-        if self.envelope.expects_continue and not self.started:
+        if self.headers.expects_continue and not self.started:
             self._stream.send((b"HTTP/1.1 100 Continue\r\n\r\n",))
         while not self._decoder.done:
             if not await self._stream.wait_for_input():
-                raise Refusal(400, "the request ended before its body did")
+                raise HttpError(400, "the request ended before its body did")
             if content := self._decoder.take(self._stream.unread):
                 yield content
 
     def send_interim(self, head: bytes) -> None:
         """A hint is dropped where it cannot be sent (RFC 9110 section 15.2)."""
-        if self.envelope.http11 and not self.started:
+        if self.headers.http11 and not self.started:
             with suppress(ViewerLeft):
                 self._stream.send((head, b"\r\n"))
 
@@ -83,8 +85,8 @@ class Exchange:
         """Send a 101. From here on `write` sends bytes as they are; the viewer's are returned."""
         self.started = self.ends_at_close = self._stream.tunnelled = True
         self.keep_alive = False
-        assert self.envelope.upgrade is not None
-        upgrade = b"Connection: Upgrade\r\nUpgrade: %b\r\n\r\n" % self.envelope.upgrade
+        assert self.headers.upgrade is not None
+        upgrade = b"Connection: Upgrade\r\nUpgrade: %b\r\n\r\n" % self.headers.upgrade
         self._stream.send((head, upgrade))
         return self._raw_input()
 
@@ -97,13 +99,13 @@ class Exchange:
     def last_head_line(self) -> bytes:
         # With some of its body unread, the start of the next request cannot be found.
         self.keep_alive &= self._decoder.done and not self._stream.draining
-        return head_end(self.envelope.http11, self.keep_alive)
+        return head_end(self.headers.http11, self.keep_alive)
 
     def start(self, head: bytes, body_length: int | None) -> None:
         """Send the status line and fields, which include Content-Length if there is one."""
         self.started = True
         self._unsent = body_length
-        if body_length is None and self.envelope.http11:
+        if body_length is None and self.headers.http11:
             self._chunked = True
             head += b"Transfer-Encoding: chunked\r\n"
         elif body_length is None:

@@ -6,7 +6,7 @@ import ssl
 from contextlib import suppress
 
 from edgeproxy.network.tls import TlsTransport
-from edgeproxy.server.connection import Shared, ViewerConnection
+from edgeproxy.server.connection import ServerState, ViewerConnection
 from edgeproxy.server.port import Port
 
 BACKLOG = 4096
@@ -15,7 +15,7 @@ BACKLOG = 4096
 class Listener:
     def __init__(
         self,
-        shared: Shared,
+        shared: ServerState,
         plain: socket.socket,
         secure: socket.socket | None,
         tls: ssl.SSLContext | None,

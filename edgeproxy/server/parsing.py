@@ -45,7 +45,7 @@ _ANNOUNCING_MORE = frozenset((b"transfer-encoding", b"content-length", b"upgrade
 _RANGE_VALUE = re.compile(rb"\n(?i:range):[ \t]*([^\r]*)")
 
 
-class Refusal(Exception):
+class HttpError(Exception):
     """A request that gets this status and reason from the cell itself."""
 
     def __init__(self, status: int, why: str) -> None:
@@ -53,7 +53,7 @@ class Refusal(Exception):
         self.status = status
 
 
-class Envelope(Struct, eq=False, gc=False):
+class RequestHeaders(Struct, eq=False, gc=False):
     """All of a request's head but its method and target."""
 
     block: bytes
@@ -77,7 +77,7 @@ class Envelope(Struct, eq=False, gc=False):
     def size(self) -> int:
         return len(self.block)
 
-    def with_other_range(self, block: bytes) -> "Envelope | None":
+    def with_other_range(self, block: bytes) -> "RequestHeaders | None":
         """A player that reads a file in parts changes nothing else, so nothing else is parsed."""
         if self.around_range is None:
             return None
@@ -88,13 +88,15 @@ class Envelope(Struct, eq=False, gc=False):
         return None if fields is None else replace(self, block=block, fields=fields)
 
 
-def parse_envelope(block: bytes, http11: bool, client: bytes, authority: bytes | None) -> Envelope:
+def parse_headers(
+    block: bytes, http11: bool, client: bytes, authority: bytes | None
+) -> RequestHeaders:
     """An absolute target's `authority` counts instead of Host (RFC 9112 section 3.2.2)."""
     received = Fields(_parse_fields(block))
     host = received.get(b"host")
     is_valid = HOST.fullmatch(host or b"") and (not authority or HOST.fullmatch(authority))
     if (http11 and host is None) or not is_valid:
-        raise Refusal(400, "a request needs exactly one valid Host field")
+        raise HttpError(400, "a request needs exactly one valid Host field")
     options = received.tokens(b"connection")
     keep_alive = b"close" not in options and (http11 or b"keep-alive" in options)
     forwarded = [
@@ -103,31 +105,31 @@ def parse_envelope(block: bytes, http11: bool, client: bytes, authority: bytes |
         if pair[0].translate(_AS_AN_ORIGIN_MAY_READ) not in _NOT_FORWARDED
     ]
     fields = RequestFields([*forwarded, (b"X-Forwarded-For", client)])
-    envelope = Envelope(block, http11, client, authority or host or b"", fields, keep_alive)
+    headers = RequestHeaders(block, http11, client, authority or host or b"", fields, keep_alive)
     if not _ANNOUNCING_MORE.isdisjoint(received.by_name):
-        _read_what_follows(envelope, received, options)
+        _read_what_follows(headers, received, options)
     if fields.byte_range is not None and (place := _RANGE_VALUE.search(block)):
-        envelope.around_range = block[: place.start(1)], block[place.end(1) :]
-    return envelope
+        headers.around_range = block[: place.start(1)], block[place.end(1) :]
+    return headers
 
 
-def _read_what_follows(envelope: Envelope, received: Fields, options: list[bytes]) -> None:
-    http11, chunked = envelope.http11, b"transfer-encoding" in received
+def _read_what_follows(headers: RequestHeaders, received: Fields, options: list[bytes]) -> None:
+    http11, chunked = headers.http11, b"transfer-encoding" in received
     length = received.get(b"content-length")
     if chunked and (length is not None or not http11):
-        raise Refusal(400, "the body's framing is ambiguous")
+        raise HttpError(400, "the body's framing is ambiguous")
     if chunked and received.tokens(b"transfer-encoding") != [b"chunked"]:
         ends_chunked = received.tokens(b"transfer-encoding")[-1:] == [b"chunked"]
-        raise Refusal(501 if ends_chunked else 400, "the only transfer coding here is chunked")
+        raise HttpError(501 if ends_chunked else 400, "the only transfer coding here is chunked")
     if length is not None and not (length.isdigit() and len(length) < 19):
-        raise Refusal(400, "Content-Length is not one number")
-    envelope.chunked, envelope.length = chunked, None if length is None else int(length)
-    envelope.has_body = chunked or bool(envelope.length)
+        raise HttpError(400, "Content-Length is not one number")
+    headers.chunked, headers.length = chunked, None if length is None else int(length)
+    headers.has_body = chunked or bool(headers.length)
     # Any other protocol, h2c above all, would carry requests past the routes.
     offers = b"upgrade" in options and b"websocket" in received.tokens(b"upgrade")
-    envelope.upgrade = b"websocket" if offers and http11 and not envelope.has_body else None
-    envelope.has_more = envelope.has_body or envelope.upgrade is not None
-    envelope.expects_continue = http11 and b"100-continue" in received.tokens(b"expect")
+    headers.upgrade = b"websocket" if offers and http11 and not headers.has_body else None
+    headers.has_more = headers.has_body or headers.upgrade is not None
+    headers.expects_continue = http11 and b"100-continue" in received.tokens(b"expect")
 
 
 def is_usual_get(words: list[bytes]) -> bool:
@@ -143,23 +145,23 @@ def parse_unusual_request_line(line: bytes) -> tuple[bytes, bytes, bytes, bytes 
     """Method, target, minor version and authority, where USUAL_REQUEST_LINE does not match."""
     match = _ANY_REQUEST_LINE.fullmatch(line)
     if match is None:
-        raise Refusal(400, "the request line is malformed")
+        raise HttpError(400, "the request line is malformed")
     method, target, major, minor = match.groups()
     if major != b"1":
-        raise Refusal(505, "only HTTP/1.0 and HTTP/1.1 are served")
+        raise HttpError(505, "only HTTP/1.0 and HTTP/1.1 are served")
     if len(target) > MAX_TARGET_BYTES:
-        raise Refusal(414, f"the target is longer than {MAX_TARGET_BYTES} bytes")
+        raise HttpError(414, f"the target is longer than {MAX_TARGET_BYTES} bytes")
     if absolute := _ABSOLUTE_TARGET.fullmatch(target):
         target = b"/" + absolute[2].removeprefix(b"/")
     if not (target.startswith(b"/") or (method, target) == (b"OPTIONS", b"*")):
-        raise Refusal(501 if method == b"CONNECT" else 400, "the target must be a path")
+        raise HttpError(501 if method == b"CONNECT" else 400, "the target must be a path")
     return method, target, min(minor, b"1"), absolute[1] if absolute else None
 
 
-def refuse_oversized(head: bytes | bytearray) -> Refusal:
+def refuse_oversized(head: bytes | bytearray) -> HttpError:
     if head.find(b"\r\n", 0, MAX_TARGET_BYTES + 64) < 0:
-        return Refusal(414, f"the target is longer than {MAX_TARGET_BYTES} bytes")
-    return Refusal(431, f"the head is longer than {MAX_HEAD_BYTES} bytes")
+        return HttpError(414, f"the target is longer than {MAX_TARGET_BYTES} bytes")
+    return HttpError(431, f"the head is longer than {MAX_HEAD_BYTES} bytes")
 
 
 class _Collector:
@@ -179,14 +181,14 @@ class _Collector:
 def _parse_fields(block: bytes) -> list[Pair]:
     lines = block.count(b"\n") - 2
     if lines > MAX_FIELDS:
-        raise Refusal(431, f"the request has more than {MAX_FIELDS} fields")
+        raise HttpError(431, f"the request has more than {MAX_FIELDS} fields")
     collector = _Collector()
     try:
         httptools.HttpRequestParser(collector).feed_data(b"POST / HTTP/1.1" + block)
     except httptools.HttpParserUpgrade:
         pass
     except httptools.HttpParserError as error:
-        raise Refusal(400, f"a header field is malformed: {error}") from None
+        raise HttpError(400, f"a header field is malformed: {error}") from None
     if not collector.complete or len(collector.pairs) != lines:
-        raise Refusal(400, "a header field is malformed")
+        raise HttpError(400, "a header field is malformed")
     return collector.pairs

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 
 from edgeproxy.placement.demand import DemandCounter
-from edgeproxy.placement.eviction import Room, plannable_bytes
-from edgeproxy.placement.eviction_by_keeper import KeptRoom
-from edgeproxy.placement.eviction_by_lru import Retention
+from edgeproxy.placement.eviction import EvictionManager, plannable_bytes
+from edgeproxy.placement.eviction_by_keeper import KeeperEviction
+from edgeproxy.placement.eviction_by_lru import LruEviction
 from edgeproxy.placement.plan import Report
 from edgeproxy.placement.sibling_selection import allowed_siblings
 from edgeproxy.rules.keys import split_resource
@@ -17,17 +17,22 @@ from edgeproxy.store.item import LARGEST_USUAL_FOOTPRINT
 
 class SimulatedCell:
     def __init__(
-        self, place: int, names: Sequence[str], catalogue: Catalogue, room: Room, demand_items: int
+        self,
+        place: int,
+        names: Sequence[str],
+        catalogue: Catalogue,
+        eviction: EvictionManager,
+        demand_items: int,
     ) -> None:
         self.place, self.name, self._names = place, names[place], names
         self._catalogue = catalogue
-        self.room = room
+        self.eviction = eviction
         self.held: dict[int, int] = {}
-        self.touch: Callable[[int, bool, bool], None] = room.touch
+        self.touch: Callable[[int, bool, bool], None] = eviction.touch
         self.offer: Callable[[int, int, bool], object] = self._offer_as_owned
-        if isinstance(room, KeptRoom):
+        if isinstance(eviction, KeeperEviction):
             # Here a keeper's fault ends the run, so no guard need stand between.
-            self.held, self.touch, self.offer = room.held, room.keeper.touch, room.offer
+            self.held, self.touch, self.offer = eviction.held, eviction.keeper.touch, eviction.offer
         self.demand = DemandCounter(demand_items)
         self.askable: dict[str, int] = {}
         self.use_homes = True
@@ -45,28 +50,28 @@ class SimulatedCell:
         self.use_homes = limits.use_homes
         others = self.askable.items() if self.use_homes else ()
         self.homes = self._catalogue.homes(sorted([*others, (self.name, self.place)]))
-        self.room.planned_only = limits.planned_only
-        if isinstance(self.room, Retention):
-            self._impose_quotas(self.room, limits)
+        self.eviction.planned_only = limits.planned_only
+        if isinstance(self.eviction, LruEviction):
+            self._impose_quotas(self.eviction, limits)
 
     def drop_left_over(self) -> None:
-        for item in self.room.left_over():
-            if item in self.held and not self.room.is_planned(item):
-                self.room.remove(item)
+        for item in self.eviction.left_over():
+            if item in self.held and not self.eviction.is_planned(item):
+                self.eviction.remove(item)
                 self.held.pop(item, None)
 
     def report(self, plan_version: int) -> Report:
         tally, numbers = self.demand.take(), self._catalogue.numbers
         return Report.of(
             self.name,
-            plannable_bytes(self.room.capacity, LARGEST_USUAL_FOOTPRINT),
+            plannable_bytes(self.eviction.capacity, LARGEST_USUAL_FOOTPRINT),
             plan_version,
             tally,
             held=[numbers[key] in self.held for key in tally.counts],
         )
 
     def _offer_as_owned(self, item: int, size: int, at_home: bool) -> None:
-        victims = self.room.offer(
+        victims = self.eviction.offer(
             item, size, at_home, self._owner_of(item) if self._owners else None
         )
         if victims is not None:
@@ -74,15 +79,15 @@ class SimulatedCell:
                 del self.held[victim]
             self.held[item] = size
 
-    def _impose_quotas(self, room: Retention, limits: Limits) -> None:
+    def _impose_quotas(self, eviction: LruEviction, limits: Limits) -> None:
         if limits.tenants != self._tenants:
             self._tenants = limits.tenants
             self._owners = TenantMap(self._tenants) if self._tenants else None
-            room.forget_owners()
+            eviction.forget_owners()
         if self._owners:
-            room.set_quotas(limits.split(room.capacity))
-            for item in room.unowned():
-                room.assign(item, self._owner_of(item))
+            eviction.set_quotas(limits.split(eviction.capacity))
+            for item in eviction.unowned():
+                eviction.assign(item, self._owner_of(item))
 
     def _owner_of(self, item: int) -> int:
         assert self._owners is not None

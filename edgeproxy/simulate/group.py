@@ -7,10 +7,10 @@ import numpy as np
 
 from edgeproxy.errors import UserError, describe_raised
 from edgeproxy.loader.entry_points import load_plugin
-from edgeproxy.placement.capabilities import demand_items, first_limits, policy_faults, room_for
+from edgeproxy.placement.capabilities import demand_items, eviction_for, first_limits, policy_faults
 from edgeproxy.placement.delays import Delays
 from edgeproxy.placement.history import DemandHistory
-from edgeproxy.placement.plan import PlanInForce
+from edgeproxy.placement.plan import CurrentPlan
 from edgeproxy.placement.planner import Planner
 from edgeproxy.placement.sibling_selection import siblings_to_ask
 from edgeproxy.plugin import IntArray, Limits, Policy, Site
@@ -33,7 +33,7 @@ class SimulatedGroup:
         self.traffic = Traffic()
         self._catalogue = catalogue
         self._name = contender.name
-        self._in_force = PlanInForce()
+        self._in_force = CurrentPlan()
         self._planned: set[int] = set()
         self._turn = 0
         policy = load_plugin(contender.name, contender.options)
@@ -49,10 +49,10 @@ class SimulatedGroup:
             capacity=layout.capacity, history_items=terms.demand_items, delays=lambda: delays
         )
         names = catalogue.cell_names(layout.cells)
-        rooms = [room_for(self._name, policy, site, self._keeper_failed) for _ in names]
+        rooms = [eviction_for(self._name, policy, site, self._keeper_failed) for _ in names]
         self.cells = [
-            SimulatedCell(place, names, catalogue, room, counted)
-            for place, room in enumerate(rooms)
+            SimulatedCell(place, names, catalogue, eviction, counted)
+            for place, eviction in enumerate(rooms)
         ]
         with policy_faults(self._name):
             self._impose(first_limits(policy))
@@ -89,7 +89,7 @@ class SimulatedGroup:
         if plan.limits != self._limits:
             self._impose(plan.limits)
         for cell in self.cells:
-            cell.room.follow({numbers[key] for key in plan.keys_of(cell.name)})
+            cell.eviction.follow({numbers[key] for key in plan.keys_of(cell.name)})
             cell.drop_left_over()
         by_name = {cell.name: cell for cell in self.cells}
         # All cells fetch at once, the most wanted first.

@@ -21,7 +21,7 @@ from edgeproxy.rules.head import Head
 from edgeproxy.store.descriptors import Descriptors
 from edgeproxy.store.index import Entry
 from edgeproxy.store.item import BLOCK_BYTES, Item
-from edgeproxy.store.record import ReadAt, Record, read_label, read_record
+from edgeproxy.store.record import ReadAt, Record, read_metadata, read_record
 
 log = logging.getLogger(__name__)
 
@@ -48,8 +48,8 @@ class FreeRoom(NamedTuple):
     """None where they are made as needed."""
 
 
-def file_name(number: int, entry: Entry) -> str:
-    return f"{number:040x}-{entry.version:016x}-{entry.size}.item"
+def file_name(item_id: int, entry: Entry) -> str:
+    return f"{item_id:040x}-{entry.version:016x}-{entry.size}.item"
 
 
 def _private(path: str, flags: int) -> int:
@@ -151,8 +151,8 @@ class Directory:
     def read(self, name: str, namespace: int) -> Item:
         return self._read(name, lambda read_at: read_record(read_at, namespace))
 
-    def read_label(self, name: str) -> tuple[bytes, Head]:
-        return self._read(name, read_label)
+    def read_metadata(self, name: str) -> tuple[bytes, Head]:
+        return self._read(name, read_metadata)
 
     def write(self, name: str, record: Record) -> None:
         """A failure leaves no part behind."""

@@ -11,7 +11,7 @@ from edgeproxy.observe.stats import Stats
 from edgeproxy.store.directory import Directory, FreeRoom
 from edgeproxy.store.item import Item
 from edgeproxy.store.record import encode_record, is_damage
-from edgeproxy.store.threads import Threads
+from edgeproxy.store.threads import ThreadPool
 from edgeproxy.store.trouble import Cause, Troubles, cause_of
 
 T = TypeVar("T")
@@ -35,9 +35,9 @@ class Disk:
         """The refusal has outlasted an attempt to mend it."""
         self._stats = stats
         self._warnings = Warnings(__name__)
-        self._readers = Threads(READ_THREADS, "store-read")
+        self._readers = ThreadPool(READ_THREADS, "store-read")
         # One thread, so that victims are gone before the item that displaced them is written.
-        self._writer = Threads(1, "store-write")
+        self._writer = ThreadPool(1, "store-write")
         self._unwritten_bytes = self._waiting_bytes = 0
         self._write_done = asyncio.Event()
 

@@ -11,26 +11,26 @@ MAX_RESOURCES = 20_000
 _ITEM_BITS = SLICE_BITS + VARIANT_BITS
 
 
-class Fate(NamedTuple):
+class Event(NamedTuple):
     reason: Reason
     status: int | None
     """Of the origin's response, if that decided."""
     seconds_ago: float
 
 
-class Fates:
+class RecentEvents:
     """The number of any of its items stands for a resource."""
 
     def __init__(self) -> None:
         self._latest: OrderedDict[int, tuple[Reason, int | None, float]] = OrderedDict()
 
-    def note(self, number: int, reason: Reason, status: int | None = None) -> None:
-        latest, resource = self._latest, number >> _ITEM_BITS
+    def note(self, item_id: int, reason: Reason, status: int | None = None) -> None:
+        latest, resource = self._latest, item_id >> _ITEM_BITS
         latest[resource] = reason, status, monotonic()
         latest.move_to_end(resource)
         if len(latest) > MAX_RESOURCES:
             latest.popitem(last=False)
 
-    def of(self, number: int) -> Fate | None:
-        noted = self._latest.get(number >> _ITEM_BITS)
-        return None if noted is None else Fate(noted[0], noted[1], monotonic() - noted[2])
+    def of(self, item_id: int) -> Event | None:
+        noted = self._latest.get(item_id >> _ITEM_BITS)
+        return None if noted is None else Event(noted[0], noted[1], monotonic() - noted[2])

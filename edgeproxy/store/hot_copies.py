@@ -7,7 +7,7 @@ from time import monotonic
 
 from edgeproxy.rules.keys import ItemName
 from edgeproxy.store.item import Item
-from edgeproxy.store.transient import UnkeptItems
+from edgeproxy.store.transient import TransientStorage
 
 WINDOW_SECONDS = 2.0
 CROWD = 16
@@ -15,7 +15,7 @@ CROWD = 16
 MAX_COUNTED = 10_000
 
 
-class Crowds(UnkeptItems):
+class HotCopies(TransientStorage):
     """A copy lasts for one window, so the home still hears that it is wanted."""
 
     def __init__(self, limit: int) -> None:

@@ -21,7 +21,7 @@ _LAST_SERIAL = (1 << 32) - 1
 _VARIANT_MASK = (1 << VARIANT_BITS) - 1
 
 
-def item_id(name: ItemName, namespace: int) -> int:
+def make_item_id(name: ItemName, namespace: int) -> int:
     resource = xxh3_64_intdigest(name.resource, seed=namespace)
     variant = xxh3_64_intdigest(name.variant) if name.variant else 0
     return (resource << VARIANT_BITS | variant) << SLICE_BITS | name.slice_index
@@ -55,74 +55,79 @@ class Index:
     def __iter__(self) -> Iterator[int]:
         return iter(self._entries)
 
-    def __contains__(self, number: int) -> bool:
-        return number in self._entries
+    def __contains__(self, item_id: int) -> bool:
+        return item_id in self._entries
 
-    def __getitem__(self, number: int) -> Entry:
-        return Entry(*_PACKED.unpack(self._entries[number]))
+    def __getitem__(self, item_id: int) -> Entry:
+        return Entry(*_PACKED.unpack(self._entries[item_id]))
 
-    def get(self, number: int) -> Entry | None:
-        packed = self._entries.get(number)
+    def get(self, item_id: int) -> Entry | None:
+        packed = self._entries.get(item_id)
         return None if packed is None else Entry(*_PACKED.unpack(packed))
 
-    def still_has(self, number: int, entry: Entry) -> bool:
+    def still_has(self, item_id: int, entry: Entry) -> bool:
         """Whether that copy has been neither replaced nor dropped."""
-        return number in self._entries and self[number].serial == entry.serial
+        return item_id in self._entries and self[item_id].serial == entry.serial
 
-    def amend(self, number: int, entry: Entry) -> None:
-        self._entries[number] = _PACKED.pack(*astuple(entry))
+    def amend(self, item_id: int, entry: Entry) -> None:
+        self._entries[item_id] = _PACKED.pack(*astuple(entry))
 
     @property
     def has_variants(self) -> bool:
         return bool(self._varied_objects)
 
     def add(
-        self, number: int, version: int, size: int, checked: int = 0, confirmed: float = UNCONFIRMED
+        self,
+        item_id: int,
+        version: int,
+        size: int,
+        checked: int = 0,
+        confirmed: float = UNCONFIRMED,
     ) -> int:
         """Returns the entry's serial."""
         self._serial = serial = self._serial % _LAST_SERIAL + 1
-        self._entries[number] = _PACKED.pack(version, size, serial, checked, confirmed)
-        object_id = number >> SLICE_BITS
-        if number & _SLICE_MASK:
-            self._later_slices.setdefault(object_id, set()).add(number)
+        self._entries[item_id] = _PACKED.pack(version, size, serial, checked, confirmed)
+        object_id = item_id >> SLICE_BITS
+        if item_id & _SLICE_MASK:
+            self._later_slices.setdefault(object_id, set()).add(item_id)
         if object_id & _VARIANT_MASK:
             objects = self._varied_objects.setdefault(object_id >> VARIANT_BITS, [])
             if object_id not in objects:
                 objects.append(object_id)
         return serial
 
-    def remove(self, number: int) -> Entry:
-        entry = Entry(*_PACKED.unpack(self._entries.pop(number)))
-        object_id = number >> SLICE_BITS
-        if number & _SLICE_MASK:
-            self._later_slices[object_id].remove(number)
+    def remove(self, item_id: int) -> Entry:
+        entry = Entry(*_PACKED.unpack(self._entries.pop(item_id)))
+        object_id = item_id >> SLICE_BITS
+        if item_id & _SLICE_MASK:
+            self._later_slices[object_id].remove(item_id)
             if not self._later_slices[object_id]:
                 del self._later_slices[object_id]
-        if object_id & _VARIANT_MASK and self.any_slice(number) is None:
+        if object_id & _VARIANT_MASK and self.any_slice(item_id) is None:
             objects = self._varied_objects[object_id >> VARIANT_BITS]
             objects.remove(object_id)
             if not objects:
                 del self._varied_objects[object_id >> VARIANT_BITS]
         return entry
 
-    def any_slice(self, number: int) -> int | None:
-        """One held slice of the object that `number` belongs to."""
-        first = number & ~_SLICE_MASK
+    def any_slice(self, item_id: int) -> int | None:
+        """One held slice of the object that `item_id` belongs to."""
+        first = item_id & ~_SLICE_MASK
         if first in self._entries:
             return first
-        return next(iter(self._later_slices.get(number >> SLICE_BITS, ())), None)
+        return next(iter(self._later_slices.get(item_id >> SLICE_BITS, ())), None)
 
-    def count_slices(self, number: int) -> int:
-        later = self._later_slices.get(number >> SLICE_BITS, ())
-        return (number & ~_SLICE_MASK in self._entries) + len(later)
+    def count_slices(self, item_id: int) -> int:
+        later = self._later_slices.get(item_id >> SLICE_BITS, ())
+        return (item_id & ~_SLICE_MASK in self._entries) + len(later)
 
-    def slices(self, number: int) -> list[int]:
-        """All held slices of the object that `number` belongs to."""
-        first = number & ~_SLICE_MASK
-        later = self._later_slices.get(number >> SLICE_BITS, ())
+    def slices(self, item_id: int) -> list[int]:
+        """All held slices of the object that `item_id` belongs to."""
+        first = item_id & ~_SLICE_MASK
+        later = self._later_slices.get(item_id >> SLICE_BITS, ())
         return [first, *later] if first in self._entries else list(later)
 
-    def variants(self, number: int) -> list[int]:
+    def variants(self, item_id: int) -> list[int]:
         """A first slice's number for each varied object of the same resource, oldest first."""
-        objects = self._varied_objects.get(number >> SLICE_BITS + VARIANT_BITS, ())
+        objects = self._varied_objects.get(item_id >> SLICE_BITS + VARIANT_BITS, ())
         return [object_id << SLICE_BITS for object_id in objects]

@@ -24,9 +24,9 @@ MOST_FREE_WHEN_FULL = 64 << 20
 """A file system that refuses with more than this has a limit that it does not show."""
 
 
-class Upkeep:
+class CacheManager:
     def __init__(self, store: Store) -> None:
-        self._store, self._disk, self._room = store, store.disk, store.retention
+        self._store, self._disk, self._eviction = store, store.disk, store.eviction
         self._lack: tuple[Cause, str] | None = None
         """Why the room is smaller than `capacity`."""
         self._hidden_limit: int | None = None
@@ -56,7 +56,7 @@ class Upkeep:
         cause, why = cause_of(disk.refusal), describe_os_error(disk.refusal)
         if cause in (Cause.SPACE, Cause.QUOTA):
             free = await disk.free_room()
-            self._hidden_limit = self._room.used
+            self._hidden_limit = self._eviction.used
             if cause is Cause.SPACE and free and self._bytes_in(free) < MOST_FREE_WHEN_FULL:
                 self._hidden_limit = None
                 if self._bytes_in(free) < free.bytes:
@@ -80,7 +80,7 @@ class Upkeep:
 
     async def _retreat(self) -> None:
         """Deleting may free nothing, as under a snapshot. Then half of the items stay."""
-        used, vain, now, margin = self._room.used, self._evicted_in_vain, monotonic(), 0
+        used, vain, now, margin = self._eviction.used, self._evicted_in_vain, monotonic(), 0
         if now >= self._pause_ends and vain < used:
             margin = max(min(_margin_of(used) + vain, (used - vain) // 2), 1)
             is_new = now > self._pause_ends + LONGEST_PAUSE_SECONDS
@@ -88,15 +88,15 @@ class Upkeep:
             self._pause = SHORTEST_PAUSE_SECONDS if is_new or not doubled else doubled
             self._pause_ends = now + self._pause
         goal = used - margin
-        while self._room.used > goal + EVICTED_AT_ONCE:
-            self._store.resize(self._room.used - EVICTED_AT_ONCE)
+        while self._eviction.used > goal + EVICTED_AT_ONCE:
+            self._store.resize(self._eviction.used - EVICTED_AT_ONCE)
             await asyncio.sleep(0)
         self._store.resize(goal)
-        self._evicted_in_vain += used - self._room.used
+        self._evicted_in_vain += used - self._eviction.used
 
     async def _advance(self) -> None:
         """As far as the file system says. Past a hidden limit, only once writes have passed it."""
-        used = self._room.used
+        used = self._eviction.used
         if free := await self._disk.free_room():
             total = used + self._bytes_in(free)
             ceiling = total - _margin_of(total)
@@ -106,28 +106,29 @@ class Upkeep:
                     ceiling = (
                         min(ceiling, limit + 2 * step) if monotonic() > self._pause_ends else 0
                     )
-            if ceiling > self._room.capacity and self._disk.refusal is None:
+            if ceiling > self._eviction.capacity and self._disk.refusal is None:
                 self._store.resize(min(ceiling, self._store.capacity))
                 await self._write_out()
-        if self._room.capacity < self._store.capacity:
+        if self._eviction.capacity < self._store.capacity:
             self._note_lack()
         else:
             self._lack = None
 
     async def _write_out(self) -> None:
         """One at a time, so that little is evicted for nothing if the disk refuses again."""
-        for number in list(self._store.in_memory_alone):
+        for item_id in list(self._store.in_memory_alone):
             if self._disk.refusal is not None:
                 return
-            self._store.write_out(number)
+            self._store.write_out(item_id)
             await self._disk.catch_up()
 
     def _note_lack(self) -> None:
         assert self._lack is not None
         cause, why = self._lack
+        room, capacity = map(format_size, (self._eviction.capacity, self._store.capacity))
         words = (
-            f"{self._disk.directory.path} has room for {format_size(self._room.capacity)}, not for "
-            f"the capacity of {format_size(self._store.capacity)}: {why}; the cell holds what fits"
+            f"{self._disk.directory.path} has room for {room}, not for "
+            f"the capacity of {capacity}: {why}; the cell holds what fits"
         )
         self._disk.troubles.note(cause, words)
 
@@ -136,7 +137,9 @@ class Upkeep:
         if free.inodes is None:
             return free.bytes
         files = len(self._store) - len(self._store.in_memory_alone)
-        return min(free.bytes, free.inodes * (self._room.used // files if files else BLOCK_BYTES))
+        return min(
+            free.bytes, free.inodes * (self._eviction.used // files if files else BLOCK_BYTES)
+        )
 
 
 def _margin_of(size: int) -> int:

@@ -15,7 +15,7 @@ class MemoryTier:
         self.used = 0
         self.items: dict[bytes, Item] = {}
         """By key."""
-        self.at_hand: dict[int, Item] = {}
+        self.by_id: dict[int, Item] = {}
         """By number, those and the items that wait to be written."""
         self._on_leave = on_leave
         self._order: OrderedDict[Item, None] = OrderedDict()
@@ -30,20 +30,20 @@ class MemoryTier:
                 self._leave(next(iter(self._order)))
             self.items[item.key], self._order[item] = item, None
         if size <= self.limit or not item.is_written:
-            self.at_hand[item.id] = item
+            self.by_id[item.id] = item
 
     def holds(self, item: Item) -> bool:
         return item in self._order
 
     def note_written(self, item: Item) -> None:
         item.is_written = True
-        if self.at_hand.get(item.id) is item and not self.holds(item):
-            del self.at_hand[item.id]
+        if self.by_id.get(item.id) is item and not self.holds(item):
+            del self.by_id[item.id]
 
-    def forget(self, number: int) -> None:
-        if (item := self.at_hand.get(number)) and self.holds(item):
+    def forget(self, item_id: int) -> None:
+        if (item := self.by_id.get(item_id)) and self.holds(item):
             self._leave(item)
-        self.at_hand.pop(number, None)
+        self.by_id.pop(item_id, None)
 
     def clear(self) -> None:
         for item in list(self._order):
@@ -65,5 +65,5 @@ class MemoryTier:
         del self._order[item], self.items[item.key]
         self.used -= item.memory_bytes
         if item.is_written:
-            del self.at_hand[item.id]
+            del self.by_id[item.id]
             self._on_leave(item)

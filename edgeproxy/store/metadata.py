@@ -10,22 +10,24 @@ from edgeproxy.store.store import Store
 
 BATCH = 500
 
-Label = tuple[bytes, Head]
+Metadata = tuple[bytes, Head]
 
 
-def batches(numbers: list[int]) -> Iterator[list[int]]:
-    return (numbers[start : start + BATCH] for start in range(0, len(numbers), BATCH))
+def batches(item_ids: list[int]) -> Iterator[list[int]]:
+    return (item_ids[start : start + BATCH] for start in range(0, len(item_ids), BATCH))
 
 
-async def read_labels(store: Store, held: list[tuple[int, Entry]]) -> list[Label | Exception]:
+async def read_all_metadata(
+    store: Store, held: list[tuple[int, Entry]]
+) -> list[Metadata | Exception]:
     """For a file that says nothing, why. An entry may have been replaced by the time of return."""
 
-    def label_of(number: int, entry: Entry) -> Label | Exception:
-        if item := store.memory.at_hand.get(number):
+    def metadata_of(item_id: int, entry: Entry) -> Metadata | Exception:
+        if item := store.memory.by_id.get(item_id):
             return item.name.resource, item.head
         try:
-            return store.disk.directory.read_label(file_name(number, entry))
+            return store.disk.directory.read_metadata(file_name(item_id, entry))
         except (OSError, DamagedRecord) as error:
             return error
 
-    return await store.disk.read(lambda: [label_of(*each) for each in held])
+    return await store.disk.read(lambda: [metadata_of(*each) for each in held])

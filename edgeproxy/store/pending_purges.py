@@ -10,7 +10,7 @@ import logging
 import msgspec
 
 from edgeproxy.rules.head import Head
-from edgeproxy.rules.purge_scope import DOUBT_EVERYTHING, Purge
+from edgeproxy.rules.purge_scope import REVALIDATE_ALL, Purge
 
 log = logging.getLogger(__name__)
 
@@ -60,4 +60,4 @@ def _decode(saved: bytes | None) -> list[PendingPurge]:
         return [] if saved is None else msgspec.msgpack.decode(saved, type=list[PendingPurge])
     except (msgspec.DecodeError, ValueError):
         log.warning("the list of unfinished purges is damaged; every item will be revalidated")
-        return [PendingPurge(DOUBT_EVERYTHING, at=0)]
+        return [PendingPurge(REVALIDATE_ALL, at=0)]

@@ -9,7 +9,7 @@ from functools import partial
 from time import monotonic
 
 from edgeproxy.errors import describe_error
-from edgeproxy.rules.purge_scope import DOUBT_EVERYTHING
+from edgeproxy.rules.purge_scope import REVALIDATE_ALL
 from edgeproxy.store.directory import PURGES
 from edgeproxy.store.disk import Disk
 from edgeproxy.store.pending_purges import MAX_PENDING, PendingPurge, Purges, encode_purges
@@ -53,7 +53,7 @@ class PurgeFile:
         self._purges.pending.remove(pending)
         self._swept.append(pending)
         if len(self._swept) > MAX_PENDING and self._disk.directory.undeleted:
-            self._swept = [PendingPurge(DOUBT_EVERYTHING, self._swept[0].at)]
+            self._swept = [PendingPurge(REVALIDATE_ALL, self._swept[0].at)]
         await asyncio.wait([self.save()])
 
     def problem_with(self, number: int) -> str:

@@ -59,7 +59,7 @@ def read_record(read_at: ReadAt, namespace: int) -> Item:
     return Item(*_decoded(metadata), body)
 
 
-def read_label(read_at: ReadAt) -> tuple[bytes, Head]:
+def read_metadata(read_at: ReadAt) -> tuple[bytes, Head]:
     """The item's resource and head, unchecked: good for dropping it, and not for serving it."""
     opening, end, *_ = _read_to_body(read_at)
     name, head = _decoded(opening[_PREFIX.size : end])

@@ -16,7 +16,7 @@ T = TypeVar("T")
 Job = tuple[Callable[[], Any], asyncio.Future[Any]]
 
 
-class Threads:
+class ThreadPool:
     """Calls begin in the order asked for."""
 
     def __init__(self, count: int, name: str) -> None:

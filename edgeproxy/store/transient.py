@@ -8,7 +8,7 @@ from edgeproxy.store.item import Item
 MAX_ITEMS = 256
 
 
-class UnkeptItems:
+class TransientStorage:
     def __init__(self, limit: int) -> None:
         self._limit = limit
         self._used = 0
@@ -34,7 +34,7 @@ class UnkeptItems:
             self._used -= self._items.pop(name)[0].memory_bytes
 
 
-class PassingSlices(UnkeptItems):
+class TransientSlices(TransientStorage):
     """For responses under way.
 
     Viewers who share a fetch do not read in step, and some objects cannot be fetched in parts.

@@ -16,7 +16,7 @@ class Body(Protocol):
     def close(self) -> None: ...
 
 
-class Relay(Struct, frozen=True):
+class UpstreamResponse(Struct, frozen=True):
     """A response that is not, or not yet, for sharing. Whoever receives it must close its body."""
 
     status: int

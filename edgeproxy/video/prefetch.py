@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from edgeproxy.config.route_values import as_sent, read_request_fields
 from edgeproxy.errors import describe_os_error
-from edgeproxy.fetch.item_request import Found, Unavailable, Want
+from edgeproxy.fetch.item_request import ItemRequest, LookupResult, Unavailable
 from edgeproxy.jobs.orders import (
     MAX_ORDER_BYTES,
     MAX_PREFETCH_URLS,
@@ -22,19 +22,19 @@ from edgeproxy.jobs.running import Job, Jobs
 from edgeproxy.observe.redaction import Redactor
 from edgeproxy.observe.stats import Stats
 from edgeproxy.placement.sibling_selection import Motive
-from edgeproxy.proxy.lookup import Finder
+from edgeproxy.proxy.lookup import Cache
 from edgeproxy.proxy.reader import ObjectReader
 from edgeproxy.proxy.resuming import ObjectChanged
-from edgeproxy.proxy.sinks import Tap
+from edgeproxy.proxy.sinks import CallbackSink
 from edgeproxy.routing.route import Destination
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.keys import SLICE_BYTES
 from edgeproxy.rules.media import is_manifest
 from edgeproxy.rules.request import RequestFields
-from edgeproxy.server.parsing import Refusal
+from edgeproxy.server.parsing import HttpError
 from edgeproxy.upstream.connection import UpstreamError
-from edgeproxy.upstream.response import Relay
+from edgeproxy.upstream.response import UpstreamResponse
 
 MAX_RUNNING = 4
 FETCHES_AT_ONCE = 4
@@ -57,8 +57,8 @@ class _Skipped(Exception):
 
 
 class Prefetcher:
-    def __init__(self, finder: Finder, router: Router, jobs: Jobs, stats: Stats) -> None:
-        self.finder = finder
+    def __init__(self, cache: Cache, router: Router, jobs: Jobs, stats: Stats) -> None:
+        self.cache = cache
         self.router = router
         self.stats = stats
         self._jobs = jobs
@@ -76,7 +76,7 @@ class Prefetcher:
 
 class _Prefetch:
     def __init__(self, owner: Prefetcher, order: PrefetchOrder, status: JobStatus) -> None:
-        self._finder, self._router, self._stats = owner.finder, owner.router, owner.stats
+        self._cache, self._router, self._stats = owner.cache, owner.router, owner.stats
         self._follow = order.follow
         self._fields = RequestFields(list(read_request_fields(order.headers)))
         self._status = status
@@ -112,7 +112,7 @@ class _Prefetch:
                 await self._fetch(task)
             except _Skipped as why:
                 self._note(task.url, str(why), failed=False)
-            except (Refusal, ValueError) as why:
+            except (HttpError, ValueError) as why:
                 self._note(task.url, str(why), failed=True)
             except UpstreamError as why:
                 self._note(task.url, f"the origin {str(why) or 'does not answer'}", failed=True)
@@ -137,44 +137,46 @@ class _Prefetch:
             raise ValueError("its route forwards the Host, so give the whole URL")
         if to.route.settings.bypass:
             raise _Skipped("its route bypasses the cache")
-        disk = self._finder.store.disk
+        disk = self._cache.store.disk
         if disk.is_unwritable and disk.refusal is not None:
             raise ValueError(f"the disk takes no writes: {describe_os_error(disk.refusal)}")
-        while self._finder.transfers.full:
+        while self._cache.fetches.full:
             await asyncio.sleep(YIELD_SECONDS)
-        want = Want(
+        request = ItemRequest(
             to,
             self._fields,
             ranged=to.route.settings.cache_first is not None,
             motive=Motive.PREFETCH,
         )
-        lead = await self._finder.obtain(want)
-        status, fields = _head_of(lead)
+        first = await self._cache.look_up(request)
+        status, fields = _head_of(first)
         announced = task.is_manifest or is_manifest(to.target, fields.get(b"content-type"))
         follows = self._follow and announced and task.depth < MAX_NESTING
         succeeded = status in (200, 203, 206)
         manifest = bytearray() if follows and succeeded else None
-        if isinstance(lead, Relay):
-            await _read_relayed(lead, manifest)
+        if isinstance(first, UpstreamResponse):
+            await _read_relayed(first, manifest)
         elif succeeded:
-            await self._read_stored(want, lead, manifest)
+            await self._read_stored(request, first, manifest)
         if not succeeded:
             raise ValueError(f"the origin answered {status}")
         if manifest is not None:
             await self._add_named(task, to, _decoded(manifest, fields))
-        elif isinstance(lead, Relay):
+        elif isinstance(first, UpstreamResponse):
             raise _Skipped("the response may not be stored")
 
-    async def _read_stored(self, want: Want, lead: Found, manifest: bytearray | None) -> None:
+    async def _read_stored(
+        self, request: ItemRequest, first: LookupResult, manifest: bytearray | None
+    ) -> None:
         def take(content: memoryview, _: object) -> None:
             self._status.bytes += len(content)
             self._stats.prefetched_bytes += len(content)
             _collect(manifest, content)
 
-        stop = lead.head.length
+        stop = first.head.length
         if stop is not None and manifest is None:
-            stop = min(stop, want.to.route.kept_slices * SLICE_BYTES)
-        await ObjectReader(self._finder, None, want, lead, 0, stop).send(Tap(take))
+            stop = min(stop, request.to.route.kept_slices * SLICE_BYTES)
+        await ObjectReader(self._cache, None, request, first, 0, stop).send(CallbackSink(take))
 
     async def _add_named(self, task: _Task, to: Destination, manifest: bytes) -> None:
         # Loaded here, so that a cell which never prefetches does not carry the libraries.
@@ -211,15 +213,15 @@ class _Prefetch:
         return None
 
 
-def _head_of(lead: Found | Relay) -> tuple[int, Fields]:
-    if isinstance(lead, Relay):
-        return lead.status, lead.fields
-    return lead.head.status, lead.head.fields()
+def _head_of(first: LookupResult | UpstreamResponse) -> tuple[int, Fields]:
+    if isinstance(first, UpstreamResponse):
+        return first.status, first.fields
+    return first.head.status, first.head.fields()
 
 
-async def _read_relayed(relay: Relay, manifest: bytearray | None) -> None:
-    with closing(relay.body):
-        while manifest is not None and (content := await relay.body.read()):
+async def _read_relayed(upstream: UpstreamResponse, manifest: bytearray | None) -> None:
+    with closing(upstream.body):
+        while manifest is not None and (content := await upstream.body.read()):
             _collect(manifest, content)
 
 

@@ -4,7 +4,7 @@ from base64 import b64encode
 
 import pytest
 
-from edgeproxy.admin.access import Doorkeeper
+from edgeproxy.admin.access import AccessControl
 from edgeproxy.errors import UserError
 from edgeproxy.units import Address
 from tests.support.cells import config_from
@@ -22,7 +22,8 @@ READING += tuple(f"/api/v1/{name}" for name in ("status", "fleet", "group", "map
 async def exposed(cells, monkeypatch):
     """A cell that takes its admin port for open to other machines, though the test's is not."""
     monkeypatch.setattr(
-        "edgeproxy.cell.cell.Doorkeeper", lambda _, token: Doorkeeper(Address("0.0.0.0", 1), token)
+        "edgeproxy.cell.cell.AccessControl",
+        lambda _, token: AccessControl(Address("0.0.0.0", 1), token),
     )
     return await cells.start(toml=WITH_TOKEN)
 

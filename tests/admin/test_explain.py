@@ -155,7 +155,7 @@ async def test_what_cannot_be_explained_is_refused_with_the_cause(cells, query, 
 
 async def test_a_sibling_of_an_older_release_is_passed_over(origin, cells, monkeypatch):
     a, _ = await cells.group(2)
-    for kind in ("VITALS", "WANTED", "STANDINGS", "TESTIMONY"):
+    for kind in ("HEALTH", "WANTED", "ITEM_STATUSES", "RESOURCE_STATUS"):
         monkeypatch.setattr(messages, kind, "unknown-to-it")
     origin.file(None)
     await a.get("/a")
@@ -167,7 +167,7 @@ async def test_a_sibling_of_an_older_release_is_passed_over(origin, cells, monke
 
 def test_the_memory_of_fates_is_bounded(monkeypatch):
     monkeypatch.setattr(events, "MAX_RESOURCES", 2)
-    table, numbers = events.Fates(), [resource << 96 for resource in range(3)]
+    table, numbers = events.RecentEvents(), [resource << 96 for resource in range(3)]
     for number in (numbers[0], numbers[1], numbers[0] + 7, numbers[2]):
         table.note(number, Reason.STORED)
     assert [table.of(number) is not None for number in numbers] == [True, False, True]

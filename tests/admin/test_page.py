@@ -3,7 +3,7 @@
 import pytest
 from playwright.async_api import async_playwright, expect
 
-from edgeproxy.admin.access import Doorkeeper
+from edgeproxy.admin.access import AccessControl
 from edgeproxy.units import Address
 from tests.support.origin import FRESH
 from tests.support.programs import require
@@ -98,7 +98,8 @@ async def test_hostile_urls_stay_text_and_within_a_narrow_screen(origin, cell, p
 
 async def test_the_token_as_a_password_serves_the_refreshes_too(origin, cells, page, monkeypatch):
     monkeypatch.setattr(
-        "edgeproxy.cell.cell.Doorkeeper", lambda _, token: Doorkeeper(Address("0.0.0.0", 1), token)
+        "edgeproxy.cell.cell.AccessControl",
+        lambda _, token: AccessControl(Address("0.0.0.0", 1), token),
     )
     cell = await cells.start(toml="admin_token = 'sesame'")
     origin.file(None)

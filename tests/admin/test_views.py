@@ -71,7 +71,7 @@ async def test_the_map_is_bounded_hides_tokens_and_outlasts_a_period(origin, cel
     hot = ["/v?token=hunter2"] * 4 + ["/b"] * 3 + ["/c"] * 2
     await cell.outcomes(*hot, *(f"/cold-{number}" for number in range(30)))
     for _ in range(2):
-        await cell.holdings.report(100)
+        await cell.follower.report(100)
     _, drawn = await cell.api("GET", "map")
     assert [(each["key"], each["explain"]) for each in drawn["most_wanted"]] == [
         ("/v?token=REDACTED", None),
@@ -115,7 +115,7 @@ async def test_a_blocked_loop_shows_as_lag(cell):
 
 def test_old_requests_leave_the_window_and_then_the_timeline():
     stats = Stats()
-    recorder = traffic.Recorder(stats)
+    recorder = traffic.TrafficRecorder(stats)
     for delay in [0.0003] * 98 + [0.2, 99]:
         stats.outcomes[Outcome.HIT].count(delay, 10)
     own = traffic.traffic_of([recorder.window()]).sources["own"]

@@ -115,7 +115,7 @@ async def test_a_fill_under_way_does_not_undo_an_invalidation(origin, cell):
 
 
 async def test_past_the_limit_on_fills_a_miss_is_relayed(origin, cell, monkeypatch):
-    monkeypatch.setattr("edgeproxy.fetch.in_flight.MAX_TRANSFERS", 1)
+    monkeypatch.setattr("edgeproxy.fetch.in_flight.MAX_FETCHES", 1)
     origin.add("/slow", Halves(b"12"))
     origin.file("/a")
     async with cell.connect() as viewer:

@@ -177,7 +177,7 @@ async def test_the_last_plan_outlives_its_planner_and_its_group(origin, start, r
     [b] = await start("north", "b")
     if tampered:
         await until(lambda: b.metric("cluster_rejected_messages_total"))
-    await until(lambda: b.holdings.plan_rank == ((0, "") if tampered else (1, "a")))
+    await until(lambda: b.follower.plan_rank == ((0, "") if tampered else (1, "a")))
 
 
 async def test_a_stranger_who_registers_under_the_groups_name_is_not_called(start, caplog):

@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from edgeproxy.fetch.item_request import Want
+from edgeproxy.fetch.item_request import ItemRequest
 from edgeproxy.group import messages
 from edgeproxy.placement.plan import Plan
 from edgeproxy.rules.keys import ItemName
@@ -126,7 +126,7 @@ async def test_a_message_that_is_damaged_on_its_way_is_rejected_and_counted(
     if what == "report":
         link.alter = damage
         await a.rounds.plan_now()
-        assert a.in_force.plan.cells == ["a"]
+        assert a.current_plan.plan.cells == ["a"]
     else:
         link.alter_request = damage
         await a.group.call_all(messages.PLAN, messages.pack(_large_plan()))
@@ -146,7 +146,7 @@ async def test_a_home_that_lacks_what_the_plan_says_is_counted(origin, cells):
     origin.file(path := path_at_home(a))
     at_b = [b"\1"]
     plan = Plan(version=1, cells=["a", "b"], keys=[path.encode()], holders=at_b, sources=at_b)
-    await a.holdings.adopt(messages.encode(plan))
+    await a.follower.adopt(messages.encode(plan))
     assert (await a.get(path)).outcome == "origin"
     assert await a.metric("sibling_fetches_total", result="lacking") == 1
     assert list(a.group.live) == [b.name]
@@ -164,11 +164,11 @@ async def test_both_sides_of_a_partition_serve_and_plan_and_then_agree(origin, c
 
     async def each_side_has_its_plan():
         await a.get("/0"), await c.get("/0")
-        return [cell.in_force.plan.planner for cell in group] == ["a", "a", "c", "c"]
+        return [cell.current_plan.plan.planner for cell in group] == ["a", "a", "c", "c"]
 
     await until(each_side_has_its_plan)
     await mesh.heal()
-    await until(lambda: len({cell.holdings.plan_rank for cell in group}) == 1)
+    await until(lambda: len({cell.follower.plan_rank for cell in group}) == 1)
     fetched = len(origin.requests)
     await asyncio.gather(*(cell.get("/cold") for cell in group))
     assert len(origin.requests) == fetched + 1
@@ -180,7 +180,7 @@ async def test_a_cell_that_returns_to_a_quiet_group_fetches_the_plan(origin, cel
     await a.get("/a")
     await a.rounds.plan_now()
     await a.restart()
-    await until(lambda: a.holdings.plan_rank == b.holdings.plan_rank == (1, "a"))
+    await until(lambda: a.follower.plan_rank == b.follower.plan_rank == (1, "a"))
 
 
 async def test_a_cell_does_not_fetch_the_plan_of_another_policy(origin, cells):
@@ -191,7 +191,7 @@ async def test_a_cell_does_not_fetch_the_plan_of_another_policy(origin, cells):
     await a.rounds.plan_now()
     await b.__aenter__()
     await joined(a, b)
-    assert (a.holdings.plan_rank, b.holdings.plan_rank) == ((1, "a"), (0, ""))
+    assert (a.follower.plan_rank, b.follower.plan_rank) == ((1, "a"), (0, ""))
 
 
 @pytest.mark.parametrize("asked", [{}, {"Range": f"bytes=10-{2 * MIB}"}])
@@ -224,9 +224,11 @@ async def test_a_reader_of_the_old_version_does_not_cut_a_reader_of_the_new(orig
     file.replace(content(2 * MIB, seed=1))
     to = a.router.locate(b"", path.encode())
     link.flowing.clear()
-    wants = (Want(to, RequestFields([]), 1, version, ranged=True) for version in (old.version, 7))
-    finding = asyncio.gather(*map(a.finder.obtain, wants))
-    await until(lambda: len(a.transfers))
+    wants = (
+        ItemRequest(to, RequestFields([]), 1, version, ranged=True) for version in (old.version, 7)
+    )
+    finding = asyncio.gather(*map(a.cache.look_up, wants))
+    await until(lambda: len(a.fetches))
     link.flowing.set()
     for_old, for_new = await finding
     assert for_old.head.version == old.version != for_new.head.version
@@ -240,5 +242,5 @@ async def test_a_chunked_copy_of_the_same_file_does_not_cut_a_ranged_one(origin,
     await cell.purge(urls=["/v"])
     await cell.get("/v")
     await cell.settled()
-    want = Want(cell.router.locate(b"", b"/v"), RequestFields([]), 1, version, ranged=True)
-    assert (await cell.finder.obtain(want)).head.version == version
+    want = ItemRequest(cell.router.locate(b"", b"/v"), RequestFields([]), 1, version, ranged=True)
+    assert (await cell.cache.look_up(want)).head.version == version

@@ -32,7 +32,7 @@ async def test_a_cold_object_asked_for_everywhere_costs_one_fetch(origin, cells,
     body = content(size)
     gate = origin.add("/a", Gate(File(body, **options)))
     requests = asyncio.gather(*(cell.get("/a") for cell in group * 5))
-    await until(lambda: all(len(cell.transfers) for cell in group))
+    await until(lambda: all(len(cell.fetches) for cell in group))
     gate.opened.set()
     assert all(response.body == body and not response.cut for response in await requests)
     assert len(origin.requests) == 1
@@ -144,7 +144,7 @@ async def test_cells_that_each_expect_it_from_the_other_both_finish(origin, cell
     for other, cell in zip((1, 0), group, strict=True):
         where = [bytes([other])]
         plan = Plan(version=1, cells=["a", "b"], keys=[b"/a"], holders=where, sources=where)
-        await cell.holdings.adopt(messages.encode(plan))
+        await cell.follower.adopt(messages.encode(plan))
     responses = await asyncio.gather(*(cell.get("/a") for cell in group))
     assert [response.body for response in responses] == [b"content"] * 2
     assert len(origin.requests) == 1

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from edgeproxy.placement.delays import Delays
 from edgeproxy.placement.demand import DemandCounter
-from edgeproxy.placement.eviction_by_lru import Retention
+from edgeproxy.placement.eviction_by_lru import LruEviction
 from edgeproxy.placement.history import DemandHistory
 from edgeproxy.placement.plan import Plan, Report
 from edgeproxy.placement.planner import Planner
@@ -72,7 +72,7 @@ def test_the_history_keeps_the_most_wanted_and_forgets_the_idle():
     assert history.keys == [b"w"]
 
 
-class Recorder:
+class TrafficRecorder:
     def plan(self, problem):
         self.problem = problem
         calls = problem.state.get("calls", 0) + 1
@@ -81,7 +81,7 @@ class Recorder:
 
 
 def test_the_policy_is_told_what_cells_hold_and_gets_its_state_back():
-    policy = Recorder()
+    policy = TrafficRecorder()
     planner = Planner(policy, DemandHistory(1, 10), Delays(0.5, 5))
     reports = [report("b", {b"x": 2, b"\xe9": 1}, {b"x"}, plan_version=7), report("a", {})]
     first = planner.plan(reports, 1, Plan())
@@ -116,7 +116,7 @@ keys = st.integers(0, 11)
 
 @given(st.lists(keys | st.frozensets(keys), max_size=60))
 def test_retention_stays_within_capacity_and_never_evicts_what_is_planned(steps):
-    retention, held, plan = Retention(capacity=20), set(), frozenset()
+    retention, held, plan = LruEviction(capacity=20), set(), frozenset()
     for step in steps:
         if isinstance(step, frozenset):
             retention.follow(plan := step)
@@ -132,7 +132,7 @@ def test_retention_stays_within_capacity_and_never_evicts_what_is_planned(steps)
 
 
 def test_a_policy_sees_a_routes_key_with_its_path_first():
-    policy = Recorder()
+    policy = TrafficRecorder()
     planner = Planner(policy, DemandHistory(1, 10), Delays(0.5, 5))
     planner.plan([report("a", {b"vod.0f@a.test/p?q slice=1": 1}), report("b", {})], 1, Plan())
     assert policy.problem.keys == ("/p?q slice=1 route=vod.0f@a.test",)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from edgeproxy.errors import UserError
 from edgeproxy.group import messages
-from edgeproxy.placement.eviction_by_lru import Retention
+from edgeproxy.placement.eviction_by_lru import LruEviction
 from edgeproxy.placement.plan import Plan
 from edgeproxy.plugin import Limits, Quota, Tenant
 from edgeproxy.rules.tenants import TenantMap
@@ -71,7 +71,7 @@ splits = st.sampled_from([(10, 10, 10), (25, 5, 0), (0, 12, 18), ()])
 
 @given(st.lists(keys | keys | st.frozensets(keys, max_size=4) | splits, max_size=120))
 def test_a_newcomer_displaces_only_its_owners_items_or_those_beyond_a_quota(steps):
-    retention, held, plan, quotas = Retention(capacity=30), set(), frozenset(), ()
+    retention, held, plan, quotas = LruEviction(capacity=30), set(), frozenset(), ()
 
     def size(key):
         return key // 3 + 1
@@ -141,6 +141,6 @@ async def test_a_plan_without_limits_lifts_them(origin, cells):
     cell = await cells.start(capacity=20 * BLOCK, policy="kelly", set="tenants.a.max_bid=0")
     origin.file("/a")
     assert await cell.outcomes("/a", "/a") == ["origin", "origin"]
-    await cell.holdings.adopt(messages.encode(Plan(version=1)))
+    await cell.follower.adopt(messages.encode(Plan(version=1)))
     assert await cell.outcomes("/a", "/a") == ["origin", "hit"]
     assert cell.status().tenants == []

@@ -17,7 +17,7 @@ def serves_anything(origin):
 
 
 def planned(cell):
-    return {key.decode() for key in cell.in_force.plan.keys_of(cell.name)}
+    return {key.decode() for key in cell.current_plan.plan.keys_of(cell.name)}
 
 
 def held(cell, paths):

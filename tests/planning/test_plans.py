@@ -57,7 +57,7 @@ async def give(cell, keys, version=1, sources=b""):
         holders=[b"\0"] * len(keys),
         sources=[sources] * len(keys),
     )
-    await cell.holdings.adopt(messages.encode(plan))
+    await cell.follower.adopt(messages.encode(plan))
 
 
 @pytest.mark.parametrize(
@@ -152,7 +152,7 @@ async def test_a_period_may_be_a_number_of_the_groups_requests(origin, cells):
     for version in (1, 2):
         for cell in group * 5:
             await cell.get("/a")
-        await until(lambda version=version: group[1].in_force.plan.version == version)
+        await until(lambda version=version: group[1].current_plan.plan.version == version)
 
 
 async def test_the_next_cell_by_name_plans_when_the_planner_is_gone(origin, cells):
@@ -160,13 +160,13 @@ async def test_the_next_cell_by_name_plans_when_the_planner_is_gone(origin, cell
     origin.file(None)
     await c.get("/a")
     await b.rounds.plan_now()
-    assert c.in_force.plan.version == 0
+    assert c.current_plan.plan.version == 0
     await a.rounds.plan_now()
     await a.stop()
     await until(lambda: b.group.is_planner)
     await c.get("/a")
     await b.rounds.plan_now()
-    assert (c.in_force.plan.version, c.in_force.plan.planner) == (2, "b")
+    assert (c.current_plan.plan.version, c.current_plan.plan.planner) == (2, "b")
 
 
 @pytest.mark.parametrize("options", [{"etag": None}, {"chunked": True}])
@@ -176,7 +176,7 @@ async def test_an_object_with_no_strong_validator_is_placed_whole(origin, cells,
     origin.file(path, content(2 * MIB + 1), **options)
     await a.get(path)
     await a.rounds.plan_now()
-    assert b.in_force.plan.keys == [f"{path} slices=3".encode()]
+    assert b.current_plan.plan.keys == [f"{path} slices=3".encode()]
     await until(lambda: len(b.store) == 3)
     assert (await b.get(path)).outcome == "hit"
     assert len(origin.requests) == 1
@@ -197,7 +197,7 @@ async def test_a_holder_is_found_by_a_cell_that_never_saw_the_vary_and_refreshes
         sources=[b""],
     )
     plan.fill_in_look_ups()
-    await a.holdings.adopt(messages.encode(plan))
+    await a.follower.adopt(messages.encode(plan))
     clock.advance(601)
     assert (await a.get(path)).outcome == "revalidated"
     assert origin.bytes_sent == len(b"content")

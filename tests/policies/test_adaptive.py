@@ -7,7 +7,7 @@ from itertools import count
 
 import pytest
 
-from edgeproxy.placement.eviction_by_keeper import KeptRoom
+from edgeproxy.placement.eviction_by_keeper import KeeperEviction
 from edgeproxy.plugin import CellDemand, Placement, Problem, Site
 from edgeproxy_policies.adaptive import Adaptive
 from edgeproxy_policies.adaptive.keeper import AdaptiveKeeper
@@ -17,7 +17,7 @@ from tests.support.traces import BASELINES, generated, simulate, trace_of
 class Lone:
     def __init__(self, capacity, objective="delay", **site):
         keeper = Adaptive(objective=objective).keeper(Site(capacity=capacity, **site))
-        self.room = KeptRoom(capacity, keeper, lambda error: pytest.fail(repr(error)))
+        self.room = KeeperEviction(capacity, keeper, lambda error: pytest.fail(repr(error)))
 
     def ask(self, keys, size=1, at_home=True):
         """Returns the misses."""
@@ -104,8 +104,8 @@ def test_memory_is_bounded_under_endless_new_keys():
 
 
 def test_valuations_a_request_do_not_grow_with_the_cell(monkeypatch):
-    calls, shelve = count(), AdaptiveKeeper._shelve
-    monkeypatch.setattr(AdaptiveKeeper, "_shelve", lambda *a: (next(calls), shelve(*a)))
+    calls, enqueue = count(), AdaptiveKeeper._enqueue
+    monkeypatch.setattr(AdaptiveKeeper, "_enqueue", lambda *a: (next(calls), enqueue(*a)))
     for capacity in (50, 5000):
         before, rng = next(calls), random.Random(1)
         Lone(capacity).ask(int(capacity * 10 * rng.random() ** 3) for _ in range(30_000))
@@ -174,8 +174,8 @@ def test_it_beats_every_baseline(tmp_path, kind):
 def test_a_long_run_of_hits_costs_no_valuations_and_misleads_no_eviction(monkeypatch):
     cell = Lone(200)
     cell.ask(list(range(200)) * 20)
-    calls, shelve = count(), AdaptiveKeeper._shelve
-    monkeypatch.setattr(AdaptiveKeeper, "_shelve", lambda *a: (next(calls), shelve(*a)))
+    calls, enqueue = count(), AdaptiveKeeper._enqueue
+    monkeypatch.setattr(AdaptiveKeeper, "_enqueue", lambda *a: (next(calls), enqueue(*a)))
     cell.ask(list(range(100)) * 1000)
     assert next(calls) == 0
     cell.ask([key for pair in zip(range(100), range(500, 600), strict=True) for key in pair] * 10)

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from edgeproxy.loader.entry_points import installed_policies, load_plugin, policy_class
-from edgeproxy.placement.eviction_by_keeper import KeptRoom
+from edgeproxy.placement.eviction_by_keeper import KeeperEviction
 from edgeproxy.plugin import LruKeeper, Site
 from edgeproxy.testing import check_keeper
 from tests.support.processes import refusal
@@ -21,7 +21,7 @@ STEPS = st.lists(
 
 def room_under(name, capacity):
     keeper = load_plugin(name, {}).keeper(Site(capacity=capacity))
-    return KeptRoom(capacity, keeper, lambda error: pytest.fail(repr(error)))
+    return KeeperEviction(capacity, keeper, lambda error: pytest.fail(repr(error)))
 
 
 def ask(room, keys):
@@ -68,7 +68,7 @@ def test_the_room_keeps_its_books_and_never_evicts_what_is_planned(name, steps):
                 assert set(victims) <= held - plan
                 held = held - set(victims) | {key}
             if step == "prefetch":
-                room.shield(key)
+                room.protect(key)
         assert (room.used, room.planned_bytes) == (sum(held), sum(held & plan))
         assert room.used <= 20
         assert set(room.unplanned()) == held - plan
@@ -77,7 +77,9 @@ def test_the_room_keeps_its_books_and_never_evicts_what_is_planned(name, steps):
 @pytest.mark.parametrize("method", ["touch", "admits", "add", "evict", "remove"])
 def test_a_keeper_that_raises_gives_way_to_lru(method):
     failures = []
-    room = KeptRoom(3, type("Broken", (LruKeeper,), {method: lambda *_: 1 / 0})(), failures.append)
+    room = KeeperEviction(
+        3, type("Broken", (LruKeeper,), {method: lambda *_: 1 / 0})(), failures.append
+    )
     ask(room, [1, 2, 3, 4])
     room.remove(4)
     ask(room, [2, 5, 6])
@@ -113,5 +115,5 @@ def test_the_manuals_example(pytestconfig):
     exec(manual.partition("```python")[2].partition("```")[0], names)
     policy = names["ShardedButForSmallItems"]()
     check_keeper(policy)
-    room = KeptRoom(10**6, policy.keeper(Site(capacity=10**6)), pytest.fail)
+    room = KeeperEviction(10**6, policy.keeper(Site(capacity=10**6)), pytest.fail)
     assert [room.offer(size, size, False) for size in (10, 200_000)] == [[], None]

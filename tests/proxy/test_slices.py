@@ -281,15 +281,15 @@ async def test_a_paused_viewer_keeps_its_transfer_and_an_abandoned_one_ends(
         response = await paused.begin("/paused")
         async with cell.connect() as leaving:
             await leaving.begin("/abandoned")
-        await until(lambda: len(cell.transfers) == 1)
+        await until(lambda: len(cell.fetches) == 1)
         assert (await response.read()).body == video
     assert len(origin.requests) == 2
 
 
 async def test_idle_transfers_make_way_for_new_ones(origin, cell, monkeypatch):
-    monkeypatch.setattr("edgeproxy.fetch.in_flight.MAX_TRANSFERS", 2)
+    monkeypatch.setattr("edgeproxy.fetch.in_flight.MAX_FETCHES", 2)
     origin.file(None, VIDEO, ranges=False)
     for number in range(6):
         assert (await cell.get(f"/{number}", byte_range("0-9"))).outcome == "origin"
         await until(lambda number=number: cell.store.holds(ItemName(b"/%d" % number)))
-    assert len(cell.transfers) <= 2
+    assert len(cell.fetches) <= 2

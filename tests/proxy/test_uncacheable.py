@@ -35,4 +35,4 @@ async def test_a_failed_or_abandoned_fetch_leaves_nothing_behind(origin, cell):
     async with cell.connect() as viewer:
         viewer.send("/a")
         await gate.reached.wait()
-    await until(lambda: not cell.transfers.of(b"/a"))
+    await until(lambda: not cell.fetches.of(b"/a"))

@@ -187,8 +187,8 @@ async def test_a_cell_that_is_cut_off_from_the_origin_too_serves_what_is_fresh(o
     await a.get("/a")
     mesh.cut_off(0)
     await origin.stop()
-    await until(lambda: a.group.trust.is_cut_off)
-    await until(lambda: a.store.memory.items[b"/a"].confirmed < a.group.trust.floor)
+    await until(lambda: a.group.lease.is_cut_off)
+    await until(lambda: a.store.memory.items[b"/a"].confirmed < a.group.lease.confirmed_since)
     response = await a.get("/a")
     assert (response.body, response.outcome) == (b"content", "stale")
 

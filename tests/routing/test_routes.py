@@ -234,7 +234,7 @@ async def test_a_plan_fetches_through_the_items_route(origin, cells):
     origin.add(None, echo)
     keys = [b"gone.0/v/a", cell.router.locate(b"a.test", b"/v/a").resource]
     plan = Plan(version=1, cells=["a"], keys=keys, holders=[b"\0"] * 2, sources=[b""] * 2)
-    await cell.holdings.adopt(messages.encode(plan))
+    await cell.follower.adopt(messages.encode(plan))
     await until(lambda: len(cell.store))
     response = await cell.get("/v/a", {"Host": "a.test"})
     assert (response.outcome, response.body, len(origin.requests)) == ("hit", b"a.test /v/a", 1)

@@ -12,7 +12,7 @@ from edgeproxy.rules.directives import MAX_SECONDS, cache_control, parse_seconds
 from edgeproxy.rules.fields import Fields, deserialise, serialise
 from edgeproxy.rules.ranges import parse_range
 from edgeproxy.rules.request import RequestFields
-from edgeproxy.rules.storing import Fetch, describe
+from edgeproxy.rules.storing import FetchContext, describe
 
 NOW = 1_800_000_000
 values = st.binary(max_size=40).map(lambda raw: raw.translate(None, b"\r\n\0").strip(b" \t"))
@@ -82,7 +82,7 @@ names = st.sampled_from(
 
 @given(st.lists(st.tuples(names, st.lists(words, max_size=6).map(b"".join) | values)))
 def test_any_fields_give_a_sane_lifetime_and_age(pairs):
-    fetch = Fetch(b"/", RequestFields(pairs), NOW, NOW, nonce=1)
+    fetch = FetchContext(b"/", RequestFields(pairs), NOW, NOW, nonce=1)
     head = describe(fetch, 200, b"OK", Fields(pairs), 10).head
     assert 0 <= head.lifetime <= MAX_SECONDS
     assert head.born <= NOW

@@ -23,7 +23,7 @@ from edgeproxy.rules.purge_scope import tags_of
 from edgeproxy.rules.ranges import Span, content_span
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.rules.signing import fault_in_signature, signature_of
-from edgeproxy.rules.storing import Fetch, describe
+from edgeproxy.rules.storing import FetchContext, describe
 from edgeproxy.server.parsing import HOST, USUAL_REQUEST_LINE
 from edgeproxy.store.item import Item
 from edgeproxy.store.record import DamagedRecord, encode_record, read_record
@@ -32,7 +32,9 @@ words = st.text("abc-", min_size=1, max_size=4).map(str.encode)
 
 
 def head_with(pairs):
-    return describe(Fetch(b"/", RequestFields([]), 0, 0, 1), 200, b"OK", Fields(pairs), 4).head
+    return describe(
+        FetchContext(b"/", RequestFields([]), 0, 0, 1), 200, b"OK", Fields(pairs), 4
+    ).head
 
 
 @given(st.lists(words), st.lists(words))

@@ -8,13 +8,13 @@ import uvloop
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from edgeproxy.server.connection import Shared, ViewerConnection
+from edgeproxy.server.connection import ServerState, ViewerConnection
 from edgeproxy.server.parsing import (
     MAX_TARGET_BYTES,
     USUAL_REQUEST_LINE,
-    Refusal,
+    HttpError,
     is_usual_get,
-    parse_envelope,
+    parse_headers,
 )
 from edgeproxy.turn import Turn
 from edgeproxy.upstream.connection import Connection
@@ -39,26 +39,26 @@ class Transport(asyncio.Transport):
     writelines = set_write_buffer_limits = write
 
 
-class Recorder:
+class TrafficRecorder:
     """Answers GET at once, and all else after reading its body."""
 
     def __init__(self):
         self.seen = []
 
-    def answer_now(self, method, target, envelope, head_end):
+    def answer_now(self, method, target, headers, head_end):
         if method != b"GET":
             return None
-        self.seen.append((method, target, envelope.fields.get(b"x"), b""))
+        self.seen.append((method, target, headers.fields.get(b"x"), b""))
         return b""
 
     async def answer(self, exchange):
         try:
             body = b"".join([part async for part in exchange.request_body()])
-        except Refusal:
+        except HttpError:
             self.seen.append("refused")
             return
         self.seen.append(
-            (exchange.method, exchange.target, exchange.envelope.fields.get(b"x"), body)
+            (exchange.method, exchange.target, exchange.headers.fields.get(b"x"), body)
         )
         exchange.send_whole(b"", b"")
 
@@ -74,8 +74,8 @@ def pieces(stream, cuts):
 
 def understood(stream, cuts):
     async def feed():
-        recorder = Recorder()
-        connection = ViewerConnection(Shared(recorder, 10, 10, 10, 10))
+        recorder = TrafficRecorder()
+        connection = ViewerConnection(ServerState(recorder, 10, 10, 10, 10))
         connection.connection_made(Transport())
         for piece in pieces(stream, cuts):
             connection.data_received(piece)
@@ -177,12 +177,12 @@ def test_a_changed_range_alone_is_read_as_the_whole_head_would_be(before, after,
     def block(value):
         return b"\r\n".join([b"", b"Host: h", *before, name + value, *after, b"", b""])
 
-    first = parse_envelope(block(old), True, b"client", None)
+    first = parse_headers(block(old), True, b"client", None)
     as_it_was = repr(first)
     quick = first.with_other_range(block(new))
     assert repr(first) == as_it_was
     if quick is not None:
-        assert repr(quick) == repr(parse_envelope(block(new), True, b"client", None))
+        assert repr(quick) == repr(parse_headers(block(new), True, b"client", None))
     elif not (before or after):
         assert not {old, new} <= {b"bytes=0-9", b"bytes=10-"}
 

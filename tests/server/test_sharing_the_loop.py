@@ -29,7 +29,7 @@ async def test_paced_work_is_whole_and_lets_others_in(monkeypatch):
 
 
 def test_parsed_values_are_bounded_in_number_and_length():
-    lengths = parse_cache.Parsed(len)
+    lengths = parse_cache.ParseCache(len)
     assert [lengths[bytes(size)] for size in range(2000)] == list(range(2000))
     assert len(lengths) <= parse_cache.MAX_VALUES
     assert max(map(len, lengths)) <= parse_cache.LONGEST_VALUE

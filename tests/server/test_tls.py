@@ -33,12 +33,12 @@ def issue(tmp_path):
 
 
 async def test_misses_hits_uploads_and_pipelines(origin, cells, issue):
-    trust = issue("cell.test")
+    lease = issue("cell.test")
     cell = await cells.start(toml=OWN)
     body = content(5 * MIB)
     origin.file("/v", body)
     origin.add("/echo", lambda request: request.reply(request.body))
-    async with Viewer(cell.tls_address, **trust) as viewer:
+    async with Viewer(cell.tls_address, **lease) as viewer:
         assert viewer.writer.get_extra_info("ssl_object").selected_alpn_protocol() == "http/1.1"
         viewer.send("/v")
         viewer.send("/echo", method="PUT", body=body)
@@ -57,8 +57,8 @@ async def test_the_certificate_follows_the_name_asked_for(cells, issue):
         f"[[route]]\nhost = '{name}'\ntls_cert = '{name}.pem'\n" for name in ("a.test", "*.b.test")
     )
     cell = await cells.start(toml=OWN + routes)
-    for trust in trusts:
-        async with Viewer(cell.tls_address, **trust) as viewer:
+    for lease in trusts:
+        async with Viewer(cell.tls_address, **lease) as viewer:
             assert (await viewer.request("/a")).status == 404
 
 
@@ -82,14 +82,14 @@ async def test_a_reload_changes_the_certificate_and_drops_no_connection(
 
 
 async def test_a_refusal_and_a_cut_reach_the_viewer(origin, cells, issue):
-    trust = issue("cell.test")
+    lease = issue("cell.test")
     cell = await cells.start(toml=OWN)
     halves = origin.add("/v", Halves(content(MIB)))
-    async with Viewer(cell.tls_address, **trust) as viewer:
+    async with Viewer(cell.tls_address, **lease) as viewer:
         viewer.writer.write(b"POST /a HTTP/1.1\r\nHost: x\r\nContent-Length: x\r\n\r\n")
         assert (await viewer.response()).status == 400
         assert await viewer.is_closed()
-    async with Viewer(cell.tls_address, **trust) as viewer:
+    async with Viewer(cell.tls_address, **lease) as viewer:
         begun = await viewer.begin("/v")
         halves.breaks = True
         halves.go_on.set()
@@ -97,9 +97,9 @@ async def test_a_refusal_and_a_cut_reach_the_viewer(origin, cells, issue):
 
 
 async def test_an_early_answer_survives_an_upload_that_goes_on(cells, issue):
-    trust = issue("cell.test")
+    lease = issue("cell.test")
     cell = await cells.start(toml=OWN + "[[route]]\nsigning_secret = 'sixteen characters'")
-    async with Viewer(cell.tls_address, **trust) as viewer:
+    async with Viewer(cell.tls_address, **lease) as viewer:
         assert (await viewer.request("/a", method="PUT", body=bytes(4 * MIB))).status == 403
 
 
@@ -109,48 +109,48 @@ async def test_a_websocket(origin, cells, issue):
         request.writer.write(await request.reader.readexactly(MIB))
         request.hang_up()
 
-    trust = issue("cell.test")
+    lease = issue("cell.test")
     cell = await cells.start(toml=OWN)
     origin.add("/ws", echo_once)
-    async with Viewer(cell.tls_address, **trust) as viewer:
+    async with Viewer(cell.tls_address, **lease) as viewer:
         await viewer.begin("/ws", {"Connection": "Upgrade", "Upgrade": "websocket"})
         viewer.writer.write(content(MIB))
         assert await viewer.reader.read() == content(MIB)
 
 
 async def test_handshakes_are_timed_and_counted(cells, issue, caplog):
-    trust = issue("cell.test")
+    lease = issue("cell.test")
     cell = await cells.start(toml=OWN, header_timeout="500ms", max_connections=1)
     async with Viewer(cell.tls_address) as silent:
         with pytest.raises(ConnectionError):
-            await Viewer(cell.tls_address, **trust).__aenter__()
+            await Viewer(cell.tls_address, **lease).__aenter__()
         assert await silent.is_closed()
     async with Viewer(cell.tls_address) as plain:
         plain.send("/a")
         await plain.is_closed()
-    async with Viewer(cell.tls_address, **trust) as viewer:
+    async with Viewer(cell.tls_address, **lease) as viewer:
         assert (await viewer.request("/a")).status == 404
     assert caplog.messages == []
 
 
 @pytest.mark.parametrize("cached", [False, True])
 async def test_a_viewer_that_stops_reading_is_dropped(origin, cells, issue, cached):
-    trust = issue("cell.test")
+    lease = issue("cell.test")
     cell = await cells.start(toml=OWN, viewer_timeout="400ms")
     origin.file("/v", bytes(100 * MIB), {"Cache-Control": "max-age=60" if cached else "no-store"})
-    async with Viewer(cell.tls_address, **trust) as viewer:
+    async with Viewer(cell.tls_address, **lease) as viewer:
         await viewer.begin("/v")
         await until(lambda: cell.status().connections == 0)
     assert origin.bytes_sent < 40 * MIB
 
 
 async def test_a_slow_viewer_gets_the_end_of_a_closing_response(origin, cells, issue):
-    trust = issue("cell.test")
+    lease = issue("cell.test")
     cell = await cells.start(toml=OWN, viewer_timeout="500ms")
     body = content(6 * MIB)
     origin.file("/v", body)
     await cell.get("/v")
-    async with Viewer(cell.tls_address, **trust) as viewer:
+    async with Viewer(cell.tls_address, **lease) as viewer:
         viewer.writer.get_extra_info("socket").setsockopt(
             socket.SOL_SOCKET, socket.SO_RCVBUF, 65536
         )

@@ -72,7 +72,7 @@ async def outcomes(cell, paths):
 async def is_on_disk(cell, paths):
     await outcomes(cell, paths)
     await cell.store.disk.catch_up()
-    held = [cell.store.numbers_of(path.encode()) for path in paths]
+    held = [cell.store.ids_of(path.encode()) for path in paths]
     return all(each and each[0] not in cell.store.in_memory_alone for each in held)
 
 
@@ -121,7 +121,7 @@ async def test_a_plan_that_fills_the_disk_gives_way(small_disk, cells):
     cell = await cells.start(cache_dir=disk.path, capacity="100MB", memory="1MB", policy="closer")
     await outcomes(cell, OLD)
     await cell.rounds.plan_now()
-    assert cell.store.retention.planned_bytes > len(OLD) * SIZE
+    assert cell.store.eviction.planned_bytes > len(OLD) * SIZE
     disk.fill()
     await until(lambda: is_on_disk(cell, NEW[:1]))
     assert len(files(cell)) >= len(OLD) - 2

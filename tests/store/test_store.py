@@ -168,4 +168,4 @@ async def test_memory_keeps_what_was_used_again(origin, cells):
         await cell.settled()
         assert b"/favourite" in cell.store.memory.items
     assert set(cell.store.memory.items) == {b"/favourite", b"/8", b"/9"}
-    assert len(cell.store.memory.at_hand) == 3
+    assert len(cell.store.memory.by_id) == 3

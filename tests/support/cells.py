@@ -116,7 +116,7 @@ class RunningCell(Cell, Reachable):
         await self.reload(self.load)
 
     async def settled(self):
-        await until(lambda: len(self.transfers) == 0)
+        await until(lambda: len(self.fetches) == 0)
 
 
 class Cells:

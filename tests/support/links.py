@@ -195,4 +195,4 @@ class Mesh(AsyncExitStack):
     async def heal(self):
         self.cut_off()
         await until(lambda: all(len(cell.group.live) == len(self.cells) - 1 for cell in self.cells))
-        await until(lambda: not any(cell.group.trust.is_cut_off for cell in self.cells))
+        await until(lambda: not any(cell.group.lease.is_cut_off for cell in self.cells))

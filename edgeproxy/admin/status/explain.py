@@ -8,12 +8,12 @@ from edgeproxy.group import messages
 from edgeproxy.group.members import Group
 from edgeproxy.jobs.orders import parse_url
 from edgeproxy.observe.redaction import Redactor
-from edgeproxy.observe.views import Copy, Explanation, Testimony
+from edgeproxy.observe.views import Copy, Explanation, ResourceStatus
 from edgeproxy.routing.route import Destination
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.keys import ItemName
 from edgeproxy.rules.reasons import Reason
-from edgeproxy.server.parsing import Refusal
+from edgeproxy.server.parsing import HttpError
 from edgeproxy.store.item import Item
 from edgeproxy.store.store import Store
 
@@ -38,8 +38,8 @@ class Explainer:
         self._clock = clock
         self._turns = asyncio.Semaphore(MAX_AT_ONCE)
 
-    async def answer_testimony(self, resource: bytes) -> bytes:
-        return messages.encode(await self._testify(resource))
+    async def answer_resource_status(self, resource: bytes) -> bytes:
+        return messages.encode(await self._status_of(resource))
 
     async def explain_url(self, text: str) -> Explanation:
         """Raises ValueError."""
@@ -52,7 +52,7 @@ class Explainer:
         need_host = "the host decides this path's route or key, so give the whole URL"
         try:
             to = self._router.locate(host or b"", target)
-        except Refusal as refusal:
+        except HttpError as refusal:
             raise ValueError(need_host if by_host else str(refusal)) from None
         if by_host and to.route.settings.forward_host:
             raise ValueError(need_host)
@@ -74,10 +74,11 @@ class Explainer:
         group, resource = self._group, to.resource
         async with self._turns:
             own, answers = await asyncio.gather(
-                self._testify(resource), ask_live(group, messages.TESTIMONY, resource, Testimony)
+                self._status_of(resource),
+                ask_live(group, messages.RESOURCE_STATUS, resource, ResourceStatus),
             )
         others = [
-            answers.get(each) or Testimony(name=each.label, answered=False)
+            answers.get(each) or ResourceStatus(name=each.label, answered=False)
             for each in group.siblings
         ]
         cells = sorted([own, *others], key=lambda each: each.name)
@@ -92,19 +93,19 @@ class Explainer:
             cells=cells,
         )
 
-    async def _testify(self, resource: bytes) -> Testimony:
+    async def _status_of(self, resource: bytes) -> ResourceStatus:
         store = self._store
-        plain = store.number_of(ItemName(resource))
-        testimony = Testimony(name=self._group.me.name)
+        plain = store.id_of(ItemName(resource))
+        status = ResourceStatus(name=self._group.me.name)
         for first in (plain, *store.index.variants(plain)):
-            number = store.index.any_slice(first)
-            item = None if number is None else await store.read(number, resource, for_use=False)
+            item_id = store.index.any_slice(first)
+            item = None if item_id is None else await store.read(item_id, resource, for_use=False)
             if item is not None and item.name.resource == resource:
-                testimony.copies.append(self._copy(item))
-        if fate := store.fates.of(plain):
-            testimony.reason, testimony.why = fate.reason.value, fate.reason.meaning
-            testimony.origin_status, testimony.seconds_ago = fate.status, fate.seconds_ago
-        return testimony
+                status.copies.append(self._copy(item))
+        if event := store.events.of(plain):
+            status.reason, status.why = event.reason.value, event.reason.meaning
+            status.origin_status, status.seconds_ago = event.status, event.seconds_ago
+        return status
 
     def _copy(self, item: Item) -> Copy:
         head, age = item.head, self._clock() - item.head.born
@@ -118,7 +119,7 @@ class Explainer:
             age_seconds=max(age, 0),
             lifetime_seconds=head.lifetime,
             fresh=age < head.lifetime,
-            planned=self._store.retention.is_planned(item.id),
+            planned=self._store.eviction.is_planned(item.id),
             cache_control=_text(stated)[:MAX_FIELD_CHARACTERS],
         )
 
@@ -127,7 +128,7 @@ def _text(raw: bytes) -> str:
     return raw.decode(errors="backslashreplace")
 
 
-def _verdict(cells: list[Testimony], home: str) -> str:
+def _verdict(cells: list[ResourceStatus], home: str) -> str:
     heard = [each for each in cells if each.answered]
     holders = [each.name for each in heard if each.copies]
     if len(holders) == 1:
@@ -137,16 +138,16 @@ def _verdict(cells: list[Testimony], home: str) -> str:
     if holders:
         named = f": {', '.join(holders)}" if len(holders) <= MAX_HOLDERS_NAMED else ""
         return f"Held by {len(holders)} of {len(heard)} cells{named}."
-    witnesses = [each for each in heard if each.why and each.reason != Reason.STORED]
-    if not witnesses:
+    sources = [each for each in heard if each.why and each.reason != Reason.STORED]
+    if not sources:
         return "Held nowhere, and no cell remembers a request for it."
     # The home would have kept the group's one copy, and it is the home that asks the origin.
-    witness = min(witnesses, key=lambda each: (each.name != home, each.seconds_ago or 0))
-    status = "" if witness.origin_status in (None, 200) else f" (status {witness.origin_status})"
-    return f"Held nowhere: {witness.why}{status}."
+    source = min(sources, key=lambda each: (each.name != home, each.seconds_ago or 0))
+    status = "" if source.origin_status in (None, 200) else f" (status {source.origin_status})"
+    return f"Held nowhere: {source.why}{status}."
 
 
-def _notes(cells: list[Testimony]) -> Iterator[str]:
+def _notes(cells: list[ResourceStatus]) -> Iterator[str]:
     copies = [copy for cell in cells for copy in cell.copies]
     if copies and not any(each.fresh for each in copies):
         yield "No copy is fresh, so the origin is asked whether it has changed."

@@ -26,7 +26,7 @@ class Keys(Struct):
     keys: Annotated[list[bytes], Meta(max_length=10_000)]
 
 
-class Standing(Struct, array_like=True):
+class ItemStatus(Struct, array_like=True):
     """Of one item at one cell. Siblings exchange these: add fields only with defaults."""
 
     requests: int
@@ -34,7 +34,7 @@ class Standing(Struct, array_like=True):
     held: bool
 
 
-class Mapper:
+class ItemMapper:
     def __init__(self, group: Group, store: Store, demand: DemandCounter, redact: Redactor) -> None:
         self._group = group
         self._store = store
@@ -44,8 +44,8 @@ class Mapper:
     async def answer_wanted(self, _: bytes) -> bytes:
         return messages.encode(await self._wanted())
 
-    async def answer_standings(self, message: bytes) -> bytes:
-        return messages.encode(self._standings(messages.decode(message, Keys).keys))
+    async def answer_item_statuses(self, message: bytes) -> bytes:
+        return messages.encode(self._item_statuses(messages.decode(message, Keys).keys))
 
     async def draw(self) -> ItemMap:
         """Each cell names some items, and then each is asked about those that were chosen."""
@@ -57,9 +57,9 @@ class Mapper:
         keys = top + nsmallest(BAND_ITEMS, named.keys() - top, key=xxh3_64_intdigest)
 
         asking = messages.encode(Keys(keys))
-        answers = await ask_live(group, messages.STANDINGS, asking, list[Standing])
+        answers = await ask_live(group, messages.ITEM_STATUSES, asking, list[ItemStatus])
         by_cell = {each.label: row for each, row in answers.items() if len(row) == len(keys)}
-        by_cell = dict(sorted({**by_cell, group.me.name: self._standings(keys)}.items()))
+        by_cell = dict(sorted({**by_cell, group.me.name: self._item_statuses(keys)}.items()))
         items = [
             self._item(key, dict(zip(by_cell, column, strict=True)))
             for key, *column in zip(keys, *by_cell.values(), strict=True)
@@ -82,15 +82,15 @@ class Mapper:
             await asyncio.sleep(0)
         return {key: lately(key)[0] for key in top + sample}
 
-    def _standings(self, keys: list[bytes]) -> list[Standing]:
+    def _item_statuses(self, keys: list[bytes]) -> list[ItemStatus]:
         try:
             held = [all(map(self._store.holds, items_in(key))) for key in keys]
         except ValueError:
             raise messages.MalformedMessage("sent a malformed key") from None
         pairs = zip(keys, held, strict=True)
-        return [Standing(*self._demand.lately(key), is_held) for key, is_held in pairs]
+        return [ItemStatus(*self._demand.lately(key), is_held) for key, is_held in pairs]
 
-    def _item(self, key: bytes, by_cell: dict[str, Standing]) -> MappedItem:
+    def _item(self, key: bytes, by_cell: dict[str, ItemStatus]) -> MappedItem:
         resource, space, rest = key.partition(b" ")
         shown = self._redact(resource)
         holders = [name for name, each in by_cell.items() if each.held]

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from msgspec import Struct
 
 from edgeproxy.admin.status.queries import ask_live
-from edgeproxy.admin.status.traffic import Period, Recorder, timeline_of, traffic_of
+from edgeproxy.admin.status.traffic import Period, TrafficRecorder, timeline_of, traffic_of
 from edgeproxy.group import messages
 from edgeproxy.group.members import Group
 from edgeproxy.group.sibling import Sibling
@@ -16,7 +16,7 @@ MAX_PROBLEMS = 10
 NOTABLE_LAG_SECONDS = 0.5
 
 
-class Vitals(Struct, kw_only=True):
+class CellHealth(Struct, kw_only=True):
     """Siblings exchange these: add fields only with defaults."""
 
     summary: CellSummary
@@ -28,19 +28,23 @@ class Vitals(Struct, kw_only=True):
 
 class Overview:
     def __init__(
-        self, group: Group, address: str, status: Callable[[], CellStatus], recorder: Recorder
+        self,
+        group: Group,
+        address: str,
+        status: Callable[[], CellStatus],
+        recorder: TrafficRecorder,
     ) -> None:
         self._group = group
         self._address = address
         self._status = status
         self._recorder = recorder
 
-    async def answer_vitals(self, _: bytes) -> bytes:
-        return messages.encode(self._vitals())
+    async def answer_health(self, _: bytes) -> bytes:
+        return messages.encode(self._health())
 
     async def view(self) -> GroupView:
-        answers = await ask_live(self._group, messages.VITALS, b"", Vitals)
-        own = self._vitals()
+        answers = await ask_live(self._group, messages.HEALTH, b"", CellHealth)
+        own = self._health()
         cells = [_view(own, self._address)] + [
             _view(answers[each], str(each.address))
             if each in answers
@@ -54,10 +58,10 @@ class Overview:
             cells=sorted(cells, key=lambda each: each.cell.name),
         )
 
-    def _vitals(self) -> Vitals:
+    def _health(self) -> CellHealth:
         status, recorder = self._status(), self._recorder
         window = recorder.window()
-        return Vitals(
+        return CellHealth(
             summary=summary_of(status),
             problems=list(_problems(status, window, recorder.longest_lag))[:MAX_PROBLEMS],
             window=window,
@@ -66,13 +70,13 @@ class Overview:
         )
 
 
-def _view(vitals: Vitals, address: str) -> CellView:
-    vitals.summary.address = address
+def _view(health: CellHealth, address: str) -> CellView:
+    health.summary.address = address
     return CellView(
-        cell=vitals.summary,
-        problems=vitals.problems,
-        traffic=traffic_of([vitals.window]),
-        loop_lag_seconds=vitals.longest_lag,
+        cell=health.summary,
+        problems=health.problems,
+        traffic=traffic_of([health.window]),
+        loop_lag_seconds=health.longest_lag,
     )
 
 

@@ -25,7 +25,7 @@ async def ask_live(
     return answers
 
 
-class OneAtATime(Generic[Answer]):
+class SingleFlight(Generic[Answer]):
     """However many pages are open, the group is asked once, and all get that answer."""
 
     def __init__(self, work: Callable[[], Coroutine[None, None, Answer]]) -> None:

@@ -9,10 +9,10 @@ from aiohttp import web
 from edgeproxy.admin.app import json_answer
 from edgeproxy.admin.status import page
 from edgeproxy.admin.status.explain import Explainer
-from edgeproxy.admin.status.item_map import Mapper
+from edgeproxy.admin.status.item_map import ItemMapper
 from edgeproxy.admin.status.overview import Overview
-from edgeproxy.admin.status.queries import OneAtATime
-from edgeproxy.admin.status.traffic import Recorder
+from edgeproxy.admin.status.queries import SingleFlight
+from edgeproxy.admin.status.traffic import TrafficRecorder
 from edgeproxy.config import Config
 from edgeproxy.group import messages
 from edgeproxy.group.members import Group
@@ -22,11 +22,11 @@ from edgeproxy.observe.status import CellStatus
 from edgeproxy.observe.views import Explanation
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.routing.router import Router
-from edgeproxy.server.parsing import Refusal
+from edgeproxy.server.parsing import HttpError
 from edgeproxy.store.store import Store
 
 
-class Survey:
+class StatusRoutes:
     def __init__(
         self,
         config: Config,
@@ -34,21 +34,21 @@ class Survey:
         store: Store,
         router: Router,
         demand: DemandCounter,
-        recorder: Recorder,
+        recorder: TrafficRecorder,
         status: Callable[[], CellStatus],
         clock: Callable[[], float],
     ) -> None:
         redact = Redactor(config.access_log_redact)
         overview = Overview(group, str(config.cluster or ""), status, recorder)
-        mapper = Mapper(group, store, demand, redact)
+        mapper = ItemMapper(group, store, demand, redact)
         self._explainer = Explainer(group, store, router, redact, clock)
         self._status = status
-        self._view, self._map = OneAtATime(overview.view), OneAtATime(mapper.draw)
+        self._view, self._map = SingleFlight(overview.view), SingleFlight(mapper.draw)
         self.answerers: dict[str, Answerer] = {
-            messages.VITALS: overview.answer_vitals,
+            messages.HEALTH: overview.answer_health,
             messages.WANTED: mapper.answer_wanted,
-            messages.STANDINGS: mapper.answer_standings,
-            messages.TESTIMONY: self._explainer.answer_testimony,
+            messages.ITEM_STATUSES: mapper.answer_item_statuses,
+            messages.RESOURCE_STATUS: self._explainer.answer_resource_status,
         }
 
     def add_to(self, app: web.Application) -> None:
@@ -66,7 +66,7 @@ class Survey:
     async def _explanation_json(self, request: web.Request) -> web.Response:
         explanation = await self._explain(request)
         if explanation is None:
-            raise Refusal(400, "name what to explain, as in ?url=/film.mp4")
+            raise HttpError(400, "name what to explain, as in ?url=/film.mp4")
         return json_answer(explanation)
 
     async def _page(self, request: web.Request) -> web.Response:
@@ -87,7 +87,7 @@ class Survey:
         typed = request.query.get("url", "")
         try:
             return page.Question(typed, await self._explain(request), "")
-        except Refusal as refusal:
+        except HttpError as refusal:
             return page.Question(typed, None, str(refusal))
 
     async def _explain(self, request: web.Request) -> Explanation | None:
@@ -100,4 +100,4 @@ class Survey:
             url = request.query.get("url", "").strip()
             return await self._explainer.explain_url(url) if url else None
         except ValueError as error:
-            raise Refusal(400, str(error)) from None
+            raise HttpError(400, str(error)) from None

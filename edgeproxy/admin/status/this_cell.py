@@ -14,9 +14,9 @@ from edgeproxy.store.store import Store
 def store_status(store: Store) -> StoreStatus:
     return StoreStatus(
         items=len(store),
-        bytes=store.retention.used,
-        planned_bytes=store.retention.planned_bytes,
-        capacity_bytes=store.retention.capacity,
+        bytes=store.eviction.used,
+        planned_bytes=store.eviction.planned_bytes,
+        capacity_bytes=store.eviction.capacity,
         memory_bytes=store.memory.used,
         memory_limit_bytes=store.memory.limit,
         troubles=list(store.disk.troubles.words.values()),

@@ -62,7 +62,7 @@ class Period(Struct, kw_only=True):
         )
 
 
-class Recorder:
+class TrafficRecorder:
     def __init__(self, stats: Stats) -> None:
         self._stats = stats
         self._snapshots = deque([self._snapshot()], maxlen=TIMELINE_STEPS + 1)

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from edgeproxy.observe.status import CellSummary
-from edgeproxy.observe.views import Copy, Explanation, ItemMap, MappedItem, Testimony, Traffic
+from edgeproxy.observe.views import Copy, Explanation, ItemMap, MappedItem, ResourceStatus, Traffic
 from edgeproxy.units import format_size
 
 Rows = Sequence[Sequence[str]]
@@ -91,7 +91,7 @@ def explanation_facts(explanation: Explanation) -> Rows:
     return [("Key", explanation.key), ("Route", explanation.route), ("Home", explanation.home)]
 
 
-def testimony_lines(cell: Testimony) -> list[str]:
+def resource_status_lines(cell: ResourceStatus) -> list[str]:
     if not cell.answered:
         return ["Did not answer."]
     lines = list(map(_describe_copy, cell.copies)) or ["No copy."]

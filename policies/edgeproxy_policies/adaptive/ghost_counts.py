@@ -7,7 +7,7 @@ _COUNT_BITS = 24
 _COUNT_MASK = (1 << _COUNT_BITS) - 1
 
 
-class Glimpses:
+class GhostCounts:
     """Two generations: when the newer is full, what is only in the older is forgotten."""
 
     def __init__(self, limit: int) -> None:

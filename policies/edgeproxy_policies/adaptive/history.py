@@ -33,7 +33,7 @@ _pack, _unpack = _COUNTS.pack, _COUNTS.unpack
 _ONE_REQUEST = _pack(*ONE_REQUEST)
 
 
-class Past(Struct, eq=False, gc=False):
+class ItemHistory(Struct, eq=False, gc=False):
     """There is one for each held item, so it is small, and hidden from the garbage collector."""
 
     key: int
@@ -50,9 +50,9 @@ class Past(Struct, eq=False, gc=False):
     level: int = 0
     slot: int = 0
     """When its worth is next reviewed, or 0 if it is not held."""
-    before: "Past | None" = None
+    before: "ItemHistory | None" = None
     """On its shelf."""
-    after: "Past | None" = None
+    after: "ItemHistory | None" = None
 
     @property
     def is_first_request(self) -> bool:
@@ -78,14 +78,14 @@ class Past(Struct, eq=False, gc=False):
         return 0.0 if self.counts is _ONE_REQUEST else burst_rate(_unpack(self.counts))
 
 
-class Pasts:
+class RequestHistory:
     def __init__(self, limit: int) -> None:
         self.limit = limit
         """Must be well above the number of items held, whose pasts are never forgotten."""
-        self.by_key: dict[int, Past] = {}
+        self.by_key: dict[int, ItemHistory] = {}
         self.forecasts = [(Forecast(scale), Forecast(scale)) for scale in (AWAY_GUESS, 1)]
         """By `at_home`: for items that were asked for once, and for the others."""
-        self._queue: deque[Past] = deque()
+        self._queue: deque[ItemHistory] = deque()
         self._begun = [0, 0]
         self._run = 0
         """New items at home since any was last asked for a second time."""
@@ -96,74 +96,74 @@ class Pasts:
         """New items have stopped coming back, and the forecasts may not know it yet."""
         return self._run > LEAST_SCAN + SCAN_TIMES_USUAL * self._usual_run
 
-    def begin(self, key: int, now: int, at_home: bool, *, may_teach: bool = True) -> Past:
+    def begin(self, key: int, now: int, at_home: bool, *, may_teach: bool = True) -> ItemHistory:
         """With its first request."""
         if len(self._queue) >= self.limit:
             self._forget()
-        past = self.by_key[key] = Past(key, now, at_home, self.forecasts[at_home][0])
-        self._queue.append(past)
+        item = self.by_key[key] = ItemHistory(key, now, at_home, self.forecasts[at_home][0])
+        self._queue.append(item)
         self._run += at_home
         if may_teach:
             begun = self._begun[at_home] = self._begun[at_home] + 1
             one_in = begun // SAMPLE_SHRINKS_EVERY + 1
             if not begun % (one_in if one_in < SPARSEST_SAMPLE else SPARSEST_SAMPLE):
-                past.teaches = True
-                past.forecast.requests += 1
-        return past
+                item.teaches = True
+                item.forecast.requests += 1
+        return item
 
-    def share_key(self, past: Past, key: int) -> None:
+    def share_key(self, item: ItemHistory, key: int) -> None:
         """The cell keeps this very number, so the equal one that came with a request can go."""
-        if past.key is not key:
+        if item.key is not key:
             del self.by_key[key]
-            self.by_key[key], past.key = past, key
+            self.by_key[key], item.key = item, key
 
-    def enter(self, past: Past, now: int, at_home: bool, *, is_calm: bool = False) -> None:
+    def enter(self, item: ItemHistory, now: int, at_home: bool, *, is_calm: bool = False) -> None:
         """A further request."""
-        if self._run and past.counts is _ONE_REQUEST:
+        if self._run and item.counts is _ONE_REQUEST:
             # A scan's own length must not pass for usual.
             run = min(self._run, LEAST_SCAN + SCAN_TIMES_USUAL * self._usual_run)
             self._usual_run += (run - self._usual_run) / RUNS_REMEMBERED
             self._run = 0
-        a, b, c, d, e = counts = faded(_unpack(past.counts), now - past.time, past.unentered)
-        past.batch = 0 if e < HOT_COUNT else min(int(e) >> 3, MAX_BATCH)
-        if is_calm and past.batch < CALM_BATCH:
-            past.batch = CALM_BATCH
+        a, b, c, d, e = counts = faded(_unpack(item.counts), now - item.time, item.unentered)
+        item.batch = 0 if e < HOT_COUNT else min(int(e) >> 3, MAX_BATCH)
+        if is_calm and item.batch < CALM_BATCH:
+            item.batch = CALM_BATCH
         forecast = self.forecasts[at_home][1]
-        if past.teaches:
-            past.teaches = not past.batch
-            past.forecast.credit(counts)
-            if past.forecast is not forecast or past.batch:
-                past.forecast.lose(counts)
-                if past.teaches:
+        if item.teaches:
+            item.teaches = not item.batch
+            item.forecast.credit(counts)
+            if item.forecast is not forecast or item.batch:
+                item.forecast.lose(counts)
+                if item.teaches:
                     forecast.gain(counts)
-            forecast.requests += past.teaches
-        past.counts = _pack(a + 1.0, b + 1.0, c + 1.0, d + 1.0, e + 1.0)
-        past.forecast, past.time, past.unentered, past.at_home = forecast, now, 0, at_home
-        past.is_news = True
+            forecast.requests += item.teaches
+        item.counts = _pack(a + 1.0, b + 1.0, c + 1.0, d + 1.0, e + 1.0)
+        item.forecast, item.time, item.unentered, item.at_home = forecast, now, 0, at_home
+        item.is_news = True
 
-    def catch_up(self, key: int, since: int, now: int, requests: int) -> Past:
+    def catch_up(self, key: int, since: int, now: int, requests: int) -> ItemHistory:
         """Begin the past of an item whose home is elsewhere, from a bare count."""
         if requests == 1:
             return self.begin(key, now, False)
-        past = self.begin(key, since, False, may_teach=False)
-        past.unentered = requests - 2
-        self.enter(past, now, False)
-        if not past.batch:
-            past.teaches = True
-            past.forecast.gain(_unpack(past.counts))
-        return past
+        item = self.begin(key, since, False, may_teach=False)
+        item.unentered = requests - 2
+        self.enter(item, now, False)
+        if not item.batch:
+            item.teaches = True
+            item.forecast.gain(_unpack(item.counts))
+        return item
 
     def _forget(self) -> None:
         """The oldest goes, but one that is held or was asked for again goes to the back."""
         queue = self._queue
         for _ in range(min(MAX_SPARED, len(queue))):
-            past = queue.popleft()
-            if past.slot:
-                queue.append(past)
-            elif past.is_news:
-                past.is_news = False
-                queue.append(past)
+            item = queue.popleft()
+            if item.slot:
+                queue.append(item)
+            elif item.is_news:
+                item.is_news = False
+                queue.append(item)
             else:
-                del self.by_key[past.key]
+                del self.by_key[item.key]
                 if len(queue) < self.limit:
                     return

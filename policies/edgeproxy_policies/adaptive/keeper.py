@@ -5,11 +5,11 @@ from itertools import islice
 from math import floor, inf, log2
 
 from edgeproxy.plugin import Site
-from edgeproxy_policies.adaptive.buckets import LEVELS_AN_OCTAVE, Shelves
+from edgeproxy_policies.adaptive.buckets import LEVELS_AN_OCTAVE, PriorityBuckets
 from edgeproxy_policies.adaptive.forecast import time_to_lose
-from edgeproxy_policies.adaptive.ghost_counts import Glimpses
-from edgeproxy_policies.adaptive.history import Past, Pasts
-from edgeproxy_policies.adaptive.restored import Untried
+from edgeproxy_policies.adaptive.ghost_counts import GhostCounts
+from edgeproxy_policies.adaptive.history import ItemHistory, RequestHistory
+from edgeproxy_policies.adaptive.restored import RestoredItems
 from edgeproxy_policies.adaptive.valuation import Objective, Savings
 
 FIT_EVERY = 256
@@ -46,17 +46,17 @@ class AdaptiveKeeper:
         self._site, self._objective = site, objective
         self._now = 0
         self._next_chores = 1 << REVIEW_SLOT_BITS
-        self._pasts = Pasts(site.history_items)
-        self._past_of = self._pasts.by_key.get
-        self._glimpses = Glimpses(site.history_items)
-        self._untried = Untried()
-        self._shelves = Shelves()
-        self._reviews: dict[int, list[Past]] = {}
+        self._history = RequestHistory(site.history_items)
+        self._history_of = self._history.by_key.get
+        self._ghosts = GhostCounts(site.history_items)
+        self._restored = RestoredItems()
+        self._buckets = PriorityBuckets()
+        self._reviews: dict[int, list[ItemHistory]] = {}
         """By slot. An entry is void unless the item still names that slot."""
         self._slots: list[int] = []
         """A heap of those."""
         self._calm_from = CALM_AFTER
-        self._shelved = self._largest = 0
+        self._queued = self._largest = 0
         self._requests_at_home = self._from_siblings = 0.0
         self._price = -(10**6)
         """The level of recent victims."""
@@ -66,95 +66,95 @@ class AdaptiveKeeper:
         self._now = now = self._now + 1
         if now >= self._next_chores:
             self._do_chores()
-        past = self._past_of(key)
-        if past is not None:
-            if past.unentered < past.batch:
-                past.unentered += 1
-                past.is_news = True
+        item = self._history_of(key)
+        if item is not None:
+            if item.unentered < item.batch:
+                item.unentered += 1
+                item.is_news = True
             else:
-                self._pasts.enter(past, now, at_home, is_calm=now > self._calm_from)
-        elif key in self._untried.sizes:
-            self._pasts.begin(key, now, at_home)
-            self.add(key, self._untried.take(key, asked_for=True), at_home)
+                self._history.enter(item, now, at_home, is_calm=now > self._calm_from)
+        elif key in self._restored.sizes:
+            self._history.begin(key, now, at_home)
+            self.add(key, self._restored.take(key, asked_for=True), at_home)
         elif at_home:
-            self._pasts.begin(key, now, True)
+            self._history.begin(key, now, True)
             self._requests_at_home += 1
             self._from_siblings += from_sibling
-        elif self._glimpses.add(key, now) and not now % EXPLORE_ONE_IN:
+        elif self._ghosts.add(key, now) and not now % EXPLORE_ONE_IN:
             self._catch_up(key)
 
     def admits(self, key: int, size: int, at_home: bool, shortfall: int, /) -> bool:
         self._calm_from = self._now + CALM_AFTER
-        past = self._past_of(key)
-        if past is None and at_home:
-            past = self._pasts.begin(key, self._now, True)
-        elif past is None:
+        item = self._history_of(key)
+        if item is None and at_home:
+            item = self._history.begin(key, self._now, True)
+        elif item is None:
             # At most, all its requests have only just come.
-            count = self._glimpses.count(key)
+            count = self._ghosts.count(key)
             most = count * self._away_rates[count > 1]
             if shortfall and self._level(most, size, False) < self._price:
                 return False
-            past = self._catch_up(key)
+            item = self._catch_up(key)
         if not shortfall:
             return True
-        rate = sum(past.rates(self._now) if size < self._bulky else past.long_run_rates(self._now))
-        level = self._level(max(rate, past.burst_rate()) if at_home else rate, size, at_home)
-        if self._untried.sizes and self._untried_level() <= level:
-            shortfall -= self._untried.bytes
+        rate = sum(item.rates(self._now) if size < self._bulky else item.long_run_rates(self._now))
+        level = self._level(max(rate, item.burst_rate()) if at_home else rate, size, at_home)
+        if self._restored.sizes and self._restored_level() <= level:
+            shortfall -= self._restored.bytes
         if shortfall <= 0:
             return True
         # Mostly the answer is no, whatever a review would show.
-        if not self._shelves.can_free(shortfall, level):
+        if not self._buckets.can_free(shortfall, level):
             return False
-        if self._review_cheapest() and not self._shelves.can_free(shortfall, level):
+        if self._review_cheapest() and not self._buckets.can_free(shortfall, level):
             return False
-        in_a_scan = past.is_first_request and self._pasts.in_a_scan
+        in_a_scan = item.is_first_request and self._history.in_a_scan
         return not in_a_scan or self._only_one_timers_would_go(shortfall)
 
     def add(self, key: int, size: int, at_home: bool, /) -> None:
         self._calm_from = self._now + CALM_AFTER
-        past = self._past_of(key)
-        if past is None and at_home:
-            self._untried.add(key, size)
+        item = self._history_of(key)
+        if item is None and at_home:
+            self._restored.add(key, size)
             return
-        past = past or self._catch_up(key)
-        self._pasts.share_key(past, key)
-        self._shelved += 1
+        item = item or self._catch_up(key)
+        self._history.share_key(item, key)
+        self._queued += 1
         if size > self._largest:
             self._largest = size
-        past.size, past.at_home = size, at_home
-        self._shelve(past)
+        item.size, item.at_home = size, at_home
+        self._enqueue(item)
 
     def evict(self) -> int:
         self._review_cheapest()
-        levels, untried = self._shelves.levels, self._untried
-        if untried.sizes and (not levels or self._untried_level() <= levels[0]):
-            untried.take(key := untried.oldest(), asked_for=False)
+        levels, restored = self._buckets.levels, self._restored
+        if restored.sizes and (not levels or self._restored_level() <= levels[0]):
+            restored.take(key := restored.oldest(), asked_for=False)
             return key
-        past = self._shelves.cheapest()
-        self._price = past.level if past.level >= self._price else self._price - 1
-        self._unshelve(past)
-        return past.key
+        item = self._buckets.cheapest()
+        self._price = item.level if item.level >= self._price else self._price - 1
+        self._dequeue(item)
+        return item.key
 
     def remove(self, key: int, /) -> None:
-        past = self._past_of(key)
-        if past is None:
-            self._untried.take(key, asked_for=False)
+        item = self._history_of(key)
+        if item is None:
+            self._restored.take(key, asked_for=False)
         else:
-            self._unshelve(past)
+            self._dequeue(item)
 
     def _only_one_timers_would_go(self, shortfall: int) -> bool:
-        for past in islice(self._shelves.rising(), MAX_VICTIMS_IN_A_SCAN):
-            if past.at_home and not past.is_first_request:
+        for item in islice(self._buckets.rising(), MAX_VICTIMS_IN_A_SCAN):
+            if item.at_home and not item.is_first_request:
                 break
-            shortfall -= past.size
+            shortfall -= item.size
             if shortfall <= 0:
                 return True
         return False
 
-    def _catch_up(self, key: int) -> Past:
-        requests, since = self._glimpses.take(key, self._now)
-        return self._pasts.catch_up(key, since, self._now, requests)
+    def _catch_up(self, key: int) -> ItemHistory:
+        requests, since = self._ghosts.take(key, self._now)
+        return self._history.catch_up(key, since, self._now, requests)
 
     def _level(self, rate: float, size: int, at_home: bool) -> int:
         worth = rate * (self._first_copy if at_home else self._further_copy)
@@ -162,42 +162,42 @@ class AdaptiveKeeper:
             worth /= size
         return floor(LEVELS_AN_OCTAVE * log2(worth))
 
-    def _untried_level(self) -> int:
-        return self._level(*self._untried.typical(self._shelved), True)
+    def _restored_level(self) -> int:
+        return self._level(*self._restored.typical(self._queued), True)
 
     def _review_cheapest(self) -> bool:
         """Until the cheapest has had no request since it was valued. Whether any had."""
-        shelves, reviews = self._shelves, 0
-        while shelves.levels and (past := shelves.cheapest()).is_news and reviews < MAX_REVIEWS:
-            shelves.take(past)
-            self._shelve(past)
+        buckets, reviews = self._buckets, 0
+        while buckets.levels and (item := buckets.cheapest()).is_news and reviews < MAX_REVIEWS:
+            buckets.take(item)
+            self._enqueue(item)
             reviews += 1
         return reviews > 0
 
-    def _shelve(self, past: Past) -> None:
+    def _enqueue(self, item: ItemHistory) -> None:
         now = self._now
-        rates = past.rates(now) if past.size < self._bulky else past.long_run_rates(now)
+        rates = item.rates(now) if item.size < self._bulky else item.long_run_rates(now)
         rate = sum(rates)
-        past.level, past.is_news = self._level(rate, past.size, past.at_home), False
-        self._shelves.put(past)
+        item.level, item.is_news = self._level(rate, item.size, item.at_home), False
+        self._buckets.put(item)
         # It need not be looked at before it can have sunk to where evictions are.
-        levels = past.level - self._price
+        levels = item.level - self._price
         levels = LEAST_FALL if levels < LEAST_FALL else MOST_FALL if levels > MOST_FALL else levels
         wait = time_to_lose(rates, rate * _SHARE_LOST[levels])
         due = now + (int(wait) if wait < self._patience else self._patience)
-        past.slot = slot = (due >> REVIEW_SLOT_BITS) + 1
+        item.slot = slot = (due >> REVIEW_SLOT_BITS) + 1
         if booked := self._reviews.get(slot):
             if booked[0].slot == slot:
-                past.slot = booked[0].slot  # One number serves them all.
-            booked.append(past)
+                item.slot = booked[0].slot  # One number serves them all.
+            booked.append(item)
         else:
-            self._reviews[slot] = [past]
+            self._reviews[slot] = [item]
             heappush(self._slots, slot)
 
-    def _unshelve(self, past: Past) -> None:
-        self._shelves.take(past)
-        self._shelved -= 1
-        past.slot = 0
+    def _dequeue(self, item: ItemHistory) -> None:
+        self._buckets.take(item)
+        self._queued -= 1
+        item.slot = 0
 
     def _do_chores(self) -> None:
         slot = self._now >> REVIEW_SLOT_BITS
@@ -210,28 +210,28 @@ class AdaptiveKeeper:
 
     def _review(self, slot: int) -> int:
         booked = self._reviews.pop(slot)
-        for past in booked:
-            if past.slot == slot:
-                self._shelves.take(past)
-                self._shelve(past)
+        for item in booked:
+            if item.slot == slot:
+                self._buckets.take(item)
+                self._enqueue(item)
         return len(booked)
 
     def _fit(self) -> None:
-        pasts = self._pasts
-        held = self._shelved + len(self._untried.sizes)
+        history = self._history
+        held = self._queued + len(self._restored.sizes)
         memory = max(LEAST_MEMORY, MEMORY_AN_ITEM * held)
-        for forecasts in pasts.forecasts:
+        for forecasts in history.forecasts:
             for forecast in forecasts:
                 forecast.fit(FIT_EVERY, memory)
-        self._away_rates = [sum(each.newcomers_rates) for each in pasts.forecasts[False]]
-        self._untried.pass_time(FIT_EVERY, memory)
+        self._away_rates = [sum(each.newcomers_rates) for each in history.forecasts[False]]
+        self._restored.pass_time(FIT_EVERY, memory)
         self._patience = max(
             FIT_EVERY, LEAST_PATIENCE_AN_ITEM * held, int(PATIENCE * min(self._now, 8 * memory))
         )
         capacity = self._site.capacity
         is_lumpy = self._largest > capacity * LUMPY_SHARE
         self._bulky = BULKY_TIMES_USUAL * capacity / (held + 1) if is_lumpy else inf
-        pasts.limit = held + max(self._site.history_items, held, FIT_EVERY)
+        history.limit = held + max(self._site.history_items, held, FIT_EVERY)
         share = self._from_siblings / (self._requests_at_home + 1)
         savings = Savings.of(self._objective, *self._site.delays(), share)
         self._first_copy, self._further_copy, self._grows_with_size = savings

@@ -9,7 +9,7 @@ GUESSED_REQUESTS, GUESSED_SHARE = 100, 0.3
 LISTED_AT_ONCE = 1024
 
 
-class Untried:
+class RestoredItems:
     """They share one rate, so a restart neither flushes them nor keeps them for ever."""
 
     def __init__(self) -> None:

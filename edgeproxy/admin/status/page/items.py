@@ -78,7 +78,7 @@ def question_part(question: Question) -> Html:
 
 def _answer(answer: Explanation) -> Html:
     cells = [
-        (cell.name, joined(tag("div", line) for line in words.testimony_lines(cell)))
+        (cell.name, joined(tag("div", line) for line in words.resource_status_lines(cell)))
         for cell in answer.cells
     ]
     return joined(
