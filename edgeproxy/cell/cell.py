@@ -50,7 +50,6 @@ from edgeproxy.proxy.lookup import Cache
 from edgeproxy.purge.broadcast import PurgeBroadcast
 from edgeproxy.purge.fleet_sync import FleetSync
 from edgeproxy.purge.group_sync import GroupSync
-from edgeproxy.purge.journal import PurgeJournal
 from edgeproxy.purge.purger import Purger
 from edgeproxy.routing.origins import Hop
 from edgeproxy.routing.router import Router
@@ -154,13 +153,16 @@ class Cell:
         disk = Disk(await asyncio.to_thread(Directory, directory), self.stats)
         stops.push_async_callback(disk.close)
         unscoped = self.router.unscoped_origin
-        self.store = Store(disk, unscoped, policy.eviction, homes, config.memory, self.stats)
+        self.store = Store(disk, unscoped, policy.eviction, homes, config.memory)
         await self.store.load()
         await restore_addresses(resolver, disk)
-        run_until(stops, "looking after the disk", CacheManager(self.store).run())
         run_until(stops, "saving addresses", keep_addresses(resolver, disk))
-        journal = await asyncio.to_thread(PurgeJournal, self.store.disk)
-        cluster_port = self._assemble(journal, policy.demand_items)
+        self.fetches, jobs = FetchesInFlight(self.store), Jobs()
+        purging = self.store, self.router, me, jobs, self.fetches.outdate_covered, self._clock
+        self.purger = await asyncio.to_thread(Purger, *purging)
+        manager = CacheManager(self.store, self.purger.pending_file.save_if_due)
+        run_until(stops, "looking after the disk", manager.run())
+        cluster_port = self._assemble(jobs, policy.demand_items)
         self._enforcer.impose(policy.limits)
 
         self._access = AccessControl(config.admin, config.admin_token)
@@ -191,10 +193,10 @@ class Cell:
             *(len(self.store), directory),
         )
 
-    def _assemble(self, journal: PurgeJournal, demand_items: int) -> ClusterPort:
+    def _assemble(self, jobs: Jobs, demand_items: int) -> ClusterPort:
         config, stats, clock, store = self.config, self.stats, self._clock, self.store
         router, hop, group, registry = self.router, self._hop, self.group, self._membership.registry
-        self.fetches = FetchesInFlight(store)
+        purger = self.purger
         self._stops.push_async_callback(self.fetches.close)
 
         demand, self.current_plan = DemandCounter(demand_items), CurrentPlan()
@@ -202,7 +204,7 @@ class Cell:
             store,
             self.fetches,
             OriginFetcher(store, group, clock),
-            SiblingFetcher(group, self.current_plan, journal.log, stats, clock),
+            SiblingFetcher(group, self.current_plan, purger.log, stats, clock),
             group.lease,
             clock,
         )
@@ -232,9 +234,7 @@ class Cell:
             config, group, self.follower, sharing, router, state_file, stats
         )
 
-        jobs = Jobs()
         self._stops.push_async_callback(jobs.close)
-        self.purger = purger = Purger(cache, router, journal, group.me, jobs, stats, clock)
         self._stops.push_async_callback(purger.close)
         purger.resume()
         group_sync = GroupSync(purger, group.me.instance)

@@ -246,13 +246,13 @@ class Fetch:
                 is_siblings_copy = self.response.outcome is Outcome.SIBLING
                 if not is_siblings_copy:
                     item.confirmed = self.began
-                store.put(
+                store.writer.put(
                     item,
                     changed_on_disk=self.response.changed_on_disk,
-                    expected=self.request.motive is Motive.PREFETCH,
+                    prefetched=self.request.motive is Motive.PREFETCH,
                 )
-                if is_siblings_copy:
-                    store.borrow(item)
+                if is_siblings_copy and not store.holds(item.name):
+                    store.hot_copies.offer(item)
 
 
 def _for_follower(outcome: Outcome) -> Outcome:

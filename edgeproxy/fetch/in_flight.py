@@ -140,7 +140,7 @@ class FetchesInFlight:
             self._end(fetch, failure)
 
     def _make_current(self, resource: bytes, head: Head) -> None:
-        self._store.make_current(resource, head)
+        self._store.variants.make_current(resource, head)
         for other in self.of(resource):
             if other.response is not None:
                 theirs = other.response.head

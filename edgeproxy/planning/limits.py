@@ -14,7 +14,7 @@ from edgeproxy.routing.router import Router
 from edgeproxy.rules.keys import split_resource
 from edgeproxy.rules.limits import Limits
 from edgeproxy.rules.tenants import Tenant, TenantMap, host_covers, hosts_of
-from edgeproxy.store.metadata import batches, read_all_metadata
+from edgeproxy.store.reader import batches
 from edgeproxy.store.store import Store
 
 
@@ -53,7 +53,7 @@ class LimitEnforcer:
             self._tenants, self._route_hosts = limits.tenants, route_hosts
             eviction.forget_owners()
             owner_of = partial(self._owner_of, TenantMap(self._tenants))
-            store.owner_of = owner_of if self._tenants else None
+            store.writer.owner_of = owner_of if self._tenants else None
         if self._tenants:
             eviction.set_quotas(limits.split(eviction.capacity))
         self._has_work.set()
@@ -95,11 +95,11 @@ class LimitEnforcer:
         store, index = self._store, self._store.index
         for batch in batches(eviction.unowned()):
             held = [(item_id, index[item_id]) for item_id in batch if item_id in index]
-            found = await read_all_metadata(store, held)
+            found = await store.reader.read_metadata(held)
             for (item_id, entry), metadata in zip(held, found, strict=True):
                 if (
                     isinstance(metadata, tuple)
-                    and store.owner_of
+                    and store.writer.owner_of
                     and index.still_has(item_id, entry)
                 ):
-                    eviction.assign(item_id, store.owner_of(metadata[0]))
+                    eviction.assign(item_id, store.writer.owner_of(metadata[0]))

@@ -66,7 +66,7 @@ class CacheUpdates:
         if not store.holds(name):
             return
         await store.disk.wait_for_room()
-        held = await store.get(name)
+        held = await store.reader.get(name)
         overtaken = store.purges.latest != self._latest_purge
         if held is None or overtaken or not to.route.belongs_to(store.origin):
             return
@@ -81,4 +81,4 @@ class CacheUpdates:
         if not (head_matches(response, held.head, to.resource) and to.route.may_renew(held.head)):
             head = held.head.stale_from(now)
         if head.lifetime or held.head.lifetime:
-            store.put(Item(held.name, head, held.body))
+            store.writer.put(Item(held.name, head, held.body))

@@ -20,7 +20,7 @@ from edgeproxy.routing.origins import Hop
 from edgeproxy.routing.route import Destination, Route
 from edgeproxy.routing.router import Router, check_signature
 from edgeproxy.rules.freshness import is_fresh
-from edgeproxy.rules.keys import SLICE_BYTES, ItemName, item_key, resource_key, variant_of
+from edgeproxy.rules.keys import SLICE_BYTES, ItemName, item_key, resource_key
 from edgeproxy.server.exchange import Exchange, LongResponse, Responder
 from edgeproxy.server.parsing import HttpError, RequestHeaders
 from edgeproxy.store.item import Item, planned_unit
@@ -89,7 +89,7 @@ class MemoryHits:
                 return None
             (body, size, following), part = selected, answer.part
             lines = route.apply_response_headers(answer.lines + self._added_lines)
-        self._store.note_hit(item, False)
+        self._store.writer.note_hit(item, False)
 
         delay = perf_counter() - began + waited
         self._hits.count(delay, size)
@@ -112,7 +112,9 @@ class MemoryHits:
         """Brings a held item into memory, and tries `answer` again. Whether that has answered."""
         method, target, headers = exchange.method, exchange.target, exchange.headers
         named = None if headers.has_more else self._name(method, target, headers, self._clock())
-        if named is None or not await self._store.bring_into_memory(named[1]):
+        if named is None or named[1].key in self._store.memory.items:
+            return False
+        if await self._store.reader.get(named[1]) is None:
             return False
         waited = perf_counter() - exchange.began
         response = self.answer(method, target, headers, exchange.last_head_line(), waited)
@@ -136,7 +138,7 @@ class MemoryHits:
             route, resource = to.route, to.resource
         else:
             return None
-        variant = variant_of(self._store.known_vary(resource), headers.fields)
+        variant = self._store.variants.known(resource, headers.fields)
         return route, ItemName(resource, variant, index)
 
     def _prebuild(self, item: Item, route: Route) -> bytes:
@@ -179,7 +181,7 @@ class MemoryHits:
             return None
         self._demand.count(item.key, item.size)
         self._demand.count(following.key, following.size)
-        self._store.note_hit(following, False)
+        self._store.writer.note_hit(following, False)
         return first, size, following
 
     def _rest(

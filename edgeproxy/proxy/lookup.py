@@ -19,7 +19,7 @@ from edgeproxy.routing.route import Destination
 from edgeproxy.rules import freshness
 from edgeproxy.rules.forwarding import ForwardReason
 from edgeproxy.rules.head import Head
-from edgeproxy.rules.keys import ItemName, variant_of
+from edgeproxy.rules.keys import ItemName
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.rules.validation import conditions_for
 from edgeproxy.store.item import Item
@@ -80,13 +80,14 @@ class Cache:
         self._changed.add(name.resource)
 
     async def name_of(self, request: ItemRequest) -> ItemName:
-        vary = await self.store.vary_of(request.to.resource)
-        return ItemName(request.to.resource, variant_of(vary, request.fields), request.slice_index)
+        return await self.store.variants.name_of(
+            request.resource, request.fields, request.slice_index
+        )
 
     async def why_passed(self, to: Destination, fields: RequestFields) -> ForwardReason:
         """For a GET or HEAD that may not be answered from the store, whatever that holds."""
         name = await self.name_of(ItemRequest(to, fields))
-        return self._why_not(name, await self.store.get(name), could_use=False)
+        return self._why_not(name, await self.store.reader.get(name), could_use=False)
 
     async def look_up(self, request: ItemRequest) -> LookupResult | UpstreamResponse:
         """Raises UpstreamError, or Unavailable if the ItemRequest rules the origin out."""
@@ -105,7 +106,7 @@ class Cache:
         waits, is_noted = 0, request.is_noted
         while True:
             name = await self.name_of(request)
-            held = await self.store.get(name)
+            held = await self.store.reader.get(name)
             if request.forwarding is not None and request.forwarding.reason is None:
                 could_use = held is not None and self._suits(request, held.head)
                 request.forwarding.reason = self._why_not(name, held, could_use=could_use)
@@ -160,9 +161,9 @@ class Cache:
         """Before any fetch, so that the request counts when the item asks for room."""
         if request.motive is Motive.DEMAND:
             if held is not None:
-                self.store.note_hit(held, request.for_sibling)
+                self.store.writer.note_hit(held, request.for_sibling)
             elif request.use_origin and not is_uncacheable:
-                self.store.note_miss(name, request.home_slice, request.for_sibling)
+                self.store.writer.note_miss(name, request.home_slice, request.for_sibling)
         elif request.motive is Motive.PREFETCH and held is not None:
             self.store.eviction.protect(held.id)
 
@@ -173,7 +174,7 @@ class Cache:
         # Another copy with no strong validator may be the same file; a 304 would call it a change.
         if held is not None and (held.head.strong or held.head.version == request.version):
             return held
-        return self.store.passing(name, request.version)
+        return self.store.transient.get(name, request.version)
 
     def _at_once(
         self, request: ItemRequest, name: ItemName, held: Item | None
@@ -185,7 +186,7 @@ class Cache:
         )
 
     def _borrowed(self, request: ItemRequest, name: ItemName) -> LookupResult | None:
-        item = self.store.borrowed(name)
+        item = self.store.hot_copies.count_and_get(name)
         if (
             item is None
             or self._lease.confirmed_since != NEVER

@@ -8,15 +8,15 @@ from typing import NamedTuple
 from edgeproxy.group.messages import Hello, LoggedPurge
 from edgeproxy.jobs.orders import UNRECORDED, Busy, JobStatus
 from edgeproxy.jobs.running import Job, Jobs
-from edgeproxy.observe.stats import Stats
-from edgeproxy.proxy.lookup import Cache
 from edgeproxy.purge.journal import PurgeJournal
 from edgeproxy.purge.selectors import purge_for, read_order
 from edgeproxy.purge.sweeper import Sweeper
 from edgeproxy.routing.router import Router
-from edgeproxy.rules.purge_scope import REVALIDATE_ALL, merged
+from edgeproxy.rules.purge_scope import REVALIDATE_ALL, Purge, merged
 from edgeproxy.store.pending_purges import MAX_PENDING, PendingPurge
+from edgeproxy.store.purge_file import PendingFile
 from edgeproxy.store.purge_log import LogEntry
+from edgeproxy.store.store import Store
 
 log = logging.getLogger(__name__)
 
@@ -36,24 +36,18 @@ class _Started(NamedTuple):
 class Purger:
     def __init__(
         self,
-        cache: Cache,
+        store: Store,
         router: Router,
-        journal: PurgeJournal,
         me: Hello,
         jobs: Jobs,
-        stats: Stats,
+        outdate_fetches: Callable[[Purge], None],
         clock: Callable[[], float],
     ) -> None:
-        self.log = journal.log
-        self._journal = journal
-        self._store = cache.store
-        self._fetches = cache.fetches
-        self._sweeper = Sweeper(cache.store)
-        self._router = router
-        self._me = me
-        self._jobs = jobs
-        self._stats = stats
-        self._clock = clock
+        """Reads the purges that the last process knew, which blocks."""
+        self._store, self._router, self._me, self._jobs = store, router, me, jobs
+        self._outdate_fetches, self._clock = outdate_fetches, clock
+        self._journal, self._sweeper = PurgeJournal(store.disk), Sweeper(store)
+        self.log, self.pending_file = self._journal.log, PendingFile(store.disk, store.purges)
         self._taking_force: set[asyncio.Task[None]] = set()
         self._catching_up = asyncio.Lock()
         me.purges = self.log.end
@@ -78,16 +72,16 @@ class Purger:
             purges.append(purge := purge_for(read_order(order), self._router))
             entries.append(entry := LogEntry(purge_id, now, order, purge))
             self.log.add(entry)
-            self._stats.purges["soft" if purge.soft else "hard"] += 1
+            self._store.disk.stats.purges["soft" if purge.soft else "hard"] += 1
         self._me.purges = self.log.end
         if REVALIDATE_ALL in purges and len(self._store):
             log.warning("some purges that this cell missed are too old; all items are revalidated")
         started = []
         for purge in merged(purges):
-            self._fetches.outdate_covered(purge)
+            self._outdate_fetches(purge)
             started.append(self._start(self._store.purges.add(purge, now)))
         if started:
-            self._store.purge_file.save()
+            self.pending_file.save()
             recording = self._record(entries, started, self._store.purges.latest)
             self._taking_force.add(task := asyncio.create_task(recording))
             task.add_done_callback(self._taking_force.discard)
@@ -98,7 +92,7 @@ class Purger:
         latest = self._store.purges.latest
         if self._taking_force:
             await asyncio.wait(self._taking_force)
-        problem = self._store.purge_file.problem_with(latest)
+        problem = self.pending_file.problem_with(latest)
         return problem and f"{UNRECORDED}: {problem}"
 
     async def catch_up(self, ids: list[bytes], source: OrderSource) -> str:
@@ -116,9 +110,9 @@ class Purger:
     async def _record(self, entries: list[LogEntry], started: list[_Started], number: int) -> None:
         for each in started:
             await each.in_force.wait()
-        await self._store.purge_file.wait_until_safe(number)
+        await self.pending_file.wait_until_safe(number)
         # What the journal lists is never carried out again, so it must be safe from a crash first.
-        if not self._store.purge_file.problem_with(number):
+        if not self.pending_file.problem_with(number):
             await self._journal.save(entries)
 
     def _start(self, pending: PendingPurge) -> _Started:
@@ -132,8 +126,9 @@ class Purger:
             await self._sweeper.enforce(pending)
             in_force.set()
             await self._sweeper.sweep(pending)
-            await self._store.purge_file.wait_until_safe(pending.number)
-            job.has_failed = bool(self._store.purge_file.problem_with(pending.number))
+            await self.pending_file.note_swept(pending)
+            await self.pending_file.wait_until_safe(pending.number)
+            job.has_failed = bool(self.pending_file.problem_with(pending.number))
 
         job.update = update
         self._jobs.start(job, carry_out()).add_done_callback(lambda _: in_force.set())

@@ -6,11 +6,9 @@ from contextlib import AbstractAsyncContextManager, nullcontext
 from time import monotonic
 
 from edgeproxy.rules.reasons import Reason
-from edgeproxy.store.directory import file_name
 from edgeproxy.store.index import Entry
-from edgeproxy.store.metadata import batches, read_all_metadata
 from edgeproxy.store.pending_purges import PendingPurge
-from edgeproxy.store.record import is_damage
+from edgeproxy.store.reader import batches
 from edgeproxy.store.store import Store
 
 UNREADABLE_SECONDS, RETRY_SECONDS = 60, 0.5
@@ -30,7 +28,7 @@ class Sweeper:
         for batch in batches(item_ids):
             for item_id, _ in self._unchecked(batch, pending):
                 if item := self._store.memory.by_id.get(item_id):
-                    self._store.apply_purges(item)
+                    self._store.reader.apply_purges(item)
             await asyncio.sleep(0)
 
     async def sweep(self, pending: PendingPurge) -> None:
@@ -53,7 +51,6 @@ class Sweeper:
         for batch in batches(unread):
             self._store.delete([n for n, _ in self._unchecked(batch, pending)], Reason.PURGED)
             await asyncio.sleep(0)
-        await self._store.purge_file.note_swept(pending)
 
     def _named_by(self, pending: PendingPurge) -> list[int] | None:
         if not pending.purge.names_all_it_covers:
@@ -70,17 +67,15 @@ class Sweeper:
         """Returns those that could not be read."""
         store = self._store
         due = list(self._unchecked(item_ids, pending))
-        found = await read_all_metadata(store, due)
+        found = await store.reader.read_metadata(due)
         for (item_id, entry), metadata in zip(due, found, strict=True):
             if not store.index.still_has(item_id, entry):
                 continue
             if item := store.memory.by_id.get(item_id):
-                store.apply_purges(item)
+                store.reader.apply_purges(item)
                 continue
             if isinstance(metadata, Exception):
-                store.disk.note_unreadable(file_name(item_id, entry), metadata)
-                if is_damage(metadata):
-                    store.delete([item_id])
+                store.reader.note_unreadable(item_id, entry, metadata)
                 continue
             covering = store.purges.covering(store.index[item_id].checked, *metadata)
             if any(not each.purge.soft for each in covering):
@@ -89,7 +84,7 @@ class Sweeper:
                     each.purged += 1
             elif covering:
                 await store.disk.wait_for_room()
-                await store.read(item_id, metadata[0], for_use=False)
+                await store.reader.read(item_id, metadata[0], for_use=False)
             else:
-                store.note_checked(item_id)
+                store.index.note_checked(item_id, store.purges.latest)
         return [item_id for item_id, _ in self._unchecked(item_ids, pending)]

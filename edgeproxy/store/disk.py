@@ -33,7 +33,7 @@ class Disk:
         self.refused = asyncio.Event()
         self.is_unwritable = False
         """The refusal has outlasted an attempt to mend it."""
-        self._stats = stats
+        self.stats = stats
         self._warnings = Warnings(__name__)
         self._readers = ThreadPool(READ_THREADS, "store-read")
         # One thread, so that victims are gone before the item that displaced them is written.
@@ -133,7 +133,7 @@ class Disk:
         await asyncio.wait([self.change(lambda: None)])
 
     def note_unreadable(self, name: str, error: BaseException) -> None:
-        self._stats.store_errors["read" if isinstance(error, OSError) else "damaged"] += 1
+        self.stats.store_errors["read" if isinstance(error, OSError) else "damaged"] += 1
         if isinstance(error, OSError) and not is_damage(error):
             self._note_trouble("read from", error)
         else:
@@ -169,7 +169,7 @@ class Disk:
             self._note_trouble("write to", self._counted(error))
 
     def _counted(self, failed_write: BaseException) -> OSError:
-        self._stats.store_errors["write"] += 1
+        self.stats.store_errors["write"] += 1
         return failed_write if isinstance(failed_write, OSError) else OSError(repr(failed_write))
 
     def _note_trouble(self, action: str, error: OSError) -> None:

@@ -8,7 +8,7 @@ import struct
 from collections.abc import Iterator
 
 from msgspec import Struct
-from msgspec.structs import astuple
+from msgspec.structs import astuple, replace
 from xxhash import xxh3_64_intdigest
 
 from edgeproxy.rules.keys import ItemName
@@ -71,6 +71,9 @@ class Index:
 
     def amend(self, item_id: int, entry: Entry) -> None:
         self._entries[item_id] = _PACKED.pack(*astuple(entry))
+
+    def note_checked(self, item_id: int, purge_number: int) -> None:
+        self.amend(item_id, replace(self[item_id], checked=purge_number))
 
     @property
     def has_variants(self) -> bool:

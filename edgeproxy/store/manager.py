@@ -5,6 +5,7 @@ neighbour that fills the disk without end does not empty the cache along the way
 """
 
 import asyncio
+from collections.abc import Callable
 from contextlib import suppress
 from time import monotonic
 
@@ -25,7 +26,8 @@ MOST_FREE_WHEN_FULL = 64 << 20
 
 
 class CacheManager:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, retry_saves: Callable[[], None]) -> None:
+        self._retry_saves = retry_saves
         self._store, self._disk, self._eviction = store, store.disk, store.eviction
         self._lack: tuple[Cause, str] | None = None
         """Why the room is smaller than `capacity`."""
@@ -47,7 +49,7 @@ class CacheManager:
                             await disk.refused.wait()
                 disk.review_troubles()
         finally:
-            self._store.purge_file.save_if_due()
+            self._retry_saves()
 
     async def _meet_refusal(self) -> None:
         disk = self._disk
@@ -70,11 +72,11 @@ class CacheManager:
         if await disk.try_again():
             self._evicted_in_vain = 0
             await self._write_out()
-        self._store.purge_file.save_if_due()
+        self._retry_saves()
 
     async def _tidy_up(self) -> None:
         self._disk.retry_deletions()
-        self._store.purge_file.save_if_due()
+        self._retry_saves()
         if self._lack is not None:
             await self._advance()
 
@@ -89,9 +91,9 @@ class CacheManager:
             self._pause_ends = now + self._pause
         goal = used - margin
         while self._eviction.used > goal + EVICTED_AT_ONCE:
-            self._store.resize(self._eviction.used - EVICTED_AT_ONCE)
+            self._store.writer.resize(self._eviction.used - EVICTED_AT_ONCE)
             await asyncio.sleep(0)
-        self._store.resize(goal)
+        self._store.writer.resize(goal)
         self._evicted_in_vain += used - self._eviction.used
 
     async def _advance(self) -> None:
@@ -107,7 +109,7 @@ class CacheManager:
                         min(ceiling, limit + 2 * step) if monotonic() > self._pause_ends else 0
                     )
             if ceiling > self._eviction.capacity and self._disk.refusal is None:
-                self._store.resize(min(ceiling, self._store.capacity))
+                self._store.writer.resize(min(ceiling, self._store.capacity))
                 await self._write_out()
         if self._eviction.capacity < self._store.capacity:
             self._note_lack()
@@ -116,10 +118,13 @@ class CacheManager:
 
     async def _write_out(self) -> None:
         """One at a time, so that little is evicted for nothing if the disk refuses again."""
-        for item_id in list(self._store.in_memory_alone):
+        store = self._store
+        for item_id in list(store.in_memory_alone):
             if self._disk.refusal is not None:
                 return
-            self._store.write_out(item_id)
+            item = store.memory.by_id[item_id] if item_id in store.in_memory_alone else None
+            if item is not None and store.reader.apply_purges(item):
+                store.writer.put_again(item)
             await self._disk.catch_up()
 
     def _note_lack(self) -> None:

@@ -5,14 +5,10 @@ checked against. So a purge is in force before the disk has been searched, and n
 tell old items from new ones.
 """
 
-import logging
-
 import msgspec
 
 from edgeproxy.rules.head import Head
-from edgeproxy.rules.purge_scope import REVALIDATE_ALL, Purge
-
-log = logging.getLogger(__name__)
+from edgeproxy.rules.purge_scope import Purge
 
 MAX_PENDING = 64
 
@@ -28,12 +24,10 @@ class PendingPurge(msgspec.Struct, eq=False):
     purged: int = 0
 
 
-class Purges:
-    def __init__(self, saved: bytes | None) -> None:
+class PendingPurges:
+    def __init__(self) -> None:
         self.latest = 0
         self.pending: list[PendingPurge] = []
-        for each in _decode(saved):
-            self.add(each.purge, each.at)
 
     @property
     def full(self) -> bool:
@@ -49,15 +43,3 @@ class Purges:
         """Of those that came after the purge numbered `checked`."""
         later = (each for each in self.pending if each.number > checked)
         return [each for each in later if each.purge.covers(resource, head)]
-
-
-def encode_purges(purges: list[PendingPurge]) -> bytes | None:
-    return msgspec.msgpack.encode(purges) if purges else None
-
-
-def _decode(saved: bytes | None) -> list[PendingPurge]:
-    try:
-        return [] if saved is None else msgspec.msgpack.decode(saved, type=list[PendingPurge])
-    except (msgspec.DecodeError, ValueError):
-        log.warning("the list of unfinished purges is damaged; every item will be revalidated")
-        return [PendingPurge(REVALIDATE_ALL, at=0)]

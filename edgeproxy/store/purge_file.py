@@ -5,23 +5,30 @@ disk for good. On a full disk, the second leads to safety where the first cannot
 """
 
 import asyncio
+import logging
 from functools import partial
 from time import monotonic
+
+import msgspec
 
 from edgeproxy.errors import describe_error
 from edgeproxy.rules.purge_scope import REVALIDATE_ALL
 from edgeproxy.store.directory import PURGES
 from edgeproxy.store.disk import Disk
-from edgeproxy.store.pending_purges import MAX_PENDING, PendingPurge, Purges, encode_purges
+from edgeproxy.store.pending_purges import MAX_PENDING, PendingPurge, PendingPurges
+
+log = logging.getLogger(__name__)
 
 PATIENCE_SECONDS = 1.2
 """With a disk that refuses. A sibling that has ordered the purge waits a little longer."""
 RETRY_SECONDS = 0.1
 
 
-class PurgeFile:
-    def __init__(self, disk: Disk, purges: Purges) -> None:
-        """`purges` are as the file has them."""
+class PendingFile:
+    def __init__(self, disk: Disk, purges: PendingPurges) -> None:
+        """Reads the file into `purges`, which blocks."""
+        for each in _decode(disk.directory.load(PURGES)):
+            purges.add(each.purge, each.at)
         self._disk = disk
         self._purges = purges
         self._swept: list[PendingPurge] = []
@@ -32,7 +39,8 @@ class PurgeFile:
 
     def save(self) -> asyncio.Future[bool]:
         directory, pending, swept = self._disk.directory, self._purges.pending, list(self._swept)
-        short, long = encode_purges(pending), encode_purges([*swept, *pending]) if swept else None
+        short = msgspec.msgpack.encode(pending) if pending else None
+        long = msgspec.msgpack.encode([*swept, *pending]) if swept else None
 
         def write() -> bool:
             is_settled = not swept or directory.settle()
@@ -80,3 +88,11 @@ class PurgeFile:
         self._failure, self._safe_through = "", latest
         if saving.result():
             self._swept = [each for each in self._swept if each not in swept]
+
+
+def _decode(saved: bytes | None) -> list[PendingPurge]:
+    try:
+        return [] if saved is None else msgspec.msgpack.decode(saved, type=list[PendingPurge])
+    except (msgspec.DecodeError, ValueError):
+        log.warning("the list of unfinished purges is damaged; every item will be revalidated")
+        return [PendingPurge(REVALIDATE_ALL, at=0)]

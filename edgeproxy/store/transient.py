@@ -1,33 +1,37 @@
-"""Items that the policy would not keep, held a little longer in memory."""
+"""Transient storage: items that the policy would not keep, held a little longer in memory."""
 
 from collections import OrderedDict
+from time import monotonic
 
 from edgeproxy.rules.keys import ItemName
 from edgeproxy.store.item import Item
+from edgeproxy.store.pending_purges import PendingPurges
 
-MAX_ITEMS = 256
+MAX_SLICES = 256
+WINDOW_SECONDS, HOT_REQUESTS = 2.0, 16
+"""An item is hot with so many requests in one window."""
+MAX_COUNTED = 10_000
 
 
 class TransientStorage:
-    def __init__(self, limit: int) -> None:
-        self._limit = limit
-        self._used = 0
+    def __init__(self, limit: int, purges: PendingPurges) -> None:
+        self._limit, self._purges, self._used = limit, purges, 0
         self._items: OrderedDict[ItemName, tuple[Item, int]] = OrderedDict()
 
     def drop(self, resource: bytes | None = None) -> None:
-        """With no resource, all."""
+        """Drops the resource's items, or all."""
         for name in [name for name in self._items if resource in (None, name.resource)]:
             self._forget(name)
 
-    def _hold(self, item: Item, latest_purge: int) -> None:
+    def _hold(self, item: Item) -> None:
         self._forget(item.name)
-        self._items[item.name] = item, latest_purge
+        self._items[item.name] = item, self._purges.latest
         self._used += item.memory_bytes
 
-    def _held(self, name: ItemName, latest_purge: int) -> Item | None:
-        """Nothing from before a purge, after which one version may mean other bytes."""
+    def _held(self, name: ItemName) -> Item | None:
+        # Nothing from before a purge, after which one version may mean other bytes.
         item, purge = self._items.get(name, (None, 0))
-        return item if purge == latest_purge else None
+        return item if purge == self._purges.latest else None
 
     def _forget(self, name: ItemName) -> None:
         if name in self._items:
@@ -35,16 +39,46 @@ class TransientStorage:
 
 
 class TransientSlices(TransientStorage):
-    """For responses under way.
+    """The later slices of responses under way.
 
     Viewers who share a fetch do not read in step, and some objects cannot be fetched in parts.
     """
 
-    def add(self, item: Item, latest_purge: int) -> None:
-        self._hold(item, latest_purge)
-        while self._used > self._limit or len(self._items) > MAX_ITEMS:
+    def add(self, item: Item) -> None:
+        self._hold(item)
+        while self._used > self._limit or len(self._items) > MAX_SLICES:
             self._forget(next(iter(self._items)))
 
-    def get(self, name: ItemName, version: int, latest_purge: int) -> Item | None:
-        item = self._held(name, latest_purge)
+    def get(self, name: ItemName, version: int) -> Item | None:
+        item = self._held(name)
         return item if item and item.head.version == version else None
+
+
+class HotCopies(TransientStorage):
+    """Copies of siblings' items, while so many want them that their home would be swamped.
+
+    A copy lasts for one window, so the home still hears that it is wanted.
+    """
+
+    def __init__(self, limit: int, purges: PendingPurges) -> None:
+        super().__init__(limit, purges)
+        self._window_ends = 0.0
+        self._counts: dict[int, int] = {}
+        self._earlier_counts: dict[int, int] = {}
+
+    def count_and_get(self, name: ItemName) -> Item | None:
+        if (now := monotonic()) >= self._window_ends:
+            self._window_ends = now + WINDOW_SECONDS
+            self._earlier_counts, self._counts = self._counts, {}
+            self.drop()
+        number = hash(name)
+        if number in self._counts or len(self._counts) < MAX_COUNTED:
+            self._counts[number] = self._counts.get(number, 0) + 1
+        return self._held(name)
+
+    def offer(self, item: Item) -> None:
+        self._forget(item.name)
+        number = hash(item.name)
+        asked = max(self._counts.get(number, 0), self._earlier_counts.get(number, 0))
+        if asked >= HOT_REQUESTS and self._used + item.memory_bytes <= self._limit:
+            self._hold(item)

@@ -220,7 +220,7 @@ async def test_a_reader_of_the_old_version_does_not_cut_a_reader_of_the_new(orig
     file = origin.file(path := path_at_home(b), content(2 * MIB))
     await b.get(path)
     await b.settled()
-    old = (await b.store.get(ItemName(path.encode()))).head
+    old = (await b.store.reader.get(ItemName(path.encode()))).head
     file.replace(content(2 * MIB, seed=1))
     to = a.router.locate(b"", path.encode())
     link.flowing.clear()
@@ -238,7 +238,7 @@ async def test_a_chunked_copy_of_the_same_file_does_not_cut_a_ranged_one(origin,
     origin.file("/v", content(2 * MIB), chunked=True)
     await cell.get("/v", {"Range": "bytes=0-0"})
     await cell.settled()
-    version = (await cell.store.get(ItemName(b"/v"))).head.version
+    version = (await cell.store.reader.get(ItemName(b"/v"))).head.version
     await cell.purge(urls=["/v"])
     await cell.get("/v")
     await cell.settled()

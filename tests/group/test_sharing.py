@@ -256,7 +256,7 @@ async def test_a_cell_that_joins_or_leaves_moves_about_its_share(origin, cells):
     "settings", [{}, {"policy": "lru-sharded"}, {"set": "objective=bytes", "capacity": 8192}]
 )
 async def test_a_very_hot_item_does_not_overload_its_home(origin, cells, settings, monkeypatch):
-    monkeypatch.setattr("edgeproxy.store.hot_copies.WINDOW_SECONDS", 1000)
+    monkeypatch.setattr("edgeproxy.store.transient.WINDOW_SECONDS", 1000)
     a, b = await cells.group(2, **settings)
     file = origin.file(None, b"old")
     await a.outcomes(*[path_at_home(a, f"/{number}") for number in range(2)] * 3)

@@ -69,7 +69,7 @@ def as_the_first_release(cell, path, size, added=b""):
     """Puts a shortened copy in the place of one that is held."""
     held = cell.store.memory.items[path.encode()]
     head = replace(held.head, length=size, block=held.head.block + added, end_is_proven=False)
-    cell.store.put(Item(held.name, head, held.body[:size]))
+    cell.store.writer.put(Item(held.name, head, held.body[:size]))
 
 
 @pytest.mark.parametrize("asked", ["itself", "by a sibling"])

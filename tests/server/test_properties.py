@@ -39,7 +39,7 @@ class Transport(asyncio.Transport):
     writelines = set_write_buffer_limits = write
 
 
-class TrafficRecorder:
+class Recorder:
     """Answers GET at once, and all else after reading its body."""
 
     def __init__(self):
@@ -74,7 +74,7 @@ def pieces(stream, cuts):
 
 def understood(stream, cuts):
     async def feed():
-        recorder = TrafficRecorder()
+        recorder = Recorder()
         connection = ViewerConnection(ServerState(recorder, 10, 10, 10, 10))
         connection.connection_made(Transport())
         for piece in pieces(stream, cuts):

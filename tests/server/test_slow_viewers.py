@@ -89,7 +89,7 @@ async def test_stalled_viewers_keep_no_slice_beyond_the_bound(
     viewer = await stalled(cell)
     viewer.send("/a")
     await until(viewer.is_waited_for)
-    body = (await cell.store.get(ItemName(b"/a"))).body
+    body = (await cell.store.reader.get(ItemName(b"/a"))).body
     cell.store.memory.clear()
     await until(lambda: sys.getrefcount(body) == 2, seconds=5)  # The variable, and the argument.
     assert (await viewer.response()).body == FILM[:MIB]

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from edgeproxy.errors import UserError
-from edgeproxy.store import directory, store
+from edgeproxy.store import directory, writer
 from tests.support.origin import FRESH, MIB, content
 
 
@@ -120,9 +120,9 @@ async def test_a_damaged_marker_costs_no_item(origin, cell):
 
 async def test_variants_of_one_resource_are_bounded(origin, cell):
     origin.file("/a", headers=FRESH | {"Vary": "User-Agent"})
-    for number in range(store.MAX_VARIANTS + 10):
+    for number in range(writer.MAX_VARIANTS + 10):
         await cell.get("/a", {"User-Agent": number})
-    assert len(cell.store) == store.MAX_VARIANTS
+    assert len(cell.store) == writer.MAX_VARIANTS
 
 
 async def test_a_directory_of_format_1_opens_whole(cells, tmp_path):

@@ -99,7 +99,11 @@ class Explainer:
         status = ResourceStatus(name=self._group.me.name)
         for first in (plain, *store.index.variants(plain)):
             item_id = store.index.any_slice(first)
-            item = None if item_id is None else await store.read(item_id, resource, for_use=False)
+            item = (
+                None
+                if item_id is None
+                else await store.reader.read(item_id, resource, for_use=False)
+            )
             if item is not None and item.name.resource == resource:
                 status.copies.append(self._copy(item))
         if event := store.events.of(plain):
