@@ -196,7 +196,7 @@ class Cell:
     def _assemble(self, jobs: Jobs, demand_items: int) -> ClusterPort:
         config, stats, clock, store = self.config, self.stats, self._clock, self.store
         router, hop, group, registry = self.router, self._hop, self.group, self._membership.registry
-        purger = self.purger
+        purger, group_sync = self.purger, GroupSync(self.purger, group.me.instance)
         self._stops.push_async_callback(self.fetches.close)
 
         demand, self.current_plan = DemandCounter(demand_items), CurrentPlan()
@@ -204,7 +204,7 @@ class Cell:
             store,
             self.fetches,
             OriginFetcher(store, group, clock),
-            SiblingFetcher(group, self.current_plan, purger.log, stats, clock),
+            SiblingFetcher(group, self.current_plan, group_sync, stats, clock),
             group.lease,
             clock,
         )
@@ -237,7 +237,6 @@ class Cell:
         self._stops.push_async_callback(jobs.close)
         self._stops.push_async_callback(purger.close)
         purger.resume()
-        group_sync = GroupSync(purger, group.me.instance)
         group.catch_up = group_sync.catch_up
         self._fleet_sync = FleetSync(registry, purger, group, config.group) if registry else None
         broadcast = PurgeBroadcast(purger, router, group, config.group, self._fleet_sync)

@@ -3,6 +3,7 @@
 import asyncio
 import random
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from time import perf_counter
 from typing import NamedTuple, cast
@@ -26,9 +27,9 @@ from edgeproxy.observe.outcome import Outcome
 from edgeproxy.observe.stats import Stats
 from edgeproxy.placement.plan import CurrentPlan
 from edgeproxy.placement.sibling_selection import siblings_to_ask
+from edgeproxy.purge.group_sync import GroupSync
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.keys import ItemName, split_resource
-from edgeproxy.store.purge_log import PurgeLog
 from edgeproxy.upstream.connection import UpstreamTimeout
 from edgeproxy.upstream.response import UpstreamResponse
 
@@ -40,20 +41,13 @@ class Candidate(NamedTuple):
     fetching: Fetching
 
 
+@dataclass(eq=False, repr=False)
 class SiblingFetcher:
-    def __init__(
-        self,
-        group: Group,
-        plan: CurrentPlan,
-        purges: PurgeLog,
-        stats: Stats,
-        clock: Callable[[], float],
-    ) -> None:
-        self._group = group
-        self._plan = plan
-        self._stats = stats
-        self._clock = clock
-        self._purges = purges
+    _group: Group
+    _plan: CurrentPlan
+    _purges: GroupSync
+    _stats: Stats
+    _clock: Callable[[], float]
 
     @property
     def any_to_ask(self) -> bool:
@@ -111,7 +105,7 @@ class SiblingFetcher:
             motive=request.motive,
         )
         began = perf_counter()
-        unheard_of = sibling.purges.lacking(self._purges)
+        unheard_of = self._purges.unheard_of_at(sibling)
         response, frames = await sibling.stream(messages.ITEM, messages.encode(query))
         try:
             patience = request.to.route.origins.patience + self._group.link.timeout

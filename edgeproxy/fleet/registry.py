@@ -11,11 +11,11 @@ import msgspec
 from edgeproxy.config import Config
 from edgeproxy.errors import UserError, one_line, printable
 from edgeproxy.fleet import scripts
+from edgeproxy.group.messages import PURGE_ID_BYTES
 from edgeproxy.network.connecting import Server
 from edgeproxy.network.resolver import Resolver
 from edgeproxy.network.tls import verifying_context
 from edgeproxy.observe.status import CellSummary
-from edgeproxy.store.purge_log import ID_BYTES
 
 TIMEOUT_SECONDS = 2.0
 SLOWEST_BYTES_A_SECOND = 500_000
@@ -127,7 +127,7 @@ class Registry:
             return cursor, []
         [(_, entries)] = streams
         ids = (fields.get(b"id", b"") for _, fields in entries)
-        return entries[-1][0], [each for each in ids if len(each) == ID_BYTES]
+        return entries[-1][0], [each for each in ids if len(each) == PURGE_ID_BYTES]
 
     async def orders(self, ids: list[bytes], max_bytes: int) -> list[bytes | None]:
         """Of as many of the first as fit, and at least one."""

@@ -13,7 +13,7 @@ Under the prefix, which carries the layout's version:
     taken:ID            set          for a minute: the cells that have carried a purge out
 """
 
-from edgeproxy.store.purge_log import MAX_OFFERED, MAX_ORDER_BYTES, MAX_ORDERS
+from edgeproxy.rules.purge_scope import MAX_OFFERED, MAX_ORDER_BYTES, MAX_ORDERS
 
 PREFIX = "edgeproxy:1:"
 SILENT_SECONDS = 10

@@ -15,7 +15,6 @@ from edgeproxy.group.lease import Lease
 from edgeproxy.group.messages import Hello, MalformedMessage
 from edgeproxy.group.sibling import Declined, Link, Sibling
 from edgeproxy.placement.homes import Homes
-from edgeproxy.store.purge_log import Comparison
 from edgeproxy.units import Address
 from edgeproxy.upstream.connection import Refused, Unreachable, UpstreamError, UpstreamTimeout
 
@@ -176,8 +175,6 @@ class Group:
             if hello.origin != self.me.origin:
                 log.warning("%r fronts %r: it must be the same content", hello.name, hello.origin)
         is_same = sibling.hello is not None and sibling.hello.instance == hello.instance
-        if not is_same:
-            sibling.purges = Comparison()
         was_up, sibling.up = sibling.up, not sibling.is_alias
         sibling.hello, sibling.trouble = hello, ""
         if not (is_same and was_up and sibling.up):

@@ -15,7 +15,6 @@ from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.sibling_selection import Motive
 from edgeproxy.rules.fields import Pair
 from edgeproxy.rules.head import Head
-from edgeproxy.store.purge_log import ID_BYTES
 
 VERSIONS: tuple[int, ...] = (2,)
 
@@ -43,6 +42,7 @@ PURPOSES = {
 """Labels of edgeproxy_cluster_sent_bytes_total."""
 
 MAX_MESSAGE_BYTES = 256 << 20
+PURGE_ID_BYTES = 8
 
 Message = TypeVar("Message")
 
@@ -167,7 +167,7 @@ class ReportWanted(Struct):
 
 
 class LoggedPurge(Struct):
-    id: Annotated[bytes, Meta(min_length=ID_BYTES, max_length=ID_BYTES)]
+    id: Annotated[bytes, Meta(min_length=PURGE_ID_BYTES, max_length=PURGE_ID_BYTES)]
     order: bytes | None
     """None if it is too old to be remembered."""
 

@@ -13,7 +13,6 @@ from edgeproxy.group.messages import MAX_MESSAGE_BYTES, Hello, MalformedMessage,
 from edgeproxy.network.connecting import Server
 from edgeproxy.network.resolver import Resolver
 from edgeproxy.observe.stats import Stats
-from edgeproxy.store.purge_log import Comparison
 from edgeproxy.units import Address
 from edgeproxy.upstream.connection import UpstreamError, UpstreamTimeout
 from edgeproxy.upstream.pool import Pool, Response
@@ -56,7 +55,6 @@ class Sibling:
         self.is_alias = False
         """The address leads to this cell, or to one that is known under another."""
         self.contact = Contact()
-        self.purges = Comparison()
         self.probe_now = asyncio.Event()
         self._link = link
         self._version = max(messages.VERSIONS)

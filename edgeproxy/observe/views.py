@@ -4,15 +4,6 @@ from msgspec import Struct
 
 from edgeproxy.observe.status import CellSummary
 
-SPREADS = ("everywhere", "several", "once", "nowhere")
-
-
-def spread_of(copies: int, cells: int) -> str:
-    """What a lone cell holds is held once."""
-    if copies < 2:
-        return "once" if copies else "nowhere"
-    return "everywhere" if copies == cells else "several"
-
 
 class Share(Struct, kw_only=True):
     """Some of the requests. Times are to the first byte, and None if there was no request."""

@@ -11,6 +11,14 @@ from edgeproxy.rules.keys import ItemName, item_key, items_in, variant_of, vary_
 from edgeproxy.rules.limits import Limits
 
 Count = Annotated[int, msgspec.Meta(ge=0)]
+SPREADS = ("everywhere", "several", "once", "nowhere")
+
+
+def spread_of(copies: int, cells: int) -> str:
+    """How widely an item is held. What a lone cell holds is held once."""
+    if copies < 2:
+        return "once" if copies else "nowhere"
+    return "everywhere" if copies == cells else "several"
 
 
 class Report(msgspec.Struct, kw_only=True):

@@ -4,8 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from edgeproxy.observe.views import SPREADS, spread_of
-from edgeproxy.placement.plan import Prediction
+from edgeproxy.placement.plan import SPREADS, Prediction, spread_of
 from edgeproxy.plugin import Problem, Result
 
 

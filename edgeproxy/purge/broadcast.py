@@ -9,14 +9,13 @@ from msgspec.structs import asdict
 from edgeproxy.fleet.registry import RegistryError
 from edgeproxy.group import messages
 from edgeproxy.group.members import Group
-from edgeproxy.group.messages import LoggedPurge
+from edgeproxy.group.messages import PURGE_ID_BYTES, LoggedPurge
 from edgeproxy.jobs.orders import CellResult, PurgeOrder
 from edgeproxy.jobs.running import Job
 from edgeproxy.purge.fleet_sync import FleetSync
 from edgeproxy.purge.purger import Purger
 from edgeproxy.purge.selectors import LoggedOrder, check_order
 from edgeproxy.routing.router import Router
-from edgeproxy.store.purge_log import ID_BYTES
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +41,7 @@ class PurgeBroadcast:
         order.fleet &= self._fleet is not None
         check_order(order, self._router)
         await self._group.lease.renewal()  # A cell that is starting must know its siblings first.
-        purge = LoggedPurge(secrets.token_bytes(ID_BYTES), messages.encode(order))
+        purge = LoggedPurge(secrets.token_bytes(PURGE_ID_BYTES), messages.encode(order))
         [job] = self._purger.take([purge])
         log.info(
             "purge %s: %d URLs, %d prefixes, %d tags",

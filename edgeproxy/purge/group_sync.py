@@ -1,6 +1,7 @@
 """Keeps this cell's purge log level with its siblings'."""
 
 from functools import partial
+from weakref import WeakKeyDictionary
 
 from edgeproxy.group import messages
 from edgeproxy.group.messages import Hello, LoggedPurge, MalformedMessage, PurgeIds, Status
@@ -8,24 +9,28 @@ from edgeproxy.group.port import Decline
 from edgeproxy.group.sibling import Sibling
 from edgeproxy.jobs.orders import Busy
 from edgeproxy.purge.purger import PAGE_BYTES, Purger
-from edgeproxy.store.purge_log import split_ids
+from edgeproxy.store.purge_log import Comparison, LogEntry
 
 
 class GroupSync:
     def __init__(self, purger: Purger, instance: str) -> None:
         self._purger = purger
         self._instance = instance
+        self._comparisons: WeakKeyDictionary[Sibling, Comparison] = WeakKeyDictionary()
+
+    def unheard_of_at(self, sibling: Sibling) -> list[LogEntry]:
+        return self._comparison_with(sibling).lacking(self._purger.log)
 
     async def catch_up(self, sibling: Sibling, hello: Hello) -> bool:
         """Whether all that the sibling had at its hello is in force here. Raises as calls do."""
-        comparison = sibling.purges
+        comparison = self._comparison_with(sibling)
         if hello.purges <= comparison.read_through:
             return True
         answer = await sibling.call(messages.PURGE_IDS, messages.encode(comparison.read_through))
         listing = messages.decode(answer, PurgeIds)
         if listing.instance != hello.instance:
             return False
-        ids = split_ids(listing.joined)
+        ids = _split_ids(listing.joined)
         try:
             await self._purger.catch_up(ids, partial(_orders_from, sibling))
         except Busy:
@@ -47,12 +52,23 @@ class GroupSync:
 
     async def answer_orders(self, message: bytes) -> bytes:
         orders, room = [], PAGE_BYTES
-        for purge_id in split_ids(message):
+        for purge_id in _split_ids(message):
             orders.append(order := self._purger.log.order_of(purge_id))
             room -= len(order or b"")
             if room <= 0:
                 break
         return messages.encode(orders)
+
+    def _comparison_with(self, sibling: Sibling) -> Comparison:
+        known, instance = self._comparisons.get(sibling), sibling.hello and sibling.hello.instance
+        if known is None or known.instance != instance:
+            known = self._comparisons[sibling] = Comparison(instance or "")
+        return known
+
+
+def _split_ids(joined: bytes) -> list[bytes]:
+    size = messages.PURGE_ID_BYTES
+    return [joined[end - size : end] for end in range(size, len(joined) + 1, size)]
 
 
 async def _orders_from(sibling: Sibling, ids: list[bytes]) -> list[bytes | None]:

@@ -8,6 +8,10 @@ import msgspec
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import HOST_MARK, split_resource
 
+# The bounds of a purge log, in a cell and in the registry alike.
+MAX_ORDERS = 10_000
+MAX_ORDER_BYTES = 16_000_000
+MAX_OFFERED = 2 * MAX_ORDERS
 ANY_HOST = b"*"
 _TAG_LINE = re.compile(rb"^(?:surrogate-key|cache-tag): (.*)\r$", re.IGNORECASE | re.MULTILINE)
 

@@ -11,12 +11,8 @@ from dataclasses import dataclass
 from itertools import islice
 
 from edgeproxy.rules.head import Head
-from edgeproxy.rules.purge_scope import Purge
+from edgeproxy.rules.purge_scope import MAX_OFFERED, MAX_ORDER_BYTES, MAX_ORDERS, Purge
 
-ID_BYTES = 8
-MAX_ORDERS = 10_000
-MAX_ORDER_BYTES = 16_000_000
-MAX_OFFERED = 2 * MAX_ORDERS
 MAX_REMEMBERED = 4 * MAX_ORDERS
 MAX_RESOLVED = 256
 
@@ -82,9 +78,10 @@ class PurgeLog:
 
 
 class Comparison:
-    """Of this cell's log with that of one run of another cell, or of the registry."""
+    """How this cell's log compares with that of one run of another cell, or of the registry."""
 
-    def __init__(self) -> None:
+    def __init__(self, instance: str = "") -> None:
+        self.instance = instance
         self.read_through = 0
         """A position in the other log."""
         self._compared_through = 0
@@ -101,8 +98,3 @@ class Comparison:
     def lacking(self, own: PurgeLog) -> list[LogEntry]:
         """The purges that the other is not known to have."""
         return [*self._lacking.values(), *own.after(self._compared_through)]
-
-
-def split_ids(joined: bytes) -> list[bytes]:
-    ends = range(ID_BYTES, len(joined) + 1, ID_BYTES)
-    return [joined[end - ID_BYTES : end] for end in ends]

@@ -12,8 +12,9 @@ from edgeproxy.admin.status.queries import ask_live
 from edgeproxy.group import messages
 from edgeproxy.group.members import Group
 from edgeproxy.observe.redaction import Redactor
-from edgeproxy.observe.views import ItemMap, MappedItem, spread_of
+from edgeproxy.observe.views import ItemMap, MappedItem
 from edgeproxy.placement.demand import DemandCounter
+from edgeproxy.placement.plan import spread_of
 from edgeproxy.rules.keys import items_in
 from edgeproxy.store.store import Store
 
