@@ -10,6 +10,7 @@ from urllib.parse import quote
 
 import msgspec
 
+from edgeproxy.admin.status.views import Explanation, GroupView, ItemMap
 from edgeproxy.admin.status.words import state_of
 from edgeproxy.cli.remote import RemoteCell
 from edgeproxy.cli.status_views import explanation_paragraphs, group_paragraphs, map_paragraphs
@@ -22,7 +23,6 @@ from edgeproxy.fleet.registry import Registry, RegistryError
 from edgeproxy.jobs.orders import parse_url
 from edgeproxy.network.resolver import Resolver
 from edgeproxy.observe.status import CellStatus, CellSummary, FleetStatus
-from edgeproxy.observe.views import Explanation, GroupView, ItemMap
 from edgeproxy.units import format_size
 
 MAX_CELLS_LISTED = 250

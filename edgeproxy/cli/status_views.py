@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from textwrap import wrap
 
 from edgeproxy.admin.status import words
+from edgeproxy.admin.status.views import CellView, Explanation, GroupView, ItemMap
 from edgeproxy.cli.tables import table
 from edgeproxy.errors import printable
-from edgeproxy.observe.views import CellView, Explanation, GroupView, ItemMap
 from edgeproxy.units import counted, format_size
 
 _MARKS = {"everywhere": "#", "several": "+", "once": "o", "nowhere": "."}

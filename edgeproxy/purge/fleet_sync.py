@@ -8,9 +8,9 @@ from time import monotonic
 from edgeproxy.fleet.registry import IDS_A_PAGE, START, Registry, RegistryError
 from edgeproxy.group.members import Group
 from edgeproxy.jobs.orders import Busy, CellResult
+from edgeproxy.purge.log import Comparison
 from edgeproxy.purge.purger import PAGE_BYTES, Purger
 from edgeproxy.purge.selectors import read_order
-from edgeproxy.store.purge_log import Comparison
 
 WAIT_SECONDS = 5.0
 RETRY_SECONDS = 1.0

@@ -8,8 +8,8 @@ from edgeproxy.group.messages import Hello, LoggedPurge, MalformedMessage, Purge
 from edgeproxy.group.port import Decline
 from edgeproxy.group.sibling import Sibling
 from edgeproxy.jobs.orders import Busy
+from edgeproxy.purge.log import Comparison, LogEntry
 from edgeproxy.purge.purger import PAGE_BYTES, Purger
-from edgeproxy.store.purge_log import Comparison, LogEntry
 
 
 class GroupSync:

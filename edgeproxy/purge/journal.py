@@ -12,9 +12,9 @@ from functools import partial
 import msgspec
 from xxhash import xxh3_64_intdigest
 
+from edgeproxy.purge.log import LogEntry, PurgeLog
 from edgeproxy.store.directory import PURGE_LOG
 from edgeproxy.store.disk import Disk
-from edgeproxy.store.purge_log import LogEntry, PurgeLog
 
 log = logging.getLogger(__name__)
 

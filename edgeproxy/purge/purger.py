@@ -9,13 +9,13 @@ from edgeproxy.group.messages import Hello, LoggedPurge
 from edgeproxy.jobs.orders import UNRECORDED, Busy, JobStatus
 from edgeproxy.jobs.running import Job, Jobs
 from edgeproxy.purge.journal import PurgeJournal
+from edgeproxy.purge.log import LogEntry
+from edgeproxy.purge.pending_file import PendingFile
 from edgeproxy.purge.selectors import purge_for, read_order
 from edgeproxy.purge.sweeper import Sweeper
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.purge_scope import REVALIDATE_ALL, Purge, merged
 from edgeproxy.store.pending_purges import MAX_PENDING, PendingPurge
-from edgeproxy.store.purge_file import PendingFile
-from edgeproxy.store.purge_log import LogEntry
 from edgeproxy.store.store import Store
 
 log = logging.getLogger(__name__)

@@ -5,8 +5,9 @@ import errno
 
 import pytest
 
-from edgeproxy.store import directory, purge_log
-from edgeproxy.store.purge_log import LogEntry, PurgeLog
+from edgeproxy.purge import log as purge_log
+from edgeproxy.purge.log import LogEntry, PurgeLog
+from edgeproxy.store import directory
 from tests.support.cells import joined, path_at_home, until
 from tests.support.origin import FRESH, MIB, File, Halves, content
 

@@ -12,8 +12,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from edgeproxy.purge import sweeper
-from edgeproxy.store import descriptors, directory, manager, purge_file, trouble
+from edgeproxy.purge import pending_file, sweeper
+from edgeproxy.store import descriptors, directory, manager, trouble
 from tests.support.cells import until
 from tests.support.disks import SmallDisk, private_mounts
 from tests.support.origin import FRESH, MIB, File, content
@@ -28,7 +28,7 @@ def hurry(monkeypatch):
     monkeypatch.setattr(manager, "TICK_SECONDS", 0.02)
     monkeypatch.setattr(manager, "SHORTEST_PAUSE_SECONDS", 0.05)
     monkeypatch.setattr(trouble, "LAPSE_SECONDS", 0.5)
-    monkeypatch.setattr(purge_file, "PATIENCE_SECONDS", 0.3)
+    monkeypatch.setattr(pending_file, "PATIENCE_SECONDS", 0.3)
     monkeypatch.setattr(sweeper, "RETRY_SECONDS", 0.02)
 
 

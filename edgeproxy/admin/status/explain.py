@@ -4,11 +4,11 @@ import asyncio
 from collections.abc import Callable, Iterator
 
 from edgeproxy.admin.status.queries import ask_live
+from edgeproxy.admin.status.views import Copy, Explanation, ResourceStatus
 from edgeproxy.group import messages
 from edgeproxy.group.members import Group
 from edgeproxy.jobs.orders import parse_url
 from edgeproxy.observe.redaction import Redactor
-from edgeproxy.observe.views import Copy, Explanation, ResourceStatus
 from edgeproxy.routing.route import Destination
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.keys import ItemName

@@ -9,10 +9,10 @@ from msgspec import Meta, Struct
 from xxhash import xxh3_64_intdigest
 
 from edgeproxy.admin.status.queries import ask_live
+from edgeproxy.admin.status.views import ItemMap, MappedItem
 from edgeproxy.group import messages
 from edgeproxy.group.members import Group
 from edgeproxy.observe.redaction import Redactor
-from edgeproxy.observe.views import ItemMap, MappedItem
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.placement.plan import spread_of
 from edgeproxy.rules.keys import items_in

@@ -6,11 +6,11 @@ from msgspec import Struct
 
 from edgeproxy.admin.status.queries import ask_live
 from edgeproxy.admin.status.traffic import Period, TrafficRecorder, timeline_of, traffic_of
+from edgeproxy.admin.status.views import CellView, GroupView
 from edgeproxy.group import messages
 from edgeproxy.group.members import Group
 from edgeproxy.group.sibling import Sibling
 from edgeproxy.observe.status import CellStatus, CellSummary, summary_of
-from edgeproxy.observe.views import CellView, GroupView
 
 MAX_PROBLEMS = 10
 NOTABLE_LAG_SECONDS = 0.5

@@ -13,13 +13,13 @@ from edgeproxy.admin.status.item_map import ItemMapper
 from edgeproxy.admin.status.overview import Overview
 from edgeproxy.admin.status.queries import SingleFlight
 from edgeproxy.admin.status.traffic import TrafficRecorder
+from edgeproxy.admin.status.views import Explanation
 from edgeproxy.config import Config
 from edgeproxy.group import messages
 from edgeproxy.group.members import Group
 from edgeproxy.group.port import Answerer
 from edgeproxy.observe.redaction import Redactor
 from edgeproxy.observe.status import CellStatus
-from edgeproxy.observe.views import Explanation
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.routing.router import Router
 from edgeproxy.server.parsing import HttpError

@@ -9,9 +9,9 @@ from time import perf_counter
 
 from msgspec import Struct
 
+from edgeproxy.admin.status.views import Share, Timeline, Traffic
 from edgeproxy.observe.outcome import SOURCES, Outcome
 from edgeproxy.observe.stats import DELAY_BUCKETS, Stats
-from edgeproxy.observe.views import Share, Timeline, Traffic
 
 TICK_SECONDS = 0.1
 STEP_SECONDS = 2.0

@@ -3,8 +3,15 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
+from edgeproxy.admin.status.views import (
+    Copy,
+    Explanation,
+    ItemMap,
+    MappedItem,
+    ResourceStatus,
+    Traffic,
+)
 from edgeproxy.observe.status import CellSummary
-from edgeproxy.observe.views import Copy, Explanation, ItemMap, MappedItem, ResourceStatus, Traffic
 from edgeproxy.units import format_size
 
 Rows = Sequence[Sequence[str]]

@@ -8,8 +8,8 @@ from edgeproxy.admin.status.page.cell import cell_part
 from edgeproxy.admin.status.page.group import group_part
 from edgeproxy.admin.status.page.items import Question, map_part, question_part
 from edgeproxy.admin.status.page.markup import Html, tag
+from edgeproxy.admin.status.views import GroupView, ItemMap
 from edgeproxy.observe.status import CellStatus
-from edgeproxy.observe.views import GroupView, ItemMap
 
 __all__ = ["HEADERS", "Question", "cell_part", "group_part", "map_part", "whole"]
 

@@ -5,7 +5,7 @@ from itertools import accumulate
 
 from edgeproxy.admin.status import words
 from edgeproxy.admin.status.page.markup import Html, joined, table, tag
-from edgeproxy.observe.views import CellView, GroupView, Timeline, Traffic
+from edgeproxy.admin.status.views import CellView, GroupView, Timeline, Traffic
 from edgeproxy.units import counted, format_size
 
 _LEAST_STEPS = 15

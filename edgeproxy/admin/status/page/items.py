@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from edgeproxy.admin.status import words
 from edgeproxy.admin.status.page.markup import Html, facts, joined, table, tag
-from edgeproxy.observe.views import Explanation, ItemMap, MappedItem
+from edgeproxy.admin.status.views import Explanation, ItemMap, MappedItem
 from edgeproxy.units import counted, format_size
 
 
