@@ -1,4 +1,4 @@
-"""`edgeproxy demo`"""
+"""`edgeproxy demo`: runs an origin, a group of cells and simulated viewers on this machine."""
 
 import argparse
 
@@ -14,7 +14,7 @@ from edgeproxy.demo.scenarios import (
     parse_path,
     parse_server_or_file,
 )
-from edgeproxy.demo.show import Show
+from edgeproxy.demo.show import DemoRunner
 from edgeproxy.errors import UserError
 from edgeproxy.units import format_size, parse_duration, parse_period, parse_size
 
@@ -96,6 +96,6 @@ def _scenario(arguments: argparse.Namespace) -> Scenario:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    show = Show(_scenario(arguments), arguments.duration)
+    runner = DemoRunner(_scenario(arguments), arguments.duration)
     serve_flags = [f"--policy={arguments.policy}", f"--plan-every={arguments.plan_every}"]
-    return uvloop.run(show.run(serve_flags, arguments.port))
+    return uvloop.run(runner.run(serve_flags, arguments.port))

@@ -1,4 +1,4 @@
-"""Checked values for flags that are no settings."""
+"""Argument types that check the values of flags which are not settings."""
 
 import argparse
 import math
@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 
 def flag_type(parse: Callable[[str], T]) -> Callable[[str], T]:
-    """Has argparse show the parser's own message, which it drops from a ValueError."""
+    """Wraps a parser so that argparse shows its ValueError's message instead of dropping it."""
 
     def convert(text: str) -> T:
         try:
@@ -43,7 +43,7 @@ def number(lowest: float, highest: float) -> Callable[[str], float]:
 
 
 def parse_bandwidth(text: str) -> int:
-    """Bytes a second, from `5MB/s` or `40Mbit/s`; the `/s` is optional."""
+    """Parses `5MB/s` or `40Mbit/s` into bytes a second. The `/s` is optional."""
     amount = text.strip().removesuffix("/s")
     in_bits = amount.endswith("bit")
     problem = f"{text!r} is not a bandwidth; write 5MB/s, 40Mbit/s, or 0 for no limit"

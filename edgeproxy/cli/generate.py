@@ -1,4 +1,4 @@
-"""`edgeproxy generate`: a made-up trace, as CSV on standard output."""
+"""`edgeproxy generate`: writes a synthetic trace, as CSV on standard output."""
 
 import argparse
 import sys

@@ -1,4 +1,4 @@
-"""`edgeproxy origin`"""
+"""`edgeproxy origin`: runs the test origin, which serves generated videos over a slow link."""
 
 import argparse
 import asyncio

@@ -1,4 +1,4 @@
-"""`edgeproxy plan`: one period's decision, from a file instead of live demand."""
+"""`edgeproxy plan`: computes one period's placement, from a file instead of live demand."""
 
 import argparse
 import json

@@ -1,4 +1,4 @@
-"""`edgeproxy policies`: what is installed, and its options."""
+"""`edgeproxy policies`: lists the installed policies and their options."""
 
 import argparse
 import inspect
@@ -18,7 +18,7 @@ WIDTH = 100
 
 
 class PolicyListing(msgspec.Struct):
-    """The JSON of `policies --json`: add fields, never change one."""
+    """One policy in the JSON of `policies --json`. Add fields, never change one."""
 
     name: str
     summary: str = ""
@@ -27,7 +27,7 @@ class PolicyListing(msgspec.Struct):
     error: str | None = None
     plans: bool = False
     keeps: bool = False
-    """It decides admission and eviction."""
+    """Whether the policy decides admission and eviction."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

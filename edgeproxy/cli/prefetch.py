@@ -1,4 +1,4 @@
-"""`edgeproxy prefetch`"""
+"""`edgeproxy prefetch`: has a running cell fetch URLs before viewers ask for them."""
 
 import argparse
 import sys

@@ -31,11 +31,11 @@ _MAX_WARNINGS = 10
 class ProblemFile:
     problem: Problem
     options: Mapping[str, Mapping[str, object]]
-    """By policy."""
+    """Each policy's options, by the policy's name."""
 
 
 def read_problem(text: str) -> ProblemFile:
-    """Raises UserError, which names the field."""
+    """Parses and checks the text of a problem file. Raises UserError, which names the field."""
     top = _object(_parse(text), "the problem")
     cells, items = _rows(top, "cells"), _rows(top, "items")
     if len(cells) > MAX_CELLS:
@@ -43,7 +43,7 @@ def read_problem(text: str) -> ProblemFile:
     _warn_of_unknown([top], _PROBLEM_FIELDS, "")
     _warn_of_unknown(cells, _CELL_FIELDS, "cells[{}].")
     _warn_of_unknown(items, _ITEM_FIELDS, "items[{}].")
-    names, keys = _places(cells, "cells", "name"), _places(items, "items", "key")
+    names, keys = _index_by_name(cells, "cells", "name"), _index_by_name(items, "items", "key")
     rates, demand = _demand(items, names)
     options = _object(top.get("options", {}), "options")
     try:
@@ -109,7 +109,7 @@ def _field(
     read: Callable[[Any], T],
     default: T | None = None,
 ) -> T:
-    """With no default, the field is required."""
+    """Reads one field of a JSON object. With no default, the field is required."""
     if name not in row:
         if default is None:
             raise UserError(f"{place}{name}: the field is missing")
@@ -133,7 +133,7 @@ def _column(
     return [_field(row, f"{table}[{at}].", name, read, default) for at, row in enumerate(rows)]
 
 
-def _places(rows: Sequence[Mapping[str, Any]], table: str, name: str) -> dict[str, int]:
+def _index_by_name(rows: Sequence[Mapping[str, Any]], table: str, name: str) -> dict[str, int]:
     places: dict[str, int] = {}
     for place, label in enumerate(_column(rows, table, name, _text)):
         if not label:

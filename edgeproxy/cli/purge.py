@@ -1,4 +1,4 @@
-"""`edgeproxy purge`"""
+"""`edgeproxy purge`: removes content from a cell, its group and its fleet, or makes it stale."""
 
 import argparse
 import sys

@@ -1,4 +1,4 @@
-"""What the commands that talk to a running cell have in common."""
+"""The admin API client and the flags shared by the commands that talk to a running cell."""
 
 import argparse
 import http.client
@@ -76,7 +76,7 @@ class RemoteCell:
         return self.call("DELETE", f"jobs/{job.id}", JobStatus)
 
     def wait_for(self, job: JobStatus, progress: Callable[[JobStatus], str]) -> JobStatus:
-        """Progress goes to standard error: in place on a terminal, else as a line now and then."""
+        """Polls a job to its end. Progress goes to stderr: in place on a terminal, or as lines."""
         in_place, next_line = sys.stderr.isatty(), 0.0
         try:
             while job.state == "running":

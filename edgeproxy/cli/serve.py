@@ -1,4 +1,4 @@
-"""`edgeproxy serve`: one cell, until SIGTERM or Ctrl-C."""
+"""`edgeproxy serve`: runs one cell, until SIGTERM or Ctrl-C."""
 
 import argparse
 import asyncio
@@ -19,7 +19,7 @@ from edgeproxy.observe.logs import start_logging
 log = logging.getLogger(__name__)
 
 OBJECTS_BETWEEN_COLLECTIONS = 5000
-"""Above what the requests of one turn make and free, so that they alone set none off."""
+"""The garbage collector's threshold: more than the requests of one loop turn make and free."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,7 +47,7 @@ async def _serve(config: Config, load_again: Callable[[], Config]) -> None:
     # What start-up makes lives for good, and need never be searched for garbage.
     gc.disable()
     async with cell:
-        _warn_of_doubtful(config)
+        _warn_of_likely_mistakes(config)
         gc.freeze()
         gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
         gc.enable()
@@ -66,7 +66,7 @@ async def _reload_whenever(asked: asyncio.Event, cell: Cell, load: Callable[[], 
         await cell.reload(load)
 
 
-def _warn_of_doubtful(config: Config) -> None:
+def _warn_of_likely_mistakes(config: Config) -> None:
     if config.peer and not config.cluster:
         log.warning("peers are listed, but without --cluster this cell runs alone")
     if config.cluster and len(config.secret or b"") < SHORTEST_SECRET:

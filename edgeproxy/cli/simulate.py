@@ -1,4 +1,4 @@
-"""`edgeproxy simulate`: what each policy would have done with this traffic."""
+"""`edgeproxy simulate`: shows what each policy would have done with a trace's traffic."""
 
 import argparse
 import json
@@ -27,7 +27,7 @@ from edgeproxy.simulate.trace import Trace
 from edgeproxy.units import counted
 
 SIZES_AROUND_ONE = (Fraction(1, 4), Fraction(1, 2), 1, 2, 4)
-"""A page says how large a cell should be, which one size cannot show."""
+"""Multiples of a lone capacity to run as well, so that the HTML page can advise on cell size."""
 
 add_arguments = simulate_flags.add_flags
 
@@ -75,7 +75,7 @@ def _terms(arguments: argparse.Namespace, trace: Trace) -> Terms:
 
 
 def _layouts(arguments: argparse.Namespace, trace: Trace) -> tuple[list[Layout], list[Layout]]:
-    """Those asked for, and those to run."""
+    """Returns the layouts that were asked for, and those to run, which may be more."""
     named, distinct = len(trace.cells), sum(trace.sizes)
     if named > MAX_CELLS and not arguments.cells:
         raise UserError(f"the trace names {named} cells; give --cells, at most {MAX_CELLS}")

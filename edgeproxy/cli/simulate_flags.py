@@ -47,7 +47,7 @@ def _capacities(text: str) -> list[int | Fraction]:
 
 
 def _capacity(text: str) -> int | Fraction:
-    """Bytes, or a share of the trace's distinct bytes."""
+    """Parses a capacity: bytes, or a percentage of the trace's distinct bytes."""
     if not text.endswith("%"):
         return parse_size(text)
     if not re.fullmatch(r"[0-9]{0,4}\.?[0-9]{1,9}", text[:-1]):
@@ -111,7 +111,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def contenders_from(arguments: argparse.Namespace) -> list[Contender]:
-    """Each is started once, so that a bad option shows before a long trace is read."""
+    """Returns the policies to compare. Starts each once, so that a bad option shows early."""
     shared = parse_options(arguments.set or [], "--set")
     contenders, known = [], set[str]()
     for label in dict.fromkeys(arguments.policy):

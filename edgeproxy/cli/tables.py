@@ -1,4 +1,4 @@
-"""Text for a terminal."""
+"""Prints text and lays out tables for a terminal."""
 
 import sys
 from collections.abc import Sequence
@@ -7,13 +7,13 @@ from edgeproxy.errors import printable
 
 
 def print_text(text: str) -> None:
-    """What the terminal's encoding lacks is spelt out."""
+    """Prints text, escaping the characters that the terminal's encoding lacks."""
     encoding = sys.stdout.encoding
     print(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
 def table(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> str:
-    """Columns in line. Those whose places are in `right` are flush right."""
+    """Formats rows as aligned columns. Those whose indexes are in `right` are flush right."""
     rows = [[printable(field) for field in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     pads = [str.rjust if place in right else str.ljust for place in range(len(widths))]

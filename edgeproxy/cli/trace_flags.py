@@ -1,4 +1,4 @@
-"""The flags on which the test origin and a replay must agree."""
+"""The flags for a trace, on which the test origin and a replay must agree."""
 
 import argparse
 

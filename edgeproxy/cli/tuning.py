@@ -1,4 +1,4 @@
-"""Fits a process to serving: descriptors, and the C library's allocator."""
+"""Tunes the process for serving: the limit on open files, and the C library's allocator."""
 
 import ctypes
 import resource
@@ -17,7 +17,7 @@ def allow_many_open_files() -> None:
 
 
 def reuse_freed_memory() -> None:
-    """glibc would give slices back and fault them in again, and keep a heap for each thread."""
+    """Makes glibc keep freed slices for reuse, and share one heap among all threads."""
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(_M_ARENA_MAX, 1)
         mallopt(_M_MMAP_THRESHOLD, 2 << 20)

@@ -43,7 +43,7 @@ def decode_text(raw: bytes, path: Path | str, limit: int) -> str:
 
 
 def listed_lines(text: str) -> Iterator[tuple[int, str]]:
-    """Each line with its number, trimmed, but for blank ones and those that begin with #."""
+    """Returns each line, trimmed, with its number. Skips blank ones and those that begin with #."""
     lines = enumerate(map(str.strip, text.split("\n")), start=1)
     return ((number, line) for number, line in lines if line and not line.startswith("#"))
 
@@ -60,7 +60,7 @@ def parse_toml(text: str, place: str) -> dict[str, Any]:
 
 
 def _advice(text: str, error: str) -> str:
-    """For the commonest slips. The line itself is not shown, since it may hold a secret."""
+    """Returns a hint for the commonest TOML slips. It omits the line, which may hold a secret."""
     numbered = re.search(r"at line (\d+)", error)
     line = text.split("\n")[int(numbered[1]) - 1] if numbered else text.rpartition("\n")[2]
     if "\N{NO-BREAK SPACE}" in line:

@@ -1,4 +1,4 @@
-"""Every setting: its type, default, reader and meaning. Flags, keys and variables follow."""
+"""Every setting's type, default, parser and help. Flags, TOML keys and variables derive from it."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
@@ -173,11 +173,11 @@ class Config:
     )
 
     routes: tuple[RouteSettings, ...] = ()
-    """Complete: `origin` has its own route here, and what a route left unset is filled in."""
+    """All routes, with what they left unset filled in. `origin` has its own route here."""
     file: Path | None = None
     policy_options: Mapping[str, object] = field(default_factory=dict)
     option_directories: Mapping[str, str] = field(default_factory=dict)
-    """Where relative paths start, for the policy's options that the file sets."""
+    """For each policy option that the file sets, the directory where relative paths start."""
     secret: bytes | None = field(default=None, repr=False)
     previous_secret: bytes | None = field(default=None, repr=False)
     admin_token: bytes | None = field(default=None, repr=False)

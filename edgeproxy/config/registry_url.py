@@ -1,4 +1,4 @@
-"""Where a fleet's registry is."""
+"""The URL of a fleet's registry, which is a Redis or Valkey server."""
 
 import re
 from dataclasses import dataclass, field
@@ -23,7 +23,7 @@ class RegistryUrl:
 
 
 def parse_registry(text: str) -> RegistryUrl:
-    """The error does not repeat the text, which may hold a password."""
+    """Parses a registry's URL. The ValueError omits the text, which may hold a password."""
     try:
         url = urlsplit(text.strip())
         port = _DEFAULT_PORT if url.port is None else url.port

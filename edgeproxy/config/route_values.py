@@ -42,12 +42,12 @@ def parse_server_name(text: str) -> str:
 
 
 def as_sent(path: str) -> str:
-    """With what a client would escape escaped."""
+    """Percent-encodes a path as a client would before sending it."""
     return quote(path, safe="".join(map(chr, range(0x21, 0x7F))), errors="surrogateescape")
 
 
 def parse_prefix(text: str) -> str:
-    """With no slash at its end, so the whole site's is empty."""
+    """Parses a path prefix. The result has no trailing slash, so the whole site's is empty."""
     if not text.startswith("/") or re.search(r"[*?#;\\]|//|/\.\.?(/|$)|%2[ef]", text.lower()):
         raise ValueError(f"{text!r} is not a path prefix such as /vod; it takes no patterns")
     return re.sub(r"%\w\w", lambda escape: escape[0].upper(), as_sent(text)).rstrip("/")

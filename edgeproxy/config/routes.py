@@ -22,7 +22,7 @@ INHERITED = ("origin_ca_file", "connect_timeout", "origin_timeout", "stale_if_un
 @dataclass(frozen=True, kw_only=True)
 class RouteSettings:
     place: str = field(compare=False)
-    """Where it was written, for messages."""
+    """Where the route was written, for error messages."""
     name: str | None = None
     host: tuple[str, ...] = ()
     path: str = ""
@@ -98,7 +98,7 @@ _EXCLUSIVE = (("forward_host", "origin_host"), ("signing_secret", "signing_secre
 _NEEDS = (("tls_key", "tls_cert"), ("tls_cert", "host"), ("strip_path", "path"))
 
 Draft = dict[str, Any]
-"""A route's keys, read, before the cell's settings fill in the rest."""
+"""A route's parsed keys, before the cell's settings fill in the rest."""
 
 
 def read_routes(
@@ -128,7 +128,7 @@ def read_routes(
 def complete_routes(
     drafts: Sequence[Draft], origin: OriginUrl | None, inherited: Mapping[str, Any], source: str
 ) -> tuple[RouteSettings, ...]:
-    """The cell's `origin` serves routes that name none, and whatever no route matches."""
+    """Fills in the routes. The cell's `origin` serves any that name none, and unmatched URLs."""
     if origin is not None and all(each.get("host") or each.get("path") for each in drafts):
         drafts = [*drafts, {"place": source}]
     routes = []

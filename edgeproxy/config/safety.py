@@ -1,4 +1,4 @@
-"""Combinations of settings that would let a stranger in."""
+"""Refuses combinations of settings that would let a stranger in."""
 
 from edgeproxy.config.model import Config
 from edgeproxy.errors import UserError
@@ -8,7 +8,7 @@ _ADVICE = "make one with: openssl rand -hex 32"
 
 
 def check_safety(config: Config) -> None:
-    """Raises UserError."""
+    """Raises UserError if a secret, token or password is missing, weak or would be exposed."""
     if config.cluster and not config.secret:
         raise UserError("--cluster needs the group's secret: set EDGEPROXY_SECRET or --secret-file")
     if config.cluster and not config.cluster.is_loopback:

@@ -22,7 +22,7 @@ MAX_CELLS = 250
 _PREFIX = "EDGEPROXY_"
 _ALIASES = {"peers": "peer", "routes": "route"}
 SECRETS = ("secret", "previous_secret", "admin_token", "registry_password")
-"""These have no flag, since any user can read a command line. Each may come from a file."""
+"""The secret settings. Each may come from a file, but not from a flag, which any user can read."""
 _LISTS = ("peer", "peer_dns", "access_log_redact")
 _ADMIN_ACCESS = ("admin", "admin_token_file")
 _REGISTRY_ACCESS = ("registry", "registry_password_file", "registry_ca_file")
@@ -38,7 +38,7 @@ _NEEDS = (
     ("advertise", "registry"),
 )
 _CLOSER_OPTIONS = {"min_gain", "sharing", "levels"}
-"""Configurations from when `closer` was the default give these with no policy."""
+"""Options that select `closer` if no policy is named, as in files from when it was the default."""
 
 Layer = dict[str, Any]
 
@@ -86,7 +86,7 @@ def load_config(flags: argparse.Namespace, environment: Mapping[str, str]) -> Co
 
 
 def load_access(flags: argparse.Namespace, environment: Mapping[str, str]) -> Config:
-    """Only how to reach the admin port and the registry that these sources would configure."""
+    """Loads only the settings that say how to reach the admin port and the registry."""
     _, settings = _merge(flags, environment)
     given = {key: settings[key] for key in (*_ADMIN_ACCESS, *_REGISTRY_ACCESS) if key in settings}
     return Config(**given, **_passwords(settings))

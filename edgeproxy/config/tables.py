@@ -21,7 +21,7 @@ def scalar(parse: Callable[[str], T]) -> Reader[T]:
 
 
 def several(parse: Callable[[str], T]) -> Reader[tuple[T, ...]]:
-    """One value, or a list of them."""
+    """Makes a reader that takes one value, or a list of them."""
 
     def read(value: object) -> tuple[T, ...]:
         listed = value if isinstance(value, list) else [value]
@@ -53,7 +53,7 @@ def read_table(
     directory: Path,
     elsewhere: Mapping[str, str],
 ) -> dict[str, Any]:
-    """`elsewhere` has advice for keys that belong in another table. Paths start at `directory`."""
+    """Reads a table, with paths from `directory`. `elsewhere` has advice for misplaced keys."""
     settings: dict[str, Any] = {}
     for written, value in table.items():
         key = written.replace("-", "_")

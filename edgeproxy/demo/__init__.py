@@ -1,1 +1,1 @@
-"""A test origin, and a local group with simulated viewers."""
+"""What `edgeproxy demo` and `origin` run: a test origin, a local group and simulated viewers."""

@@ -16,13 +16,12 @@ from edgeproxy.demo.cells import Cell
 
 _ZIPF_EXPONENT = 1.1
 _RUNG_WEIGHTS = (0.9, 0.08, 0.02)
-_CHANCE_TO_LEAVE = 0.1
-"""After each segment."""
+_CHANCE_TO_LEAVE = 0.1  # After each segment.
 _TITLES_IN_A_SHIFT = 5
 
 
 def _even_draws(weights: Sequence[float], step: float) -> Iterator[int]:
-    """Indices in proportion to the weights, without the streaks of independent draws.
+    """Yields indices in proportion to the weights, without the streaks of independent draws.
 
     A row of output covers only some thirty viewings, and streaks would drown what plans do.
     Steps must be irrational, and unrelated for draws that should be independent of each other.
@@ -31,8 +30,8 @@ def _even_draws(weights: Sequence[float], step: float) -> Iterator[int]:
     return (bisect.bisect(bounds, n * step % 1 * bounds[-1]) for n in itertools.count())
 
 
-class Taste:
-    """Which titles are watched, at what bitrate, and how far."""
+class ViewerModel:
+    """Decides which titles are watched, at what bitrate, and how far."""
 
     def __init__(self, catalogue: Catalogue) -> None:
         self._ranking = list(range(1, catalogue.titles + 1))
@@ -43,13 +42,13 @@ class Taste:
         self._last_segments = _even_draws(leave, math.sqrt(5))
 
     def shift(self) -> list[int]:
-        """Makes the least watched titles the favourites, and names them."""
+        """Makes the least watched titles the favourites, and returns them."""
         risen = self._ranking[-_TITLES_IN_A_SHIFT:]
         self._ranking = risen + self._ranking[:-_TITLES_IN_A_SHIFT]
         return risen
 
     def viewing(self) -> list[str]:
-        """The paths that one viewer asks for, from pressing play to leaving."""
+        """Returns the paths that one viewer asks for, from pressing play to leaving."""
         title, kilobits = self._ranking[next(self._ranks)], LADDER[next(self._rungs)]
         segments = (segment_path(title, kilobits, n) for n in range(next(self._last_segments) + 1))
         return [master_path(title), playlist_path(title, kilobits), *segments]
@@ -58,7 +57,7 @@ class Taste:
 async def watch(
     cells: Sequence[Cell], viewing: Callable[[], Sequence[str]], *, viewers: int, pace: float
 ) -> None:
-    """Runs until cancelled. Each viewer begins at most one request every `pace` seconds."""
+    """Runs viewers until cancelled. Each begins at most one request every `pace` seconds."""
     loop = asyncio.get_running_loop()
 
     async def view(number: int) -> NoReturn:

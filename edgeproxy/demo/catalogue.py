@@ -14,7 +14,7 @@ LADDER = (400, 800, 1600)
 """Bitrates in kbit/s. The MP4 has the highest."""
 MAX_TITLES = 1_000_000
 MAX_SECONDS = 4 * 3600
-"""Keeps an MP4 within its 32-bit offsets."""
+"""The longest that a title may play, which keeps an MP4 within its 32-bit offsets."""
 
 _TITLES_ON_INDEX = 200
 _PLAYLIST_TYPE = "application/vnd.apple.mpegurl"
@@ -30,7 +30,7 @@ class Resource:
     cache_control: str
     etag: str
     read: Callable[[int, int], Iterator[bytes]]
-    """The bytes from a start up to a stop, in pieces of bounded size."""
+    """Yields the bytes from a start up to a stop, in pieces of bounded size."""
 
 
 def master_path(title: int) -> str:
@@ -64,7 +64,7 @@ def _text(lines: list[str], content_type: str, cache_control: str) -> Resource:
 @dataclass(frozen=True)
 class Catalogue:
     titles: int
-    """They are numbered from 1."""
+    """How many titles there are. They are numbered from 1."""
     seconds: float
     seed: int
 

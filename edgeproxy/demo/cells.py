@@ -66,7 +66,7 @@ class Cell:
             return await response.json()
 
     async def ready(self, client: aiohttp.ClientSession) -> bool:
-        """Serving, and in touch with every sibling. Raises UserError if it never will be."""
+        """Whether the cell serves and reaches every sibling. Raises UserError if it never will."""
         if not self.running:
             reason = self.unread_log[-1] if self.unread_log else self.ending
             raise UserError(f"{self.name} did not start: {reason.removeprefix('edgeproxy: ')}")
@@ -98,15 +98,15 @@ class Cell:
 
 
 def end_with_parent() -> Callable[[], object] | None:
-    """On Linux, a cell can be told to stop even when the demo is killed outright."""
+    """Returns a `preexec_fn` that stops the child even if its parent is killed. Linux only."""
     if sys.platform != "linux":
         return None
     prctl = ctypes.CDLL(None).prctl
     return lambda: prctl(_PR_SET_PDEATHSIG, int(signal.SIGTERM))
 
 
-def _lay_out(first_port: int | None) -> list[Cell]:
-    """Holds every port until all are chosen, so that none is chosen twice."""
+def _cells_with_ports(first_port: int | None) -> list[Cell]:
+    """Makes the cells and picks their ports, holding each meanwhile so none is picked twice."""
     with contextlib.ExitStack() as held:
 
         def reserve(port: int = 0) -> Address:
@@ -127,7 +127,7 @@ def _lay_out(first_port: int | None) -> list[Cell]:
 @contextlib.asynccontextmanager
 async def local_group(flags: Sequence[str], first_port: int | None) -> AsyncIterator[list[Cell]]:
     """Starts the cells, each with these flags of `serve`. They may not be ready yet."""
-    cells = _lay_out(first_port)
+    cells = _cells_with_ports(first_port)
     shared = [*flags, "--log-level=warning", "--drain-timeout=1s"]
     shared += [f"--peer={cell.cluster}" for cell in cells]
     environment = {k: v for k, v in os.environ.items() if not k.upper().startswith("EDGEPROXY_")}

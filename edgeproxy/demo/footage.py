@@ -24,14 +24,14 @@ class Footage:
 
     @property
     def frame_sizes(self) -> list[int]:
-        """The same in every segment."""
+        """The size in bytes of each frame of a segment, which is the same in every segment."""
         budget = self.kilobits * 1000 // 8 * SEGMENT_SECONDS
         deltas = SEGMENT_FRAMES - 1
         delta_size = (budget - _KEY_FRAME_BYTES) // deltas
         return [budget - deltas * delta_size] + [delta_size] * deltas
 
     def frames(self, segment: int) -> list[list[bytes]]:
-        """Each frame's H.264 units. The first frame is a key frame."""
+        """Encodes a segment, and returns each frame's H.264 units. The first is a key frame."""
         colour = hashlib.shake_128(f"{self.seed} {self.title}".encode()).digest(2)
         tint = Tint(blue=96 + colour[0] // 4, red=96 + colour[1] // 4)
         first = segment * SEGMENT_FRAMES

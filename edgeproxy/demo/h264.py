@@ -15,14 +15,14 @@ PROFILE_AND_LEVEL = bytes([66, 0xC0, 30])
 CODEC = f"avc1.{PROFILE_AND_LEVEL.hex()}"
 
 Picture = Sequence[bytes]
-"""Macroblocks in reading order: 256 luma samples, then 64 Cb and 64 Cr."""
+"""A picture's macroblocks in reading order. Each is 256 luma samples, then 64 Cb and 64 Cr."""
 
 _LOOKS_LIKE_START_CODE = re.compile(b"\0\0(?=[\0-\3])")
 _NO_ZEROS = b"\1" + bytes(range(1, 256))
 
 
 def _ue(number: int) -> str:
-    """An unsigned Exp-Golomb code (9.1). Zero has the same code when signed."""
+    """Returns the bits of an unsigned Exp-Golomb code (9.1). Zero has the same code when signed."""
     digits = f"{number + 1:b}"
     return "0" * (len(digits) - 1) + digits
 
@@ -69,14 +69,14 @@ _SLICE_HEADER_END = _ue(0) + _ue(1)  # the default quantiser, no deblocking
 
 
 def key_frame(picture: Picture, serial: int) -> bytes:
-    """An IDR slice (7.3.3). Successive key frames must differ in `serial`."""
+    """Encodes a picture as an IDR slice (7.3.3). Successive key frames must differ in `serial`."""
     header = _ue(0) + _ue(7) + _ue(0) + f"{0:08b}" + _ue(serial % 256) + "00" + _SLICE_HEADER_END
     raw = _ue(25)
     return _unit(0x65, _aligned(header + raw) + _aligned(raw).join(picture) + b"\x80")
 
 
 def delta_frame(picture: Picture, previous: Picture, since_key_frame: int) -> bytes:
-    """A P slice that holds the macroblocks that changed (7.3.4)."""
+    """Encodes a picture as a P slice that holds the macroblocks that changed (7.3.4)."""
     bits = _ue(0) + _ue(5) + _ue(0) + f"{since_key_frame:08b}" + "000" + _SLICE_HEADER_END
     payload, skipped = b"", 0
     for block, before in zip(picture, previous, strict=True):
@@ -89,7 +89,7 @@ def delta_frame(picture: Picture, previous: Picture, since_key_frame: int) -> by
 
 
 def padded(frame: bytes, size: int, salt: str) -> list[bytes]:
-    """Units that decode as `frame` and take `size` bytes with a four-byte prefix each.
+    """Pads a frame into units that take `size` bytes, with a four-byte prefix each.
 
     The bulk is noise in a user-data message (D.1.7), not constant filler, so that a cache that
     mixes up two stretches of video changes the bytes, and so that nothing compresses them away.

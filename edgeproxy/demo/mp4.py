@@ -32,7 +32,7 @@ def _sample_description() -> bytes:
 
 
 def _movie(footage: Footage, segments: int, media_start: int) -> bytes:
-    """Times are in frames. A box's first word is its version and flags."""
+    """Builds the `moov` box. Times are in frames. A box's first word is its version and flags."""
     frames, step = segments * SEGMENT_FRAMES, chunk_size(footage)
     samples = _box(
         b"stbl",
@@ -60,7 +60,7 @@ def _movie(footage: Footage, segments: int, media_start: int) -> bytes:
 
 
 def header(footage: Footage, segments: int) -> bytes:
-    """Everything before the first chunk."""
+    """Builds everything that comes before the first chunk."""
     brands = _box(b"ftyp", b"isom", _words(0), b"isomavc1")
     media_header = _words(8 + segments * chunk_size(footage)) + b"mdat"
     media_start = len(brands) + len(_movie(footage, segments, 0)) + len(media_header)

@@ -36,7 +36,7 @@ _TABLES = {
 
 
 def _packet(pid: int, counter: int, payload: bytes, *, first: bool, field: bytes = b"") -> bytes:
-    """A short payload is made up to size by the adaptation field, which begins with `field`."""
+    """Builds one packet. The adaptation field, which begins with `field`, pads a short payload."""
     room = _PAYLOAD_BYTES - len(payload)
     header = struct.pack(">BHB", 0x47, first << 14 | pid, (0x30 if room else 0x10) | counter % 16)
     if room:

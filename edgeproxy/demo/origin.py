@@ -32,7 +32,7 @@ Finder = Callable[[str], Resource | None]
 
 
 class Backhaul:
-    """One link, on which all responses take turns. A bandwidth of 0 is unlimited."""
+    """A simulated link, on which all responses take turns. A bandwidth of 0 is unlimited."""
 
     def __init__(self, delay: float, bytes_a_second: int) -> None:
         self.delay = delay
@@ -57,7 +57,7 @@ def _listed(etag: str, header: str, *, weak: bool) -> bool:
 
 
 def _wanted_range(request: web.BaseRequest, resource: Resource) -> range | None:
-    """None for the whole; empty if unsatisfiable. RFC 9110 14.2 lets us ignore other forms."""
+    """Parses Range. Empty if unsatisfiable; None if absent or ignored (RFC 9110 section 14.2)."""
     match = _ONE_RANGE.fullmatch(request.headers.get("Range", ""))
     unchanged = request.headers.get("If-Range", resource.etag) == resource.etag
     if match is None or not unchanged or request.method != "GET":
@@ -72,14 +72,14 @@ def _wanted_range(request: web.BaseRequest, resource: Resource) -> range | None:
 
 class Origin:
     def __init__(self, find: Finder, backhaul: Backhaul, find_target: Finder | None = None) -> None:
-        """`find` is given a decoded path, unless `find_target` knows the target as it was sent."""
+        """Takes two lookups: `find_target` by the target as sent, then `find` by decoded path."""
         self._find = find
         self._find_target = find_target or (lambda _: None)
         self._backhaul = backhaul
 
     @contextlib.asynccontextmanager
     async def listening(self, address: Address) -> AsyncIterator[Address]:
-        """Gives the address in use, which differs if the port was 0."""
+        """Serves while open, and gives the address in use, which differs if the port was 0."""
         server = web.Server(self._answer, access_log=None, handler_cancellation=True)
         runner = web.ServerRunner(server, shutdown_timeout=0.1)
         await runner.setup()

@@ -1,4 +1,4 @@
-"""The demo's output."""
+"""Formats and prints the demo's output."""
 
 import os
 import select
@@ -35,7 +35,7 @@ class Console:
 
     @property
     def closed(self) -> bool:
-        """Notices even while there is nothing to say."""
+        """Whether the reader has gone, which shows even while there is nothing to print."""
         if self._failed:
             return True
         poller = select.poll()

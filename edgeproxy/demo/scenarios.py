@@ -1,4 +1,4 @@
-"""What the group stands in front of, and who watches: the test origin, or the user's server."""
+"""The demo's two scenarios: a group in front of the test origin, or of the user's own server."""
 
 import contextlib
 import random
@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator, Sequence
 from typing import Protocol
 from urllib.parse import quote, urlsplit
 
-from edgeproxy.demo.audience import Taste, watch
+from edgeproxy.demo.audience import ViewerModel, watch
 from edgeproxy.demo.catalogue import Catalogue, master_path, mp4_path
 from edgeproxy.demo.cells import LOOPBACK, Cell
 from edgeproxy.demo.origin import Backhaul, Origin
@@ -20,7 +20,7 @@ _FILE_NAME = re.compile(r"\.[A-Za-z][A-Za-z0-9]*$")
 
 class Scenario(Protocol):
     capacity: int
-    """Of each cell."""
+    """The capacity of each cell, in bytes."""
 
     def origin(self) -> contextlib.AbstractAsyncContextManager[str]:
         """Gives the origin's URL, and keeps it served if that is our job."""
@@ -35,7 +35,7 @@ class Scenario(Protocol):
 
 
 class GeneratedVideos:
-    """Sized so that one cell holds little of what is watched, and the four together much of it."""
+    """The test origin's scenario. One cell holds little of what is watched; the four hold much."""
 
     DEFAULT_CAPACITY = 5_000_000
     DEFAULT_VIEWERS = 32
@@ -47,7 +47,7 @@ class GeneratedVideos:
     def __init__(self, capacity: int | None, viewers: int | None) -> None:
         self.capacity = self.DEFAULT_CAPACITY if capacity is None else capacity
         self._viewers = self.DEFAULT_VIEWERS if viewers is None else viewers
-        self._taste = Taste(self._CATALOGUE)
+        self._model = ViewerModel(self._CATALOGUE)
         self._next_shift: float = self._SHIFT_EVERY
 
     @contextlib.asynccontextmanager
@@ -75,13 +75,13 @@ class GeneratedVideos:
         ]
 
     async def play(self, cells: Sequence[Cell]) -> None:
-        await watch(cells, self._taste.viewing, viewers=self._viewers, pace=self._PACE)
+        await watch(cells, self._model.viewing, viewers=self._viewers, pace=self._PACE)
 
     def advance(self, elapsed: float) -> str | None:
         if elapsed < self._next_shift or not self._viewers:
             return None
         self._next_shift = elapsed + self._SHIFT_EVERY
-        risen = ", ".join(map(str, self._taste.shift()))
+        risen = ", ".join(map(str, self._model.shift()))
         return f"popularity shifts: titles {risen} are the new favourites"
 
 
@@ -96,7 +96,7 @@ def parse_path(text: str) -> str:
 
 
 def parse_server_or_file(text: str) -> tuple[OriginUrl, str]:
-    """The origin to front, and a path to try. A URL with an extension or a query names a file."""
+    """Parses a URL into an origin and a path to try. An extension or a query marks a file."""
     text = text.strip()
     with contextlib.suppress(ValueError):
         url = urlsplit(text)
@@ -107,7 +107,7 @@ def parse_server_or_file(text: str) -> tuple[OriginUrl, str]:
 
 
 class OwnServer:
-    """Sends nothing to the user's server unless given paths to fetch."""
+    """The scenario with the user's server, which is sent nothing unless given paths to fetch."""
 
     DEFAULT_CAPACITY = 250_000_000
     DEFAULT_VIEWERS = 4

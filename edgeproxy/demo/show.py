@@ -21,7 +21,7 @@ _ROWS_A_HEADING = 30
 _MEMORY_BYTES = 32_000_000
 
 
-class Show:
+class DemoRunner:
     def __init__(self, scenario: Scenario, duration: float | None) -> None:
         self._scenario = scenario
         self._duration = math.inf if duration is None else duration
@@ -30,7 +30,7 @@ class Show:
         self._dead: set[Cell] = set()
 
     async def run(self, serve_flags: Sequence[str], first_port: int | None) -> int:
-        """The exit status: 1 if a cell died."""
+        """Runs the demo and returns the exit status, which is 1 if a cell died."""
         self._stop_on_signals()
         capacity = self._scenario.capacity
         flags = [*serve_flags, f"--capacity={capacity}", f"--memory={min(capacity, _MEMORY_BYTES)}"]
@@ -41,11 +41,11 @@ class Show:
         ):
             if await self._all_ready(cells, client):
                 self._console.say(*self._scenario.introduction(origin, cells), "")
-                await self._perform(cells, Counters(cells, client))
+                await self._run_viewers(cells, Counters(cells, client))
         return 1 if self._dead else 0
 
     def _stop_on_signals(self) -> None:
-        """A signal only sets a flag, so a second Ctrl-C cannot cut the clean-up short."""
+        """Makes signals only set a stop flag, so a second Ctrl-C cannot cut the clean-up short."""
         numbers = [signal.SIGINT, signal.SIGTERM, signal.SIGQUIT]
         if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as under nohup
             numbers.append(signal.SIGHUP)
@@ -64,7 +64,7 @@ class Show:
             await asyncio.wait_for(self._stop.wait(), seconds)
         return self._stop.is_set() or self._console.closed
 
-    async def _perform(self, cells: Sequence[Cell], counters: Counters) -> None:
+    async def _run_viewers(self, cells: Sequence[Cell], counters: Counters) -> None:
         self._console.say(
             "Each row shows where the last requests were answered from: the viewer's own cell,",
             "a sibling cell or the origin. The delay is to the first byte. Ctrl-C stops the demo.",

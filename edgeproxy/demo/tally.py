@@ -46,7 +46,7 @@ class Tally:
 
 
 class Counters:
-    """Keeps each cell's last answer, so that totals never fall when a cell is late or gone."""
+    """Polls the cells. Keeps each one's last answer, so totals never fall if it is late or gone."""
 
     def __init__(self, cells: Sequence[Cell], client: aiohttp.ClientSession) -> None:
         self._cells = cells

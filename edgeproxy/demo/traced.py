@@ -21,7 +21,7 @@ _PLAIN_TARGET = re.compile(rf"/(?:{_SEGMENT}(?:/|(?=\?)|\Z))*+(?:\?[\w.~!$&'()*+
 
 
 def target_of(url: str) -> str:
-    """A trace's key may be any text. No two get the same target."""
+    """Maps a trace's key, which may be any text, to a request target that no other key gets."""
     is_short = len(url) <= _LONGEST_TARGET
     if (
         is_short
@@ -38,7 +38,7 @@ def shrunk(size: int, divisor: int) -> int:
 
 
 def read_file(target: str, seed: int, start: int, stop: int) -> Iterator[bytes]:
-    """Each block is a stamp of its file and place, then noise from where the stamp says."""
+    """Yields a file's bytes. A block is a hash of its file and index, then noise picked by it."""
     for index in range(start // _BLOCK_BYTES, -(-stop // _BLOCK_BYTES)):
         stamp = xxh3_128_digest(f"{index} {target}".encode(), seed)
         at, offset = xxh3_64_intdigest(stamp) % _NOISE_BYTES, index * _BLOCK_BYTES

@@ -1,1 +1,1 @@
-"""Finding the installed policies, and building one from the user's options."""
+"""Finds the installed policies, lists their options, and builds one from the user's values."""

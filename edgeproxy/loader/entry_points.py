@@ -19,7 +19,7 @@ def installed_policies() -> list[str]:
 
 
 def require_policy(name: str) -> EntryPoint:
-    """Raise UserError unless exactly one installed package provides this policy."""
+    """Returns a policy's entry point. Raises UserError unless exactly one package provides it."""
     matches = list(entry_points(group=ENTRY_POINT_GROUP, name=name))
     if not matches:
         installed = installed_policies()
@@ -36,7 +36,7 @@ def require_policy(name: str) -> EntryPoint:
 
 
 def policy_class(name: str) -> tuple[type, dict[str, inspect.Parameter]]:
-    """The class, and the options that it declares."""
+    """Imports a policy, and returns its class and the options that it declares."""
     entry_point = require_policy(name)
     try:
         found = entry_point.load()
@@ -56,7 +56,7 @@ def policy_class(name: str) -> tuple[type, dict[str, inspect.Parameter]]:
 def load_policy(
     name: str, options: Mapping[str, object], directories: Mapping[str, str] | None = None
 ) -> Policy:
-    """One that plans."""
+    """Builds a policy that makes plans. Raises UserError for one that does not."""
     policy = load_plugin(name, options, directories)
     if not isinstance(policy, Policy):
         raise UserError(
@@ -69,7 +69,7 @@ def load_policy(
 def load_plugin(
     name: str, options: Mapping[str, object], directories: Mapping[str, str] | None = None
 ) -> object:
-    """Import and build a policy. An option is a TOML value, or the text after `--set KEY=`."""
+    """Imports and builds a policy. An option is a TOML value, or the text after `--set KEY=`."""
     found, declared = policy_class(name)
     arguments = arguments_for(name, declared, options, directories or {}, load_policy)
     try:

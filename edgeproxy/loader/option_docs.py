@@ -1,4 +1,4 @@
-"""A policy's options in words, from its class."""
+"""Describes a policy's options in words, from its class."""
 
 import ast
 import inspect
@@ -44,7 +44,7 @@ class OptionListing(msgspec.Struct):
 def list_options(
     declaring: type, declared: Mapping[str, inspect.Parameter], prefix: str = ""
 ) -> Iterator[OptionListing]:
-    """The keys of an option that is a table follow it, as `tenants.NAME.path`."""
+    """Describes each option. The keys of one that is a table follow it, as `tenants.NAME.path`."""
     meanings = _meanings(declaring)
     for name, parameter in declared.items():
         required = parameter.default is parameter.empty
@@ -57,7 +57,7 @@ def list_options(
 
 
 def _meanings(declaring: type) -> dict[str, str]:
-    """The string under each of the class's fields, where its source is at hand."""
+    """Returns the docstring under each of the class's fields, if its source is at hand."""
     try:
         [definition] = ast.parse(textwrap.dedent(inspect.getsource(declaring))).body
     except (OSError, TypeError, SyntaxError, ValueError):
@@ -99,7 +99,7 @@ def _in_words(annotation: Any) -> str:
 
 
 def _plain(default: object) -> object:
-    """None for a default that is empty, or is not one value."""
+    """Returns a default as a JSON scalar, or None if it is empty or is not one value."""
     value = default.value if isinstance(default, Enum) else default
     if isinstance(value, Path):
         return str(value)

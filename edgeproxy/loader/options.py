@@ -1,4 +1,4 @@
-"""A policy's options: what its class declares, and the user's values as those types."""
+"""Finds the options that a policy's class declares, and converts the user's values to them."""
 
 import inspect
 import tomllib
@@ -36,7 +36,7 @@ def arguments_for(
     directories: Mapping[str, str],
     load: Loader,
 ) -> dict[str, object]:
-    """`directories` says where an option's relative paths start, if not at the working one."""
+    """Converts options to arguments. `directories` says where an option's relative paths start."""
     arguments = {}
     for option, value in _nested(options).items():
         if option not in declared:
@@ -65,7 +65,7 @@ def arguments_for(
 
 
 def _nested(options: Mapping[str, object]) -> dict[str, object]:
-    """`a.b=1` sets one key of the table `a`, as it would in TOML."""
+    """Expands dotted keys: `a.b=1` sets one key of the table `a`, as it would in TOML."""
     nested: dict[str, Any] = {}
     for dotted, value in options.items():
         *outer, last = dotted.split(".")
@@ -80,7 +80,7 @@ def _nested(options: Mapping[str, object]) -> dict[str, object]:
 
 
 def _as_toml(value: object) -> object:
-    """On the command line, lists and tables are written as they are in the config file."""
+    """Parses a string as a TOML value if it is one, so that flags can give lists and tables."""
     try:
         return tomllib.loads(f"value = {value}")["value"] if isinstance(value, str) else value
     except (ValueError, RecursionError):
@@ -98,7 +98,7 @@ class _Converter:
         self._load = load
 
     def convert(self, value: object, annotation: Any) -> object:
-        """A string may be text or TOML. If it reads as a list or a table, that comes first."""
+        """Converts a value to a type. A string may be text or TOML; a list or table comes first."""
         likelier = _unwrapped(value)
         try:
             return self._as(annotation, likelier)

@@ -1,1 +1,1 @@
-"""Replays traces through the cells' own decision code, and reports on it."""
+"""The simulator: replays traces through the cells' own decision code, and reports the results."""

@@ -1,4 +1,4 @@
-"""A trace's items, named and charged as a cell would."""
+"""A trace's items, with the cache keys and the footprints that a cell would give them."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -14,7 +14,7 @@ _SCOPE = b"trace" + HOST_MARK
 
 
 class Catalogue:
-    """An item's number is its place in the trace's lists."""
+    """Each item's key, size and home. An item's number is its index in the trace's lists."""
 
     def __init__(self, trace: Trace, disk_blocks: bool) -> None:
         self.trace = trace
@@ -43,7 +43,7 @@ class Catalogue:
         return named if len(named) == count else [f"cell-{place}" for place in range(count)]
 
     def homes(self, cells: Sequence[tuple[str, int]]) -> bytes:
-        """For each item, the place of its home among these pairs of name and place."""
+        """Returns the index of each item's home, among cells given as pairs of name and index."""
         cells = tuple(cells)
         if len(cells) == 1:
             return bytes([cells[0][1]]) * len(self.sizes)

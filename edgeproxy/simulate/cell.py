@@ -1,4 +1,4 @@
-"""A simulated cell: the live one's deciding parts, with no store behind them."""
+"""A simulated cell: the live one's eviction manager and demand counter, with no store."""
 
 from collections.abc import Callable, Sequence
 

@@ -21,7 +21,7 @@ _CHUNK = 10_000
 
 
 class Demand(NamedTuple):
-    """For each pair of item and cell with any request. Sorted by item, then by cell."""
+    """Request counts for each pair of item and cell that has any. Sorted by item, then by cell."""
 
     items: IntArray
     cells: IntArray
@@ -55,7 +55,7 @@ def hindsight(
     terms: Terms,
     objective: Literal["delay", "bytes"],
 ) -> Score:
-    """As for a policy, an item that the warm-up could not have loaded costs a fetch."""
+    """Scores the best fixed placement. An item that the warm-up could not load costs a fetch."""
     size, footprint = catalogue.sizes, catalogue.footprints
     total = np.bincount(demand.items, demand.requests, len(size))
     # For each item, the pair with most requests.
@@ -84,7 +84,7 @@ def hindsight(
 
 
 def _fill(items: IntArray, cells: IntArray, footprint: IntArray, layout: Layout) -> IntArray:
-    """Each copy as item × cells + cell. A first copy goes elsewhere if its own cell is full."""
+    """Picks copies, as item × cells + cell. A first copy goes elsewhere if its cell is full."""
     free, placed, copies = [layout.capacity] * layout.cells, set(), set()
     sizes = footprint[items]
     for start in range(0, len(items), _CHUNK):

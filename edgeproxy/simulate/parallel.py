@@ -16,7 +16,7 @@ Run = Callable[[Progress], Score]
 
 
 def run_all(runs: Sequence[Run], jobs: int, progress: Progress) -> list[Score]:
-    """In the order given. Raises UserError as a run does."""
+    """Runs `jobs` replays at a time, and returns the scores in order. Passes on a UserError."""
     if min(jobs, len(runs)) == 1:
         return [run(progress) for run in runs]
     context = multiprocessing.get_context("fork")

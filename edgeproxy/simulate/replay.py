@@ -17,7 +17,7 @@ SHORTEST_PERIOD_SECONDS = 0.001
 ALLOCATIONS_A_COLLECTION = 1_000_000
 
 Progress = Callable[[int], None]
-"""Is told how many more requests are done."""
+"""A callback that is told how many more requests are done."""
 
 
 class _PeriodClock:
@@ -27,7 +27,7 @@ class _PeriodClock:
         self._requests = 0
 
     def left_of(self, times: FloatArray) -> int:
-        """How many of these next requests belong to the period under way."""
+        """Returns how many of these next requests belong to the period under way."""
         if self._began is None:
             self._began = float(times[0])
         if self._period.seconds is None:
@@ -40,7 +40,7 @@ class _PeriodClock:
         self._requests += requests
 
     def restart(self, now: float) -> float:
-        """Returns the length of the period that has ended. Those with no request are skipped."""
+        """Starts the next period that has a request, and returns the ended one's length."""
         assert self._began is not None
         passed, length = now - self._began, self._period.seconds
         self._began, self._requests = now - (passed % length if length else 0), 0
@@ -49,7 +49,7 @@ class _PeriodClock:
 
 @contextmanager
 def _rare_collections() -> Iterator[None]:
-    """Keepers make many small objects and no cycles, and the collector would keep walking them."""
+    """Makes garbage collection rare, since keepers make many small objects and no cycles."""
     thresholds = gc.get_threshold()
     gc.set_threshold(ALLOCATIONS_A_COLLECTION, *thresholds[1:])
     try:

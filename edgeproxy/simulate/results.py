@@ -1,4 +1,4 @@
-"""The JSON of `simulate --json`: add fields, never change one."""
+"""A simulation's results, which are the JSON of `simulate --json`: add fields, never change one."""
 
 from collections.abc import Collection
 
@@ -10,11 +10,11 @@ from edgeproxy.simulate.terms import Layout, Terms
 from edgeproxy.simulate.trace import Skipped
 
 OWN, SIBLING, ORIGIN, RELAYED = SOURCES = range(4)
-"""RELAYED is from the origin, through the item's home."""
+"""Where a request was served from. RELAYED is from the origin, through the item's home."""
 
 
 class Traffic:
-    """Each list goes by where the item came from."""
+    """Counts a replay's requests and bytes. Each list is indexed by where the item came from."""
 
     def __init__(self) -> None:
         self.requests, self.bytes, self.placement_bytes = ([0] * len(SOURCES) for _ in range(3))
@@ -82,7 +82,7 @@ class TraceSummary(Struct, kw_only=True):
     counted_bytes: int
     counted_seconds: float | None
     unavoidable_bytes: int
-    """Of the items that are first asked for after the warm-up."""
+    """The bytes of the items that are first asked for after the warm-up."""
     skipped: list[Skipped]
     notes: list[str]
 

@@ -1,4 +1,4 @@
-"""Every policy on every layout, with hindsight beside them."""
+"""Runs every policy on every layout, and scores the best placement in hindsight beside them."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -51,7 +51,7 @@ def run_study(
 
 
 def _summary(trace: Trace, start: int) -> tuple[TraceSummary, NDArray[np.bool_]]:
-    """And for each item, whether it is first asked for after the warm-up."""
+    """Summarises a trace, and says of each item whether it is first asked for after the warm-up."""
     size = np.array(trace.sizes, float)
     is_new = np.ones(len(size), bool)
     done = asked = 0

@@ -1,4 +1,4 @@
-"""What a simulation is asked."""
+"""A simulation's inputs: the shared parameters, the policies to compare and the group's layout."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,14 +11,14 @@ SHORTEST_PERIOD, LONGEST_PERIOD = 1000, 100_000
 
 
 def default_period(request_count: int) -> Period:
-    """In requests, since the clocks of traces differ by orders of magnitude."""
+    """Picks a planning period in requests, since traces' clocks differ by orders of magnitude."""
     requests = request_count // PERIODS_A_TRACE
     return Period(requests=min(max(requests, SHORTEST_PERIOD), LONGEST_PERIOD))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Terms:
-    """The same for all runs."""
+    """The parameters that are the same for all runs of a simulation."""
 
     period: Period
     sibling_delay: float = 0.5

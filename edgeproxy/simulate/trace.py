@@ -1,4 +1,4 @@
-"""Requests in time order, kept on disk so that memory follows the items alone."""
+"""A trace: requests in time order, kept on disk so that memory grows only with the items."""
 
 import os
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ from edgeproxy.errors import printable
 from edgeproxy.units import counted
 
 REQUEST = np.dtype([("time", "<f8"), ("item", "<u4"), ("viewer", "<u4")])
-"""`viewer` is a place in `Trace.cells`, or with no named cells the CRC-32 of the client."""
+"""A request. `viewer` is an index in `Trace.cells`, or if that is empty the client's CRC-32."""
 BATCH_REQUESTS = 16_384
 
 
@@ -23,31 +23,31 @@ class Skipped(Struct):
     reason: str
     lines: int
     place: str
-    """Of the first: its file and line."""
+    """The file and line of the first one."""
     example: str
 
 
 @dataclass(kw_only=True)
 class Trace:
-    """The three lists run in step, one place an item."""
+    """A trace's requests and its items. The first three lists have one entry for each item."""
 
     urls: list[str]
     slice_indexes: list[int]
     sizes: list[int]
     cells: list[str]
-    """Sorted. Empty unless the trace says where each request arrived."""
+    """The cells' names, sorted. Empty unless the trace says where each request arrived."""
     request_count: int
     spool: BinaryIO
-    """The requests, as `REQUEST`s."""
+    """The temporary file that holds the requests, as `REQUEST` records."""
     has_times: bool = True
-    """If not, a request's time is its number."""
+    """Whether the input had times. If not, a request's time is its number."""
     formats: list[str] = field(default_factory=list)
     skipped: list[Skipped] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     """What was assumed, in whole sentences."""
 
     def remarks(self) -> list[str]:
-        """What was assumed and what was skipped, as lines for a terminal."""
+        """Returns what was assumed and what was skipped, as lines for a terminal."""
         lines = list(self.notes)
         for each in self.skipped:
             lines.append(f"{counted(each.lines, 'line')} skipped: {each.reason}")

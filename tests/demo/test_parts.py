@@ -6,7 +6,7 @@ import pytest
 
 from edgeproxy.cli.main import main
 from edgeproxy.demo import report
-from edgeproxy.demo.audience import Taste
+from edgeproxy.demo.audience import ViewerModel
 from edgeproxy.demo.catalogue import Catalogue
 from edgeproxy.demo.scenarios import GeneratedVideos, parse_server_or_file
 from edgeproxy.demo.tally import SOURCES, Tally
@@ -52,17 +52,17 @@ def test_a_url_names_a_server_or_a_file(url, origin, path):
 
 def test_viewers_ask_for_real_files_leave_early_and_follow_a_shift():
     catalogue = Catalogue(titles=20, seconds=20, seed=0)
-    taste = Taste(catalogue)
+    model = ViewerModel(catalogue)
 
     def favourite():
-        titles = Counter(int(taste.viewing()[0].split("/")[2]) for _ in range(1000))
+        titles = Counter(int(model.viewing()[0].split("/")[2]) for _ in range(1000))
         return titles.most_common(1)[0][0]
 
-    viewings = [taste.viewing() for _ in range(200)]
+    viewings = [model.viewing() for _ in range(200)]
     assert all(catalogue.find(path) for viewing in viewings for path in viewing)
     assert {len(viewing) - 2 for viewing in viewings} == set(range(1, catalogue.segments + 1))
     assert favourite() == 1
-    risen = taste.shift()
+    risen = model.shift()
     assert favourite() == risen[0] != 1
 
 

@@ -1,1 +1,1 @@
-"""Makes up traces. The same workload and seed give the same rows."""
+"""Generates synthetic traces. The same workload and seed give the same rows."""

@@ -1,4 +1,4 @@
-"""Which title each viewer chooses."""
+"""Draws the title that each viewer chooses."""
 
 from zlib import crc32
 
@@ -8,9 +8,9 @@ from edgeproxy.plugin import FloatArray, IntArray
 from edgeproxy.simulate.generating.workload import Workload
 
 CROWD_FADES_IN = 0.1
-"""A crowd falls to 1/e in this part of the time between two crowds."""
+"""The time in which a flash crowd falls to 1/e, as a share of the time between two crowds."""
 OLD_TITLE_FADES_IN = 0.5
-"""Likewise for a title that has lost its rank, in the time for which it had it."""
+"""The time in which a title that lost its rank falls to 1/e, as a share of how long it had it."""
 
 
 def client_name(viewer: int) -> str:
@@ -30,7 +30,7 @@ class Chooser:
         self._last: int | None = None
 
     def choose(self, viewers: IntArray, progress: FloatArray) -> IntArray:
-        """A title for each viewer. `progress` runs from 0 to 1 over the trace."""
+        """Draws a title for each viewer. `progress` runs from 0 to 1 over the trace."""
         workload, rng, count = self._workload, self._rng, len(viewers)
         ranks = np.searchsorted(self._cumulative, rng.random(count))
         shifts = (self._regions[viewers] + 1) * workload.titles // (workload.regions + 1)
@@ -44,7 +44,7 @@ class Chooser:
         return self._with_repeats(titles)
 
     def _with_crowds(self, titles: IntArray, progress: FloatArray) -> IntArray:
-        """Each crowd wants a title that nobody has asked for before."""
+        """Diverts some choices to flash crowds, each for a title that nobody asked for before."""
         workload = self._workload
         crowd = np.minimum(progress * workload.crowds, workload.crowds - 1).astype(np.int64)
         age = progress * workload.crowds - crowd - self._crowd_starts[crowd]
@@ -53,7 +53,7 @@ class Chooser:
         return np.where(self._rng.random(len(titles)) < share, first_unused + crowd, titles)
 
     def _with_repeats(self, titles: IntArray) -> IntArray:
-        """Section 5.4 of Mahboob, Kar, Chakareski and Alam, "CLoSER"."""
+        """Makes some choices repeat the last (Mahboob, Kar, Chakareski and Alam, "CLoSER", 5.4)."""
         known = np.concatenate([[titles[0] if self._last is None else self._last], titles])
         is_new = self._rng.random(len(titles)) >= self._workload.correlation
         chosen: IntArray = known[np.maximum.accumulate(np.arange(1, len(known)) * is_new)]

@@ -17,7 +17,7 @@ BATCH = 10_000
 
 LADDER_KBIT = (400, 800, 1600, 3200, 6000)
 RUNG_SHARES = (0.05, 0.1, 0.25, 0.35, 0.25)
-"""Of the sessions, by the highest rung that their link carries."""
+"""For each rung of the ladder, the share of sessions whose link tops out at it."""
 SEGMENT_SECONDS = 4
 SEGMENTS_A_TITLE = (15, 150)
 STEP_DOWN_CHANCE = 0.05
@@ -32,7 +32,7 @@ def generate(workload: Workload) -> Iterator[Row]:
 
 
 def _between(low: int, high: int, name: str, seed: int) -> int:
-    """The same for the same name, with no table of names."""
+    """Hashes a name to a number from `low` to `high`, so that no table of names is needed."""
     return low + xxh3_64_intdigest(name.encode(), seed) % (high - low + 1)
 
 
@@ -56,7 +56,7 @@ class _Session:
     segment: int = 0
 
     def next_segment(self, seed: int, chance: random.Random) -> tuple[str, int]:
-        """A player climbs a rung at a time, and now and then has to step down."""
+        """Returns the next key and size. A player climbs a rung at a time, or may step down."""
         key = f"{self.title}/{LADDER_KBIT[self.rung]}k/{self.segment}.m4s"
         mean = LADDER_KBIT[self.rung] * 1000 // 8 * SEGMENT_SECONDS
         step = -1 if chance.random() < STEP_DOWN_CHANCE else 1

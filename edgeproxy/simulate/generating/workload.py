@@ -1,4 +1,4 @@
-"""What a generated trace is like, and the named kinds of them."""
+"""The parameters of a generated trace, and the named presets of them."""
 
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -12,7 +12,7 @@ from edgeproxy.simulate.reading.items import MAX_SLICES_A_ROW, SlicedItems, Whol
 from edgeproxy.simulate.reading.objects import Objects
 from edgeproxy.simulate.reading.options import ReadOptions
 from edgeproxy.simulate.reading.ordering import RECORD, RecordFile
-from edgeproxy.simulate.reading.rows import Rows, Sieve
+from edgeproxy.simulate.reading.rows import RowFilter, Rows
 from edgeproxy.simulate.reading.selection import select_requests
 from edgeproxy.simulate.reading.times import Times
 from edgeproxy.simulate.reading.urls import Urls, split_request_lines
@@ -31,7 +31,7 @@ class TraceBuilder:
         self._viewers = Viewers(findings)
         self._formats: dict[str, None] = {}
         self._first_file: dict[bool, str] = {}
-        """By whether it has times."""
+        """The first file with times, under True, and the first without, under False."""
 
     def begin_file(self, name: str) -> None:
         self._findings.begin_file(name)
@@ -41,15 +41,15 @@ class TraceBuilder:
         self._formats[rows.layout.format] = None
         self._check_times_are_everywhere_or_nowhere(rows)
         split_request_lines(rows)
-        sieve = Sieve(rows)
-        statuses = select_requests(rows, sieve)
+        row_filter = RowFilter(rows)
+        statuses = select_requests(rows, row_filter)
         records = np.zeros(len(rows), RECORD)
         if "time" in rows.columns:
             records["time"], records["days_if_month_first"] = self._times.read(rows)
-            sieve.drop(np.isnan(records["time"]), Reason.BAD_TIME)
-        extents = read_extents(rows, statuses, sieve)
+            row_filter.drop(np.isnan(records["time"]), Reason.BAD_TIME)
+        extents = read_extents(rows, statuses, row_filter)
 
-        kept = sieve.kept
+        kept = row_filter.kept
         if not kept.any():
             return
         if not kept.all():
@@ -112,7 +112,7 @@ class TraceBuilder:
 
 
 def _slices(extents: Extents, rows: Rows) -> tuple[Integers, Integers]:
-    """Each row's first and last. One that sent nothing still needed a slice for its head."""
+    """Returns each row's first and last slice. One with no body still needed one for its head."""
     first = extents.start // SLICE_BYTES
     last = np.maximum((extents.stop - 1) // SLICE_BYTES, first)
     if (too_long := last - first >= MAX_SLICES_A_ROW).any():

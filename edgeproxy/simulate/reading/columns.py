@@ -51,13 +51,13 @@ _ONLY_IN_IIS_LOGS = frozenset(("sip", "sport", "ssitename"))
 class Layout:
     format: str
     names: Mapping[str, str] = field(default_factory=dict)
-    """From a role to its column's name, as the file spells it."""
+    """Maps a role to its column's name, as the file spells it."""
     decimal_comma: bool = False
     counts_headers: bool = False
-    """Whether `bytes` is more than the body."""
+    """Whether the `bytes` column counts the response's headers as well as its body."""
 
     def unit(self, role: str) -> str:
-        """The one that ends the column's name, as in `size (MB)`."""
+        """Returns the unit that ends a column's name, as in `size (MB)`, or an empty string."""
         found = _UNIT.search(self.names.get(role, ""))
         return found[1].lower() if found else ""
 
@@ -75,7 +75,7 @@ _RANKS = {
 
 
 def find_roles(names: Sequence[str], chosen: Mapping[str, str]) -> dict[str, str]:
-    """A chosen name that is not there is left out."""
+    """Maps each role to its column's name. A `chosen` name that is not there is left out."""
     known = [
         (rank, name)
         for name in names
@@ -104,7 +104,7 @@ def missing_role(roles: Mapping[str, str]) -> str | None:
 def layout_of(
     names: Sequence[str], container: str, options: ReadOptions, decimal_comma: bool = False
 ) -> Layout:
-    """`container` is the format's name, unless the columns are those of a known log."""
+    """Works out a file's layout. `container` names its format, unless it is a known log."""
     roles = find_roles(names, options.columns)
     among = f"among `{example(', '.join(filter(None, names)))}`"
     for role, name in options.columns.items():

@@ -1,4 +1,4 @@
-"""Dates and times as logs, programs and spreadsheets spell them."""
+"""Parses dates and times as logs, programs and spreadsheets spell them."""
 
 import math
 import re
@@ -35,7 +35,7 @@ _UNREADABLE = (math.nan, math.nan)
 
 
 def parse_moment(text: str) -> tuple[float, float]:
-    """Seconds since 1970 if the day comes first, and if the month does: NaN for no such date.
+    """Parses a time into seconds since 1970, day first and month first: NaN for no such date.
 
     A time with no zone is in UTC, and one with no date is on 1 January 1970.
     """
@@ -54,7 +54,7 @@ def parse_moment(text: str) -> tuple[float, float]:
 
 
 def iso_seconds(texts: list[str]) -> NDArray[np.float64] | None:
-    """A quick way for a whole column. None unless each is in ISO 8601 and in UTC."""
+    """Parses a whole column of times quickly. None unless each is in ISO 8601 and in UTC."""
     lines = "\n".join(texts) + "\n"
     if not _ISO_LINES.fullmatch(lines) or lines.count("\n") != len(texts):
         return None

@@ -15,7 +15,7 @@ from edgeproxy.simulate.reading.source import Lines
 from edgeproxy.simulate.reading.tables import Header, TableReader, as_header
 
 MAX_LINES_BEFORE_THE_FORMAT_SHOWS = 100
-"""Not counting blank ones."""
+"""How many lines, not counting blank ones, are searched for a log line or a header."""
 
 _IN_JSON = (None, "jsonl", "edgeproxy", "cloudflare", "cloudfront")
 _IN_TABLES = (None, "csv", "edgeproxy", "cloudflare", "cloudfront")
@@ -64,7 +64,7 @@ def _as_log(
 
 
 def _is_prose(header: Header, following: list[str], options: ReadOptions) -> bool:
-    """A title such as "Requests by URL and size" holds the names of columns too."""
+    """Whether a seeming header is only a title, such as "Requests by URL and size"."""
     later = (as_header(line, options) for line in following)
     is_outdone = any(each.is_complete and each.separator != " " for each in later)
     is_mostly_unknown = len(header.roles) * 2 <= len(header.names)

@@ -1,4 +1,4 @@
-"""What each row says about its object's size, and about which bytes of it were sent."""
+"""Reads what each row says about its object's size, and about which bytes of it were sent."""
 
 import math
 import re
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from edgeproxy.errors import UserError
 from edgeproxy.simulate.reading.findings import Reason
 from edgeproxy.simulate.reading.numbers import could_be_either, parse_number, whole_numbers
-from edgeproxy.simulate.reading.rows import ABSENT, Rows, Sieve, each_distinct
+from edgeproxy.simulate.reading.rows import ABSENT, RowFilter, Rows, each_distinct
 from edgeproxy.units import parse_size
 
 Integers = NDArray[np.int64]
@@ -32,16 +32,16 @@ class Extents(NamedTuple):
     whole: Integers
     """The object's size, or `UNKNOWN`."""
     least: Integers
-    """A size that the object has at least, or `UNKNOWN` for a 304."""
+    """A lower bound on the object's size, or `UNKNOWN` for a 304."""
     start: Integers
     stop: Integers
     lacks_offset: NDArray[np.bool_]
-    """A 206 that does not say which part it was."""
+    """Whether the row is a 206 that does not say which part it was."""
 
 
-def read_extents(rows: Rows, statuses: Integers, sieve: Sieve) -> Extents:
-    size, sent, length = (_sizes(rows, role, sieve) for role in ("size", "bytes", "length"))
-    first, last, total, answered = _ranges(rows, statuses == 206, sieve)
+def read_extents(rows: Rows, statuses: Integers, row_filter: RowFilter) -> Extents:
+    size, sent, length = (_sizes(rows, role, row_filter) for role in ("size", "bytes", "length"))
+    first, last, total, answered = _ranges(rows, statuses == 206, row_filter)
     unchanged = statuses == 304
     is_partial = (statuses == 206) | (first >= 0)
 
@@ -60,12 +60,13 @@ def read_extents(rows: Rows, statuses: Integers, sieve: Sieve) -> Extents:
     least = np.where(length >= 0, np.maximum(least, start + length), least)
     stop[unchanged] = 0
 
-    sieve.drop((whole < 0) & (least < 0) & ~unchanged, Reason.BAD_SIZE)
-    sieve.drop(((first >= whole) & (whole >= 0)) | (least > MAX_OBJECT_BYTES), Reason.BAD_RANGE)
+    row_filter.drop((whole < 0) & (least < 0) & ~unchanged, Reason.BAD_SIZE)
+    starts_past_end = (first >= whole) & (whole >= 0)
+    row_filter.drop(starts_past_end | (least > MAX_OBJECT_BYTES), Reason.BAD_RANGE)
     return Extents(whole, least, start, stop, is_partial & (first < 0))
 
 
-def _sizes(rows: Rows, role: str, sieve: Sieve) -> Integers:
+def _sizes(rows: Rows, role: str, row_filter: RowFilter) -> Integers:
     texts = rows.columns.get(role)
     if texts is None:
         return np.full(len(rows), UNKNOWN)
@@ -74,14 +75,14 @@ def _sizes(rows: Rows, role: str, sieve: Sieve) -> Integers:
     if sizes is None:
         parse = partial(_parse_size, unit=unit, decimal_comma=rows.layout.decimal_comma)
         sizes = each_distinct(texts, parse)
-    if (ambiguous := (sizes == _AMBIGUOUS) & sieve.kept).any():
+    if (ambiguous := (sizes == _AMBIGUOUS) & row_filter.kept).any():
         first = int(ambiguous.argmax())
         raise UserError(
             f"{rows.place(first)}: the size {texts[first]} could have a decimal mark or a "
             "thousands separator; write sizes as whole bytes, with no separators"
         )
     bad = (sizes < UNKNOWN) | (sizes > MAX_OBJECT_BYTES)
-    sieve.drop(bad, Reason.BAD_SIZE)
+    row_filter.drop(bad, Reason.BAD_SIZE)
     return np.where(bad, UNKNOWN, sizes)
 
 
@@ -103,9 +104,9 @@ def _parse_size(text: str, unit: str, decimal_comma: bool) -> int:
 
 
 def _ranges(
-    rows: Rows, is_206: NDArray[np.bool_], sieve: Sieve
+    rows: Rows, is_206: NDArray[np.bool_], row_filter: RowFilter
 ) -> tuple[Integers, Integers, Integers, NDArray[np.bool_]]:
-    """First byte, last byte, the object's size, and whether it is the range that was answered."""
+    """Returns each row's first and last byte, object size, and whether that range was answered."""
     columns = rows.columns
     texts = columns.get("range")
     if texts is None and "range_start" in columns:
@@ -119,7 +120,7 @@ def _ranges(
         # A server may answer a request for a range with the whole object.
         applies = is_206 if "status" in columns else slice(None)
         ranges[applies] = each_distinct(texts, _parse_range)[applies]
-        sieve.drop(ranges[:, 0] == _BAD, Reason.BAD_RANGE)
+        row_filter.drop(ranges[:, 0] == _BAD, Reason.BAD_RANGE)
     first, last, total, answered = ranges.T
     return first, last, total, answered > 0
 

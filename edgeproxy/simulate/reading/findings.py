@@ -1,4 +1,4 @@
-"""What reading has to tell the user: lines that were left out, and what was assumed."""
+"""Collects what reading has to tell the user: lines that were left out, and what was assumed."""
 
 import re
 from enum import StrEnum
@@ -59,7 +59,7 @@ class Findings:
         self.file = name
         self._malformed: dict[Reason, Skipped] = {}
         self.lines_judged = 0
-        """Of this file: kept or skipped, so neither blank lines nor headers."""
+        """How many of this file's lines were kept or skipped. Blanks and headers do not count."""
 
     def place(self, line_number: int) -> str:
         return f"{self.file}, line {line_number}"
@@ -75,7 +75,7 @@ class Findings:
         _count(self._skipped, reason, place, line, count)
 
     def note(self, sentence: str, topic: str | None = None) -> None:
-        """Only a topic's first note is kept, so that a thousand like files make one."""
+        """Adds a note. Only a topic's first is kept, so that a thousand like files make one."""
         if len(self._notes) < MAX_NOTES:
             self._notes.setdefault(topic or sentence, sentence)
 
@@ -111,7 +111,7 @@ class Findings:
 
 
 def example(line: str) -> str:
-    """Short, safe to print and without tokens."""
+    """Returns a line as a message may quote it: short, safe to print and without tokens."""
     # Some JSON writers escape the ampersand, which would hide where a parameter begins.
     raw = line.strip()[: 20 * MAX_EXAMPLE_CHARACTERS].replace("\\u0026", "&")
     hidden = _CREDENTIALS.sub(b"REDACTED", raw.encode(errors="backslashreplace"))

@@ -31,7 +31,7 @@ class WholeItems:
         yield _requests(records["time"], self._numbers[objects], viewers)
 
     def finish(self) -> tuple[list[str], list[int], list[int]]:
-        """Each item's URL, slice index and size."""
+        """Returns each item's URL, slice index and size."""
         objects = np.argsort(self._numbers)[-self._count :]
         urls = list(map(self._urls.__getitem__, objects.tolist()))
         return urls, [0] * self._count, self._sizes[objects].tolist()
@@ -42,7 +42,7 @@ class SlicedItems:
         self._urls = urls
         self._sizes = sizes
         self._numbers: dict[int, int] = {}
-        """From an object and a slice, packed in one number."""
+        """Maps an object and a slice, packed in one number, to the item's number."""
 
     def requests(self, records: NDArray[Any], viewers: NDArray[Any]) -> Iterator[NDArray[Any]]:
         objects = records["object"].astype(np.int64)

@@ -1,4 +1,4 @@
-"""Logs with one JSON object a line."""
+"""Reads logs that have one JSON object a line."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator
@@ -19,7 +19,7 @@ MAX_KEYS = 1000
 
 _UNDECODABLE = (msgspec.DecodeError, RecursionError, UnicodeError)
 _PLAIN_KEY = re.compile(r'[^"\\\0-\x1f]+')
-"""What msgspec takes for a field's name."""
+"""Matches the keys that msgspec accepts as a field's name."""
 _BYTE_ESCAPE = re.compile(r"(?<!\\)((?:\\\\)*+)\\x")
 _decode = msgspec.json.Decoder(dict[str, Any]).decode
 
@@ -37,17 +37,17 @@ class JsonLinesReader:
         self._options = options
         self._findings = findings
         self._names: dict[str, None] = {}
-        """Of all the objects so far, since writers may leave out what is empty."""
+        """The keys of all the objects so far, since writers may leave out what is empty."""
         self._is_flat = True
         self._known: tuple[Layout, Callable[[str], Any]] | None = None
 
     def read(self, batches: Iterable[Lines]) -> Iterator[Rows]:
         for batch in batches:
-            if (rows := self._familiar_rows(batch) or self._any_rows(batch)) is not None:
+            if (rows := self._rows_with_known_keys(batch) or self._any_rows(batch)) is not None:
                 yield rows
 
-    def _familiar_rows(self, batch: Lines) -> Rows | None:
-        """The quick way, if each line is an object with no new key."""
+    def _rows_with_known_keys(self, batch: Lines) -> Rows | None:
+        """Reads a batch by the fast path. None unless each line is an object with no new key."""
         if self._known is None:
             return None
         layout, decode = self._known
@@ -88,7 +88,7 @@ class JsonLinesReader:
         return Rows(layout, numbers, lines, columns, self._findings)
 
     def _flattened(self, found: dict[str, Any]) -> dict[str, Any]:
-        """One level deep: `uri` inside `request` becomes `request.uri`."""
+        """Flattens an object by one level: `uri` inside `request` becomes `request.uri`."""
         if dict in map(type, found.values()):
             self._is_flat = False
             for name, value in list(found.items()):
@@ -98,7 +98,7 @@ class JsonLinesReader:
 
 
 def _decoder_for(names: Iterable[str], layout: Layout) -> Callable[[str], Any]:
-    """Builds only the values that have a role, and fails on a key that is not among the names."""
+    """Makes a decoder that builds only the values with a role, and fails on an unknown key."""
     used = set(layout.names.values())
     fields = [
         (
@@ -122,6 +122,6 @@ def _texts(values: list[Any]) -> list[str]:
 
 
 def _text(value: object) -> str:
-    """The only container with a meaning is a range, which is a list of numbers."""
+    """Returns a JSON value as text. Containers give none, except a list of numbers (a range)."""
     is_nested = isinstance(value, list) and not all(isinstance(each, int) for each in value)
     return "" if is_nested or isinstance(value, dict) else str(value).strip()

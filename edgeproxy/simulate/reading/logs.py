@@ -1,4 +1,4 @@
-"""Logs with a fixed order of fields: the combined format and Squid's."""
+"""Reads logs with a fixed order of fields: the combined format and Squid's."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -13,7 +13,7 @@ from edgeproxy.simulate.reading.source import Lines
 class LogFormat(NamedTuple):
     layout: Layout
     line: re.Pattern[str]
-    """Its groups are named after roles. It never matches across lines."""
+    """The pattern of a line, with groups named after roles. It never matches across lines."""
 
 
 COMBINED = LogFormat(
@@ -64,7 +64,7 @@ def read_log(batches: Iterable[Lines], log: LogFormat, findings: Findings) -> It
 
 
 def _matched_numbers(gaps: list[str], batch: Lines, findings: Findings) -> list[int]:
-    """Counts the other lines as skipped."""
+    """Returns the numbers of the lines that matched, and counts the others as skipped."""
     numbers, number = [], batch.first_number
     for gap in gaps[:-1]:
         number += gap.count("\n")

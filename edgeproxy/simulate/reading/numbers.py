@@ -1,4 +1,4 @@
-"""Numbers as spreadsheets write them, with either decimal mark and with grouped digits."""
+"""Parses numbers as spreadsheets write them, with either decimal mark and with grouped digits."""
 
 import math
 import re
@@ -18,17 +18,17 @@ def are_digits(texts: list[str]) -> bool:
 
 
 def whole_numbers(texts: list[str]) -> NDArray[np.int64] | None:
-    """None unless all are plain digits. One that is too large becomes the largest there is."""
+    """Parses a column, or gives None unless all are plain digits. Too large a value is clamped."""
     return np.fromstring(" ".join(texts), np.int64, sep=" ") if are_digits(texts) else None
 
 
 def could_be_either(text: str) -> bool:
-    """Whether its one mark could be a decimal one or could group thousands, as in 1.234."""
+    """Whether a number's one mark could be a decimal one or could group thousands, as in 1.234."""
     return _EITHER.fullmatch(text) is not None
 
 
 def parse_number(text: str, decimal_comma: bool) -> float:
-    """NaN if it is none. `decimal_comma` decides only what could be either."""
+    """Parses a number, or gives NaN. `decimal_comma` decides only what could be either."""
     if len(text) > _LONGEST:
         return math.nan
     text = _GROUPING.sub("", text.removeprefix("'"))

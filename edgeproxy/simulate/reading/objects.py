@@ -12,7 +12,7 @@ from edgeproxy.simulate.reading.rows import Rows
 
 MAX_ITEMS = 10_000_000
 MAX_URL_CHARACTERS = 2_000_000_000
-"""Of all the distinct URLs together."""
+"""The limit on the length of all the distinct URLs together."""
 
 _WHOLE, _LEAST, _SEEN_IN_FULL = range(3)
 _TOTALS = ("Total", "TOTAL", "total", "Grand Total")
@@ -44,7 +44,7 @@ class Objects:
     def add(
         self, urls: list[str], extents: Extents, is_206: NDArray[np.bool_], rows: Rows
     ) -> NDArray[np.intp]:
-        """Returns each row's object."""
+        """Records what the rows say about sizes, and returns each row's object number."""
         objects = np.fromiter(map(self._numbers.__getitem__, urls), np.intp, len(urls))
         if len(self._numbers) > MAX_ITEMS or self._numbers.characters > MAX_URL_CHARACTERS:
             raise UserError(
@@ -65,7 +65,7 @@ class Objects:
         return objects
 
     def finish(self, findings: Findings) -> tuple[list[str], NDArray[np.int64]]:
-        """Each object's URL and size, which may be `UNKNOWN`."""
+        """Returns each object's URL and size, which may be `UNKNOWN`."""
         urls = list(self._numbers)
         if total := next((name for name in _TOTALS if name in self._numbers), None):
             findings.note(f"{total!r} was read as a key; if that row sums the others, remove it.")

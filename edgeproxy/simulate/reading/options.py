@@ -1,4 +1,4 @@
-"""What the user can say about how to read a trace, and the flags for it."""
+"""The user's options for reading a trace, and the flags that set them."""
 
 import argparse
 import codecs
@@ -27,7 +27,7 @@ class ReadOptions:
     encoding: str | None = None
     date_order: str | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
-    """From a role to the name of its column. An empty name means that no column has the role."""
+    """Maps a role to the name of its column. An empty name means that no column has the role."""
     ignore_query: bool = False
 
 

@@ -20,7 +20,7 @@ RECORD = np.dtype(
     ]
 )
 RUN_RECORDS = 1 << 17
-"""How many are sorted in memory at once."""
+"""How many records are sorted in memory at once."""
 LEAST_MERGE_STEP = 64
 
 
@@ -39,7 +39,7 @@ class RecordFile:
         self.count += len(records)
 
     def in_time_order(self, month_first: bool) -> Iterator[NDArray[Any]]:
-        """Equal times keep the order in which they were appended."""
+        """Yields the records in batches, by time. Equal times keep the order of appending."""
         starts = range(0, self.count, RUN_RECORDS)
         if self._is_sorted and not month_first:
             return (self._read(start, start + RUN_RECORDS) for start in starts)
@@ -52,7 +52,7 @@ class RecordFile:
         return self._merged(np.array(starts))
 
     def _merged(self, positions: NDArray[Any]) -> Iterator[NDArray[Any]]:
-        """Each round takes all that is no later than the earliest of the runs' next steps."""
+        """Merges the sorted runs. A round takes all up to the earliest end of their next steps."""
         ends = np.minimum(positions + RUN_RECORDS, self.count)
         step = max(RUN_RECORDS // len(ends), LEAST_MERGE_STEP)
         heads, step_ends = np.empty(len(ends)), np.empty(len(ends))

@@ -20,9 +20,9 @@ LINES_BEFORE_AN_EARLY_REFUSAL = 50_000
 def read_trace(
     paths: Sequence[str],
     options: ReadOptions,
-    progress: Callable[[int, int | None], None] = lambda done, total: None,
+    progress: Callable[[int, int | None], None] = lambda bytes_read, total_bytes: None,
 ) -> Trace:
-    """`-` is standard input. `progress` gets bytes read and in all. The caller closes the spool."""
+    """Reads files (`-` is standard input) into a trace, whose spool the caller must close."""
     findings = Findings()
     done, total = 0, _total_bytes(paths, findings)
 
@@ -37,7 +37,7 @@ def read_trace(
             for path in paths:
                 builder.begin_file(_name(path))
                 with closing(read_lines(path, options.encoding, findings, advance)) as batches:
-                    for rows in read_rows(_while_sound(batches, findings), options, findings):
+                    for rows in read_rows(_while_well_formed(batches, findings), options, findings):
                         if len(rows):
                             builder.add(rows)
                 findings.refuse_if_mostly_malformed()
@@ -53,7 +53,7 @@ def read_trace(
         ) from None
 
 
-def _while_sound(batches: Iterator[Lines], findings: Findings) -> Iterator[Lines]:
+def _while_well_formed(batches: Iterator[Lines], findings: Findings) -> Iterator[Lines]:
     for batch in batches:
         yield batch
         if findings.lines_judged >= LINES_BEFORE_AN_EARLY_REFUSAL:
@@ -61,7 +61,7 @@ def _while_sound(batches: Iterator[Lines], findings: Findings) -> Iterator[Lines
 
 
 def _total_bytes(paths: Sequence[str], findings: Findings) -> int | None:
-    """Also finds a mistyped name before the other files have been read."""
+    """Sums the files' sizes, or None for a pipe. Finds a mistyped name before any is read."""
     if not paths:
         raise UserError("name a log or a table to read, or - for standard input")
     sizes: list[int | None] = []

@@ -20,7 +20,7 @@ class Rows:
     numbers: Sequence[int]
     lines: Sequence[str]
     columns: dict[str, list[str]]
-    """By role, trimmed."""
+    """Each column's trimmed values, by role."""
     findings: Findings
 
     def __len__(self) -> int:
@@ -36,8 +36,8 @@ class Rows:
         return Rows(self.layout, numbers, lines, columns, self.findings)
 
 
-class Sieve:
-    """Counts each unwanted row under the first reason that applies to it."""
+class RowFilter:
+    """Drops unwanted rows, and counts each under the first reason that applies to it."""
 
     def __init__(self, rows: Rows) -> None:
         self._rows = rows
@@ -52,7 +52,7 @@ class Sieve:
 
 
 def each_distinct(values: Sequence[str], convert: Callable[[str], Any]) -> NDArray[Any]:
-    """The converted values, at the cost of one call for each distinct one."""
+    """Converts the values, at the cost of one call for each distinct one."""
     if values[0] == values[-1] and values.count(values[0]) == len(values):
         return np.array([convert(values[0])]).repeat(len(values), axis=0)
     places = {value: place for place, value in enumerate(dict.fromkeys(values))}

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edgeproxy.simulate.reading.findings import Reason
-from edgeproxy.simulate.reading.rows import ABSENT, Rows, Sieve, each_distinct
+from edgeproxy.simulate.reading.rows import ABSENT, RowFilter, Rows, each_distinct
 
 _UNCACHEABLE = frozenset(
     (
@@ -18,28 +18,28 @@ _STATUS = re.compile(r"([0-9]{1,3})(?:[.,]0+| \D*)?")
 _UNREADABLE = -1
 
 
-def select_requests(rows: Rows, sieve: Sieve) -> NDArray[np.int64]:
-    """Returns the statuses."""
+def select_requests(rows: Rows, row_filter: RowFilter) -> NDArray[np.int64]:
+    """Drops the rows that are not cacheable requests from viewers. Returns every row's status."""
     columns = rows.columns
     if "source" in columns:
-        sieve.drop(each_distinct(columns["source"], _is_not_eyeball), Reason.NOT_A_VIEWER)
+        row_filter.drop(each_distinct(columns["source"], _is_not_eyeball), Reason.NOT_A_VIEWER)
     if rows.layout.format == "squid":
-        sieve.drop(each_distinct(columns["outcome"], _is_sibling_query), Reason.NOT_A_VIEWER)
+        row_filter.drop(each_distinct(columns["outcome"], _is_sibling_query), Reason.NOT_A_VIEWER)
     if "method" in columns:
-        sieve.drop(each_distinct(columns["method"], _is_not_get), Reason.METHOD)
+        row_filter.drop(each_distinct(columns["method"], _is_not_get), Reason.METHOD)
     statuses = np.full(len(rows), 200)
     if "status" in columns:
         statuses = each_distinct(columns["status"], _status)
         unwanted = ~np.isin(statuses, (200, 206, 304))
-        sieve.drop(statuses == _UNREADABLE, Reason.BAD_STATUS)
-        sieve.drop(statuses >= 400, Reason.ERROR)
-        sieve.drop(unwanted & (statuses >= 300), Reason.REDIRECT)
-        sieve.drop(unwanted, Reason.STATUS)
+        row_filter.drop(statuses == _UNREADABLE, Reason.BAD_STATUS)
+        row_filter.drop(statuses >= 400, Reason.ERROR)
+        row_filter.drop(unwanted & (statuses >= 300), Reason.REDIRECT)
+        row_filter.drop(unwanted, Reason.STATUS)
     if "outcome" in columns:
-        sieve.drop(each_distinct(columns["outcome"], _is_uncacheable), Reason.UNCACHEABLE)
+        row_filter.drop(each_distinct(columns["outcome"], _is_uncacheable), Reason.UNCACHEABLE)
     for role, reason in (("key", Reason.NO_KEY), ("cell", Reason.NO_CELL)):
         if role in columns and not all(columns[role]):
-            sieve.drop(np.array([not value for value in columns[role]]), reason)
+            row_filter.drop(np.array([not value for value in columns[role]]), reason)
     return statuses
 
 

@@ -16,9 +16,9 @@ from edgeproxy.simulate.reading.findings import Findings, Reason
 
 CHUNK_BYTES = 1 << 18
 MAX_LINE_CHARACTERS = 1 << 16
-"""A longer line is skipped."""
+"""The longest line that is read. A longer one is skipped."""
 MAX_SKIPPED_LINE_CHARACTERS = 1 << 24
-"""A longer line shows that the input has no lines at all."""
+"""The longest line that is skipped. A longer one shows that the input has no lines at all."""
 
 _GZIP = b"\x1f\x8b"
 _OTHER_KINDS = {
@@ -46,13 +46,13 @@ _UNMARKED: dict[tuple[bool, ...], str] = {
 class Lines(NamedTuple):
     first_number: int
     texts: list[str]
-    """Without their endings. One that is already counted as skipped is empty."""
+    """The lines, without their endings. One that is already counted as skipped is empty."""
 
 
 def read_lines(
     path: str, encoding: str | None, findings: Findings, advance: Callable[[int], None]
 ) -> Generator[Lines, None, None]:
-    """`advance` is told how many more bytes of the file have been read."""
+    """Yields a file's lines in batches. `advance` is told how many more bytes have been read."""
     texts = _decoded(_chunks(path, findings.file, advance), encoding, findings)
     number, unfinished, cut = 1, "", 0
     for text in itertools.chain(texts, ["\n"]):
@@ -81,7 +81,7 @@ def _blank_unreadable(lines: Lines, findings: Findings) -> None:
 
 
 class _CountedFile:
-    """Keeps the first bytes at hand, since a pipe cannot be rewound."""
+    """A file that reports its progress, and keeps its first bytes since a pipe cannot rewind."""
 
     def __init__(self, file: BinaryIO, advance: Callable[[int], None]) -> None:
         self._file = file

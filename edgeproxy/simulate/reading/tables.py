@@ -1,4 +1,4 @@
-"""Tables with a header: CSV, TSV and the like, and CloudFront's logs."""
+"""Reads tables with a header: CSV, TSV and the like, and CloudFront's logs."""
 
 import csv
 import re
@@ -15,7 +15,7 @@ from edgeproxy.simulate.reading.source import MAX_LINE_CHARACTERS, Lines
 
 SEPARATORS = (",", "\t", ";", "|", " ")
 MAX_LINES_A_ROW = 20
-"""A quoted value may hold line breaks."""
+"""The most lines that one row may span, since a quoted value may hold line breaks."""
 
 _W3C_HEADER = re.compile(r'\s*"?#Fields:', re.IGNORECASE)
 _NAMES_A_SIZE = re.compile("size|bytes|len", re.IGNORECASE)
@@ -25,7 +25,7 @@ _BEGINS_WITH_A_LETTER = re.compile(r"[\W_]*+[^\W\d].*")
 class Header(NamedTuple):
     names: list[str]
     separator: str | None
-    """None after `#Fields:`, where rows have tabs or else spaces, and no quoting."""
+    """The separator, or None after `#Fields:`, whose rows have tabs or spaces and no quoting."""
     roles: dict[str, str]
 
     @property
@@ -34,7 +34,7 @@ class Header(NamedTuple):
 
 
 def as_header(line: str, options: ReadOptions) -> Header:
-    """The reading of the line under which most names are known."""
+    """Parses a line as a header, with the separator under which most names are known."""
     readings: list[tuple[list[str], str | None]]
     if marker := _W3C_HEADER.match(line):
         readings = [(line[marker.end() :].strip('" \t').split(), None)]
@@ -45,7 +45,7 @@ def as_header(line: str, options: ReadOptions) -> Header:
 
 
 def _fields(line: str, separator: str | None) -> list[str] | None:
-    """None if a quoted value does not end."""
+    """Splits a line into its fields. None if a quoted value does not end."""
     if separator is None:
         return line.split("\t") if "\t" in line else line.split()
     if '"' not in line:
@@ -91,7 +91,7 @@ class TableReader:
             self._least_width = len(header.names)
 
     def _regular_rows(self, batch: Lines) -> Rows | None:
-        """The quick way, if each line is one full row with a plain number for its size."""
+        """Reads a batch by the fast path, if each line is a full row with a size in digits."""
         separator, width, lines = self._separator or "\t", len(self._names), batch.texts
         if separator == " " or not lines:
             return None
@@ -118,7 +118,7 @@ class TableReader:
         return Rows(self._layout, numbers, lines, columns, self._findings)
 
     def _irregular_rows(self, batch: Lines, is_last: bool) -> Generator[Rows, None, Lines]:
-        """Returns the lines from a row that may go on in the next batch."""
+        """Reads a batch line by line. Returns the lines of a row that may go on in the next."""
         found: list[tuple[int, str, list[str]]] = []
         lines, index = batch.texts, 0
         while index < len(lines):
@@ -151,7 +151,7 @@ class TableReader:
         return len(fields) >= self._least_width and not "".join(surplus).strip()
 
     def _joined(self, lines: list[str]) -> tuple[list[str], int]:
-        """The fields of a row with line breaks, and how many lines it took."""
+        """Returns the fields of a row with line breaks, and how many lines it took."""
         for count in range(2, len(lines) + 1):
             text = "\n".join(lines[:count])
             if len(text) > MAX_LINE_CHARACTERS:

@@ -17,9 +17,9 @@ Floats = NDArray[np.float64]
 MAX_SECONDS = 1e11
 _PER_SECOND = {"ms": 1e3, "us": 1e6, "ns": 1e9}
 _COMPACT_DATES = (1970e10, 2200e10)
-"""As in 20240131235959."""
+"""The range of numbers that are read as a date and time, as in 20240131235959."""
 _SPREADSHEET_DAYS = (36_526, 73_051)
-"""The years 2000 to 2099."""
+"""The range of a spreadsheet's day numbers for the years 2000 to 2099."""
 
 
 class Times:
@@ -35,7 +35,7 @@ class Times:
         self._unnamed_unit = None
 
     def read(self, rows: Rows) -> tuple[Floats, Floats]:
-        """Seconds, or NaN, and the days to add should the month turn out to come first."""
+        """Returns each row's seconds, or NaN, and the days to add if the month comes first."""
         texts = rows.columns["time"]
         if "date" in rows.columns:
             pairs = zip(rows.columns["date"], texts, strict=True)
@@ -53,7 +53,7 @@ class Times:
         return seconds, shifts
 
     def finish(self) -> bool:
-        """Whether the month comes first, in the dates that could be either."""
+        """Returns whether the month comes first, in the dates that could be either."""
         least, most = self._numbers_span
         if _SPREADSHEET_DAYS[0] <= least <= most < _SPREADSHEET_DAYS[1]:
             self._findings.note(
@@ -83,7 +83,7 @@ class Times:
         return np.where(np.isnan(numbers), seconds, self._scaled(numbers, rows)), shifts
 
     def _parse(self, text: str, decimal_comma: bool) -> tuple[float, float, float]:
-        """As a date under each order, and as a number."""
+        """Parses a value as a day-first date, as a month-first date, and as a number."""
         if ":" in text:
             if is_time_of_day(text) and text[-4:].strip(" :.0123456789APMapm") == "":
                 self._note_no_date(text)
@@ -143,14 +143,14 @@ def _plain_numbers(texts: list[str]) -> Floats | None:
 
 
 def _unit_for(typical: float) -> float:
-    """How many make a second, if it is a time since 1970, or 0 for a compact date."""
+    """Guesses the units in a second from a typical time since 1970. 0 means a compact date."""
     if _COMPACT_DATES[0] <= typical < _COMPACT_DATES[1]:
         return 0
     return next((unit for unit in (1, 1e3, 1e6) if typical < MAX_SECONDS * unit), 1e9)
 
 
 def _in_seconds(numbers: Floats, per_second: float) -> Floats:
-    """To the microsecond, beyond which a float holds noise for today's dates."""
+    """Converts to seconds, to the microsecond: beyond that, floats of today's dates are noise."""
     return np.rint(numbers / 1e3) / 1e6 if per_second == 1e9 else numbers / per_second
 
 

@@ -14,7 +14,7 @@ _WRITTEN_FREELY = ("csv", "jsonl")
 
 
 def split_request_lines(rows: Rows) -> None:
-    """For a column such as nginx's `$request`, which holds the method too."""
+    """Splits a column such as nginx's `$request` into the method and the target."""
     keys = rows.columns["key"]
     if rows.layout.format in _WRITTEN_FREELY and " HTTP/" in "".join(keys):
         parts = [
@@ -39,7 +39,7 @@ class Urls:
         return [self._by_hash.get(key) or self._claim(key, url) for key, url in pairs]
 
     def _claim(self, key: str, url: str) -> str:
-        """The proxy's key decides identity: redaction can give two objects the same target."""
+        """Names an object by the proxy's key, since redaction can give two the same target."""
         if not key:
             return url
         if url in self._taken:
@@ -49,7 +49,7 @@ class Urls:
         return url
 
     def _targets(self, rows: Rows) -> list[str]:
-        """Each step is taken only if some row of the batch needs it."""
+        """Normalises the rows' targets. Each step is taken only if some row needs it."""
         targets, format_name = rows.columns["key"], rows.layout.format
         if "query" in rows.columns:
             targets = [

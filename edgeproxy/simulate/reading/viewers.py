@@ -18,7 +18,7 @@ _NO_CLIENT = [zlib.crc32(b""), zlib.crc32(b"-")]
 
 
 class Viewers:
-    """Keeps both, since only the last line shows whether the cells can be used."""
+    """Records each row's cell and client, since only the end shows whether cells can be used."""
 
     def __init__(self, findings: Findings) -> None:
         self._findings = findings
@@ -54,7 +54,7 @@ class Viewers:
         return number
 
     def finish(self) -> list[str]:
-        """The cells' names, or none if requests are to be spread by client."""
+        """Returns the cells' names, or none if requests are to be spread by client."""
         note = self._findings.note
         if len(self._cells) > 1 and not self._file_without_cells:
             names = sorted(self._cells, key=_natural_order)
@@ -78,7 +78,7 @@ class Viewers:
         return []
 
     def of(self, records: NDArray[Any], first_position: int) -> NDArray[Any]:
-        """The trace's `viewer`, for records that are in their final order."""
+        """Returns the trace's `viewer` field, for records that are in their final order."""
         if self._places is not None:
             return np.take(self._places, np.asarray(records["cell"], np.intp))
         clients: NDArray[np.uint32] = records["client"]
@@ -89,7 +89,7 @@ class Viewers:
 
 
 def _scrambled(numbers: NDArray[np.uint64]) -> NDArray[np.uint32]:
-    """Taking turns would tie objects to cells whenever the trace repeats itself."""
+    """Hashes the numbers, since round robin would tie objects to cells when a trace repeats."""
     for _ in range(2):
         numbers = (numbers ^ (numbers >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15)
     return (numbers >> np.uint64(32)).astype(np.uint32)

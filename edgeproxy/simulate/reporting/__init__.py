@@ -1,1 +1,1 @@
-"""A study in words, tables and charts."""
+"""Presents a simulation's results as sentences, tables, charts and an HTML page."""

@@ -6,9 +6,9 @@ from edgeproxy.simulate.reporting.words import describe_layout, format_delay
 from edgeproxy.simulate.results import Score, TraceSummary
 from edgeproxy.units import format_size
 
-FRUGAL = "adaptive:objective=bytes"
+FEWEST_BYTES_POLICY = "adaptive:objective=bytes"
 ENOUGH = 0.9
-"""Of what unlimited room would save."""
+"""A cell is large enough if it saves this share of what unlimited capacity would save."""
 
 
 def most_saving(trace: TraceSummary) -> float:
@@ -41,13 +41,13 @@ def on_backhaul(lead: Score, others: Sequence[Score], trace: TraceSummary) -> It
         if (
             lead.policy == "adaptive"
             and rival.origin_bytes < lead.origin_bytes
-            and FRUGAL not in tried
+            and FEWEST_BYTES_POLICY not in tried
         ):
-            yield f"If bytes matter more than delay, try {FRUGAL}."
+            yield f"If bytes matter more than delay, try {FEWEST_BYTES_POLICY}."
 
 
 def on_size(by_capacity: Sequence[Score], trace: TraceSummary) -> tuple[str, str]:
-    """The answer in a few words, and its reason."""
+    """Says how large a cell should be: the answer in a few words, and its reason."""
     most, largest = most_saving(trace), by_capacity[-1]
     if most <= 0:
         return "No size helps", "After the warm-up, no item is asked for that was seen before."

@@ -1,4 +1,4 @@
-"""Charts as inline SVG. They take their colours from the page's style."""
+"""Draws charts as inline SVG. They take their colours from the page's style."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -14,7 +14,7 @@ COLOURS = 8
 class Line(NamedTuple):
     name: str
     style: str
-    """CSS classes."""
+    """The line's CSS classes."""
     points: Sequence[tuple[float, float]]
 
 
@@ -24,7 +24,7 @@ class Axis(NamedTuple):
 
 
 def styles_for(policies: Sequence[str]) -> dict[str, str]:
-    """The first stands out. When colours run out, they come round again dashed."""
+    """Gives each policy CSS classes. The first stands out, and reused colours are dashed."""
     return {
         name: f"c{place % COLOURS}{' lead' * (place == 0)}{' again' * (place >= COLOURS)}"
         for place, name in enumerate(policies)
@@ -41,7 +41,7 @@ def legend(styles: Mapping[str, str]) -> str:
 
 
 def line_chart(title: str, lines: Sequence[Line], across: Axis, up: Axis) -> str:
-    """The scale across is logarithmic. The scale up includes zero."""
+    """Draws a line chart. The scale across is logarithmic, and the scale up includes zero."""
     xs = sorted({x for line in lines for x, _ in line.points})
     ticks = _ticks([y for line in lines for _, y in line.points])
     low, high = math.log(max(xs[0], 1)), math.log(max(xs[-1], 1))
@@ -86,7 +86,7 @@ def _text(x: float, y: float, anchor: str, words: str) -> str:
 
 
 def _ticks(values: Sequence[float]) -> list[float]:
-    """About five round numbers that span the values."""
+    """Returns about five round numbers that span the values."""
     low, high = min(0, *values), max(0, *values)
     rough = (high - low or 1) / 5
     unit = 10.0 ** math.floor(math.log10(rough))

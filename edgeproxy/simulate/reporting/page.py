@@ -1,4 +1,4 @@
-"""One HTML page that needs nothing else: no script, font or image."""
+"""Renders the report as one HTML page that needs nothing else: no script, font or image."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from html import escape
@@ -42,7 +42,7 @@ _DELAY = Axis("Mean delay", lambda seconds: f"{seconds:.3g} s")
 
 
 def render_page(study: Study, asked: Sequence[Layout]) -> str:
-    """The answers are for the first policy and the first number of cells, at a size `asked`."""
+    """Renders the page. Its answers are for the first policy and cell count, at a size `asked`."""
     tables = words.by_layout(study.results)
     lead = study.results[0].policy
     by_capacity = sorted(

@@ -1,4 +1,4 @@
-"""What the terminal and the page both say."""
+"""The sentences and table rows that the terminal's report and the HTML page share."""
 
 from collections.abc import Iterator, Sequence
 
