@@ -1,4 +1,4 @@
-"""The error that commands show to the user as one line."""
+"""UserError, which commands show as one line, and helpers that word error messages."""
 
 import difflib
 import errno
@@ -11,7 +11,7 @@ OUT_OF_DESCRIPTORS = errno.EMFILE, errno.ENFILE
 
 
 class UserError(Exception):
-    """Something that the user can put right. The message names the cause and the place."""
+    """An error that the user can put right. The message names the cause and the place."""
 
 
 @contextmanager
@@ -33,12 +33,12 @@ def one_line(message: object) -> str:
 
 
 def printable(text: str) -> str:
-    """Words from elsewhere must not drive the terminal."""
+    """Escape unprintable characters, so that text from elsewhere cannot drive the terminal."""
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
 def describe_raised(error: Exception) -> str:
-    """For a fault in a plugin's code."""
+    """Say what a plugin's code raised, and in which file and line."""
     place = traceback.extract_tb(error.__traceback__)[-1]
     return f"raised {error!r:.500} at {place.filename}, line {place.lineno}"
 
@@ -48,7 +48,7 @@ def describe_error(error: BaseException) -> str:
 
 
 def describe_os_error(error: OSError) -> str:
-    """The system's own words, without the numbers and addresses that Python adds."""
+    """Describe an OSError in the system's words, without Python's numbers and addresses."""
     if type(error).__module__ == "builtins" and error.errno and error.errno > 0:
         return os.strerror(error.errno)
     if why := getattr(error, "verify_message", None):

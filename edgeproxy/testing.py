@@ -23,7 +23,7 @@ __all__ = ["PolicyContract", "check_keeper", "check_plan", "sample_problem"]
 
 
 def sample_problem(seed: int = 0, cells: int = 4, items: int = 200) -> Problem:
-    """Unequal cells `cell-0`, `cell-1`..., with demand of their own for segments of mixed sizes."""
+    """A random problem: unequal cells `cell-0`, `cell-1`..., own demand for each, mixed sizes."""
     rng = np.random.default_rng(seed)
     size = rng.integers(10_000, 1_000_000, items)
     popularity = rng.permutation(np.arange(1.0, items + 1) ** -rng.uniform(0.5, 1.2))
@@ -151,7 +151,7 @@ class PolicyContract:
 
 
 def _contents(value: Any) -> Any:
-    """A copy that == compares in full."""
+    """A copy of the value's contents that == compares in full, arrays included."""
     if isinstance(value, np.ndarray):
         return value.dtype, value.shape, value.tobytes()
     if isinstance(value, Problem | Result | Placement | CellDemand):

@@ -1,4 +1,4 @@
-"""Gathers the work of one turn of the loop: all reads, then all answers, then all writes.
+"""Batches the work of one turn of the event loop: all reads, then all answers, then all writes.
 
 A system call drives the interpreter out of the processor's caches, so requests are answered much
 faster one after another than each between its own read and write. And a head leaves with its body.
@@ -14,7 +14,7 @@ class Turn:
     def __init__(self) -> None:
         self.loop = asyncio.get_running_loop()
         self.is_answering = False
-        """The writes will follow before anything else can happen."""
+        """Whether answers are being run, so the writes follow before anything else can happen."""
         self._answers: list[Step] = []
         self._writes: list[Step] = []
         self._is_booked = False

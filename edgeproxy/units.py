@@ -1,4 +1,4 @@
-"""Sizes, durations, periods and addresses as people write them. Bad text raises ValueError."""
+"""Parses and formats sizes, durations, periods, addresses and URLs. Bad text raises ValueError."""
 
 import re
 from dataclasses import dataclass
@@ -34,7 +34,7 @@ def _quantity(text: str) -> tuple[Decimal, str | None]:
 
 
 def parse_size(text: str) -> int:
-    """Bytes: `8MB` is 8,000,000 and `8MiB` is 8,388,608."""
+    """Parse a size into bytes: `8MB` is 8,000,000 and `8MiB` is 8,388,608."""
     number, unit = _quantity(text)
     if unit not in _BYTES or number * _BYTES[unit] >= 2**60:
         raise ValueError(f"{text!r} is not a size; write bytes, or a unit as in 500MB or 8GiB")
@@ -42,7 +42,7 @@ def parse_size(text: str) -> int:
 
 
 def parse_duration(text: str) -> float:
-    """Seconds, from a bare number or one with ms, s, m, h or d."""
+    """Parse a duration into seconds, from a bare number or one with ms, s, m, h or d."""
     number, unit = _quantity(text)
     if unit not in _SECONDS or number * _SECONDS[unit] > 10**8:
         raise ValueError(f"{text!r} is not a duration; write seconds, or a unit as in 50ms or 2m")
@@ -86,7 +86,7 @@ class Address(NamedTuple):
 
     @property
     def ip(self) -> IPv4Address | IPv6Address | None:
-        """None if the host is a name."""
+        """The host as an IP address, or None if it is a name."""
         try:
             number = ip_address(self.host)
         except ValueError:
@@ -117,7 +117,7 @@ class OriginUrl:
     tls: bool
     address: Address
     base_path: str
-    """Put before every request's path. Empty, or starts with a slash and ends without one."""
+    """The prefix of every request's path. Empty, or starts with a slash and ends without one."""
 
     @property
     def authority(self) -> str:

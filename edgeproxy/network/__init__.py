@@ -1,1 +1,1 @@
-"""Below HTTP: names, addresses, TLS, and how a connection ends."""
+"""The layers below HTTP: DNS look-ups, connecting, TLS, and how a TCP connection ends."""

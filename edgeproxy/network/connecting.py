@@ -18,16 +18,16 @@ DESCRIPTOR_RETRIES = 60
 
 
 class Server(NamedTuple):
-    """How to reach one."""
+    """A server to connect to: its address, the resolver for its name, and its TLS settings."""
 
     address: Address
     resolver: Resolver
     tls: ssl.SSLContext | None = None
     tls_name: str | None = None
-    """If not the address's host."""
+    """The name to send in SNI and to verify, if it is not the address's host."""
 
     async def connect(self, protocol: asyncio.Protocol) -> asyncio.Transport:
-        """Raises OSError. The caller sets the time limit."""
+        """Connect `protocol` to the server. Raises OSError. The caller sets the time limit."""
         name = self.tls_name or self.address.host
         try:
             tls = None if self.tls is None else TlsTransport(protocol, self.tls, name)

@@ -1,4 +1,4 @@
-"""Looks names up, and remembers the answers for when the system's resolver is slow or dead.
+"""A DNS resolver that remembers answers for when the system's resolver is slow or dead.
 
 The C library answers, so /etc/hosts, search domains and nsswitch.conf work as for any program. Each
 question has a thread of its own, which nothing waits for: the loop's pool has two for all names,
@@ -19,7 +19,7 @@ from edgeproxy.errors import describe_os_error
 log = logging.getLogger(__name__)
 
 PATIENCE_SECONDS = 0.1
-"""For a new answer, when an earlier one is at hand."""
+"""How long to wait for a new answer when an earlier one is at hand."""
 SHUN_SECONDS = 60
 MAX_NAMES = 1024
 
@@ -40,7 +40,7 @@ class _Name:
 class Resolver:
     def __init__(self) -> None:
         self.changed = asyncio.Event()
-        """Is set when `known` changes."""
+        """An event that is set when `known` changes."""
         self._names: dict[str, _Name] = {}
 
     @property
@@ -52,14 +52,14 @@ class Resolver:
             self._name(host).addresses = known[host]
 
     async def look_up(self, host: str) -> list[str]:
-        """A new answer, however long it takes. Raises OSError."""
+        """Look the host's addresses up afresh, however long it takes. Raises OSError."""
         answer = await asyncio.shield(self._ask(host, self._name(host)))
         if isinstance(answer, OSError):
             raise type(answer)(*answer.args)
         return answer
 
     async def addresses_of(self, host: str) -> list[str]:
-        """The best known, in the order in which to try them. Raises OSError."""
+        """The host's best known addresses, in the order in which to try them. Raises OSError."""
         name = self._name(host)
         name.is_remembered = True
         if not name.addresses:
@@ -71,12 +71,12 @@ class Resolver:
         return sorted(name.addresses, key=lambda each: max(name.shunned_until.get(each, -inf), now))
 
     def shun(self, host: str, address: str) -> None:
-        """For a while, the name's other addresses come first."""
+        """Put an address behind the host's other addresses for a while."""
         if (name := self._names.get(host)) and address in name.addresses:
             name.shunned_until[address] = monotonic() + SHUN_SECONDS
 
     def _name(self, host: str) -> _Name:
-        """The one that was used longest ago makes way."""
+        """Find or make the host's entry. A full table drops its least recently used idle one."""
         if host not in self._names and len(self._names) >= MAX_NAMES:
             idle = next((key for key, each in self._names.items() if not each.question), None)
             if idle is None:
@@ -86,7 +86,7 @@ class Resolver:
         return name
 
     def _ask(self, host: str, name: _Name) -> asyncio.Future[Answer]:
-        """All who want a name share one question."""
+        """Start a look-up on a thread, or join the one that is under way for this name."""
         if name.question is not None:
             return name.question
         loop = asyncio.get_running_loop()
@@ -122,7 +122,7 @@ class Resolver:
 
 
 def ask_system(host: str) -> list[str]:
-    """Blocks. Raises OSError or UnicodeError."""
+    """Look the host up with getaddrinfo, which blocks. Raises OSError or UnicodeError."""
     found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
     # The fourth part of a link-local IPv6 address is its interface.
     places: list[tuple[object, ...]] = [place for *_, place in found]

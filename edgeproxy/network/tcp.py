@@ -1,4 +1,4 @@
-"""What the kernel knows of a connection's end, and the event loop does not pass on."""
+"""Asks the kernel what the event loop does not pass on about the end of a TCP connection."""
 
 import asyncio
 import errno
@@ -11,7 +11,8 @@ _READ_BYTES = 256 * 1024
 
 
 def was_reset(transport: asyncio.BaseTransport) -> bool:
-    """For `eof_received`: an older libuv reports a reset right behind the last bytes as an end."""
+    """Whether the peer reset the connection. For `eof_received`."""
+    # An older libuv reports a reset right behind the last bytes as an orderly end.
     connection = transport.get_extra_info("socket")
     error = connection and connection.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
     # EPIPE is a reset that came after an orderly end.
@@ -19,7 +20,7 @@ def was_reset(transport: asyncio.BaseTransport) -> bool:
 
 
 def unread_input(transport: asyncio.BaseTransport) -> Iterator[bytes]:
-    """For `connection_lost`: after a write has failed, the loop reads no more of what had come."""
+    """Yield the input that the loop leaves unread after a write fails. For `connection_lost`."""
     if connection := transport.get_extra_info("socket"):
         with suppress(OSError):
             while data := os.read(connection.fileno(), _READ_BYTES):

@@ -1,4 +1,4 @@
-"""TLS between a socket's transport and a protocol.
+"""A TLS layer between a socket's transport and an asyncio protocol.
 
 uvloop's own layer drops what it has buffered if the peer ends the connection while reading is
 paused, and cannot close one direction alone. This one buffers nothing: what arrives is decrypted
@@ -20,8 +20,9 @@ Buffer = bytes | bytearray | memoryview
 
 
 class TlsTransport(asyncio.Transport, asyncio.Protocol):
-    """The protocol is connected along with the socket, and hears nothing until the handshake ends.
+    """Speaks TLS on a socket's transport, and is the plaintext transport of a protocol.
 
+    The protocol is connected along with the socket, and hears nothing until the handshake ends.
     Its `eof_received` is called however the input ends. `ended_in_order` then tells how.
     """
 
@@ -42,7 +43,7 @@ class TlsTransport(asyncio.Transport, asyncio.Protocol):
     def __init__(
         self, protocol: asyncio.Protocol, context: ssl.SSLContext, server_name: str | None = None
     ) -> None:
-        """With no `server_name`, this side is the server."""
+        """Wrap `protocol` as a client of `server_name`, or as the server if there is none."""
         self.has_close_notify = False
         self._protocol = protocol
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
@@ -52,7 +53,7 @@ class TlsTransport(asyncio.Transport, asyncio.Protocol):
         self._error: Exception | None = None
 
     async def established(self) -> None:
-        """For a client. Raises OSError."""
+        """Wait for a client's handshake to finish. Raises OSError if it fails."""
         assert self._handshake is not None
         await self._handshake.wait()
         if not self._is_established:
@@ -74,7 +75,7 @@ class TlsTransport(asyncio.Transport, asyncio.Protocol):
         self.write(b"".join(list_of_data))  # Or each would be a record.
 
     def write_eof(self) -> None:
-        """TCP stays open: some peers lose what they have not read yet when that ends."""
+        """Send close_notify, but leave TCP open: some peers lose unread data when that ends."""
         if not self._is_established:
             self.abort()
         elif not (self._output_has_ended or self._socket.is_closing()):
@@ -193,7 +194,7 @@ class TlsTransport(asyncio.Transport, asyncio.Protocol):
 
 
 def verifying_context(ca_file: Path | None, *, also_system: bool = False) -> ssl.SSLContext:
-    """For a client, and alike on every Python. With no file, it trusts what the system does."""
+    """A client's context, alike on every Python. With no file, it trusts what the system does."""
     context = ssl.create_default_context(cafile=ca_file)
     if also_system and ca_file is not None:
         context.load_default_certs()
@@ -204,7 +205,7 @@ def verifying_context(ca_file: Path | None, *, also_system: bool = False) -> ssl
 
 
 def ended_in_order(transport: asyncio.BaseTransport) -> bool:
-    """For `eof_received`: whether the peer meant to end here (RFC 9112 sections 8 and 9.8)."""
+    """Whether the peer meant to end here (RFC 9112 sections 8 and 9.8). For `eof_received`."""
     if isinstance(transport, TlsTransport):
         return transport.has_close_notify
     return not was_reset(transport)

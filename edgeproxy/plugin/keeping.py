@@ -1,4 +1,4 @@
-"""Admission and eviction, request by request."""
+"""The Keeper interface, which decides admission and eviction request by request, and an LRU."""
 
 from collections import OrderedDict
 from collections.abc import Callable
@@ -11,37 +11,37 @@ class Site:
     """What a keeper may know about its cell."""
 
     capacity: int
-    """Bytes. Planned and prefetched items take a part of them, unseen by the keeper."""
+    """The cell's size in bytes. Planned and prefetched items take a part, unseen by the keeper."""
     history_items: int = 100_000
-    """How many items the operator lets it remember, beyond those that it holds."""
+    """How many items the operator lets the keeper remember, beyond those that it holds."""
     delays: Callable[[], tuple[float, float]] = lambda: (0.5, 5.0)
-    """Seconds to a sibling and to the origin, as configured or as measured so far."""
+    """Returns the seconds to a sibling and to the origin, as configured or as measured so far."""
 
 
 class Keeper(Protocol):
-    """Runs in the serving process, so every call must be quick. Keys are opaque.
+    """Decides admission and eviction for one cell, in the serving process: calls must be quick.
 
-    `at_home` says that this cell is the one which fetches the item for the group.
+    Keys are opaque. `at_home` says that this cell is the one which fetches the item for the group.
     """
 
     def touch(self, key: int, at_home: bool, from_sibling: bool, /) -> None:
-        """The item is asked for. It may or may not be held."""
+        """Record a request for the item, which may or may not be held."""
 
     def admits(self, key: int, size: int, at_home: bool, shortfall: int, /) -> bool:
         """Whether to keep a fetched item, if `shortfall` bytes must be evicted for it."""
 
     def add(self, key: int, size: int, at_home: bool, /) -> None:
-        """The item is now the keeper's to evict, perhaps without `touch` or `admits` before."""
+        """Take on a stored item, to evict later. No `touch` or `admits` need have come before."""
 
     def evict(self) -> int:
-        """Give up one of the added items. Called only while there is one."""
+        """Evict one of the added items and return its key. Called only while there is one."""
 
     def remove(self, key: int, /) -> None:
-        """An added item has left for another reason, such as a purge or a plan."""
+        """Forget an added item that has left for another reason, such as a purge or a plan."""
 
 
 class LruKeeper:
-    """Keeps everything, and evicts what was used longest ago. Made to be subclassed."""
+    """An LRU keeper: admits everything, evicts what was used longest ago. Made to be subclassed."""
 
     def __init__(self) -> None:
         self._order: OrderedDict[int, None] = OrderedDict()

@@ -4,11 +4,11 @@ from pathlib import Path
 
 
 class Size(int):
-    """Bytes, written as a number or as in `8MB`."""
+    """A size in bytes, written as a number or as in `8MB`."""
 
 
 class Duration(float):
-    """Seconds, written as a number or as in `50ms`."""
+    """A duration in seconds, written as a number or as in `50ms`."""
 
 
 class TextFile:

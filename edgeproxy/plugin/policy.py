@@ -1,4 +1,4 @@
-"""What a policy may do: plan, keep, or both."""
+"""The interfaces of a policy, which may plan placement, decide admission and eviction, or both."""
 
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 @runtime_checkable
 class Policy(Protocol):
-    """Named by an entry point in `edgeproxy.policies`. Its keyword arguments are its options."""
+    """A planning policy, an entry point in `edgeproxy.policies`. Keyword arguments are options."""
 
     def plan(self, problem: "Problem") -> "Result":
         """Decide what each cell should hold. The same problem must give the same result."""
@@ -24,7 +24,7 @@ class LimitingPolicy(Policy, Protocol):
     """A policy whose limits must hold from a cell's first request."""
 
     def first_limits(self) -> Limits:
-        """In force from a cell's start until its first plan."""
+        """The limits in force from a cell's start until its first plan."""
         ...
 
 

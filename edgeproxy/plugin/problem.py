@@ -1,4 +1,4 @@
-"""One period's question to a policy, and the sparse rows that it is made of."""
+"""Problem, a policy's input for one period, and its sparse parts: CellDemand and Placement."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -33,7 +33,7 @@ class CellDemand:
 
     @classmethod
     def from_cells(cls, rows: Sequence[tuple[ArrayLike, ArrayLike]]) -> Self:
-        """One row a cell: item indices, and the requests a second for each of them."""
+        """Build it from one row a cell: item indices, and the requests a second for each."""
         items = tuple(integers(f"demand[{cell}] items", row[0]) for cell, row in enumerate(rows))
         rates = tuple(
             amounts(f"demand[{cell}] rates", row[1], len(items[cell]))
@@ -49,7 +49,7 @@ class CellDemand:
         return self._items[cell]
 
     def rates_of(self, cell: int) -> FloatArray:
-        """Requests a second, in the order of `items_of(cell)`."""
+        """The cell's requests a second for each item, in the order of `items_of(cell)`."""
         return self._rates[cell]
 
 
@@ -61,7 +61,7 @@ class Placement:
 
     @classmethod
     def from_cells(cls, rows: Sequence[ArrayLike]) -> Self:
-        """One row of item indices a cell."""
+        """Build it from one row of item indices for each cell."""
         return cls(
             _items=tuple(integers(f"placement[{cell}]", row) for cell, row in enumerate(rows))
         )
@@ -87,14 +87,14 @@ class Placement:
 
 @dataclass(frozen=True, kw_only=True, eq=False, init=False)
 class Problem:
-    """One period's question: N cells, K items, and the demand for them. Arrays are read-only."""
+    """A policy's input for one period: N cells, K items and their demand. Arrays are read-only."""
 
     cells: Sequence[str]
-    """N distinct names."""
+    """The N cells' names, all distinct."""
     capacity: IntArray
     """Bytes that each cell may hold."""
     keys: Sequence[str]
-    """K distinct keys. An item keeps its key from period to period, but not its index."""
+    """The K items' distinct keys. From period to period an item keeps its key, not its index."""
     size: IntArray
     """Bytes of each item."""
     rate: FloatArray
@@ -172,7 +172,7 @@ class Problem:
     # Not a field, or `replace` would break for a policy that passes on some of the items.
     @property
     def latest_rate(self) -> FloatArray:
-        """As `rate`, but in the last period alone."""
+        """Requests a second for each item, as `rate`, but in the last period alone."""
         latest: FloatArray = vars(self)["_latest_rate"]
         return latest
 

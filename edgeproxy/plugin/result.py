@@ -1,4 +1,4 @@
-"""A policy's answer."""
+"""Result, which a policy's `plan` returns."""
 
 from dataclasses import dataclass, field
 
@@ -11,7 +11,7 @@ from edgeproxy.rules.limits import Limits
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
-    """A policy's answer for one period."""
+    """A policy's output for one period: a placement, figures to report, state and limits."""
 
     placement: Placement
     report: Report = field(default_factory=dict)

@@ -14,7 +14,7 @@ IntArray: TypeAlias = NDArray[np.int64]
 FloatArray: TypeAlias = NDArray[np.float64]
 
 Report: TypeAlias = Mapping[str, float | Mapping[str, float]]
-"""Figures by name. A nested mapping is one figure by cell or by tenant."""
+"""The figures that a policy reports, by name. A nested mapping is one figure by cell or tenant."""
 
 State: TypeAlias = Mapping[str, NDArray[Any]]
 """What a policy keeps between periods: named arrays that `numpy.save` writes without pickle."""
@@ -40,7 +40,7 @@ def finite(name: str, value: object) -> float:
 
 
 def read_only(name: str, values: ArrayLike) -> NDArray[Any]:
-    """A view, so that nothing is copied and the caller's own array stays writable."""
+    """A read-only view of the values. Nothing is copied, and the caller's array stays writable."""
     try:
         view = np.asarray(values).view()
     except ValueError:
@@ -101,7 +101,7 @@ def _named(name: str, values: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def plain_report(report: Report) -> Report:
-    """A copy in plain dicts and floats, which any encoder accepts."""
+    """Check a report, and copy it into plain dicts and floats, which any encoder accepts."""
     figures: dict[str, float | dict[str, float]] = {}
     for name, figure in _named("report", report).items():
         place = f"report[{name!r}]"

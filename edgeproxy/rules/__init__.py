@@ -1,1 +1,1 @@
-"""HTTP caching rules as pure functions: no I/O, and the time is handed in."""
+"""HTTP caching rules (RFC 9110 and 9111) as pure functions: no I/O, and the time is handed in."""

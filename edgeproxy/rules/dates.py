@@ -24,7 +24,7 @@ def parse_date(value: bytes | None, now: float) -> float | None:
 
 
 def _parse(value: bytes, forms: list[re.Pattern[bytes]], now: float) -> float | None:
-    """Only a year of two digits depends on `now`."""
+    """Parse a date in one of these forms, or return None. Only a two-digit year needs `now`."""
     match = next((found for form in forms if (found := form.fullmatch(value.lower()))), None)
     if match is None:
         return None

@@ -1,4 +1,4 @@
-"""Cache-Control (RFC 9111 section 5.2) and CDN-Cache-Control (RFC 9213)."""
+"""Parses Cache-Control (RFC 9111 section 5.2) and CDN-Cache-Control (RFC 9213)."""
 
 import re
 from collections.abc import Mapping
@@ -7,7 +7,7 @@ from edgeproxy.rules.fields import Fields, members_of
 from edgeproxy.rules.parse_cache import ParseCache
 
 Directives = Mapping[bytes, bytes]
-"""Lower-case names and their unquoted arguments, which are empty where there is none."""
+"""Directives by lower-case name, with their unquoted arguments (empty where there is none)."""
 
 MAX_SECONDS = 2**31  # RFC 9111 section 1.2.2
 # RFC 8941 section 3: a number, string, boolean, token, byte sequence or inner list.
@@ -38,7 +38,7 @@ _DIRECTIVES = ParseCache(_parse_directives)
 
 
 def cdn_cache_control(fields: Fields) -> Directives:
-    """Empty unless the field is a valid structured dictionary (RFC 9213 section 2.2)."""
+    """Parse CDN-Cache-Control. Empty unless it is a valid dictionary (RFC 9213 section 2.2)."""
     directives: dict[bytes, bytes] = {}
     for member in fields.members(b"cdn-cache-control"):
         match = _DICTIONARY_MEMBER.fullmatch(member)

@@ -18,7 +18,7 @@ _MEMBER = re.compile(rb'(?:[^,"]|"(?:[^"\\]|\\.)*+(?:"|$))++')
 
 
 class Fields(Struct, eq=False, gc=False):
-    """An ordered, unchanging list of fields. Look-ups take lower-case names."""
+    """An ordered, unchanging list of header fields. Look-ups take lower-case names."""
 
     pairs: list[Pair]
     by_name: dict[bytes, bytes] = {}
@@ -69,7 +69,7 @@ def members_of(value: bytes) -> list[bytes]:
 
 
 def replaced(pairs: list[Pair], new: Collection[Pair]) -> list[Pair]:
-    """With the new fields in place of any of the same name. An empty one only removes."""
+    """The fields, with the new ones in place of any of the same name. An empty one only removes."""
     if not new:
         return pairs
     names = {name.lower() for name, _ in new}
@@ -81,6 +81,6 @@ def serialise(pairs: Iterable[Pair]) -> bytes:
 
 
 def deserialise(block: bytes) -> Fields:
-    """The inverse of `serialise`. Not for input from the network."""
+    """Parse a block that `serialise` wrote. Not for input from the network."""
     lines = (line.partition(b": ") for line in block.split(b"\r\n") if line)
     return Fields([(name, value) for name, _, value in lines])

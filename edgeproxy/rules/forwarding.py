@@ -19,7 +19,7 @@ class ForwardReason(StrEnum):
 
 
 def forwards_left(method: bytes, request: Fields) -> int | None:
-    """None if the request sets no limit that counts."""
+    """The hops that Max-Forwards still allows, or None if the request sets no limit that counts."""
     stated = request.get(b"max-forwards") if method in (b"OPTIONS", b"TRACE") else None
     if not (stated and stated.isdigit()):
         return None

@@ -16,7 +16,7 @@ def is_variant_for(head: Head, request: RequestFields) -> bool:
 
 
 def is_fresh(head: Head, request: RequestFields, now: float) -> bool:
-    """Fresh, and as fresh as the request demands."""
+    """Whether the response is fresh, as fresh as the request demands, and open to it."""
     age = now - head.born
     # A negative age means that the clock was set back, by an unknown amount.
     if not -1 < age < head.lifetime - request.min_fresh or not head.lifetime:
@@ -33,7 +33,8 @@ def may_serve_while_revalidating(head: Head, request: RequestFields, now: float)
 
 
 def may_serve_on_error(head: Head, request: RequestFields, now: float, *, answered: bool) -> bool:
-    """A cache that gets no answer at all needs no permission (RFC 9111 section 4.2.4)."""
+    """Whether a stale response may be served in place of the origin's error."""
+    # A cache that gets no answer at all needs no permission (RFC 9111 section 4.2.4).
     unasked = 0 if answered else head.stale_if_unreachable
     grace = max(head.stale_if_error, request.stale_if_error, unasked)
     return _stale_within(grace, head, request, now)

@@ -8,25 +8,25 @@ from edgeproxy.rules.ranges import says_it_is_a_part
 
 
 class Head(msgspec.Struct, kw_only=True, gc=False):
-    """Part of the disk format and of what siblings exchange: add fields only with defaults."""
+    """A response's metadata. It goes to disk and to siblings: add fields only with defaults."""
 
     status: int
     reason: bytes
     block: bytes
     """The shareable fields, serialised, without Age and without those that frame the body."""
     length: int | None
-    """Of the whole body. None until a response of unannounced length has ended."""
+    """The length of the whole body. None until a response of unannounced length has ended."""
     version: int
-    """Slices may be joined only if they agree on this."""
+    """A number that identifies the body. Slices may be joined only if they agree on it."""
     strong: bool
-    """The version comes from a strong validator. Otherwise it belongs to a single transfer."""
+    """Whether the version comes from a strong validator. If not, it belongs to a single fetch."""
     sliceable: bool
-    """Single slices of this version can be fetched from the origin."""
+    """Whether single slices of this version can be fetched from the origin."""
     vary: tuple[bytes, ...]
     variant: bytes
     storable: bool
     open_to_authorized: bool
-    """May answer requests with Authorization (RFC 9111 section 3.5)."""
+    """Whether it may answer requests with Authorization (RFC 9111 section 3.5)."""
     born: float
     """When, by this cell's clock, the response's age was zero."""
     lifetime: float
@@ -35,11 +35,11 @@ class Head(msgspec.Struct, kw_only=True, gc=False):
     stale_if_error: int
     stale_if_unreachable: int = 0
     end_is_proven: bool = False
-    """False from the first release, which could take a cut under TLS for the end of a body."""
+    """Whether the body's end is trusted. The first release could take a cut under TLS for it."""
 
     @property
     def is_of_a_part(self) -> bool:
-        """Only the first release stored such a response."""
+        """Whether the fields say that the body is a part. Only the first release stored such."""
         block = self.block.lower()
         may_be = b"content-range" in block or b"multipart/byteranges" in block
         return may_be and says_it_is_a_part(self.fields(), self.length)
@@ -53,11 +53,11 @@ class Head(msgspec.Struct, kw_only=True, gc=False):
 
     @property
     def slice_count(self) -> int:
-        """1 as long as the length is unknown."""
+        """The number of slices in the body: 1 as long as the length is unknown."""
         return max(-(-(self.length or 0) // SLICE_BYTES), 1)
 
     def slice_size(self, slice_index: int) -> int:
-        """As long as the length is unknown, the most that the slice can hold."""
+        """The bytes in a slice or, as long as the length is unknown, the most that it can hold."""
         if self.length is None:
             return SLICE_BYTES
         return max(min(self.length - slice_index * SLICE_BYTES, SLICE_BYTES), 0)

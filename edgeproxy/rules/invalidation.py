@@ -1,4 +1,4 @@
-"""What a successful unsafe request outdates (RFC 9111 section 4.4)."""
+"""Which stored responses a successful unsafe request invalidates (RFC 9111 section 4.4)."""
 
 from collections.abc import Collection
 from urllib.parse import urljoin, urlsplit
@@ -12,7 +12,7 @@ def invalidates(method: bytes, status: int) -> bool:
 
 
 def targets_named(response: Fields, target: bytes, own_hosts: Collection[bytes]) -> set[bytes]:
-    """Where Location and Content-Location point on the same server, in the origin's terms."""
+    """The targets on this server that Location and Content-Location name, in the origin's terms."""
     targets = set()
     here = "http://origin" + target.decode("latin-1")
     for reference in filter(None, map(response.get, (b"location", b"content-location"))):

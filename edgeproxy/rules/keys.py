@@ -1,4 +1,4 @@
-"""Names for resources, variants and items. Cells exchange these, so all must agree on them.
+"""Cache keys for resources, variants and items. Cells exchange these, so all must agree on them.
 
     scope      nothing, or a route's: vod.1f0c2e9a77b3d410, and @ and any Host that it forwards
     resource   the scope, then /v/film.mp4?lang=en
@@ -63,7 +63,7 @@ def items_in(key: bytes) -> list[ItemName]:
 
 
 def resource_key(target: bytes) -> bytes:
-    """The target without CMCD, which players use to report on themselves (CTA-5004)."""
+    """The key for a target: it drops CMCD, which players use to report on themselves (CTA-5004)."""
     # Every hit passes here, and `in` on bytes raises and catches a TypeError internally.
     return target if target.find(b"CMCD=") < 0 else without_parameters(target, _CMCD)
 
@@ -78,19 +78,19 @@ def without_parameters(target: bytes, unwanted: re.Pattern[bytes]) -> bytes:
 
 
 def split_resource(resource: bytes) -> tuple[bytes, bytes]:
-    """Its scope, which has no slash, and its target."""
+    """Split a resource's key into its scope, which has no slash, and its target."""
     scope, slash, rest = resource.partition(b"/")
     return scope, slash + rest
 
 
 def host_name(authority: bytes) -> bytes:
-    """Without the port or a final dot, and in lower case."""
+    """The host of an authority, in lower case and without the port or a final dot."""
     name = authority if authority.endswith(b"]") else authority.rpartition(b":")[0] or authority
     return name.lower().removesuffix(b".")
 
 
 def variant_of(vary: tuple[bytes, ...], request: Fields) -> bytes:
-    """The request's values for the fields that Vary names. Absent differs from empty."""
+    """The variant key: the request's values of the fields in Vary. Absent differs from empty."""
     if not vary:
         return b""
     parts = []

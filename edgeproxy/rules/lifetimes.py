@@ -1,4 +1,4 @@
-"""Lifetimes that the operator sets, by path and media type."""
+"""Freshness lifetimes (TTLs) that the operator sets, by path and media type."""
 
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
@@ -8,7 +8,7 @@ from edgeproxy.rules.keys import split_resource
 from edgeproxy.rules.media import is_manifest
 
 SUCCESS_STATUSES = frozenset((200, 203, 204, 300, 301, 308))
-"""Those below 400 that may be stored with no word from the origin (RFC 9110 section 15.1)."""
+"""Statuses below 400 that may be stored with no word from the origin (RFC 9110 section 15.1)."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,7 +31,7 @@ class LifetimeRule:
 class Configured(NamedTuple):
     seconds: float
     forced: bool
-    """It holds even where the origin states a lifetime."""
+    """Whether it overrides a lifetime that the origin states."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Lifetimes:
     def configured(
         self, resource: bytes, status: int, content_type: bytes | None
     ) -> Configured | None:
-        """From the first rule that matches and has a lifetime for this status."""
+        """The lifetime from the first rule that matches and has one for this status, or None."""
         path = split_resource(resource)[1].partition(b"?")[0]
         media_type = (content_type or b"").partition(b";")[0].strip().lower()
         for rule in self.rules:

@@ -25,13 +25,13 @@ class Quota:
 @dataclass(frozen=True, kw_only=True)
 class Limits:
     quotas: Sequence[Quota] = ()
-    """What they leave over is the quota of all other content."""
+    """The tenants' shares of each cell. What they leave over is the quota of all other content."""
     planned_only: bool = False
-    """Cells keep nothing that the plan does not give them."""
+    """If true, cells keep nothing that the plan does not give them."""
     siblings: Mapping[str, Sequence[str]] | None = None
-    """By name, whom each cell may ask for content. A cell that is left out asks nobody."""
+    """The siblings that each cell may ask for content, by name. A cell left out asks nobody."""
     use_homes: bool = True
-    """If not, a cell asks each sibling for what it holds, and then goes to the origin itself."""
+    """Whether a miss goes through its home. If not: to a sibling that holds it, else the origin."""
 
     def __post_init__(self) -> None:
         if len(self.quotas) > MAX_TENANTS:
@@ -55,7 +55,7 @@ class Limits:
         return [each.tenant for each in self.quotas]
 
     def split(self, capacity: int) -> list[int]:
-        """Bytes for each tenant, and last for all other content."""
+        """Split a capacity into bytes for each tenant, and last for all other content."""
         quotas = []
         left = capacity
         for each in self.quotas:

@@ -1,4 +1,4 @@
-"""Parses a field's value once. Origins and viewers send the same few again and again."""
+"""Caches parsed header values, since origins and viewers send the same few again and again."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -9,7 +9,7 @@ MAX_VALUES, LONGEST_VALUE = 512, 1024
 
 
 class ParseCache(dict[bytes, T]):
-    """By value, what `parse` makes of it. A result is shared, and must not be changed."""
+    """Maps a value to what `parse` makes of it. A result is shared, and must not be changed."""
 
     def __init__(self, parse: Callable[[bytes], T]) -> None:
         self._parse = parse

@@ -1,4 +1,4 @@
-"""Names of query parameters in which `*` stands for anything."""
+"""Wildcard patterns for the names of query parameters, in which `*` stands for anything."""
 
 import re
 from collections.abc import Iterable

@@ -1,4 +1,4 @@
-"""What a purge covers."""
+"""Which stored responses a purge covers: by resource, by prefix or by tag."""
 
 import re
 from collections.abc import Iterable
@@ -17,24 +17,24 @@ _TAG_LINE = re.compile(rb"^(?:surrogate-key|cache-tag): (.*)\r$", re.IGNORECASE 
 
 
 class Purge(msgspec.Struct, kw_only=True):
-    """Part of the disk format: add fields only with defaults."""
+    """What one purge covers, and how. Part of the disk format: add fields only with defaults."""
 
     resources: frozenset[bytes] = frozenset()
     prefixes: tuple[bytes, ...] = ()
     tags: frozenset[bytes] = frozenset()
     soft: bool = False
-    """Copies become stale and stay, to be revalidated."""
+    """If true, copies are not removed but become stale, to be revalidated."""
     strict: bool = False
-    """They may not be served until then, whatever their fields allow."""
+    """If true, stale copies may not be served until revalidated, whatever their fields allow."""
 
     @property
     def names_all_it_covers(self) -> bool:
-        """If not, only a look at every item shows what it covers."""
+        """Whether it lists every resource that it covers. If not, every item must be looked at."""
         open_hosts = (each == _under_any_host(each) for each in self.resources)
         return not (self.prefixes or self.tags or any(open_hosts))
 
     def covers(self, resource: bytes, head: Head | None) -> bool:
-        """A response whose head is still to come may turn out to have any tag."""
+        """Whether it covers the resource. A response with no head yet may have any tag."""
         for each in (resource, _under_any_host(resource)):
             if each is not None and (each in self.resources or each.startswith(self.prefixes)):
                 return True
@@ -42,11 +42,11 @@ class Purge(msgspec.Struct, kw_only=True):
 
 
 REVALIDATE_ALL = Purge(prefixes=(b"",), soft=True, strict=True)
-"""Stands in for purges whose orders are lost."""
+"""A purge that has everything revalidated. It stands in for purges whose orders are lost."""
 
 
 def merged(purges: Iterable[Purge]) -> list[Purge]:
-    """At most one of each kind, so that one search of the disk serves for many."""
+    """Merge purges into at most one of each kind, so that one search of the disk serves many."""
     by_kind: dict[tuple[bool, bool], list[Purge]] = {}
     for purge in purges:
         by_kind.setdefault((purge.soft, purge.strict), []).append(purge)
@@ -67,7 +67,7 @@ def tags_of(head: Head) -> list[bytes]:
 
 
 def split_tags(value: bytes) -> list[bytes]:
-    """Surrogate-Key separates tags with spaces, and Cache-Tag with commas."""
+    """Split a list of tags. Surrogate-Key separates them with spaces, and Cache-Tag with commas."""
     return value.replace(b",", b" ").split()
 
 

@@ -10,7 +10,7 @@ from edgeproxy.rules.keys import SLICE_BYTES
 MAX_OBJECT_BYTES = SLICE_BYTES << 31
 MAX_RANGES = 16
 BYTE_BOUND_FIELDS = (b"content-range", b"content-md5", b"content-digest")
-"""These describe the very bytes of one message, and are wrong for any other part of the body."""
+"""Fields that describe the very bytes of one message, and are wrong for any other part."""
 
 _RANGE = re.compile(rb"bytes=[ \t]*(\d{0,30})-(\d{0,30})", re.IGNORECASE)
 _CONTENT_RANGE = re.compile(rb"bytes (\d{1,18})-(\d{1,18})/(\d{1,18})", re.IGNORECASE)
@@ -34,13 +34,13 @@ class Span(Struct, frozen=True):
 
 
 class ByteRange(Struct, frozen=True):
-    """As written: `first-last`, `first-`, or `-last` for that many final bytes."""
+    """A requested range: `first-last`, `first-`, or `-last` for that many final bytes."""
 
     first: int | None
     last: int | None
 
     def within(self, length: int) -> Span | None:
-        """None if the range is unsatisfiable."""
+        """The bytes that it selects from a body of this length, or None if it is unsatisfiable."""
         if self.first is None:
             start, stop = max(length - (self.last or 0), 0), length
         else:
@@ -49,7 +49,7 @@ class ByteRange(Struct, frozen=True):
 
 
 def parse_range(value: bytes | None) -> ByteRange | None:
-    """None for anything but one well-formed byte range."""
+    """Parse a Range field. None for anything but one well-formed byte range."""
     match = _RANGE.fullmatch(value or b"")
     if match is None:
         return None
@@ -64,7 +64,7 @@ def parse_range(value: bytes | None) -> ByteRange | None:
 
 
 def content_span(fields: Fields) -> Span | None:
-    """What a 206 says that it holds, if it says so consistently."""
+    """The bytes that a 206 says it holds, or None unless it says so consistently."""
     match = _CONTENT_RANGE.fullmatch(fields.get(b"content-range") or b"")
     if match is None:
         return None
@@ -76,12 +76,13 @@ def content_span(fields: Fields) -> Span | None:
 
 
 def says_it_is_a_part(fields: Fields, length: int | None) -> bool:
-    """Whatever its status. `length` is the body's, and without it nothing shows that all came."""
+    """Whether a response's fields say that its body is only a part, whatever its status."""
     if (fields.get(b"content-type") or b"").lower().startswith(b"multipart/byteranges"):
         return True
     stated = fields.get(b"content-range")
     if stated is None:
         return False
+    # `length` is the body's, and without it nothing shows that all came.
     last = length and b"%d" % (length - 1)
     of_all = (b"0", last, b"%d" % (length or 0)), (b"", b"", b"%d" % (length or 0))
     ranges = _LOOSE_CONTENT_RANGE.findall(stated)

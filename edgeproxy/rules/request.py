@@ -21,7 +21,7 @@ class RequestFields(Fields):
     selective: bool = False
     byte_range: ByteRange | None = None
     ordinary: bool = True
-    """Any fresh response will do."""
+    """Whether any fresh response will do: the request has no Authorization or Cache-Control."""
     looks_in_cache: bool = True
     only_if_cached: bool = False
     max_age: int | None = None

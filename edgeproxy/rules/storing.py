@@ -24,7 +24,7 @@ from edgeproxy.rules.request import SELECTORS, RequestFields
 HEURISTIC_SHARE = 0.1
 MAX_HEURISTIC_SECONDS = 86400
 MAX_HEURISTIC_ERROR_SECONDS = 10
-"""An error's Last-Modified is its error page's, and says nothing of when the file will exist."""
+"""The cap for errors, whose Last-Modified says nothing of when the missing file will exist."""
 MAX_VARY_FIELDS = 16
 
 # RFC 9110 section 15.1
@@ -41,7 +41,7 @@ _BODY_FIELDS = frozenset(b"content-encoding content-md5 content-range etag".spli
 
 
 class FetchContext(Struct, frozen=True):
-    """The request that a response answers."""
+    """The circumstances of a fetch: the request, its timing, and the operator's lifetimes."""
 
     resource: bytes
     request: RequestFields
@@ -55,15 +55,15 @@ class FetchContext(Struct, frozen=True):
 class Described(Struct, frozen=True):
     head: Head
     personal: list[Pair]
-    """Fields for the one viewer who caused the fetch."""
+    """Fields that are not stored, and go only to the viewer who caused the fetch."""
     obstacle: Reason | None
-    """Why it may not be stored."""
+    """Why the response may not be stored, or None if it may."""
 
 
 def describe(
     context: FetchContext, status: int, reason: bytes, fields: Fields, length: int | None
 ) -> Described:
-    """Judge a response, given its end-to-end fields and the length of its whole body."""
+    """Work out a response's head and storability from its end-to-end fields and whole length."""
     now = context.answered_at
     targeted = cdn_cache_control(fields)
     directives = targeted or cache_control(fields)
@@ -133,7 +133,7 @@ def describe(
 
 
 def refresh(stored: Head, context: FetchContext, fields: Fields) -> Described:
-    """The stored head as a 304, or a 200 to HEAD, with these fields updates it (section 3.2)."""
+    """Update a stored head with the fields of a 304, or of a 200 to HEAD (section 3.2)."""
     updates = Fields(fields.without(_BODY_FIELDS))
     kept = stored.fields().without({*updates.by_name, b"date"})
     merged = Fields(kept + updates.pairs)
@@ -145,7 +145,7 @@ def refresh(stored: Head, context: FetchContext, fields: Fields) -> Described:
 
 
 def forbids_sharing(fields: Fields, status: int) -> Reason | None:
-    """The commonest of the obstacles that `describe` finds, found with far less work."""
+    """Why a response may not be shared: a quick check for the commonest obstacles in `describe`."""
     return _forbidden_by(cdn_cache_control(fields) or cache_control(fields), status)
 
 
@@ -179,7 +179,7 @@ def _has_use(head: Head, fields: Fields) -> bool:
 def _stated_lifetime(
     directives: Directives, expires: bytes | None, date: float, now: float
 ) -> float | None:
-    """Section 4.2.1. A value that cannot be read means stale."""
+    """The lifetime that the origin states (section 4.2.1). An unreadable value means stale."""
     for name in (b"s-maxage", b"max-age"):
         if name in directives:
             return parse_seconds(directives[name]) or 0
@@ -189,16 +189,17 @@ def _stated_lifetime(
 
 
 def _heuristic_lifetime(status: int, date: float, modified: float | None) -> float:
-    """Section 4.2.2"""
+    """A lifetime guessed from the time since Last-Modified (section 4.2.2)."""
     longest = MAX_HEURISTIC_SECONDS if status < 400 else MAX_HEURISTIC_ERROR_SECONDS
     return 0 if modified is None else min(max(date - modified, 0) * HEURISTIC_SHARE, longest)
 
 
 def _initial_age(fields: Fields, date: float, context: FetchContext) -> float:
-    """Section 4.2.3. Date counts whole seconds, so it is compared with whole seconds."""
+    """The response's age when it arrived (section 4.2.3)."""
     first = next(iter(fields.members(b"age")), b"")
     # As a structured field (RFC 8941), a number may carry parameters and is still that number.
     stated = parse_seconds(first.partition(b";")[0]) or 0
+    # Date counts whole seconds, so it is compared with whole seconds.
     apparent = int(context.answered_at) - date
     return max(apparent, stated + max(context.answered_at - context.sent_at, 0))
 
@@ -206,7 +207,7 @@ def _initial_age(fields: Fields, date: float, context: FetchContext) -> float:
 def _strong_version(
     fields: Fields, length: int | None, date: float, modified: float | None
 ) -> int | None:
-    """RFC 9111 section 3.4: parts may be combined only under the same strong validator."""
+    """A hash of the strong validator, which parts must share to combine (RFC 9111 section 3.4)."""
     validator = fields.get(b"etag")
     # RFC 9110 section 8.8.2.2: a file may change twice within the second that it is sent.
     if validator is None and modified is not None and date - modified >= 1:

@@ -1,4 +1,4 @@
-"""Whose content an item is. Policies and cells decide it with this same code."""
+"""Matches items to tenants by host and path. Policies and cells use this same code."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -42,7 +42,7 @@ class Tenant:
 
 
 def host_covers(pattern: str, hosts: str) -> bool:
-    """Whether it matches one of these names or wildcards, which have spaces between them."""
+    """Whether the pattern matches one of `hosts`: names or wildcards with spaces between them."""
     is_wild = pattern.startswith("*.")
     return any(host.endswith(pattern[1:]) if is_wild else host == pattern for host in hosts.split())
 
@@ -59,7 +59,7 @@ class TenantMap:
         self._pattern_for = lru_cache(_REMEMBERED_HOSTS)(self._pattern)
 
     def owner(self, hosts: str, target: str) -> int:
-        """The place of the first tenant that matches, or one past the last."""
+        """The index of the first tenant that matches, or one past the last."""
         found = self._pattern_for(hosts).match(target)
         assert found and found.lastindex
         return found.lastindex - 1

@@ -60,7 +60,7 @@ def viewer_has_it(head: Head, request: Fields, now: float) -> bool:
 
 
 def range_applies(head: Head, request: Fields, now: float) -> bool:
-    """If-Range holds only for a strong validator (RFC 9110 section 13.1.5)."""
+    """Whether If-Range, if any, holds. It needs a strong validator (RFC 9110 section 13.1.5)."""
     condition = request.by_name.get(b"if-range")
     if condition is None:
         return True

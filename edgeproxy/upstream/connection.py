@@ -19,7 +19,7 @@ MAX_HEAD_BYTES = 64 * 1024
 MAX_BUFFERED_BYTES = 512 * 1024
 TIMER_RESOLUTION = 0.001
 JOINED_BELOW_BYTES = 16 * 1024
-"""Larger pieces of a body are passed on one by one, which saves a copy."""
+"""Pieces of a body below this size are joined. Larger ones pass one by one, which saves a copy."""
 
 _CONTROL = re.compile(rb"[\x00-\x08\x0a-\x1f]")
 # As one pattern, these two would be searched twenty times as slowly.
@@ -33,11 +33,11 @@ class UpstreamError(Exception):
 
 
 class Unreachable(UpstreamError):
-    """Nothing of the request was sent."""
+    """No connection could be made, so nothing of the request was sent."""
 
 
 class Refused(Unreachable):
-    """The host is there, and nothing listens on the port."""
+    """The connection was refused: the host is there, and nothing listens on the port."""
 
 
 class UpstreamTimeout(UpstreamError):
@@ -49,11 +49,11 @@ class ConnectTimeout(Unreachable, UpstreamTimeout):
 
 
 InterimHandler = Callable[[int, bytes, Fields], None]
-"""Is given the status, reason and fields of each 1xx response."""
+"""A callback that is given the status, reason and fields of each 1xx response."""
 
 
 class Connection(asyncio.Protocol):
-    """Carries one request at a time. `read_head` fills in the public attributes."""
+    """An HTTP/1.1 connection, for one request at a time. `read_head` fills in its attributes."""
 
     def __init__(self, timeout: float, turn: Turn) -> None:
         self._turn, self._loop = turn, turn.loop
@@ -90,7 +90,7 @@ class Connection(asyncio.Protocol):
 
     @property
     def ends_with_tcp(self) -> bool:
-        """Nothing tells the end of the body from a server that has given up on it."""
+        """Whether only TCP's close ends the body, so that a cut body looks like a whole one."""
         return self._ends_at_close and not isinstance(self._transport, TlsTransport)
 
     def send(
@@ -103,7 +103,7 @@ class Connection(asyncio.Protocol):
         upgrade: bytes | None,
         on_interim: InterimHandler | None,
     ) -> None:
-        """`upgrade` is the protocol that the request offers to switch to."""
+        """Start sending a request. `upgrade` is the protocol that it offers to switch to."""
         self._expect(method)
         self._offered, self._on_interim = upgrade, on_interim
         if self._parser_is_spent:
@@ -125,7 +125,7 @@ class Connection(asyncio.Protocol):
             await self._wait()
 
     async def read(self) -> bytes:
-        """What has arrived of the body, or b"" at its proper end."""
+        """Read what has arrived of the body, or b"" at its proper end."""
         while not self._chunks:
             if self._complete:
                 return b""
@@ -140,7 +140,7 @@ class Connection(asyncio.Protocol):
         return content
 
     def tunnel(self, content: AsyncIterator[bytes]) -> asyncio.Task[None]:
-        """After a 101: send this on as it comes, while `read` gives what comes back."""
+        """Tunnel after a 101: send `content` as it comes, while `read` gives what comes back."""
         if not self._transport.is_closing():
             self._transport.set_write_buffer_limits(0)  # So that room means that all has left.
         self._upload = self._loop.create_task(self._send_body(content, chunked=False))
@@ -197,7 +197,7 @@ class Connection(asyncio.Protocol):
         return self._waiter
 
     def _check_wait(self) -> None:
-        """One timer serves all the waits that fall into its time."""
+        """Fail a wait that has outlasted the read timeout. One timer serves many waits in a row."""
         self._timer = None
         if self._waiter is None or self._waiter.done():
             return
@@ -302,7 +302,7 @@ class Connection(asyncio.Protocol):
         self._wake()
 
     def _parse_heads(self, data: bytes) -> None:
-        """By whole lines, less any space before a colon (RFC 9112 section 5.1)."""
+        """Parse heads by whole lines, less any space before a colon (RFC 9112 section 5.1)."""
         rest = memoryview(data)
         while rest and not (self._has_head or self.closed):
             blank = _LINE_END.match(rest) or _BLANK_LINE.search(rest)

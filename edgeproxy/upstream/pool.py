@@ -1,4 +1,4 @@
-"""Requests to one server, over connections that are kept for reuse.
+"""A pool of keep-alive connections to one server, and the requests sent over them.
 
 Targets and fields leave and arrive as the bytes they are, and nothing is added, decoded,
 followed or remembered.
@@ -27,20 +27,20 @@ from edgeproxy.upstream.connection import (
 MAX_IDLE_CONNECTIONS = 256
 MAX_IDLE_SECONDS = 15
 MAX_REUSE_SECONDS = 60
-"""A new connection looks the name up again, so a server that moves is followed."""
+"""The age at which reuse stops. A new connection looks the name up, and so follows a move."""
 MAX_IDLE_SECONDS_WITHOUT_RETRY = 1
-"""A request that cannot be sent twice avoids connections that the server may be closing."""
+"""The idle limit for requests that cannot be sent twice: the server may be closing older ones."""
 
 
 class Response:
-    """Must be closed, read to its end or not."""
+    """A response on a pooled connection. It must be closed, whether read to its end or not."""
 
     def __init__(self, pool: "Pool", connection: Connection) -> None:
         self.status = connection.status
         self.reason = connection.reason
         self.fields = connection.fields
         self.length = connection.length
-        """Of the body that follows, if announced."""
+        """The length of the body that follows, if announced."""
         self.ends_with_tcp = connection.ends_with_tcp
         self._pool = pool
         self._connection: Connection | None = connection
@@ -80,7 +80,7 @@ class Pool:
 
     @cached_property
     def _turn(self) -> Turn:
-        """A pool may be made outside the loop."""
+        # Made on first use, since a pool may be made outside the loop.
         return Turn()
 
     async def request(
@@ -95,9 +95,10 @@ class Pool:
         upgrade: bytes | None = None,
         on_interim: InterimHandler | None = None,
     ) -> Response:
-        """A streamed body with no `length` is sent chunked. One given whole may be sent twice."""
+        """Send a request and read the response's head. A body given whole may be sent twice."""
         whole, stream = (body, None) if isinstance(body, bytes) else (b"", body)
         length = len(whole) or length
+        # A streamed body with no `length` is sent chunked.
         chunked = stream is not None and length is None
         framing = b"Transfer-Encoding: chunked\r\n" if chunked else b""
         if length is not None:

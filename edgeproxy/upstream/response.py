@@ -17,7 +17,7 @@ class Body(Protocol):
 
 
 class UpstreamResponse(Struct, frozen=True):
-    """A response that is not, or not yet, for sharing. Whoever receives it must close its body."""
+    """A response that is not, or not yet, shared with others. Its receiver must close its body."""
 
     status: int
     reason: bytes
@@ -26,5 +26,5 @@ class UpstreamResponse(Struct, frozen=True):
     body: Body
     via_sibling: bool = False
     tunnel: Callable[[AsyncIterator[bytes]], asyncio.Task[None]] | None = None
-    """After a 101: takes the bytes that go the other way. The task ends when they have left."""
+    """Sends the bytes that go the other way after a 101. The task ends when they have left."""
     ends_with_tcp: bool = False

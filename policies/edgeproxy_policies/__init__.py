@@ -1,1 +1,1 @@
-"""The built-in placement policies."""
+"""The built-in policies for placement, admission and eviction, and the helpers that they share."""

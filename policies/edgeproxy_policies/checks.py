@@ -1,7 +1,7 @@
-"""Checks of options' values. The message names the option."""
+"""Range checks for the values of options. Each raises a ValueError that names the option."""
 
 LARGEST = 1e15
-"""Keeps products of options, sizes and rates finite."""
+"""The largest value of an option. It keeps products of options, sizes and rates finite."""
 
 
 def require_between(low: float, high: float, **options: float | None) -> None:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 COMPILE_ABOVE = 100_000
-"""Steps of work (items × cells). Below this, a plan is done sooner than numba would compile."""
+"""The work (items × cells) above which to compile. A smaller plan is done sooner without."""
 _ANY_ORDER_OF_SUMS = {"reassoc", "nsz"}
-"""Without this, no sum of floats can be vectorised."""
+"""Numba's fastmath flags that let it reorder sums of floats, and so vectorise them."""
 
 
 def run_kernel(kernel: Callable[..., None], *arguments: object, work: int) -> None:

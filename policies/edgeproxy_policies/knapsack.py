@@ -1,4 +1,4 @@
-"""The 0-1 knapsack on bytes, where a table by capacity would be far too large.
+"""Solves the 0-1 knapsack on bytes, where a table by capacity would be far too large.
 
 Taking items by worth per byte is best up to the first that does not fit. Only items of nearly that
 one's worth per byte can do better by coming or going, so a dynamic programme runs over this core
@@ -23,7 +23,7 @@ Flags: TypeAlias = NDArray[np.bool_]
 
 
 def falling(values: FloatArray) -> IntArray:
-    """Places by falling value. Ties keep their order, at a third of a stable sort's cost."""
+    """Indices by falling value. Ties keep their order, at a third of a stable sort's cost."""
     order = np.argsort(-values)
     ranked = values[order]
     is_lower = ranked[1:] != ranked[:-1]
@@ -34,7 +34,7 @@ def falling(values: FloatArray) -> IntArray:
 
 
 def by_worth_per_byte(size: IntArray, worth: FloatArray) -> IntArray:
-    """The items that are worth anything, best first. Ties keep their order."""
+    """The items that are worth anything, by falling worth per byte. Ties keep their order."""
     items = np.flatnonzero(worth > 0)
     with np.errstate(divide="ignore"):
         return items[falling(worth[items] / size[items])]
@@ -55,12 +55,12 @@ def first_fit(order: IntArray, size: IntArray, room: int) -> IntArray:
 
 
 def most_frequent(counts: FloatArray, size: IntArray, room: int) -> IntArray:
-    """What LFU holds, if it counts requests for items that it does not hold as well."""
+    """The most requested items that fit: what LFU holds if it also counts items not held."""
     return first_fit(falling(counts)[: np.count_nonzero(counts)], size, room)
 
 
 def best_subset(size: IntArray, worth: FloatArray, room: int) -> IntArray:
-    """The items of most worth that fit."""
+    """Solve the knapsack: the items of most total worth that fit in `room`."""
     order = by_worth_per_byte(size, worth)
     fillings = Fillings(order, size, worth, room)
     totals = fillings.totals(worth)
@@ -73,7 +73,7 @@ def best_subset(size: IntArray, worth: FloatArray, room: int) -> IntArray:
 
 
 class Fillings:
-    """Good ways to use up to `room` bytes, by number.
+    """Numbered candidate solutions ("fillings") of a knapsack of `room` bytes.
 
     Filling n is the first n items of `greedy`. Later numbers are the unbroken run at the start of
     `greedy`, with some of the core exchanged. `order` must be by falling worth per byte. Among
@@ -134,7 +134,7 @@ class Fillings:
 
 
 def _frontier(used: IntArray, gain: FloatArray, slack: int) -> IntArray:
-    """The pairs that no smaller one matches. Past the bound, half, with the best that fits."""
+    """The Pareto frontier of (bytes, worth). If too long, half of it, with the best that fits."""
     order = np.argsort(used, kind="stable")
     frontier = order[np.diff(np.maximum.accumulate(gain[order]), prepend=-np.inf) > 0]
     if len(frontier) <= _MAX_FRONTIER:

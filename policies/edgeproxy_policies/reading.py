@@ -1,4 +1,4 @@
-"""What several policies read out of a problem."""
+"""Helpers with which several policies read a problem: holdings, demand by cell, key hashes."""
 
 from collections.abc import Sequence
 
@@ -16,7 +16,7 @@ def held_now(problem: Problem, cell: int) -> IntArray:
 
 
 def shares_of_requests(problem: Problem) -> FloatArray:
-    """By cell. Even, where demand is not split by cell."""
+    """Each cell's share of the group's requests. Equal, where demand is not split by cell."""
     count, demand = len(problem.cells), problem.demand
     rates = np.array([demand.rates_of(cell).sum() if demand else 0 for cell in range(count)])
     return rates / rates.sum() if rates.any() else np.full(count, 1 / count)
@@ -34,13 +34,13 @@ def by_cell(problem: Problem, figures: Sequence[float] | NDArray[np.number]) -> 
 
 
 def stable_hashes(texts: Sequence[str]) -> NDArray[np.uint64]:
-    """The same in every process and period, unlike `hash` and an item's index."""
+    """Hash each text, the same way in every process and period, unlike `hash` or an index."""
     hashes = (xxh3_64_intdigest(text.encode(errors="replace")) for text in texts)
     return np.fromiter(hashes, np.uint64, len(texts))
 
 
 def lots_in(cell: str, hashes: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """A draw for each item, independent from cell to cell.
+    """A pseudo-random number for each item, independent from cell to cell.
 
     It is the same in every period, so that a random placement does not reshuffle the cells.
     """

@@ -1,4 +1,4 @@
-"""CLoSER's valuation of a copy, applied at every request to a forecast that each cell learns."""
+"""The `adaptive` policy: values copies as CLoSER does, at every request, by a learned forecast."""
 
 from edgeproxy_policies.adaptive.policy import Adaptive
 

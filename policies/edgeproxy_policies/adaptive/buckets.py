@@ -1,4 +1,4 @@
-"""Held items by their worth, to a fraction of an octave. No step depends on their number."""
+"""A priority queue of held items, in buckets by worth. No step depends on the number of items."""
 
 from bisect import insort
 from collections.abc import Iterator
@@ -16,14 +16,13 @@ class _Bucket:
 
 
 class PriorityBuckets:
-    """At each level, the longest there comes first. Worth has a few hundred levels at most.
+    """One FIFO bucket for each level of worth, a fraction of an octave. A few hundred at most.
 
-    A shelf is a linked list, which takes a fifth of an OrderedDict's memory.
+    A bucket is a linked list, which takes a fifth of an OrderedDict's memory.
     """
 
     def __init__(self) -> None:
-        self.levels: list[int] = []
-        """Those in use, rising."""
+        self.levels: list[int] = []  # The levels that have a bucket, in rising order.
         self._buckets: dict[int, _Bucket] = {}
 
     def __del__(self) -> None:
@@ -68,7 +67,7 @@ class PriorityBuckets:
                 item = item.after
 
     def can_free(self, wanted: int, ceiling: int) -> bool:
-        """Whether so many bytes lie at that level or below."""
+        """Whether the buckets at level `ceiling` or below hold `wanted` bytes."""
         for level in self.levels:
             if level > ceiling:
                 break

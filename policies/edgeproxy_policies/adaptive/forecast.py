@@ -1,6 +1,6 @@
-"""How likely an item is to be asked for next, learned from the cell's own requests.
+"""Forecasts how likely an item is to be asked for next, from the cell's own requests.
 
-An item's past is five counts of its requests, which fade at speeds far apart. Its rate is their
+An item's history is five counts of its requests, which fade at speeds far apart. Its rate is their
 weighted sum: a Hawkes process. The weights are fitted as requests come, by expectation
 maximisation: each request is credited to the counts in the measure that they foretold it, and a
 weight is its credit over its exposure. Time is the number of requests that the cell has seen.
@@ -15,19 +15,18 @@ from typing import TypeAlias
 Five: TypeAlias = tuple[float, float, float, float, float]
 
 LIFETIMES = (20, 500, 5000, 60_000, 1_600_000)
-"""Requests in which each count falls to 1/e."""
+"""The time constant of each count: the requests in which it falls to 1/e."""
 FIRST_GUESS = (0.03, 0.15, 0.6, 1.0, 1.0)
-"""Further requests that one request brings within each lifetime."""
-GUESS_STRENGTH = 1
-"""The first guess weighs as much as this many requests."""
+"""The prior: how many further requests one request brings within each lifetime."""
+GUESS_STRENGTH = 1  # The weight of the first guess, in requests.
 HORIZON = 250
-"""A rate is averaged over about this long: a brief spike does not pay for what it would evict."""
+"""The time over which a rate is averaged, since a brief spike does not pay for what it evicts."""
 PLAIN_COUNT = 12.0
-"""So many recent requests speak for themselves, whatever other items have taught."""
+"""The count above which recent requests set a rate directly, whatever other items have taught."""
 NEGLIGIBLE = (0.02, 0.02, 0.02, 0, 0)
-"""So slight a chance of a quick repeat is not worth writing an item to disk."""
+"""For each count, a chance of a quick repeat too slight to be worth writing an item to disk."""
 DROPPED_ODDS = 0.02
-"""That demand for an item has ended with any given request."""
+"""The odds that demand for an item has ended with any given request."""
 MOST_MISSED = 12.0
 
 _A, _B, _C, _D, _E = (-1 / lifetime for lifetime in LIFETIMES)
@@ -35,7 +34,7 @@ ONE_REQUEST: Five = (1.0, 1.0, 1.0, 1.0, 1.0)
 
 
 def faded(counts: Five, elapsed: float, requests: int = 0) -> Five:
-    """The counts after some time, in which these requests came evenly."""
+    """The counts after decaying for `elapsed`, during which `requests` more came evenly."""
     a, b, c, d, e = counts
     a *= exp(_A * elapsed)
     b *= exp(_B * elapsed)
@@ -52,18 +51,18 @@ def faded(counts: Five, elapsed: float, requests: int = 0) -> Five:
 
 
 def burst_rate(counts: Five) -> float:
-    """What several requests in quick succession show, though nothing like them was ever seen."""
+    """The rate that several requests in quick succession show, whatever has been learned."""
     return max((counts[0] - 1.5) / (LIFETIMES[0] / 2), (counts[1] - 3.0) / LIFETIMES[1])
 
 
 def long_run_rates(counts: Five, age: int) -> Five:
-    """Plain frequency since the cell's start, which is `age` requests ago."""
+    """Rates by plain frequency since the cell's start, which is `age` requests ago."""
     window = LIFETIMES[3] * (1 - exp(_D * age)) + HORIZON
     return 0.0, 0.0, 0.0, counts[3] / window, 1e-30
 
 
 def after_silence(rates: Five, elapsed: int) -> Five:
-    """A favourite that has missed several requests in a row has probably been dropped."""
+    """Discount the rates of an item that has missed several expected requests in a row."""
     missed = sum(rates) * elapsed
     if missed < 1.0:
         return rates
@@ -83,7 +82,7 @@ def time_to_lose(rates: Five, loss: float) -> float:
 
 
 class Forecast:
-    """For one kind of item."""
+    """The learned weights that turn counts into rates, for one kind of item."""
 
     def __init__(self, guess_scale: float) -> None:
         self._guess = [
@@ -95,18 +94,18 @@ class Forecast:
         """The counts of all items of this kind, at the last fit."""
         self._moved = [0.0] * 5
         self.requests = 0
-        """Since then. Each has added 1 to every count of an item of this kind."""
+        """The requests since the last fit. Each added 1 to every count of an item of this kind."""
         self.fit(1, 1)
 
     def rates(self, counts: Five) -> Five:
-        """An item's rate is their sum."""
+        """Weight an item's counts into five terms, whose sum is its rate."""
         a, b, c, d, e = counts
         wa, wb, wc, wd, we = self._averaged_weights
         b = b * wb if b < PLAIN_COUNT else max(b * wb, (b - PLAIN_COUNT) / (LIFETIMES[1] + HORIZON))
         return a * wa, b, c * wc, d * wd, e * we + 1e-30
 
     def credit(self, counts: Five) -> None:
-        """An item of this kind is asked for, when its counts have faded to these."""
+        """Credit a request to an item's counts, as faded by now: the expectation step."""
         a, b, c, d, e = counts
         wa, wb, wc, wd, we = self._weights
         a, b, c, d, e = a * wa, b * wb, c * wc, d * wd, e * we + 1e-30
@@ -115,14 +114,14 @@ class Forecast:
         self._credit = [ca + a / rate, cb + b / rate, cc + c / rate, cd + d / rate, ce + e / rate]
 
     def gain(self, counts: Five) -> None:
-        """An item with these counts is now of this kind."""
+        """Add the counts of an item that has become of this kind."""
         self._moved = list(map(add, self._moved, counts))
 
     def lose(self, counts: Five) -> None:
         self._moved = list(map(sub, self._moved, counts))
 
     def fit(self, elapsed: int, memory: float) -> None:
-        """What was learned `memory` requests ago counts 1/e as much."""
+        """Refit the weights. What was learned `memory` requests ago counts 1/e as much."""
         kept, self._weights, self._averaged_weights = exp(-elapsed / memory), [], []
         for term, lifetime in enumerate(LIFETIMES):
             fading = exp(-elapsed / lifetime)

@@ -8,7 +8,7 @@ _COUNT_MASK = (1 << _COUNT_BITS) - 1
 
 
 class GhostCounts:
-    """Two generations: when the newer is full, what is only in the older is forgotten."""
+    """Request counts in two generations. When the newer fills, what is only in the older goes."""
 
     def __init__(self, limit: int) -> None:
         self._half = max(limit // 2, 1)
@@ -16,7 +16,7 @@ class GhostCounts:
         self._older: dict[int, int] = {}
 
     def add(self, key: int, now: int) -> bool:
-        """Whether this is its first request."""
+        """Count a request, and return whether it is the item's first."""
         packed = self._newer.get(key)
         if packed is None:
             if len(self._newer) >= self._half:
@@ -30,6 +30,6 @@ class GhostCounts:
         return self._newer.get(key, 1) & _COUNT_MASK
 
     def take(self, key: int, now: int) -> tuple[int, int]:
-        """The count, and when it began."""
+        """Remove the item's entry, and return its count and when it began."""
         packed = self._newer.pop(key, 0) or self._older.pop(key, (now << _COUNT_BITS) + 1)
         return packed & _COUNT_MASK, packed >> _COUNT_BITS

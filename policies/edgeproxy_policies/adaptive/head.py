@@ -1,4 +1,4 @@
-"""Plans the head: items so wanted in the group that a cell should have them before it is asked.
+"""Plans the head of the popularity curve: items that a cell should have before it is asked.
 
 A keeper sees only its own cell's requests, and so is slow to learn what the whole group knows.
 """
@@ -17,9 +17,9 @@ from edgeproxy_policies.reading import (
 )
 
 PERIODS_OF_PROOF = 3
-"""Demand must have lasted this long. A live segment's crowd has gone by then."""
+"""The periods for which demand must have lasted. A live segment's crowd has gone by then."""
 PAYBACK_PERIODS = 8
-"""A cell must expect a request within so many periods: it would then have fetched it anyway."""
+"""The periods within which a cell must expect a request, and so would fetch the item anyway."""
 MOST_OF_A_CELL = 0.5
 
 
@@ -63,7 +63,7 @@ def _lasting_demand(problem: Problem) -> tuple[FloatArray, State]:
 
 
 def _is_held(problem: Problem) -> np.ndarray:
-    """Only what a sibling has is fetched ahead: from the origin it would save no byte."""
+    """Which items some cell holds. Fetching others ahead, from the origin, would save no byte."""
     held = np.full(len(problem.keys), problem.previous is None)
     for cell in range(len(problem.cells)):
         held[held_now(problem, cell)] = True
@@ -76,7 +76,7 @@ def _savings(problem: Problem) -> tuple[FloatArray, FloatArray]:
 
 
 def _price(problem: Problem, first_copy: FloatArray, further_copy: FloatArray) -> float:
-    """What a byte of the cheapest copy is worth, if the group holds the dearest."""
+    """The worth per byte of the cheapest copy, if the group is filled with the most valuable."""
     cells, size = len(problem.cells), np.maximum(problem.size, 1)
     worth = np.concatenate([first_copy, further_copy / cells]) * np.tile(problem.rate / size, 2)
     order = np.argsort(-worth)
@@ -90,7 +90,7 @@ def _price(problem: Problem, first_copy: FloatArray, further_copy: FloatArray) -
 
 
 def _shares(problem: Problem, items: IntArray) -> FloatArray:
-    """By cell, its part of each item's requests. Few requests say little about a cell's taste."""
+    """Each cell's share of each item's requests, smoothed: few requests say little of its taste."""
     cells = len(problem.cells)
     if problem.demand is None:
         return np.full((cells, len(items)), 1 / cells)

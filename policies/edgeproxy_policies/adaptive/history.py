@@ -17,16 +17,16 @@ from edgeproxy_policies.adaptive.forecast import (
 
 AWAY_GUESS = 0.5
 HOT_COUNT = 16
-"""From here on an item teaches the forecasts nothing, and its requests are entered in batches."""
+"""The count at which an item is hot: it trains no forecast, and is entered in batches."""
 MAX_BATCH = 256
 CALM_BATCH = 64
-"""While no newcomer asks for room, every item is taken for hot, with batches of this many."""
+"""The batch size while no newcomer asks for room, when every item is treated as hot."""
 SAMPLE_SHRINKS_EVERY, SPARSEST_SAMPLE = 1000, 4
-"""At first every item teaches. After each so many, the sample thins, down to one in so many."""
+"""The training sample: at first every item, thinner after each so many, down to 1 in so many."""
 LEAST_SCAN, SCAN_TIMES_USUAL, RUNS_REMEMBERED = 4, 4, 32
 """A scan is a run of new items longer than the least, plus so many times the usual run."""
 MAX_SPARED = 8
-"""In one search for a past to forget."""
+"""The most items that are passed over in one search for a history to forget."""
 
 _COUNTS = struct.Struct("5f")  # A quarter of a tuple's memory.
 _pack, _unpack = _COUNTS.pack, _COUNTS.unpack
@@ -34,7 +34,7 @@ _ONE_REQUEST = _pack(*ONE_REQUEST)
 
 
 class ItemHistory(Struct, eq=False, gc=False):
-    """There is one for each held item, so it is small, and hidden from the garbage collector."""
+    """One item's request history. Each held item has one, so it is small and hidden from the GC."""
 
     key: int
     time: int
@@ -45,13 +45,12 @@ class ItemHistory(Struct, eq=False, gc=False):
     batch: int = 0
     teaches: bool = False
     is_news: bool = False
-    """It was asked for since it was last valued, or passed over for forgetting."""
+    """Whether it was asked for since it was last valued, or last passed over for forgetting."""
     size: int = 0
     level: int = 0
     slot: int = 0
-    """When its worth is next reviewed, or 0 if it is not held."""
-    before: "ItemHistory | None" = None
-    """On its shelf."""
+    """The time slot in which its worth is next reviewed, or 0 if it is not held."""
+    before: "ItemHistory | None" = None  # Its neighbours in its priority bucket.
     after: "ItemHistory | None" = None
 
     @property
@@ -74,30 +73,30 @@ class ItemHistory(Struct, eq=False, gc=False):
         return long_run_rates(faded(_unpack(self.counts), now - self.time, self.unentered), now)
 
     def burst_rate(self) -> float:
-        """As of its last request."""
+        """The rate that a burst of requests shows, as of the item's last request."""
         return 0.0 if self.counts is _ONE_REQUEST else burst_rate(_unpack(self.counts))
 
 
 class RequestHistory:
     def __init__(self, limit: int) -> None:
         self.limit = limit
-        """Must be well above the number of items held, whose pasts are never forgotten."""
+        """The most histories to keep. Must be well above the items held, whose histories stay."""
         self.by_key: dict[int, ItemHistory] = {}
         self.forecasts = [(Forecast(scale), Forecast(scale)) for scale in (AWAY_GUESS, 1)]
-        """By `at_home`: for items that were asked for once, and for the others."""
+        """Two forecasts for each `at_home`: for items asked for once, and for the others."""
         self._queue: deque[ItemHistory] = deque()
         self._begun = [0, 0]
         self._run = 0
-        """New items at home since any was last asked for a second time."""
+        """The number of new items at home since any item was last asked for a second time."""
         self._usual_run = 0.0
 
     @property
     def in_a_scan(self) -> bool:
-        """New items have stopped coming back, and the forecasts may not know it yet."""
+        """Whether new items have stopped coming back, which the forecasts may not know yet."""
         return self._run > LEAST_SCAN + SCAN_TIMES_USUAL * self._usual_run
 
     def begin(self, key: int, now: int, at_home: bool, *, may_teach: bool = True) -> ItemHistory:
-        """With its first request."""
+        """Begin an item's history with its first request."""
         if len(self._queue) >= self.limit:
             self._forget()
         item = self.by_key[key] = ItemHistory(key, now, at_home, self.forecasts[at_home][0])
@@ -112,13 +111,13 @@ class RequestHistory:
         return item
 
     def share_key(self, item: ItemHistory, key: int) -> None:
-        """The cell keeps this very number, so the equal one that came with a request can go."""
+        """Use the int object that the cell keeps as the key, so that an equal one can be freed."""
         if item.key is not key:
             del self.by_key[key]
             self.by_key[key], item.key = item, key
 
     def enter(self, item: ItemHistory, now: int, at_home: bool, *, is_calm: bool = False) -> None:
-        """A further request."""
+        """Record a further request in an item's counts, and train its forecast on it."""
         if self._run and item.counts is _ONE_REQUEST:
             # A scan's own length must not pass for usual.
             run = min(self._run, LEAST_SCAN + SCAN_TIMES_USUAL * self._usual_run)
@@ -142,7 +141,7 @@ class RequestHistory:
         item.is_news = True
 
     def catch_up(self, key: int, since: int, now: int, requests: int) -> ItemHistory:
-        """Begin the past of an item whose home is elsewhere, from a bare count."""
+        """Begin the history of an item whose home is elsewhere, from its ghost count."""
         if requests == 1:
             return self.begin(key, now, False)
         item = self.begin(key, since, False, may_teach=False)
@@ -154,7 +153,7 @@ class RequestHistory:
         return item
 
     def _forget(self) -> None:
-        """The oldest goes, but one that is held or was asked for again goes to the back."""
+        """Forget the oldest history. One that is held or was asked for again goes to the back."""
         queue = self._queue
         for _ in range(min(MAX_SPARED, len(queue))):
             item = queue.popleft()

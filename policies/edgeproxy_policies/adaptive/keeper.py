@@ -1,4 +1,4 @@
-"""Admits a copy only in place of cheaper ones, and evicts the cheapest."""
+"""The `adaptive` keeper: admits a copy only in place of cheaper ones, and evicts the cheapest."""
 
 from heapq import heappop, heappush
 from itertools import islice
@@ -14,29 +14,29 @@ from edgeproxy_policies.adaptive.valuation import Objective, Savings
 
 FIT_EVERY = 256
 LEAST_MEMORY, MEMORY_AN_ITEM = 5000, 20
-"""In requests, how long the forecasts remember."""
+"""How long the forecasts remember, in requests: the least, and the amount for each held item."""
 EXPLORE_ONE_IN = 17
-"""Of new items from other homes, those that get a forecast anyway, for it to learn from."""
+"""One in so many new items from other homes gets a history anyway, to train the forecasts."""
 MAX_VICTIMS_IN_A_SCAN = 16
 LUMPY_SHARE, BULKY_TIMES_USUAL = 1 / 16, 4
-"""Where one item can take this share of a cell, bulky ones do not follow the moment's demand."""
+"""Once one item takes this share of a cell, those so many times the usual size go by frequency."""
 MAX_REVIEWS = 64
-"""In one step, so that no request waits for a walk through the whole cell."""
+"""The most reviews in one step, so that no request waits for a walk through the whole cell."""
 REVIEW_SLOT_BITS = 4
 LEAST_FALL, MOST_FALL = 3, 12
-"""In levels, how far a held item's worth may fall between two reviews."""
+"""How far a held item's worth may fall between two reviews, in levels."""
 PATIENCE = 1 / 16
-"""The forecasts change too, so no review is further off than this part of what they remember."""
+"""The longest wait for a review, as a part of what the forecasts remember, as they change too."""
 LEAST_PATIENCE_AN_ITEM = 2
-"""So those reviews come to less than one a request."""
+"""The floor of that wait for each held item, so those reviews come to less than one a request."""
 CALM_AFTER = 256
-"""Requests without a newcomer. Worth then decides nothing, so reviews wait for the next one."""
+"""The requests without a newcomer after which reviews pause, since worth then decides nothing."""
 
 _SHARE_LOST = [1 - 0.5 ** (fall / LEVELS_AN_OCTAVE) for fall in range(MOST_FALL + 1)]
 
 
 class AdaptiveKeeper:
-    """Each held item lies at the level of its last review.
+    """Keeps each held item in the priority bucket for its worth at its last review (valuation).
 
     Its worth falls with time, so reviews are booked. It rises with a request, and that is
     looked into only when the item is next to be evicted.
@@ -52,14 +52,12 @@ class AdaptiveKeeper:
         self._restored = RestoredItems()
         self._buckets = PriorityBuckets()
         self._reviews: dict[int, list[ItemHistory]] = {}
-        """By slot. An entry is void unless the item still names that slot."""
-        self._slots: list[int] = []
-        """A heap of those."""
+        """The items to review, by slot. An entry is void unless its item still names that slot."""
+        self._slots: list[int] = []  # A heap of the slots in `_reviews`.
         self._calm_from = CALM_AFTER
         self._queued = self._largest = 0
         self._requests_at_home = self._from_siblings = 0.0
-        self._price = -(10**6)
-        """The level of recent victims."""
+        self._price = -(10**6)  # The level at which recent evictions were.
         self._fit()
 
     def touch(self, key: int, at_home: bool, from_sibling: bool, /) -> None:
@@ -166,7 +164,7 @@ class AdaptiveKeeper:
         return self._level(*self._restored.typical(self._queued), True)
 
     def _review_cheapest(self) -> bool:
-        """Until the cheapest has had no request since it was valued. Whether any had."""
+        """Revalue the cheapest item until it is one with no new request. Return whether any had."""
         buckets, reviews = self._buckets, 0
         while buckets.levels and (item := buckets.cheapest()).is_news and reviews < MAX_REVIEWS:
             buckets.take(item)

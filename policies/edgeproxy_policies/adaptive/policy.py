@@ -1,4 +1,4 @@
-"""The `adaptive` policy."""
+"""The `adaptive` policy's class, which joins its keeper to its plans."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar

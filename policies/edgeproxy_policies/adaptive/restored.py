@@ -4,17 +4,16 @@ from itertools import islice
 from math import exp
 
 GUESSED_REQUESTS, GUESSED_SHARE = 100, 0.3
-"""Until it knows better: as if all held items had answered this share of so many requests."""
+"""The prior: as if all held items had answered this share of so many requests."""
 
 LISTED_AT_ONCE = 1024
 
 
 class RestoredItems:
-    """They share one rate, so a restart neither flushes them nor keeps them for ever."""
+    """The restored items, valued at one rate: a restart neither flushes nor pins them."""
 
     def __init__(self) -> None:
-        self.sizes: dict[int, int] = {}
-        """The oldest first."""
+        self.sizes: dict[int, int] = {}  # By key, the oldest first.
         self.bytes = 0
         self._next: list[int] = []
         self._taken = 0
@@ -36,7 +35,7 @@ class RestoredItems:
         return size
 
     def oldest(self) -> int:
-        """A dictionary is slow to find its first key when many before it are gone."""
+        # Keys are listed ahead: a dictionary is slow to find its first when many before are gone.
         while not (self._next and self._next[-1] in self.sizes):
             if self._next:
                 self._next.pop()
@@ -50,7 +49,7 @@ class RestoredItems:
         self._guessed *= kept
 
     def typical(self, others_held: int) -> tuple[float, int]:
-        """One item's rate and size. There must be an item."""
+        """The rate and size of a typical item. There must be at least one."""
         count = len(self.sizes)
         return (
             self._asked / count + self._guessed / (count + others_held) + 1e-9

@@ -4,14 +4,13 @@ from typing import Literal, NamedTuple, TypeAlias
 
 Objective: TypeAlias = Literal["delay", "bytes"]
 
-HEAD_ITEMS = 1024
-"""Plans look at this many of the most wanted items."""
+HEAD_ITEMS = 1024  # How many of the most wanted items a plan looks at.
 _SPARE = 1e-6
-"""A copy that saves nothing may still use room that nothing else wants."""
+"""The least saving, so that a copy that saves nothing may use room that nothing else wants."""
 
 
 class Savings(NamedTuple):
-    """For each request that the copy answers."""
+    """What a first copy and a further copy save on each request that they answer."""
 
     first_copy: float
     further_copy: float
@@ -21,7 +20,7 @@ class Savings(NamedTuple):
     def of(
         cls, objective: Objective, sibling: float, origin: float, from_siblings: float
     ) -> "Savings":
-        """`from_siblings` is the part of a first copy's requests that come from other cells."""
+        """The savings, if `from_siblings` of a first copy's requests come from other cells."""
         if objective == "bytes" or origin <= 0:
             return cls(1, _SPARE, objective == "bytes")
         further = max(min(sibling / origin, 1), _SPARE)

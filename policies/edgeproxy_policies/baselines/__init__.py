@@ -1,4 +1,4 @@
-"""Ordinary caches: alone, sharing what each happens to hold, or sharded by key."""
+"""Baseline policies (LRU, LFU, GDSF, S3-FIFO): alone, sharing what each holds, or sharded."""
 
 from edgeproxy.plugin import Keeper, Limits, LruKeeper, Site
 from edgeproxy_policies.baselines.gdsf import Gdsf

@@ -3,7 +3,7 @@
 from heapq import heappop, heappush, heapreplace
 
 _Queued = tuple[float, int, int]
-"""A priority, a turn that breaks ties by age, and a key."""
+"""An entry of the heap: a priority, a turn that breaks ties by age, and a key."""
 
 
 class _Held:
@@ -17,7 +17,7 @@ class _Held:
 
 
 class Gdsf:
-    """Priorities only rise, so the queue learns of a hit when the item comes to its front."""
+    """A GDSF keeper. Priorities only rise, so the heap learns of a hit when the item is on top."""
 
     def __init__(self) -> None:
         self._held: dict[int, _Held] = {}

@@ -1,4 +1,4 @@
-"""Yang, Zhang, Qiu, Yue and Vinayak, "FIFO Queues are All You Need for Cache Eviction"."""
+"""S3-FIFO: Yang, Zhang, Qiu, Yue, Vinayak, "FIFO Queues are All You Need for Cache Eviction"."""
 
 from collections import OrderedDict
 

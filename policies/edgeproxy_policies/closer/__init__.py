@@ -1,5 +1,5 @@
-"""Mahboob, Kar, Chakareski and Alam, "CLoSER: Video Caching in Small-Cell Edge Networks with
-Local Content Sharing": the hottest items in every cell, warm ones once in the group."""
+"""The `closer` policy: the hottest items in every cell, warm ones once in the group. Mahboob, Kar,
+Chakareski, Alam, "CLoSER: Video Caching in Small-Cell Edge Networks with Local Content Sharing"."""
 
 from edgeproxy_policies.closer.levels import Level
 from edgeproxy_policies.closer.policy import Closer

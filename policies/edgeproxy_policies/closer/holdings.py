@@ -9,7 +9,7 @@ from edgeproxy.plugin import IntArray, Placement, Problem
 from edgeproxy_policies.closer.model import Catalogue
 
 Holdings: TypeAlias = NDArray[np.uint8]
-"""`holdings[item, cell >> 3]` has bit `cell & 7` set where the cell has the item."""
+"""A bit matrix: `holdings[item, cell >> 3]` has bit `cell & 7` set where the cell has the item."""
 
 
 def no_holdings(catalogue: Catalogue) -> Holdings:

@@ -1,4 +1,4 @@
-"""Delays of their own for quality levels, which the proxy measures as one (Section 5.7)."""
+"""Gives quality levels their own delays (Section 5.7), where the proxy measures one for all."""
 
 import re
 from collections.abc import Sequence
@@ -29,7 +29,7 @@ class Level(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
 
 
 def with_delays_of(levels: Sequence[Level], problem: Problem) -> Problem:
-    """An item is of the first level that matches it."""
+    """The problem with each item's delays set by the first level that matches it."""
     paths = [key.partition(" ")[0].partition("?")[0] for key in problem.keys]
     sibling, origin = problem.sibling_delay.copy(), problem.origin_delay.copy()
     for level in reversed(levels):

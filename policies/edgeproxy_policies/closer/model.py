@@ -22,8 +22,7 @@ Ranking: TypeAlias = NDArray[np.int32]
 class Catalogue:
     """A problem with its items renumbered, best first copy first, so that kernels read in order."""
 
-    items: IntArray
-    """The problem's index of each."""
+    items: IntArray  # Each item's index in the problem.
     capacity: IntArray
     size: IntArray
     rate: FloatArray
@@ -66,7 +65,7 @@ class Offers:
     is_tied: Flags
     """For each offer, whether it is as good as the one before it."""
     size_unit: int
-    """Divides the size of every item on offer, so a cell's last part of a unit is of no use."""
+    """The greatest common divisor of the sizes on offer. A cell's last part of a unit is no use."""
     has_one_size: bool
 
     @classmethod

@@ -19,7 +19,7 @@ from edgeproxy_policies.closer.refining import refine
 from edgeproxy_policies.knapsack import ROUNDING_ERROR
 
 _PACKING_LUCK = 1e-3
-"""With mixed sizes, a gain below this fraction may be only a luckier packing of the same items."""
+"""The least gain that counts with mixed sizes: less may be only a luckier packing of the same."""
 _MAX_ROUNDS = 16
 
 

@@ -1,4 +1,4 @@
-"""Recovers what rounding loses, where that matters.
+"""A local search that recovers what rounding loses, where that matters.
 
 The paper's guarantee needs small items. With large ones, filling by rank strands much of a cell,
 so each cell in turn solves its knapsack, given what the others hold. In a small group of small
@@ -15,9 +15,9 @@ from edgeproxy_policies.closer.model import Catalogue
 from edgeproxy_policies.knapsack import ROUNDING_ERROR, Flags, best_subset
 
 _FEW_COPIES = 100
-"""In the average cell. With more, stranded room matters little, and is left in a large group."""
+"""Copies in the average cell above which a large group is not refined: little is stranded."""
 _CHEAP_ENOUGH = 1_000_000
-"""Copies × cells."""
+"""The work (copies × cells) below which a group is refined however many copies a cell has."""
 _NEWCOMERS = 1000
 _MAX_SWEEPS = 4
 _MOST_COPIES_TO_SHAKE = 40
@@ -54,7 +54,7 @@ def refine(catalogue: Catalogue, holdings: Holdings, allowed: Holdings | None = 
 
 @dataclass(frozen=True)
 class _Cells:
-    """Placements here are flags by cell and item."""
+    """The cells' knapsacks over a pool of items. Placements here are flags by cell and item."""
 
     capacity: list[int]
     size: IntArray
@@ -80,7 +80,7 @@ class _Cells:
                 break
 
     def shake(self, has: Flags) -> Flags:
-        """A cell alone cannot hand an item to another in which it would fit better."""
+        """Refill a few random cells at a time, since one alone cannot hand an item to another."""
         # The seed is fixed, or each period would find some new small gain and move copies for it.
         rng, cells = np.random.default_rng(0), list(range(len(has)))
         for _ in range(_SHAKES):

@@ -15,11 +15,11 @@ from edgeproxy.plugin import FloatArray
 @dataclass(frozen=True, kw_only=True)
 class Costs:
     demand: FloatArray
-    """By class, weighted: the paper's g. Above 0, as is `size`."""
+    """The weighted demand for each class: the paper's g. Above 0, as is `size`."""
     size: FloatArray
     in_reach: float
     fixed_split: FloatArray | None = None
-    """A caching rate optimiser's u. A simultaneous optimiser has none, and waterfills."""
+    """A caching rate optimiser's split by class, u. A simultaneous one has none: it waterfills."""
 
     def allocation(self, share: float) -> FloatArray:
         """The space that each class gets."""
@@ -54,6 +54,6 @@ class Costs:
 
     @cached_property
     def _levels(self) -> tuple[FloatArray, FloatArray]:
-        """Eq. 8: the shares at which a class starts or ends filling, and the water level there."""
+        """The shares at which a class starts or ends filling, and the water level there (Eq. 8)."""
         levels = np.sort(np.concatenate([self._first_level, self._first_level - self.in_reach]))
         return self._space_at(levels[::-1]).sum(axis=1), levels[::-1]

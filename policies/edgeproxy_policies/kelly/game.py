@@ -33,14 +33,14 @@ class Bidder:
     price_factor: float = 1.0
 
     def share_at(self, tension: FloatArray) -> FloatArray:
-        """What it would want if its bid had no bounds."""
+        """The share that the tenant would want at each tension, if its bid had no bounds."""
         threshold = tension * self.price_factor
         return _bisect(
             lambda share: self.costs.marginal(share) * (1 - share) > threshold, 0 * tension, 1
         )
 
     def best_response(self, others: float, price: float) -> float:
-        """Lemma 4. `others` includes the reserve."""
+        """The best bid against the `others`' bids, which include the reserve (Lemma 4)."""
 
         def still_pays(bid: FloatArray) -> Flags:
             total = bid + others
@@ -70,7 +70,7 @@ class Game:
         return found._replace(price=price)
 
     def by_best_responses(self, price: float, start: FloatArray, seed: int) -> Outcome:
-        """Tenants take turns in random order, each answering the others' bids as they stand."""
+        """Seek the equilibrium by best responses, with tenants taking turns in random order."""
         rng, bids = np.random.default_rng(seed), start.astype(np.float64)
         rounds, converged = 0, False
         while rounds < _MAX_ROUNDS and not converged:
@@ -83,7 +83,7 @@ class Game:
         return Outcome(price, bids, rounds * len(bids), bool(converged))
 
     def selling(self, total_bid: float) -> Outcome:
-        """At the highest price that draws this much in bids, or as much as any price does."""
+        """The equilibrium at the highest price that draws this much in bids, or all it can."""
         most = self._at(np.array([_LOG_TENSIONS[0]]))[1].sum()
         least = sum(each.min_bid for each in self.bidders) * (1 + _SETTLED)
         if most <= least:
@@ -92,7 +92,7 @@ class Game:
         return self._highest_tension(lambda _, bids: bids.sum(axis=-1) >= wanted)
 
     def for_most_revenue(self) -> Outcome:
-        """A grid, since revenue need not have one peak, and then finer ones about its best."""
+        """The equilibrium that earns most, by ever finer grids: revenue need not have one peak."""
         keenest = max(
             each.costs.marginal(np.zeros(1))[0] / each.price_factor for each in self.bidders
         )

@@ -39,7 +39,7 @@ def part_of(problem: Problem, items: IntArray) -> Problem:
 def by_lot(
     problem: Problem, classes: Classes, allocation: FloatArray, rooms: Sequence[int]
 ) -> list[IntArray]:
-    """As the paper does: each cell draws the items of a class independently of other cells.
+    """Fill each cell with its own random draw from each class, as the paper does.
 
     `allocation` is each class's part of a cell. Room that a class cannot use goes to the best.
     """

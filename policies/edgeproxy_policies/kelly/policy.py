@@ -25,8 +25,7 @@ from edgeproxy_policies.kelly.game import Bidder, Game, Outcome
 from edgeproxy_policies.kelly.placing import by_lot, part_of
 from edgeproxy_policies.kelly.tenants import Classes, Terms
 
-_EVERYTHING = "all"
-"""The one tenant, where none is named."""
+_EVERYTHING = "all"  # The name of the one tenant, where none is configured.
 _GUARANTEED = 0.5
 """The part of an equal share that a tenant keeps by default, when the cache is sold to fill it."""
 _UNSEEN_WORTH = 0.1
@@ -164,7 +163,7 @@ class Kelly:
         return game.by_best_responses(outcome.price, np.zeros(len(game.bidders)), seed)
 
     def _shares(self, bids: FloatArray) -> FloatArray:
-        """Eq. 3."""
+        """Each tenant's share of the cache, in proportion to its bid (Eq. 3)."""
         shares: FloatArray = bids / (bids.sum() + self.reserve)
         return shares
 

@@ -43,7 +43,7 @@ class Terms(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
 
     @classmethod
     def of(cls, written: "str | Terms") -> "Terms":
-        """A path or a host may stand alone."""
+        """The terms for a tenant that is written as a table, or as just a path or a host."""
         if not isinstance(written, str):
             return written
         host, slash, path = written.partition("/")
@@ -61,7 +61,7 @@ class Terms(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
 
 @dataclass(frozen=True)
 class Classes:
-    """The items that are asked for. A class is worth no more per byte than those before it."""
+    """A tenant's requested items, in classes of falling worth per byte."""
 
     items: IntArray
     class_of: IntArray
@@ -70,7 +70,7 @@ class Classes:
 
     @classmethod
     def sort(cls, problem: Problem, name: str, terms: Terms) -> Self:
-        """`problem` has the tenant's items alone."""
+        """Sort a tenant's items into classes. `problem` has that tenant's items alone."""
         items = np.flatnonzero((problem.rate > 0) & (problem.size <= problem.capacity.max()))
         rate, size = problem.rate[items], problem.size[items].clip(min=1)
         if terms.classes:

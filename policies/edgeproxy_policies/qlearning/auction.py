@@ -16,14 +16,14 @@ _LARGEST_ITEM_UNITS = 5
 
 
 class Deals(NamedTuple):
-    """By item."""
+    """The outcome of one auction for each item."""
 
     provider_valuation: FloatArray
     edge_valuation: FloatArray
     provider_bid: FloatArray
     edge_bid: FloatArray
     clearing_price: FloatArray
-    """0 where the bids do not meet."""
+    """The price that the cell pays, or 0 where the bids do not meet."""
     provider_cost: FloatArray
     struck: Flags
 
@@ -93,7 +93,7 @@ class Auction(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
         return self.unit or largest_item / _LARGEST_ITEM_UNITS or 1
 
     def hold(self, units: FloatArray, audience: FloatArray, largest: float) -> Deals:
-        """One auction an item. `audience` is its part of the cell's requests."""
+        """Hold one auction for each item. `audience` is its part of the cell's requests."""
         ours, theirs = self.edge_rate, self.provider_rate
         seconds, crowd, price = units / theirs, np.log2(1 + audience), self.unit_price * units
         cost = self.provider_costs[0] * seconds + self.provider_costs[1] * crowd
@@ -121,7 +121,7 @@ class Auction(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
     def bids(
         self, provider: FloatArray, edge: FloatArray, cost: FloatArray, price: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
-        """Eqs. 40 and 41, within the bounds of Problems 1 and 2."""
+        """The ask and the bid (Eqs. 40 and 41), within the bounds of Problems 1 and 2."""
         gamma = self.gamma
         if self.guesses is None:
             # Eqs. 38 to 41 solved together.
@@ -137,7 +137,8 @@ class Auction(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
     def utilities(
         self, units: FloatArray, rate: FloatArray, cached: Flags, bought: Flags, deals: Deals
     ) -> Utilities:
-        """Eqs. 9, 13 and 18, a second. What is neither cached nor bought is served unpaid."""
+        """Each party's utility a second (Eqs. 9, 13 and 18)."""
+        # What is neither cached nor bought is served unpaid.
         price = self.unit_price * units
         seconds = units / np.where(cached, self.edge_rate, self.provider_rate)
         satisfaction = self.satisfaction * np.log2(np.maximum(self.patience - seconds, 1))

@@ -17,7 +17,7 @@ _GROUP = ""
 """The name of the table for all cells' requests. A cell's own is named `cell NAME`."""
 _MAX_SWEEPS = 8
 _LEAST_GAIN = 1e-5
-"""Above the rounding of the tables' 32-bit values."""
+"""The least relative gain worth a replacement: above the rounding of the tables' 32-bit values."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +68,7 @@ class QLearning:
         )
 
     def _learn(self, problem: Problem, hashes: NDArray[np.uint64]) -> dict[str, QTable]:
-        """Each cell's table, and last the group's."""
+        """Update each cell's table, and last the group's, with this period's requests."""
         hits = {f"cell {name}": rates_at(problem, cell) for cell, name in enumerate(problem.cells)}
         hits[_GROUP] = np.arange(len(hashes)), problem.rate
         return {

@@ -14,19 +14,18 @@ from numpy.typing import NDArray
 from edgeproxy.plugin import FloatArray, State
 
 _FORGOTTEN_BELOW = 0.001
-"""As a part of what the period's least requested item earns."""
+"""The value below which a row is dropped, as a part of what the least requested item earns."""
 
 
 @dataclass(frozen=True)
 class QTable:
-    hashes: NDArray[np.uint64]
-    """Of items' keys, in rising order."""
+    hashes: NDArray[np.uint64]  # Of the items' keys, in rising order.
     values: NDArray[np.float32]
     """The discounted hits a second that holding each item earns."""
 
     @classmethod
     def load(cls, state: State, name: str) -> Self:
-        """Empty if the state has no such table, or something else under its name."""
+        """Read a table from the state. Empty if it is missing, or something else has its name."""
         hashes, values = (state.get(f"{part}:{name}", np.empty(0)) for part in ("hashes", "values"))
         is_table = hashes.dtype == np.uint64 and values.dtype == np.float32 and hashes.ndim == 1
         if is_table and hashes.shape == values.shape and np.isfinite(values).all():
@@ -39,7 +38,7 @@ class QTable:
     def updated(
         self, hashes: NDArray[np.uint64], hits: FloatArray, learning_rate: float, discount: float
     ) -> "QTable":
-        """Eq. 2, for one period. An item that nobody asked for earns nothing."""
+        """The table after one period's update (Eq. 2). An item that nobody asked for earns 0."""
         all_hashes, rows = np.unique(np.concatenate([self.hashes, hashes]), return_inverse=True)
         old = np.bincount(rows[: len(self.hashes)], self.values, len(all_hashes))
         reward = np.bincount(rows[len(self.hashes) :], hits, len(all_hashes))

@@ -1,5 +1,5 @@
-"""Avrachenkov, Goseling and Serbetci, "Distributed Cooperative Caching for VoD with Geographic
-Constraints": cells whose coverage overlaps take turns to complete what their neighbours hold."""
+"""The `robr` policy: overlapping cells take turns to complete what neighbours hold. Avrachenkov,
+Goseling and Serbetci, "Distributed Cooperative Caching for VoD with Geographic Constraints"."""
 
 from edgeproxy_policies.robr.policy import Robr
 from edgeproxy_policies.robr.sites import Site

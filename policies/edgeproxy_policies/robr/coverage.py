@@ -24,7 +24,7 @@ def overlaps(discs: FloatArray) -> Flags:
 @dataclass(frozen=True)
 class Coverage:
     covers: Flags
-    """By region and cell. Only the regions that exist are listed."""
+    """Whether a cell covers a region, by region and cell. Only regions that exist are listed."""
     area: FloatArray
     """Each region's part of all that is covered: the paper's p."""
 
@@ -34,10 +34,11 @@ class Coverage:
 
     @classmethod
     def of_discs(cls, discs: FloatArray) -> Self:
-        """By Green's theorem: an arc adds to the region inside it what it takes from the other."""
+        """Find the regions that the discs make, and their areas by Green's theorem."""
         distinct, disc_of_cell = np.unique(discs, axis=0, return_inverse=True)
         distinct[:, :2] -= distinct[:, :2].mean(axis=0)
         areas: dict[bytes, float] = defaultdict(float)
+        # An arc adds to the region inside it what it takes from the one outside.
         for disc in range(len(distinct)):
             for within, swept in zip(*_arcs(distinct, disc), strict=True):
                 areas[within.tobytes()] -= swept

@@ -26,7 +26,7 @@ class Chunks:
     """Where each title begins in `items`, and last the number of items."""
     title: IntArray
     layer: IntArray
-    """A description's is its place in the title: the nth is needed by viewers who want n."""
+    """Each chunk's layer. A description's is its rank: the nth is needed by viewers who want n."""
     layer_count: int
 
     @classmethod
@@ -45,17 +45,16 @@ class Chunks:
 
 @dataclass(frozen=True)
 class RegionalDemand:
-    """Entries by chunk. Each is a rate, which one of a few profiles spreads over the regions."""
+    """Demand as entries sorted by chunk: rates that one of a few profiles spreads over regions."""
 
     chunk: IntArray
     profile: IntArray
     rate: FloatArray
     spread: FloatArray
-    """By profile and region."""
+    """The part of a rate that falls in each region, by profile and region."""
 
     @property
     def total_rate(self) -> FloatArray:
-        """Of each entry, over all regions."""
         total: FloatArray = self.rate * self.spread.sum(axis=1)[self.profile]
         return total
 
@@ -63,7 +62,7 @@ class RegionalDemand:
 def measured(
     problem: Problem, chunks: Chunks, coverage: Coverage, *, interchangeable: bool
 ) -> RegionalDemand:
-    """A cell's viewers are spread over its regions, each of which its cells share evenly."""
+    """Demand by region from each cell's requests. A region's cells share its viewers evenly."""
     count = len(chunks.items)
     if problem.demand is None:
         rate = problem.rate[chunks.items]
@@ -91,7 +90,7 @@ def measured(
 def by_trend(
     problem: Problem, chunks: Chunks, coverage: Coverage, trend: Trend, needed: Sequence[int]
 ) -> RegionalDemand:
-    """Titles are as popular as measured. `needed` is how many chunks each quality takes."""
+    """Spread titles' measured demand by a trend. `needed` is how many chunks each quality takes."""
     or_better = np.cumsum(quality_mix(coverage, trend, len(needed))[::-1], axis=0)[::-1]
     spread = np.vstack([or_better, np.zeros_like(coverage.area)]) * coverage.area
     profile = np.searchsorted(needed, chunks.layer, side="right")
@@ -103,7 +102,7 @@ def by_trend(
 
 
 def quality_mix(coverage: Coverage, trend: Trend, qualities: int) -> FloatArray:
-    """Eq. 26, by quality and region."""
+    """The share of viewers who want each quality, by quality and region (Eq. 26)."""
     cells = coverage.covers.sum(axis=1)
     lean = (cells - cells.mean()) * {"uniform": 0, "linear": _SLOPE, "inverse": -_SLOPE}[trend]
     steps = np.arange(qualities)[:, None]

@@ -1,4 +1,4 @@
-"""Algorithm 1: cells respond in random order, until none can do better."""
+"""Best-response dynamics (Algorithm 1): cells respond in random order, until none can do better."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -67,7 +67,7 @@ def play(
 
 
 def _gain(game: Game, seen: Outlook, held: IntArray, best: Choice) -> float:
-    """Only titles in which the two differ need working out again, and soon those are few."""
+    """How much more `best` saves than `held`. Only titles that differ are worked out again."""
     title = game.chunks.title
     differs = np.zeros(len(game.chunks.starts), np.bool_)
     differs[title[np.setxor1d(held, best.chunks, assume_unique=True)]] = True

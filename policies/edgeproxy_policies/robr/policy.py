@@ -20,7 +20,7 @@ from edgeproxy_policies.robr.titles import MAX_LAYERS, TitlePatterns
 
 _FEW_ITEMS = 2000
 _GAIN_AMONG_MANY = 0.001
-"""With many items, most turns would otherwise go on gains that no viewer could notice."""
+"""The default `min_gain` with many items, or most turns would go on gains that nobody notices."""
 
 
 @dataclass(frozen=True, kw_only=True)

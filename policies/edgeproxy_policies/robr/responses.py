@@ -23,17 +23,17 @@ Masks: TypeAlias = NDArray[np.uint64]
 
 _TABLE_ENTRIES = 1 << 22
 _MANY_TITLES = 4096
-"""More no longer fit the processor's cache, and are best visited in the order of memory."""
+"""The titles above which the processor's cache overflows, so they are visited in memory order."""
 _SAMPLE_EVERY = 24
 _SURE_PART = 0.85
 _GAP_FILLERS = 0.03
-"""The last few picks are those that still fit, not the best."""
+"""The part of a sample's picks to ignore: the last few are those that still fit, not the best."""
 
 
 class Choice(NamedTuple):
     chunks: IntArray
     savings: FloatArray
-    """Of each. A title's add up to the same, whatever else is chosen."""
+    """What each chunk saves. A title's savings add up to the same, whatever else is chosen."""
 
 
 class Outlook(Protocol):
@@ -52,7 +52,7 @@ class Game:
 
     @cached_property
     def fetched_size(self) -> FloatArray:
-        """What a viewer who lacks the chunk costs. Descriptions stand in for each other."""
+        """The bytes fetched for a viewer who lacks each chunk. For descriptions, a title's mean."""
         if not self.interchangeable:
             return self.size.astype(np.float64)
         title = self.chunks.title
@@ -61,7 +61,7 @@ class Game:
 
     @cached_property
     def entries(self) -> IntArray:
-        """Where each chunk's demand begins, and last where it all ends."""
+        """Where each chunk's entries begin in `demand`, and last where they all end."""
         return np.searchsorted(self.demand.chunk, np.arange(len(self.size) + 1))
 
     @cached_property
@@ -86,7 +86,7 @@ class Game:
 
 
 class _Layers:
-    """A layer saves the same whatever else the cell holds, which makes this a knapsack."""
+    """The best response for layers: a knapsack, as each saves the same whatever else is held."""
 
     def __init__(self, game: Game, holders: Masks, reach: Masks, spread: FloatArray) -> None:
         demand, words = game.demand, holders.shape[1]
@@ -112,7 +112,7 @@ class _Layers:
 
 
 class _Descriptions:
-    """A description saves less as more of its title come within reach, so picks are one by one."""
+    """The best response for descriptions: greedy, as each saves less with more of them in reach."""
 
     def __init__(self, game: Game, holders: Masks, reach: Masks, spread: FloatArray) -> None:
         self._game, self._holders, self._spread = game, holders, spread
@@ -150,7 +150,7 @@ class _Descriptions:
         return per_byte
 
     def _pick(self, titles: IntArray, is_open: Flags, room: int, sure: float = np.inf) -> Choice:
-        """`sure` does not change the choice, provided that all which beats it fits."""
+        """Pick greedily. `sure` does not change the choice, as long as all that beats it fits."""
         game, regions = self._game, self._spread.shape[1]
         # Titles that may beat `sure` tie, and so keep the order of memory.
         titles = titles[falling(self._most_per_byte[titles].clip(max=np.nextafter(sure, np.inf)))]

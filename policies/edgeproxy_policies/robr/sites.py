@@ -70,7 +70,7 @@ def discs_of(sites: Mapping[str, Site], radius: float) -> FloatArray:
 
 
 def _flattened(degrees: FloatArray) -> FloatArray:
-    """The azimuthal equidistant projection about the first site, which knows no date line."""
+    """Project degrees to metres: azimuthal equidistant about the first site, with no date line."""
     lat, lon = np.radians(degrees).T
     turn = lon - lon[0]
     east = np.cos(lat) * np.sin(turn)
@@ -84,7 +84,7 @@ def _flattened(degrees: FloatArray) -> FloatArray:
 
 
 def read_sites(file: TextFile) -> dict[str, Site]:
-    """Raises ValueError, which names the line."""
+    """Parse a CSV file of sites. Raises ValueError, which names the line."""
     delimiter, rows, columns = _table_in(file)
     sites: dict[str, Site] = {}
     width = len(columns)
@@ -110,7 +110,7 @@ Rows = Iterator[tuple[int, list[str]]]
 
 
 def _table_in(file: TextFile) -> tuple[str, Rows, list[str | None]]:
-    """The delimiter under which some line is a header, the rows after it, and its columns."""
+    """Find the header line, and return the delimiter, the rows after it and its columns."""
     for delimiter in ",;\t|":
         rows = _rows(file, delimiter)
         for line, fields in rows:

@@ -8,8 +8,7 @@ import numpy as np
 
 from edgeproxy.plugin import IntArray
 
-PLAIN = -1
-"""The layer of an object that has no others."""
+PLAIN = -1  # The layer of an object that has no others.
 MAX_LAYERS = 256
 _PLACEHOLDER = re.compile(r"(\{[^{}]*\}|\*)")
 
@@ -17,9 +16,9 @@ _PLACEHOLDER = re.compile(r"(\{[^{}]*\}|\*)")
 @dataclass(frozen=True)
 class Titles:
     title: IntArray
-    """By item, from 0. Items have the same title if their keys differ only in the layer."""
+    """Each item's title, from 0. Items share a title if their keys differ only in the layer."""
     layer: IntArray
-    """By item: 0 for the lowest, or PLAIN."""
+    """Each item's layer: 0 for the lowest, or PLAIN."""
     layer_count: int
 
 

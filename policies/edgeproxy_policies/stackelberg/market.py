@@ -19,17 +19,17 @@ class Accounts(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Market:
-    """Money is for one unit of size, and requests are the group's in one term of rent."""
+    """Each item's costs and prices for one unit of size, and the group's requests in one term."""
 
     size: IntArray
     unit: int
     requests: FloatArray
     cell_share: FloatArray
-    """Of the requests: the paper's λ, divided by their sum."""
+    """Each cell's share of the requests: the paper's λ, divided by their sum."""
     backhaul: FloatArray
     """The cost of a fetch from the origin, its delay included."""
     detour: FloatArray
-    """The same for a fetch from a sibling, and never more than `backhaul`."""
+    """The cost of a fetch from a sibling, its delay included. Never more than `backhaul`."""
     viewer_price: FloatArray
     revenue_share: float
     cooperative: bool

@@ -13,11 +13,11 @@ from edgeproxy.plugin import FloatArray, IntArray
 from edgeproxy_policies.knapsack import Fillings
 
 _UNDERCUT = 1e-9
-"""At a breakpoint itself the operator would be indifferent."""
+"""The fraction by which to price below a breakpoint, at which the operator is indifferent."""
 
 
 class DemandCurve:
-    """For one knapsack. `worth` and `shared` are for a unit of size."""
+    """What one knapsack rents at each price. `worth` and `shared` are for a unit of size."""
 
     def __init__(
         self,
@@ -35,7 +35,7 @@ class DemandCurve:
         )
         self._corners = np.concatenate([np.arange(run + 1), corners]).astype(np.int64)
         self.prices = np.minimum.accumulate(np.concatenate([worth[fillings.greedy[:run]], slopes]))
-        """Falling. Below each, the operator takes one more step."""
+        """The breakpoint prices, falling. Below each, the operator takes one more step."""
         self.more_bytes = np.diff(used[self._corners])
         self.more_shared = np.diff(fillings.totals(shared * size)[self._corners])
 
@@ -62,7 +62,7 @@ def best_price(curves: Sequence[DemandCurve], max_price: float | None) -> float:
 def _upper_hull(
     used: IntArray, worth: FloatArray, start: int, is_allowed: Callable[[int], bool]
 ) -> tuple[list[int], list[float]]:
-    """The corners after the filling `start`, and the slope that leads to each."""
+    """The upper hull's corners after the filling `start`, and the slope that leads to each."""
     later = np.flatnonzero((used > used[start]) & (worth > worth[start]))
     later = later[np.lexsort((-worth[later], used[later]))]
     corners, slopes = [start], [np.inf]

@@ -29,7 +29,7 @@ class EachCellAlone:
 
 
 class SplitCache:
-    """Some items in every cell and others in one, chosen in one knapsack of all cells' room.
+    """Puts some items in every cell and others in one, chosen in one knapsack of all cells' room.
 
     Offer j is item j's first copy, and offer K + j its copies in all the other cells. Their
     ranking decides ρ and the rented space together.
@@ -57,7 +57,7 @@ class SplitCache:
         return self._spread(duplicated, firsts, self._problem.capacity)
 
     def rent_with_ratio(self, ratio: float, space: Sequence[int]) -> list[IntArray]:
-        """Eqs. 24 and 25, for a ρ that is given."""
+        """Fill the rented space as a split cache with a given ρ (Eqs. 24 and 25)."""
         order = self._by_first_copy
         duplicated = first_fit(order, self._problem.size, int(ratio * min(space)))
         return self._spread(duplicated, order, np.array(space))
@@ -71,7 +71,7 @@ class SplitCache:
         return bool(np.isin(duplicated, firsts, kind="table").all())
 
     def _spread(self, duplicated: IntArray, wanted: IntArray, space: IntArray) -> list[IntArray]:
-        """Each single copy stays where it is, or else is dealt out."""
+        """Place the copies. A single copy stays where it is, or goes to the least full cell."""
         size = self._problem.size
         room = space - size[duplicated].sum()
         singles = first_fit(wanted[~np.isin(wanted, duplicated)], size, int(room.sum()))
