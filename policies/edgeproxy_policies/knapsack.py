@@ -22,7 +22,7 @@ _MAX_GAPS = 64
 Flags: TypeAlias = NDArray[np.bool_]
 
 
-def falling(values: FloatArray) -> IntArray:
+def argsort_desc(values: FloatArray) -> IntArray:
     """Indices by falling value. Ties keep their order, at a third of a stable sort's cost."""
     order = np.argsort(-values)
     ranked = values[order]
@@ -37,7 +37,7 @@ def by_worth_per_byte(size: IntArray, worth: FloatArray) -> IntArray:
     """The items that are worth anything, by falling worth per byte. Ties keep their order."""
     items = np.flatnonzero(worth > 0)
     with np.errstate(divide="ignore"):
-        return items[falling(worth[items] / size[items])]
+        return items[argsort_desc(worth[items] / size[items])]
 
 
 def first_fit(order: IntArray, size: IntArray, room: int) -> IntArray:
@@ -56,7 +56,7 @@ def first_fit(order: IntArray, size: IntArray, room: int) -> IntArray:
 
 def most_frequent(counts: FloatArray, size: IntArray, room: int) -> IntArray:
     """The most requested items that fit: what LFU holds if it also counts items not held."""
-    return first_fit(falling(counts)[: np.count_nonzero(counts)], size, room)
+    return first_fit(argsort_desc(counts)[: np.count_nonzero(counts)], size, room)
 
 
 def best_subset(size: IntArray, worth: FloatArray, room: int) -> IntArray:

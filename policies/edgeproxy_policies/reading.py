@@ -39,7 +39,7 @@ def stable_hashes(texts: Sequence[str]) -> NDArray[np.uint64]:
     return np.fromiter(hashes, np.uint64, len(texts))
 
 
-def lots_in(cell: str, hashes: NDArray[np.uint64]) -> NDArray[np.uint64]:
+def random_draws(cell: str, hashes: NDArray[np.uint64]) -> NDArray[np.uint64]:
     """A pseudo-random number for each item, independent from cell to cell.
 
     It is the same in every period, so that a random placement does not reshuffle the cells.

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from edgeproxy_policies.knapsack import best_subset, by_worth_per_byte, falling, first_fit
+from edgeproxy_policies.knapsack import argsort_desc, best_subset, by_worth_per_byte, first_fit
 from tests.policies.problems import most_worth
 
 
@@ -39,4 +39,4 @@ def test_first_fit_passes_over_what_does_not_fit():
 
 def test_ties_keep_their_order():
     values = np.random.default_rng(0).choice([0, 1.5, np.inf], 1000)
-    assert np.array_equal(falling(values), np.argsort(-values, kind="stable"))
+    assert np.array_equal(argsort_desc(values), np.argsort(-values, kind="stable"))

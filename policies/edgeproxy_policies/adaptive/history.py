@@ -140,7 +140,7 @@ class RequestHistory:
         item.forecast, item.time, item.unentered, item.at_home = forecast, now, 0, at_home
         item.is_news = True
 
-    def catch_up(self, key: int, since: int, now: int, requests: int) -> ItemHistory:
+    def begin_from_count(self, key: int, since: int, now: int, requests: int) -> ItemHistory:
         """Begin the history of an item whose home is elsewhere, from its ghost count."""
         if requests == 1:
             return self.begin(key, now, False)

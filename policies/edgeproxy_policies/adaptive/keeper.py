@@ -45,7 +45,7 @@ class AdaptiveKeeper:
     def __init__(self, site: Site, objective: Objective) -> None:
         self._site, self._objective = site, objective
         self._now = 0
-        self._next_chores = 1 << REVIEW_SLOT_BITS
+        self._next_maintenance = 1 << REVIEW_SLOT_BITS
         self._history = RequestHistory(site.history_items)
         self._history_of = self._history.by_key.get
         self._ghosts = GhostCounts(site.history_items)
@@ -57,13 +57,13 @@ class AdaptiveKeeper:
         self._calm_from = CALM_AFTER
         self._queued = self._largest = 0
         self._requests_at_home = self._from_siblings = 0.0
-        self._price = -(10**6)  # The level at which recent evictions were.
+        self._cutoff = -(10**6)  # The level of recent evictions.
         self._fit()
 
     def touch(self, key: int, at_home: bool, from_sibling: bool, /) -> None:
         self._now = now = self._now + 1
-        if now >= self._next_chores:
-            self._do_chores()
+        if now >= self._next_maintenance:
+            self._do_maintenance()
         item = self._history_of(key)
         if item is not None:
             if item.unentered < item.batch:
@@ -79,7 +79,7 @@ class AdaptiveKeeper:
             self._requests_at_home += 1
             self._from_siblings += from_sibling
         elif self._ghosts.add(key, now) and not now % EXPLORE_ONE_IN:
-            self._catch_up(key)
+            self._promote_ghost(key)
 
     def admits(self, key: int, size: int, at_home: bool, shortfall: int, /) -> bool:
         self._calm_from = self._now + CALM_AFTER
@@ -90,9 +90,9 @@ class AdaptiveKeeper:
             # At most, all its requests have only just come.
             count = self._ghosts.count(key)
             most = count * self._away_rates[count > 1]
-            if shortfall and self._level(most, size, False) < self._price:
+            if shortfall and self._level(most, size, False) < self._cutoff:
                 return False
-            item = self._catch_up(key)
+            item = self._promote_ghost(key)
         if not shortfall:
             return True
         rate = sum(item.rates(self._now) if size < self._bulky else item.long_run_rates(self._now))
@@ -115,7 +115,7 @@ class AdaptiveKeeper:
         if item is None and at_home:
             self._restored.add(key, size)
             return
-        item = item or self._catch_up(key)
+        item = item or self._promote_ghost(key)
         self._history.share_key(item, key)
         self._queued += 1
         if size > self._largest:
@@ -130,7 +130,7 @@ class AdaptiveKeeper:
             restored.take(key := restored.oldest(), asked_for=False)
             return key
         item = self._buckets.cheapest()
-        self._price = item.level if item.level >= self._price else self._price - 1
+        self._cutoff = item.level if item.level >= self._cutoff else self._cutoff - 1
         self._dequeue(item)
         return item.key
 
@@ -150,9 +150,9 @@ class AdaptiveKeeper:
                 return True
         return False
 
-    def _catch_up(self, key: int) -> ItemHistory:
+    def _promote_ghost(self, key: int) -> ItemHistory:
         requests, since = self._ghosts.take(key, self._now)
-        return self._history.catch_up(key, since, self._now, requests)
+        return self._history.begin_from_count(key, since, self._now, requests)
 
     def _level(self, rate: float, size: int, at_home: bool) -> int:
         worth = rate * (self._first_copy if at_home else self._further_copy)
@@ -179,7 +179,7 @@ class AdaptiveKeeper:
         item.level, item.is_news = self._level(rate, item.size, item.at_home), False
         self._buckets.put(item)
         # It need not be looked at before it can have sunk to where evictions are.
-        levels = item.level - self._price
+        levels = item.level - self._cutoff
         levels = LEAST_FALL if levels < LEAST_FALL else MOST_FALL if levels > MOST_FALL else levels
         wait = time_to_lose(rates, rate * _SHARE_LOST[levels])
         due = now + (int(wait) if wait < self._patience else self._patience)
@@ -197,9 +197,9 @@ class AdaptiveKeeper:
         self._queued -= 1
         item.slot = 0
 
-    def _do_chores(self) -> None:
+    def _do_maintenance(self) -> None:
         slot = self._now >> REVIEW_SLOT_BITS
-        self._next_chores = slot + 1 << REVIEW_SLOT_BITS
+        self._next_maintenance = slot + 1 << REVIEW_SLOT_BITS
         if not self._now % FIT_EVERY:
             self._fit()
         reviews = MAX_REVIEWS if self._now <= self._calm_from else 0
@@ -233,6 +233,6 @@ class AdaptiveKeeper:
         share = self._from_siblings / (self._requests_at_home + 1)
         savings = Savings.of(self._objective, *self._site.delays(), share)
         self._first_copy, self._further_copy, self._grows_with_size = savings
-        self._price -= 1  # Or it would outlive the evictions that it came from.
+        self._cutoff -= 1  # Or it would outlive the evictions that it came from.
         self._requests_at_home *= 0.9
         self._from_siblings *= 0.9

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edgeproxy.plugin import FloatArray, IntArray, Problem
-from edgeproxy_policies.knapsack import Flags, falling
+from edgeproxy_policies.knapsack import Flags, argsort_desc
 
 Ranking: TypeAlias = NDArray[np.int32]
 
@@ -34,7 +34,7 @@ class Catalogue:
         # The paper assumes D > d. Past that point sharing saves no delay, but a copy is no loss.
         sibling_delay = np.minimum(problem.sibling_delay, problem.origin_delay)
         first_seconds = _first_seconds(sibling_delay, problem.origin_delay, len(problem.cells))
-        items = falling(problem.rate / np.maximum(problem.size, 0.5) * first_seconds)
+        items = argsort_desc(problem.rate / np.maximum(problem.size, 0.5) * first_seconds)
         return cls(
             items=items,
             capacity=problem.capacity,

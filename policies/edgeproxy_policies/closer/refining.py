@@ -20,8 +20,8 @@ _CHEAP_ENOUGH = 1_000_000
 """The work (copies × cells) below which a group is refined however many copies a cell has."""
 _NEWCOMERS = 1000
 _MAX_SWEEPS = 4
-_MOST_COPIES_TO_SHAKE = 40
-_SHAKES = 40
+_MAX_COPIES_TO_PERTURB = 40
+_PERTURBATIONS = 40
 
 
 def refine(catalogue: Catalogue, holdings: Holdings, allowed: Holdings | None = None) -> None:
@@ -47,8 +47,8 @@ def refine(catalogue: Catalogue, holdings: Holdings, allowed: Holdings | None = 
         np.ones_like(has) if allowed is None else flags(allowed),
     )
     cells.respond(has, list(range(cell_count)))
-    if allowed is None and cell_count > 1 and 0 < copies.sum() <= _MOST_COPIES_TO_SHAKE:
-        has = cells.shake(has)
+    if allowed is None and cell_count > 1 and 0 < copies.sum() <= _MAX_COPIES_TO_PERTURB:
+        has = cells.perturb(has)
     holdings[pool] = np.packbits(has.T, axis=1, bitorder="little")
 
 
@@ -79,11 +79,11 @@ class _Cells:
             if not changed:
                 break
 
-    def shake(self, has: Flags) -> Flags:
+    def perturb(self, has: Flags) -> Flags:
         """Refill a few random cells at a time, since one alone cannot hand an item to another."""
         # The seed is fixed, or each period would find some new small gain and move copies for it.
         rng, cells = np.random.default_rng(0), list(range(len(has)))
-        for _ in range(_SHAKES):
+        for _ in range(_PERTURBATIONS):
             trial, some = has.copy(), rng.permutation(cells)[: rng.integers(2, 5)].tolist()
             trial[some] = False
             # Large items go first, which leaves the small ones for the gaps.

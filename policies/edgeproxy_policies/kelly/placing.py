@@ -8,7 +8,7 @@ import numpy as np
 from edgeproxy.plugin import CellDemand, FloatArray, IntArray, Placement, Problem
 from edgeproxy_policies.kelly.tenants import Classes
 from edgeproxy_policies.knapsack import first_fit
-from edgeproxy_policies.reading import lots_in, stable_hashes
+from edgeproxy_policies.reading import random_draws, stable_hashes
 
 
 def part_of(problem: Problem, items: IntArray) -> Problem:
@@ -36,7 +36,7 @@ def part_of(problem: Problem, items: IntArray) -> Problem:
     )
 
 
-def by_lot(
+def random_placement(
     problem: Problem, classes: Classes, allocation: FloatArray, rooms: Sequence[int]
 ) -> list[IntArray]:
     """Fill each cell with its own random draw from each class, as the paper does.
@@ -46,7 +46,7 @@ def by_lot(
     hashes, size = stable_hashes(problem.keys)[classes.items], problem.size[classes.items]
     rows = []
     for name, capacity, room in zip(problem.cells, problem.capacity, rooms, strict=True):
-        order = np.lexsort((lots_in(name, hashes), classes.class_of))
+        order = np.lexsort((random_draws(name, hashes), classes.class_of))
         class_of, used = classes.class_of[order], np.cumsum(size[order])
         before_class = (used - size[order])[np.searchsorted(class_of, class_of)]
         is_drawn = used - before_class <= allocation[class_of] * capacity

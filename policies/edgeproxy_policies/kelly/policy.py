@@ -22,7 +22,7 @@ from edgeproxy.plugin import (
 from edgeproxy_policies.checks import require_between, require_not_negative, require_positive
 from edgeproxy_policies.kelly.costs import Costs
 from edgeproxy_policies.kelly.game import Bidder, Game, Outcome
-from edgeproxy_policies.kelly.placing import by_lot, part_of
+from edgeproxy_policies.kelly.placing import part_of, random_placement
 from edgeproxy_policies.kelly.tenants import Classes, Terms
 
 _EVERYTHING = "all"  # The name of the one tenant, where none is configured.
@@ -182,7 +182,7 @@ class Kelly:
     ) -> Result:
         if self.within is not None:
             return self.within.plan(replace(part, capacity=rooms))
-        rows = by_lot(part, classes, costs.allocation(share), rooms.tolist())
+        rows = random_placement(part, classes, costs.allocation(share), rooms.tolist())
         return Result(placement=Placement.from_cells(rows))
 
     def _report(self, game: Game, outcome: Outcome, results: list[Result]) -> dict[str, Any]:

@@ -1,5 +1,4 @@
 """The `qlearning` policy: cells learn what to replace, and buy their misses in a double auction.
-
 Dai, Su, Xu and Chen, "A Q-Learning Based Scheme to Securely Cache Content in Edge-Enabled
 Heterogeneous Networks"."""
 

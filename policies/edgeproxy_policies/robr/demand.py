@@ -7,7 +7,7 @@ from typing import Literal, Self, TypeAlias
 import numpy as np
 
 from edgeproxy.plugin import FloatArray, IntArray, Problem
-from edgeproxy_policies.knapsack import falling
+from edgeproxy_policies.knapsack import argsort_desc
 from edgeproxy_policies.reading import rates_at
 from edgeproxy_policies.robr.coverage import Coverage
 from edgeproxy_policies.robr.titles import PLAIN, Titles
@@ -34,7 +34,7 @@ class Chunks:
         by_demand = -problem.rate if interchangeable else np.zeros(len(problem.keys))
         # With the most wanted titles first, a response reads memory nearly in order.
         wanted = np.bincount(titles.title, problem.rate).astype(np.float64)
-        rank = np.argsort(falling(wanted))[titles.title]
+        rank = np.argsort(argsort_desc(wanted))[titles.title]
         items = np.lexsort((titles.layer, by_demand, rank))
         title, layer = rank[items], titles.layer[items]
         starts = np.concatenate([[0], np.cumsum(np.bincount(title))])

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from edgeproxy.plugin import FloatArray, IntArray
 from edgeproxy_policies.jit import run_kernel
-from edgeproxy_policies.knapsack import Flags, best_subset, falling
+from edgeproxy_policies.knapsack import Flags, argsort_desc, best_subset
 from edgeproxy_policies.robr.coverage import Coverage
 from edgeproxy_policies.robr.demand import Chunks, RegionalDemand
 
@@ -153,7 +153,9 @@ class _Descriptions:
         """Pick greedily. `sure` does not change the choice, as long as all that beats it fits."""
         game, regions = self._game, self._spread.shape[1]
         # Titles that may beat `sure` tie, and so keep the order of memory.
-        titles = titles[falling(self._most_per_byte[titles].clip(max=np.nextafter(sure, np.inf)))]
+        titles = titles[
+            argsort_desc(self._most_per_byte[titles].clip(max=np.nextafter(sure, np.inf)))
+        ]
         saving = np.zeros(len(game.size))
         widest = int(np.diff(game.chunks.starts).max())
         run_kernel(

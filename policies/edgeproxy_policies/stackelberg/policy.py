@@ -18,7 +18,7 @@ from edgeproxy.plugin import (
 )
 from edgeproxy_policies.checks import require_between, require_not_negative, require_positive
 from edgeproxy_policies.knapsack import by_worth_per_byte, first_fit
-from edgeproxy_policies.reading import by_cell, lots_in, shares_of_requests, stable_hashes
+from edgeproxy_policies.reading import by_cell, random_draws, shares_of_requests, stable_hashes
 from edgeproxy_policies.stackelberg.market import Market
 from edgeproxy_policies.stackelberg.pricing import best_price
 from edgeproxy_policies.stackelberg.renting import EachCellAlone, SplitCache
@@ -151,7 +151,7 @@ def _at_random(problem: Problem, space: list[int]) -> list[IntArray]:
     wanted = np.flatnonzero(problem.rate)
     hashes = stable_hashes(problem.keys)[wanted]
     return [
-        first_fit(wanted[np.argsort(lots_in(cell, hashes))], problem.size, room)
+        first_fit(wanted[np.argsort(random_draws(cell, hashes))], problem.size, room)
         for cell, room in zip(problem.cells, space, strict=True)
     ]
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from edgeproxy.plugin import FloatArray, IntArray, Problem
-from edgeproxy_policies.knapsack import falling, first_fit
+from edgeproxy_policies.knapsack import argsort_desc, first_fit
 from edgeproxy_policies.reading import held_now
 from edgeproxy_policies.stackelberg.market import Market
 from edgeproxy_policies.stackelberg.pricing import DemandCurve
@@ -83,12 +83,12 @@ class SplitCache:
             room[cell] -= size[staying].sum()
 
         homeless = singles[holder[singles] < 0]
-        holder[homeless] = _deal(size[homeless].tolist(), room.tolist(), space.tolist())
+        holder[homeless] = _assign_cells(size[homeless].tolist(), room.tolist(), space.tolist())
         holders = holder[singles]
         return [np.concatenate([duplicated, singles[holders == cell]]) for cell in range(len(room))]
 
 
-def _deal(sizes: list[int], room: list[int], space: list[int]) -> list[int]:
+def _assign_cells(sizes: list[int], room: list[int], space: list[int]) -> list[int]:
     """For each item, the least full of the cells in which it fits, or -1."""
 
     def entry(cell: int) -> tuple[float, int]:
@@ -110,4 +110,4 @@ def _deal(sizes: list[int], room: list[int], space: list[int]) -> list[int]:
 
 def _ranked(worth: FloatArray, size: IntArray) -> IntArray:
     offers = np.flatnonzero((worth > 0) & (size > 0))
-    return offers[falling(worth[offers])]
+    return offers[argsort_desc(worth[offers])]
