@@ -1,4 +1,5 @@
 import asyncio
+import socket
 import sys
 from contextlib import AsyncExitStack
 
@@ -7,7 +8,7 @@ import uvloop
 from hypothesis import settings
 
 from edgeproxy.cli.main import main
-from tests.support.cells import Cells, Clock
+from tests.support.cells import Cells, Clock, until
 from tests.support.certificates import Certificates
 from tests.support.links import Mesh
 from tests.support.origin import ScriptedOrigin
@@ -56,6 +57,26 @@ async def cells(origin, clock, tmp_path):
 @pytest.fixture
 async def cell(cells):
     return await cells.start()
+
+
+@pytest.fixture
+async def stalled():
+    """Opens a connection whose buffers hold a small part of a slice."""
+    async with AsyncExitStack() as stack:
+
+        async def connect(cell):
+            before = set(cell._viewers.connections)
+            viewer = await stack.enter_async_context(cell.connect())
+            own = viewer.writer.get_extra_info("socket")
+            own.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 16)
+            await until(lambda: cell._viewers.connections - before)
+            [connection] = cell._viewers.connections - before
+            cells_end = connection.transport.get_extra_info("socket")
+            cells_end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 1 << 16)
+            viewer.is_waited_for = lambda: connection.writing_paused
+            return viewer
+
+        yield connect
 
 
 @pytest.fixture

@@ -26,12 +26,13 @@ from edgeproxy.cell.ports import LONGEST_ADMIN_LINE, address_of, listen_on, serv
 from edgeproxy.cell.reloading import awaiting_restart, on_open_ports, prepare
 from edgeproxy.config import Config
 from edgeproxy.errors import UserError, describe_os_error
-from edgeproxy.fetch.from_origin import OriginFetcher
+from edgeproxy.fetch.backhaul import Backhaul
 from edgeproxy.fetch.from_siblings import SiblingFetcher
 from edgeproxy.fetch.in_flight import FetchesInFlight
 from edgeproxy.group.messages import Hello
 from edgeproxy.group.port import ClusterPort
 from edgeproxy.jobs.running import Jobs
+from edgeproxy.network.resolver import Resolver
 from edgeproxy.observe import status
 from edgeproxy.observe.access_log import AccessLog
 from edgeproxy.observe.stats import Stats
@@ -44,14 +45,13 @@ from edgeproxy.planning.plan_fetcher import PlanFetcher
 from edgeproxy.planning.rounds import PlanningRounds
 from edgeproxy.planning.sharing import PlanSharing
 from edgeproxy.planning.startup import start_policy
+from edgeproxy.proxy.cache import Cache
 from edgeproxy.proxy.for_siblings import SiblingHandler
 from edgeproxy.proxy.handler import ProxyHandler
-from edgeproxy.proxy.lookup import Cache
 from edgeproxy.purge.broadcast import PurgeBroadcast
 from edgeproxy.purge.fleet_sync import FleetSync
 from edgeproxy.purge.group_sync import GroupSync
 from edgeproxy.purge.purger import Purger
-from edgeproxy.routing.origins import Hop
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.purge_scope import Purge
 from edgeproxy.server.connection import ServerState
@@ -102,7 +102,7 @@ class Cell:
         try:
             config = await asyncio.to_thread(load)
             merged = on_open_ports(self.config, config)
-            routes, tls, cluster_tls = await asyncio.to_thread(prepare, merged, self._hop)
+            routes, tls, cluster_tls = await asyncio.to_thread(prepare, merged, self._resolver)
         except Exception as error:
             self.stats.reloads["rejected"] += 1
             unforeseen = not isinstance(error, UserError)
@@ -134,8 +134,8 @@ class Cell:
         self.tls_address = None if secure is None else address_of(secure)
         self.name = config.name or _default_name(self.viewer_address)
         instance = secrets.token_hex(8)
-        self._hop = Hop(self.name, instance, self.stats, self._clock)
-        routes, tls, cluster_tls = prepare(config, self._hop)
+        self._resolver = resolver = Resolver()
+        routes, tls, cluster_tls = prepare(config, resolver)
         self.router = Router(routes)
         stops.callback(self.router.close)
         if config.access_log is not None:
@@ -144,7 +144,6 @@ class Cell:
         directory = config.cache_dir or self._temporary_directory()
         homes, origin = Homes(self.name), self.router.main_origin
         me = Hello(name=self.name, instance=instance, origin=origin, capacity=config.capacity)
-        resolver = self._hop.resolver
         membership = Membership(config, me, homes, resolver, self.stats, self._summarise)
         self._membership = membership
         self.group = membership.group
@@ -195,20 +194,15 @@ class Cell:
 
     def _assemble(self, jobs: Jobs, demand_items: int) -> ClusterPort:
         config, stats, clock, store = self.config, self.stats, self._clock, self.store
-        router, hop, group, registry = self.router, self._hop, self.group, self._membership.registry
+        router, group, registry = self.router, self.group, self._membership.registry
         purger, group_sync = self.purger, GroupSync(self.purger, group.me.instance)
         self._stops.push_async_callback(self.fetches.close)
 
         demand, self.current_plan = DemandCounter(demand_items), CurrentPlan()
-        self.cache = cache = Cache(
-            store,
-            self.fetches,
-            OriginFetcher(store, group, clock),
-            SiblingFetcher(group, self.current_plan, group_sync, stats, clock),
-            group.lease,
-            clock,
-        )
-        handler = ProxyHandler(cache, router, group, demand, hop, self._access_log)
+        backhaul = Backhaul(self.name, group.me.instance, stats, clock)
+        siblings = SiblingFetcher(group, self.current_plan, group_sync, stats, clock)
+        self.cache = cache = Cache(store, self.fetches, backhaul, siblings, group, clock)
+        handler = ProxyHandler(cache, router, demand, self._access_log)
         self._viewers = ServerState(
             handler,
             config.max_connections,
@@ -247,7 +241,7 @@ class Cell:
         )
         calls = answerers(group, cache, self.follower, group_sync, self._summarise)
         calls |= self._status_routes.answerers
-        return ClusterPort(group.link, calls, SiblingHandler(cache, router, demand, hop).frames)
+        return ClusterPort(group.link, calls, SiblingHandler(cache, router, demand).frames)
 
     def _listen(self, address: Address, flag: str) -> socket.socket:
         return self._stops.enter_context(listen_on(address, flag))

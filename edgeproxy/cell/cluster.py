@@ -10,7 +10,7 @@ from edgeproxy.group.port import Answerer, Decline
 from edgeproxy.jobs.orders import Busy
 from edgeproxy.observe.status import CellSummary
 from edgeproxy.planning.follower import PlanFollower
-from edgeproxy.proxy.lookup import Cache
+from edgeproxy.proxy.cache import Cache
 from edgeproxy.purge.group_sync import GroupSync
 
 

@@ -8,7 +8,7 @@ from edgeproxy.config import Config
 from edgeproxy.config.routes import INHERITED
 from edgeproxy.config.safety import check_safety
 from edgeproxy.errors import UserError
-from edgeproxy.routing.origins import Hop
+from edgeproxy.network.resolver import Resolver
 from edgeproxy.routing.route import Route
 from edgeproxy.routing.router import build_routes
 from edgeproxy.routing.tls import MutualTls, check_authority, cluster_contexts, viewer_context
@@ -28,11 +28,11 @@ class Prepared(NamedTuple):
     cluster_tls: MutualTls | None
 
 
-def prepare(config: Config, hop: Hop) -> Prepared:
+def prepare(config: Config, resolver: Resolver) -> Prepared:
     """Reads certificates, which blocks, and changes nothing. Raises UserError."""
     if config.registry_ca_file is not None:
         check_authority("registry_ca_file", config.registry_ca_file)
-    routes = build_routes(config.routes, hop)
+    routes = build_routes(config.routes, resolver)
     return Prepared(routes, viewer_context(config), cluster_contexts(config))
 
 

@@ -3,15 +3,14 @@
 import argparse
 import asyncio
 import os
-import time
 
 from edgeproxy.cell.reloading import prepare
 from edgeproxy.config import add_flags, load_config
 from edgeproxy.errors import UserError
+from edgeproxy.network.resolver import Resolver
 from edgeproxy.observe.logs import start_logging
 from edgeproxy.observe.stats import Stats
 from edgeproxy.planning.startup import start_policy
-from edgeproxy.routing.origins import Hop
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,7 +25,7 @@ def run(arguments: argparse.Namespace) -> int:
     arguments.config = arguments.config or arguments.file
     config = load_config(arguments, os.environ)
     asyncio.run(start_policy(config, Stats()))
-    routes = prepare(config, Hop("check", "", Stats(), time.time)).routes
+    routes = prepare(config, Resolver()).routes
     print(f"{config.file or 'The configuration'} is valid.")
     for route in routes:
         label = f"{route.settings.name}: " if route.settings.name else ""

@@ -1,14 +1,14 @@
 """One fetch from the origin or a sibling, cut into slices. It belongs to no viewer."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from time import perf_counter
 
 from msgspec import Struct
 
 from edgeproxy.fetch.fill import Fill
-from edgeproxy.fetch.item_request import ItemRequest, LookupResult, Unavailable
-from edgeproxy.fetch.waiting import Flag
+from edgeproxy.fetch.item_request import Answer, ItemRequest, LookupResult, Unavailable
+from edgeproxy.fetch.waiting import Priority, WaitingList
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.sibling_selection import Motive
 from edgeproxy.rules.fields import Pair
@@ -21,9 +21,9 @@ from edgeproxy.upstream.response import Body, UpstreamResponse
 
 READ_AHEAD_SLICES = 2
 PATIENCE_SECONDS = 2
-"""How long a transfer waits for anyone to want its next slice, when no viewer here is reading."""
+"""How long a fetch waits for anyone to want its next slice, when no viewer here is reading."""
 PATIENCE_SECONDS_FOR_SIBLINGS = 30
-"""A sibling's viewers cannot be seen from here, and without ranges resuming is costly."""
+"""The same for a sibling, whose viewers cannot be seen, where resuming would need a range."""
 
 
 class CacheableResponse(Struct, frozen=True):
@@ -36,75 +36,87 @@ class CacheableResponse(Struct, frozen=True):
     first_slice: int = 0
     end_slice: int | None = None
     """The first slice that is not to be read from this body; None to read on to its end."""
-    changed_on_disk: bool = True
+    changed: bool = True
+    """Whether an item's file is to be written again, though it holds the same bytes."""
     ends_with_tcp: bool = False
+
+
+Opened = CacheableResponse | UpstreamResponse
+Opening = Callable[[], Awaitable[Opened]]
+Readers = dict[bytes, set[ItemRequest]]
+"""The requests whose responses are being sent, by resource."""
 
 
 class Fetch:
     def __init__(
-        self, request: ItemRequest, variant: bytes, *, via_sibling: bool, awaitable: bool
+        self, request: ItemRequest, variant: bytes, readers: Readers, via_sibling: bool
     ) -> None:
-        self.request = request
+        self.request, self.via_sibling, self._readers = request, via_sibling, readers
         self.variant = variant
         """The variant expected, going by what was known before the response."""
-        self.via_sibling = via_sibling
-        self.awaitable = awaitable
-        """Others may wait for the head, since it is likely to serve them too."""
+        self.awaitable = False
+        """Whether others may wait for the head, since it is likely to serve them too."""
         self.began = perf_counter()
         self.outdated = False
-        """The resource has changed: readers may finish, but none joins and nothing is stored."""
+        """Whether the resource has changed. Readers may finish; none joins, nothing is stored."""
         self.superseded = False
-        """A later transfer brings another version, so this one is not stored."""
+        """Whether a later fetch brings another version, so that this one is not stored."""
         self.idle = False
-        """Nobody wants the next slice yet."""
-        self.answered = Flag()
+        """Whether it waits for someone to want the next slice."""
+        self.leader: ItemRequest | None = None
+        """The request that started it, while that waits. It alone gets an unshareable response."""
+        self.answered = WaitingList()
         self.response: CacheableResponse | None = None
-        self.relayed_status: int | None = None
+        self.passed: UpstreamResponse | None = None
         self.error: Exception | None = None
         self._fills: dict[int, Fill] = {}
         self._awaited = Fill()
-        self._position = 0
-        self._wanted_through = -1
-        self._wanted = Flag()
+        self._position, self._wanted_through = 0, -1
+        self._wanted = WaitingList()
         self._surplus = b""
         self._opening: bytes | None = None
         self._ended = self._has_paused = False
-        self._relay: UpstreamResponse | None = None
-        self._leader_waits = False
 
-    async def lead(self) -> LookupResult | UpstreamResponse:
-        """For the request that started the transfer, which alone may see a Relay."""
-        self._leader_waits = True
+    def priority(self) -> Priority:
+        """The most urgent class among those who wait for this fetch, or read its resource."""
+        lists = self.answered, *(fill.grew for fill in self._fills.values())
+        waiting = [each.priority for listed in lists for each in listed.waiters.values()]
+        if self.leader is not None:
+            waiting.append(self.leader.priority)
+        readers = self._readers.get(self.request.resource, ()) if self.response else ()
+        if any(each.priority is not Priority.BACKGROUND for each in readers):
+            waiting.append(Priority.READ_AHEAD)
+        return min(waiting, default=Priority.BACKGROUND)
+
+    async def lead(self, leader: ItemRequest) -> Answer:
+        """Waits for the head, on behalf of the request that started the fetch."""
+        self.leader = leader
         try:
-            await self.answered.wait()
+            await self.answered.wait(leader)
         except asyncio.CancelledError:
-            if self._relay is not None:
-                self._relay.body.close()
+            if self.passed is not None:
+                self.passed.body.close()
+            self.leader = None
             raise
-        finally:
-            self._leader_waits = False
+        if self.passed is not None:
+            return self.passed
+        self.leader = None
         if self.error is not None:
             raise self.error
-        if self._relay is not None:
-            return self._relay
         assert self.response is not None
-        response, index = self.response, self.request.slice_index
-        return LookupResult(
-            response.head, index, self._awaited, response.outcome, response.personal
-        )
+        shared, index = self.response, self.request.slice_index
+        return LookupResult(shared.head, index, self._awaited, shared.outcome, shared.personal)
 
     def follow(self) -> LookupResult:
-        """For a request that waited for the same slice as the leader."""
+        """The leader's slice, for a request that has waited for the same."""
         assert self.response is not None
         outcome = _for_follower(self.response.outcome)
         return LookupResult(self.response.head, self.request.slice_index, self._awaited, outcome)
 
-    def hand_over(self, relay: UpstreamResponse) -> None:
-        self.relayed_status = relay.status
-        if self._leader_waits:
-            self._relay = relay
-        else:
-            relay.body.close()
+    def hand_over(self, unshareable: UpstreamResponse) -> None:
+        self.passed = unshareable
+        if self.leader is None:
+            unshareable.body.close()
         self.answered.set()
 
     def begin(self, response: CacheableResponse) -> None:
@@ -120,19 +132,21 @@ class Fetch:
             self._awaited.fail(Unavailable())
         self.answered.set()
 
-    def claim(self, slice_index: int) -> LookupResult | None:
-        """The slice, if this transfer has it in hand or will soon reach it."""
+    def brings(self, slice_index: int) -> bool:
+        """Whether it has the slice in hand, or will soon reach it."""
         assert self.response is not None
-        head, outcome, end = self.response.head, self.response.outcome, self.response.end_slice
-        fill = self._fills.get(slice_index)
-        if fill is None:
-            too_far = head.sliceable and slice_index > self._position + READ_AHEAD_SLICES + 1
-            beyond = (end is not None and slice_index >= end) or head.is_last_slice(slice_index - 1)
-            if self._ended or slice_index < self._position or too_far or beyond:
-                return None
-            fill = self._fills[slice_index] = Fill()
-        if fill.error is not None:
-            return None
+        head, end = self.response.head, self.response.end_slice
+        if fill := self._fills.get(slice_index):
+            return fill.error is None
+        too_far = head.sliceable and slice_index > self._position + READ_AHEAD_SLICES + 1
+        beyond = (end is not None and slice_index >= end) or head.is_last_slice(slice_index - 1)
+        return not (self._ended or slice_index < self._position or too_far or beyond)
+
+    def join(self, slice_index: int) -> LookupResult:
+        """A slice that it `brings`."""
+        assert self.response is not None
+        head, outcome = self.response.head, self.response.outcome
+        fill = self._fills.get(slice_index) or self._fills.setdefault(slice_index, Fill())
         if slice_index > self._wanted_through:
             self._wanted_through = slice_index
             self.idle &= slice_index < self._position
@@ -140,19 +154,19 @@ class Fetch:
         taken, fill.taken = fill.taken, True
         return LookupResult(head, slice_index, fill, _for_follower(outcome) if taken else outcome)
 
-    async def stream(self, store: Store, has_readers: Callable[[], bool]) -> None:
-        """Read the body into fills and the store, for as long as someone wants more of it."""
+    async def stream(self, store: Store) -> None:
+        """Reads the body into fills and the store, for as long as someone wants more of it."""
         assert self.response is not None
         head, end = self.response.head, self.response.end_slice
         if store.disk.is_behind:
             await store.disk.keep_pace()
-        while self._position != end and await self._is_wanted(has_readers):
+        while self._position != end and await self._is_wanted():
             await self._stream_slice(store)
             if head.is_last_slice(self._position - 1):
                 return
 
     def give_up(self) -> None:
-        """End an idle transfer now."""
+        """Ends an idle fetch now."""
         self.idle = False
         self._ended = True
         self._wanted.set()
@@ -167,20 +181,21 @@ class Fetch:
         for fill in self._fills.values():
             fill.fail(reason)
 
-    async def _is_wanted(self, has_readers: Callable[[], bool]) -> bool:
+    async def _is_wanted(self) -> bool:
         assert self.response is not None
         for_siblings = not (self.request.use_siblings or self.response.head.sliceable)
         unread_seconds = 0.0
         while self._position > self._wanted_through and not self._ended:
             self.idle = True
-            self._wanted.clear()
+            self._wanted.is_set = False
             try:
                 async with asyncio.timeout(PATIENCE_SECONDS):
-                    await self._wanted.wait()
+                    await self._wanted.wait(self.request)
             except TimeoutError:
                 # Whoever waited for the head has long since taken the first slice.
                 self._has_paused, self._awaited = True, Fill()
-                unread_seconds = 0 if has_readers() else unread_seconds + PATIENCE_SECONDS
+                is_read = self.request.resource in self._readers
+                unread_seconds = 0 if is_read else unread_seconds + PATIENCE_SECONDS
                 patience = PATIENCE_SECONDS_FOR_SIBLINGS if for_siblings else PATIENCE_SECONDS
                 if unread_seconds >= patience:
                     break
@@ -204,7 +219,7 @@ class Fetch:
             await self._keep(store, 0, self._opening)
 
     async def _read_slice(self, fill: Fill, content: bytes) -> bytes:
-        """Fill one slice, beginning with `content`, and return what was read beyond it."""
+        """Fills one slice, beginning with `content`, and returns what was read beyond it."""
         assert self.response is not None
         head, body = self.response.head, self.response.body
         index = self._position
@@ -229,29 +244,20 @@ class Fetch:
 
     async def _keep(self, store: Store, slice_index: int, content: bytes) -> None:
         assert self.response is not None
-        head = self.response.head
-        if (
-            not self.request.to.route.keeps(head, slice_index)
-            or self.response.outcome is Outcome.STALE
-        ):
+        request, head, outcome = self.request, self.response.head, self.response.outcome
+        if not request.to.route.keeps(head, slice_index) or outcome is Outcome.STALE:
             return
         try:
             await store.disk.wait_for_room(len(content))
         finally:
             # Also when the cell stops: a viewer has had these bytes, so they must be a hit later.
             if not (self.outdated or self.superseded):
-                item = Item(
-                    ItemName(self.request.resource, head.variant, slice_index), head, content
-                )
-                is_siblings_copy = self.response.outcome is Outcome.SIBLING
-                if not is_siblings_copy:
+                item = Item(ItemName(request.resource, head.variant, slice_index), head, content)
+                if outcome is not Outcome.SIBLING:
                     item.confirmed = self.began
-                store.writer.put(
-                    item,
-                    changed_on_disk=self.response.changed_on_disk,
-                    prefetched=self.request.motive is Motive.PREFETCH,
-                )
-                if is_siblings_copy and not store.holds(item.name):
+                changed, prefetched = self.response.changed, request.motive is Motive.PREFETCH
+                store.writer.put(item, changed_on_disk=changed, prefetched=prefetched)
+                if outcome is Outcome.SIBLING and not store.holds(item.name):
                     store.hot_copies.offer(item)
 
 

@@ -2,15 +2,16 @@
 
 import random
 from collections.abc import Callable
+from functools import partial
 
 from msgspec.structs import replace
 
-from edgeproxy.fetch.fetch import CacheableResponse
+from edgeproxy.fetch.backhaul import Backhaul, OriginRequest
+from edgeproxy.fetch.fetch import CacheableResponse, Fetch, Opened, Opening
 from edgeproxy.fetch.item_request import ItemRequest
 from edgeproxy.group.members import Group
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.homes import STRIPE_SLICES
-from edgeproxy.routing.origins import OriginRequest
 from edgeproxy.rules.fields import Fields, Pair
 from edgeproxy.rules.freshness import ERROR_STATUSES
 from edgeproxy.rules.head import Head
@@ -36,39 +37,38 @@ _REPLACING_STATUSES = (200, 206, 301, 302, 303, 307, 308, 404, 410)
 
 
 def viewer_conditions(request: ItemRequest) -> list[Pair]:
-    """These go to the origin as sent, unless the cache has a copy of its own to ask about."""
+    """The viewer's own conditions, which go to the origin unless the cache has a copy."""
     return request.fields.only(_VIEWER_CONDITIONS) if request.fields.selective else []
 
 
 class OriginFetcher:
-    def __init__(self, store: Store, group: Group, clock: Callable[[], float]) -> None:
-        self._store = store
-        self._group = group
-        self._clock = clock
+    def __init__(
+        self, backhaul: Backhaul, store: Store, group: Group, clock: Callable[[], float]
+    ) -> None:
+        self._backhaul, self._store, self._group, self._clock = backhaul, store, group, clock
         self._nonces = random.Random()
 
-    async def open(
-        self, request: ItemRequest, stale: Item | None
-    ) -> CacheableResponse | UpstreamResponse:
-        """`stale` is the copy that is held, which a 304 brings back to life."""
+    def opening(self, fetch: Fetch, stale: Item | None) -> Opening:
+        """What gets the fetch its response. A 304 brings the `stale` copy back to life."""
+        return partial(self._open, fetch, fetch.request, stale)
+
+    async def _open(self, fetch: Fetch, request: ItemRequest, stale: Item | None) -> Opened:
         # An origin that does not advertise ranges may still honour one.
         ranged = request.ranged or request.slice_index > 0
-        context, response = await self._request(request, stale, ranged)
-        cacheable = self._part(request, context, response) if response.status == 206 else None
-        if (
-            response.status == 206
-            and cacheable is None
-            and _whole_would_help(request, context, response)
-        ):
+        context, response = await self._request(fetch, request, stale, ranged)
+        is_part = response.status == 206
+        cacheable = self._part(request, context, response) if is_part else None
+        if is_part and cacheable is None and _whole_would_help(request, context, response):
             response.body.close()
-            context, response = await self._request(request, stale, ranged=False)
+            context, response = await self._request(fetch, request, stale, ranged=False)
 
         if response.status == 304 and stale is not None and _conditions(request, stale):
             response.body.close()
             if confirms(response.fields, stale.head):
                 return self._revalidated(stale, context, response)
             self._drop_unless_personal(stale, context)
-            return await self.open(replace(request, fields=request.fields.unconditional()), None)
+            plain = replace(request, fields=request.fields.unconditional())
+            return await self._open(fetch, plain, None)
         holds_copy = stale is not None or request.version is not None
         if holds_copy and response.status in ERROR_STATUSES:
             self._store.note_event(request.resource, Reason.ORIGIN_FAILED, response.status)
@@ -92,20 +92,16 @@ class OriginFetcher:
         return response
 
     async def _request(
-        self, request: ItemRequest, stale: Item | None, ranged: bool
+        self, fetch: Fetch, request: ItemRequest, stale: Item | None, ranged: bool
     ) -> tuple[FetchContext, UpstreamResponse]:
         fields = request.fields.without(SELECTORS) + _conditions(request, stale)
         if ranged:
             fields.append((b"Range", slice_range(request.slice_index)))
-        sent_at = self._clock()
-        to = request.to
-        onward = OriginRequest(b"GET", to.target, to.host, fields, on_interim=request.on_interim)
-        response = await to.route.origins.request(onward)
-        nonce = self._nonces.getrandbits(64)
-        context = FetchContext(
-            to.resource, request.fields, sent_at, self._clock(), nonce, to.route.lifetimes
-        )
-        return context, response
+        to, sent_at = request.to, self._clock()
+        onward = OriginRequest(to, b"GET", fields, fetch.priority, request.on_interim)
+        response = await self._backhaul.request(onward)
+        nonce, now, lifetimes = self._nonces.getrandbits(64), self._clock(), to.route.lifetimes
+        return FetchContext(to.resource, request.fields, sent_at, now, nonce, lifetimes), response
 
     def _revalidated(
         self, stale: Item, context: FetchContext, response: UpstreamResponse
@@ -115,11 +111,8 @@ class OriginFetcher:
             self._drop_unless_personal(stale, context)
         # What is validated at every use gains nothing from being written at every use.
         changed = head.lifetime > 0 or (head.block != stale.head.block and stale.head.lifetime > 0)
-        index = stale.name.slice_index
-        body = _HeldBody(stale.body)
-        return CacheableResponse(
-            head, personal, Outcome.REVALIDATED, body, index, index + 1, changed
-        )
+        index, body, outcome = stale.name.slice_index, _HeldBody(stale.body), Outcome.REVALIDATED
+        return CacheableResponse(head, personal, outcome, body, index, index + 1, changed)
 
     def _noted(self, context: FetchContext, described: Described) -> tuple[Head, list[Pair]]:
         if described.obstacle is not None:
@@ -163,7 +156,7 @@ class OriginFetcher:
         )
 
     def _end_slice(self, head: Head) -> int | None:
-        """Later slices have other homes, which will fetch them by range."""
+        """Where to stop reading: later slices have other homes, which fetch them by range."""
         return STRIPE_SLICES if head.sliceable and self._group.askable else None
 
 

@@ -49,10 +49,6 @@ class SiblingFetcher:
     _stats: Stats
     _clock: Callable[[], float]
 
-    @property
-    def any_to_ask(self) -> bool:
-        return bool(self._group.askable)
-
     def candidates(
         self, request: ItemRequest, name: ItemName, *, refresh_only: bool
     ) -> list[Candidate]:
@@ -108,7 +104,7 @@ class SiblingFetcher:
         unheard_of = self._purges.unheard_of_at(sibling)
         response, frames = await sibling.stream(messages.ITEM, messages.encode(query))
         try:
-            patience = request.to.route.origins.patience + self._group.link.timeout
+            patience = request.to.route.longest_origin_wait + self._group.link.timeout
             reply = await _read_reply(frames, patience)
             if isinstance(reply, ItemMissing):
                 await response.read()  # Its end, so that the connection can be used again.

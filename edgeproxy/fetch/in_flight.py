@@ -1,12 +1,12 @@
-"""The transfers under way, and the tasks that run them."""
+"""The fetches under way, and the tasks that run them."""
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Iterator
 from itertools import chain
 
-from edgeproxy.fetch.fetch import CacheableResponse, Fetch
-from edgeproxy.fetch.item_request import LookupResult, Unavailable
+from edgeproxy.fetch.fetch import CacheableResponse, Fetch, Opening, Readers
+from edgeproxy.fetch.item_request import Answer, ItemRequest, Unavailable
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.purge_scope import Purge
 from edgeproxy.rules.reasons import Reason
@@ -17,18 +17,19 @@ from edgeproxy.upstream.response import UpstreamResponse
 log = logging.getLogger(__name__)
 
 MAX_FETCHES = 512
-"""Beyond this an idle one makes way. With none, new misses are relayed without being stored."""
-
-Opening = Callable[[], Awaitable[CacheableResponse | UpstreamResponse]]
+"""The most that run at once. Then an idle one makes way, or new misses are passed unstored."""
 
 
 class FetchesInFlight:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._by_resource: dict[bytes, list[Fetch]] = {}
-        self._readers: dict[bytes, int] = {}
+        self._readers: Readers = {}
         self._loop = asyncio.get_running_loop()
         self._tasks: set[asyncio.Task[None]] = set()
+
+    def __iter__(self) -> Iterator[Fetch]:
+        return chain.from_iterable(self._by_resource.values())
 
     def __len__(self) -> int:
         return len(self._tasks)
@@ -37,25 +38,40 @@ class FetchesInFlight:
     def full(self) -> bool:
         return len(self._tasks) >= MAX_FETCHES and self._any_idle() is None
 
-    def add_reader(self, resource: bytes) -> None:
-        """The resource's transfers stay open for it, however slow it is."""
-        self._readers[resource] = self._readers.get(resource, 0) + 1
+    def add_reader(self, reader: ItemRequest) -> None:
+        """Keeps the resource's fetches open for a reader, however slow it is."""
+        self._readers.setdefault(reader.resource, set()).add(reader)
 
-    def remove_reader(self, resource: bytes) -> None:
-        if others := self._readers.pop(resource) - 1:
-            self._readers[resource] = others
+    def remove_reader(self, reader: ItemRequest) -> None:
+        (readers := self._readers[reader.resource]).remove(reader)
+        if not readers:
+            del self._readers[reader.resource]
 
     def of(self, resource: bytes) -> list[Fetch]:
         listed = self._by_resource.get(resource)
         return [each for each in listed if not each.outdated] if listed else []
 
-    def start(self, fetch: Fetch, opening: Opening) -> None:
-        self._list(fetch)
-        self._spawn(fetch, opening)
+    def of_version(self, resource: bytes, version: int) -> list[Fetch]:
+        fetches = self.of(resource)
+        return [each for each in fetches if each.response and each.response.head.version == version]
 
-    async def lead_alone(self, fetch: Fetch, opening: Opening) -> LookupResult | UpstreamResponse:
-        """For a response that is unlikely to be shareable. A task is started only if it is."""
-        self._list(fetch)
+    def add(self, request: ItemRequest, variant: bytes, *, via_sibling: bool = False) -> Fetch:
+        """Lists a new fetch. `start` or `lead_alone` must follow."""
+        fetch = Fetch(request, variant, self._readers, via_sibling)
+        fetch.outdated = not request.to.route.belongs_to(self._store.origin)
+        self._by_resource.setdefault(request.to.resource, []).append(fetch)
+        return fetch
+
+    def start(self, fetch: Fetch, opening: Opening) -> None:
+        if len(self._tasks) >= MAX_FETCHES and (idle := self._any_idle()):
+            idle.give_up()
+        task = self._loop.create_task(self._run(fetch, opening))
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    async def lead_alone(self, fetch: Fetch, opening: Opening) -> Answer:
+        """Fetches in the caller's task, and starts another only if the response is shareable."""
+        fetch.leader = fetch.request
         try:
             opened = await opening()
         except BaseException as error:
@@ -68,15 +84,15 @@ class FetchesInFlight:
         async def already_open() -> CacheableResponse:
             return opened
 
-        self._spawn(fetch, already_open)
-        return await fetch.lead()
+        self.start(fetch, already_open)
+        return await fetch.lead(fetch.request)
 
     def outdate(self, resource: bytes) -> None:
         for fetch in self.of(resource):
             fetch.outdated = True
 
     def outdate_covered(self, purge: Purge) -> None:
-        for fetch in self._all():
+        for fetch in self:
             head = None if fetch.response is None else fetch.response.head
             fetch.outdated |= purge.covers(fetch.request.resource, head)
 
@@ -84,18 +100,6 @@ class FetchesInFlight:
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
-
-    def _list(self, fetch: Fetch) -> None:
-        to = fetch.request.to
-        fetch.outdated = not to.route.belongs_to(self._store.origin)
-        self._by_resource.setdefault(to.resource, []).append(fetch)
-
-    def _spawn(self, fetch: Fetch, opening: Opening) -> None:
-        if len(self._tasks) >= MAX_FETCHES and (idle := self._any_idle()):
-            idle.give_up()
-        task = self._loop.create_task(self._run(fetch, opening))
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
 
     def _end(self, fetch: Fetch, failure: Exception | None) -> None:
         resource = fetch.request.to.resource
@@ -108,10 +112,7 @@ class FetchesInFlight:
             del self._by_resource[resource]
 
     def _any_idle(self) -> Fetch | None:
-        return next((each for each in self._all() if each.idle), None)
-
-    def _all(self) -> Iterator[Fetch]:
-        return chain.from_iterable(self._by_resource.values())
+        return next((each for each in self if each.idle), None)
 
     async def _run(self, fetch: Fetch, opening: Opening) -> None:
         resource = fetch.request.resource
@@ -125,7 +126,7 @@ class FetchesInFlight:
                 if opened.head.storable and not fetch.outdated:
                     self._make_current(resource, opened.head)
                 fetch.begin(opened)
-                await fetch.stream(self._store, lambda: resource in self._readers)
+                await fetch.stream(self._store)
             finally:
                 opened.body.close()
         except (UpstreamError, Unavailable) as error:

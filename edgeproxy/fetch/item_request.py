@@ -3,14 +3,17 @@
 from msgspec import Struct
 
 from edgeproxy.fetch.fill import Fill
+from edgeproxy.fetch.waiting import Priority
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.sibling_selection import Motive
 from edgeproxy.routing.route import Destination
 from edgeproxy.rules.fields import Pair
 from edgeproxy.rules.forwarding import ForwardReason
+from edgeproxy.rules.freshness import is_fresh
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.upstream.connection import InterimHandler, UpstreamError
+from edgeproxy.upstream.response import UpstreamResponse
 
 
 class Forwarding(Struct, gc=False):
@@ -20,30 +23,44 @@ class Forwarding(Struct, gc=False):
     origin_status: int | None = None
 
 
-class ItemRequest(Struct, frozen=True):
-    """One item, wanted for a viewer, a sibling or a plan."""
+class ItemRequest(Struct, eq=False):
+    """A request for one item, from a viewer, a sibling, a plan or a prefetch."""
 
     to: Destination
     fields: RequestFields
     slice_index: int = 0
     version: int | None = None
-    """Set for the later slices of a response, which must match the first, fresh or not."""
+    """The version that a response began with, which its later slices must have, fresh or not."""
     ranged: bool = False
-    """The object is or may be large, so the origin is asked for the slice alone."""
+    """Whether the origin is asked for the slice alone, as the object is or may be large."""
     use_siblings: bool = True
     use_origin: bool = True
     on_interim: InterimHandler | None = None
     motive: Motive = Motive.DEMAND
     for_sibling: bool = False
-    is_noted: bool = False
-    """The policy has heard of this request already."""
+    is_counted: bool = False
+    """Whether the policy has heard of this request already."""
+    is_ahead: bool = False
+    """Whether its reader has yet to reach the slice."""
     forwarding: Forwarding | None = None
-    """To be filled in, for a viewer's first slice."""
+    """Where to note why a viewer's first slice was not simply a hit."""
+
+    @property
+    def priority(self) -> Priority:
+        if self.motive is not Motive.DEMAND:
+            return Priority.BACKGROUND
+        return Priority.READ_AHEAD if self.is_ahead else Priority.VIEWER
 
     @property
     def home_slice(self) -> int:
-        """An object that cannot be fetched in parts stays together at its first slice's home."""
+        """The slice that decides the home: the first, unless the object can be fetched in parts."""
         return self.slice_index if self.ranged else 0
+
+    def accepts(self, head: Head, now: float) -> bool:
+        """Whether a copy will do as it is: fresh, or of the version that a response began with."""
+        if self.version is not None:
+            return head.version == self.version
+        return is_fresh(head, self.fields, now)
 
     @property
     def resource(self) -> bytes:
@@ -51,11 +68,17 @@ class ItemRequest(Struct, frozen=True):
 
 
 class LookupResult(Struct, frozen=True):
+    """An item that was found, whose content may still be arriving."""
+
     head: Head
     slice_index: int
     content: bytes | Fill
     outcome: Outcome
     personal: list[Pair] = []
+
+
+Answer = LookupResult | UpstreamResponse
+"""What an ItemRequest gets: the item, or a response that is for this request alone."""
 
 
 class CannotValidate(UpstreamError):

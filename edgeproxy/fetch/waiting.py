@@ -1,32 +1,45 @@
-"""As `asyncio.Event`, whose queue of 600 bytes is too much to make three times for each miss."""
+"""Who waits for a fetch, and how urgently."""
 
 import asyncio
+from enum import IntEnum
+from typing import Protocol
 
 from msgspec import Struct
 
 
-class Flag(Struct, eq=False):
+class Priority(IntEnum):
+    """The class of a fetch. Lower is more urgent."""
+
+    VIEWER = 0
+    """A viewer waits for it."""
+    READ_AHEAD = 1
+    """A viewer will soon."""
+    BACKGROUND = 2
+    """Nobody waits: it serves a plan, a prefetch or a revalidation in the background."""
+
+
+class Waiter(Protocol):
+    @property
+    def priority(self) -> Priority: ...
+
+
+class WaitingList(Struct, eq=False):
+    """An event that knows its waiters. It is also far smaller than an `asyncio.Event`."""
+
     is_set: bool = False
-    _waiters: list[asyncio.Future[None]] = []
+    waiters: dict[asyncio.Future[None], Waiter] = {}
 
     def set(self) -> None:
         self.is_set = True
-        if self._waiters:
-            for waiter in self._waiters:
-                if not waiter.done():
-                    waiter.set_result(None)
-            self._waiters.clear()
+        for woken in self.waiters:
+            if not woken.done():
+                woken.set_result(None)
 
-    def clear(self) -> None:
-        self.is_set = False
-
-    async def wait(self) -> None:
+    async def wait(self, waiter: Waiter) -> None:
         if not self.is_set:
-            waiter: asyncio.Future[None] = asyncio.Future()
-            self._waiters.append(waiter)
+            woken: asyncio.Future[None] = asyncio.Future()
+            self.waiters[woken] = waiter
             try:
-                await waiter
-            except asyncio.CancelledError:
-                if waiter in self._waiters:
-                    self._waiters.remove(waiter)
-                raise
+                await woken
+            finally:
+                del self.waiters[woken]

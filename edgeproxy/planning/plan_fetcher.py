@@ -11,7 +11,8 @@ from edgeproxy.observe.outcome import Outcome
 from edgeproxy.observe.stats import Stats
 from edgeproxy.pacing import paced
 from edgeproxy.placement.sibling_selection import Motive
-from edgeproxy.proxy.lookup import Cache
+from edgeproxy.proxy.cache import Cache
+from edgeproxy.proxy.lookup import Lookup
 from edgeproxy.proxy.reader import CUTTING_ERRORS, ObjectReader
 from edgeproxy.proxy.resuming import ObjectChanged
 from edgeproxy.proxy.sinks import CallbackSink, Sink
@@ -83,13 +84,13 @@ class PlanFetcher:
             self._refused.add(key)
         took = perf_counter() - began
         # While viewers' fetches are under way, the plan has the link for half the time at most.
-        courtesy = took if self._cache.fetches else 0
-        await asyncio.sleep(max(moved / self._rate - took, courtesy))
+        giving_way = took if self._cache.fetches_for_viewers else 0
+        await asyncio.sleep(max(moved / self._rate - took, giving_way))
 
     async def _read(
         self, request: ItemRequest, variant: bytes, slice_count: int, sink: Sink
     ) -> None:
-        first = await self._cache.look_up(request)
+        first = await Lookup(self._cache, request).run()
         if isinstance(first, UpstreamResponse):
             first.body.close()
             raise ObjectChanged

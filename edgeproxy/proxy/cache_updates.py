@@ -1,12 +1,9 @@
 """What a forwarded request does to the cache (RFC 9111 sections 4.3.5 and 4.4)."""
 
 import asyncio
-from collections.abc import Callable
 
-from edgeproxy.fetch.item_request import ItemRequest
 from edgeproxy.group import messages
-from edgeproxy.group.members import Group
-from edgeproxy.proxy.lookup import Cache
+from edgeproxy.proxy.cache import Cache
 from edgeproxy.routing.route import Destination
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.fields import Fields
@@ -21,17 +18,11 @@ from edgeproxy.upstream.response import UpstreamResponse
 
 
 class CacheUpdates:
-    """Made before the request is sent, and applied before its response is relayed."""
+    """The updates of one request: made before it is sent, applied before its response is."""
 
-    def __init__(
-        self, cache: Cache, router: Router, group: Group, clock: Callable[[], float]
-    ) -> None:
-        self._cache = cache
-        self._router = router
-        self._group = group
-        self._clock = clock
-        self._sent_at = clock()
-        self._latest_purge = cache.store.purges.latest
+    def __init__(self, cache: Cache, router: Router) -> None:
+        self._cache, self._router = cache, router
+        self._sent_at, self._latest_purge = cache.clock(), cache.store.purges.latest
 
     async def apply(self, exchange: Exchange, to: Destination, upstream: UpstreamResponse) -> None:
         fields = exchange.headers.fields
@@ -41,10 +32,10 @@ class CacheUpdates:
             await self._freshen(to, fields, upstream.fields)
 
     async def _invalidate(self, host: bytes, to: Destination, response: Fields) -> None:
-        """In every cell, so that the viewer's next request finds no old copy anywhere."""
+        """Invalidates in every cell, so that the viewer's next request finds no old copy."""
         outdated = {to.resource}
         own_hosts = [host.lower(), (to.route.settings.origin_host or "").encode()]
-        for origin in to.route.origins.all:
+        for origin in to.route.origins:
             hosts = [*own_hosts, origin.url.authority.encode()]
             named = targets_named(response, origin.own_target(to.target), hosts)
             for target in filter(None, map(origin.viewers_target, named)):
@@ -54,7 +45,7 @@ class CacheUpdates:
                     continue
         message = messages.encode(messages.Invalidate(sorted(outdated)))
         was_held = self._cache.invalidate(outdated)
-        await asyncio.shield(self._group.call_all(messages.INVALIDATE, message))
+        await asyncio.shield(self._cache.group.call_all(messages.INVALIDATE, message))
         if was_held:
             # Or a crash could bring back what the origin has replaced.
             await self._cache.store.disk.catch_up()
@@ -62,7 +53,8 @@ class CacheUpdates:
     async def _freshen(self, to: Destination, fields: RequestFields, response: Fields) -> None:
         if to.route.settings.bypass:
             return
-        store, name = self._cache.store, await self._cache.name_of(ItemRequest(to, fields))
+        store = self._cache.store
+        name = await store.variants.name_of(to.resource, fields)
         if not store.holds(name):
             return
         await store.disk.wait_for_room()
@@ -70,7 +62,7 @@ class CacheUpdates:
         overtaken = store.purges.latest != self._latest_purge
         if held is None or overtaken or not to.route.belongs_to(store.origin):
             return
-        now = self._clock()
+        now = self._cache.clock()
         context = FetchContext(to.resource, fields, self._sent_at, now, 0, to.route.lifetimes)
         head = refresh(held.head, context, response).head
         if fields.authorized and not head.storable:

@@ -8,9 +8,8 @@ from edgeproxy.fetch.item_request import ItemRequest, LookupResult, Unavailable
 from edgeproxy.group.frames import Frame, Kind, Part
 from edgeproxy.group.messages import Fetching, ItemFound, ItemMissing, ItemPassed, ItemQuery, encode
 from edgeproxy.placement.demand import DemandCounter
-from edgeproxy.proxy.lookup import Cache
-from edgeproxy.routing.origins import Hop
-from edgeproxy.routing.route import Destination
+from edgeproxy.proxy.cache import Cache
+from edgeproxy.proxy.lookup import Lookup
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.keys import SLICE_BYTES, ItemName
 from edgeproxy.rules.request import RequestFields
@@ -22,63 +21,41 @@ Frames = AsyncGenerator[Part, None]
 
 
 class SiblingHandler:
-    def __init__(
-        self,
-        cache: Cache,
-        router: Router,
-        demand: DemandCounter,
-        hop: Hop,
-    ) -> None:
-        self._cache = cache
-        self._router = router
-        self._demand = demand
-        self._hop = hop
+    def __init__(self, cache: Cache, router: Router, demand: DemandCounter) -> None:
+        self._cache, self._router, self._demand = cache, router, demand
 
     async def frames(self, query: ItemQuery) -> Frames:
-        to = self._router.in_scope(query.scope, query.target)
         try:
-            if to is None:
-                raise Unavailable
-            found = await self._obtain(query, to)
+            request = await self._request_in(query)
+            found = await Lookup(self._cache, request).run()
         except (Unavailable, UpstreamError):
             yield [Frame(Kind.REPLY, encode(ItemMissing()))]
             return
-        source = (
-            self._relay(found)
-            if isinstance(found, UpstreamResponse)
-            else self._offer(to.resource, found)
-        )
+        parts = self._send(request, found) if isinstance(found, LookupResult) else self._pass(found)
         try:
-            async with aclosing(source):
-                async for each in source:
+            async with aclosing(parts):
+                async for each in parts:
                     yield each
         except (Unavailable, UpstreamError):
             yield Frame(Kind.BROKEN)
 
-    async def _obtain(self, query: ItemQuery, to: Destination) -> LookupResult | UpstreamResponse:
-        fields, cache = RequestFields(query.fields), self._cache
-        if self._hop.has_sent(fields):
+    async def _request_in(self, query: ItemQuery) -> ItemRequest:
+        cache, fields = self._cache, RequestFields(query.fields)
+        to = self._router.in_scope(query.scope, query.target)
+        if to is None or cache.backhaul.has_sent(fields):
             raise Unavailable
         may_fetch = query.fetching is Fetching.ALWAYS
         if query.fetching is Fetching.TO_REFRESH:
-            name = await cache.name_of(ItemRequest(to, fields, query.slice_index))
+            name = await cache.store.variants.name_of(to.resource, fields, query.slice_index)
             may_fetch = cache.store.holds(name)
-        request = ItemRequest(
-            to,
-            fields,
-            query.slice_index,
-            query.version,
-            query.ranged,
-            use_siblings=False,
-            use_origin=may_fetch and not cache.fetches.full,
-            motive=query.motive,
-            for_sibling=True,
-        )
-        return await cache.look_up(request)
+        request = ItemRequest(to, fields, query.slice_index, query.version, query.ranged)
+        request.use_siblings, request.use_origin = False, may_fetch and not cache.fetches.full
+        request.motive, request.for_sibling = query.motive, True
+        return request
 
-    async def _offer(self, resource: bytes, found: LookupResult) -> Frames:
-        head = found.head
-        age = max(self._hop.clock() - head.born, 0)
+    async def _send(self, request: ItemRequest, found: LookupResult) -> Frames:
+        head, resource = found.head, request.resource
+        age = max(self._cache.clock() - head.born, 0)
         offer = ItemFound(head=head, age=age, outcome=found.outcome, personal=found.personal)
         reply = Frame(Kind.REPLY, encode(offer))
         if isinstance(found.content, bytes) and found.content:
@@ -86,7 +63,7 @@ class SiblingHandler:
             return
         yield reply
         sent = 0
-        while part := await read_from(found.content, sent):
+        while part := await read_from(found.content, sent, request):
             sent += len(part)
             yield self._bytes(part)
         yield self._end(resource, found)
@@ -98,7 +75,7 @@ class SiblingHandler:
             self._demand.count(unit.key, unit.size, requests=0)
         return Frame(Kind.END, encode(head.length))
 
-    async def _relay(self, relay: UpstreamResponse) -> Frames:
+    async def _pass(self, relay: UpstreamResponse) -> Frames:
         status, reason, body = relay.status, relay.reason, relay.body
         with closing(body):
             reply = ItemPassed(
@@ -111,5 +88,5 @@ class SiblingHandler:
         yield Frame(Kind.END)
 
     def _bytes(self, content: memoryview) -> Frame:
-        self._hop.stats.bytes_to_siblings += len(content)
+        self._cache.stats.bytes_to_siblings += len(content)
         return Frame(Kind.BYTES, content)

@@ -1,207 +1,146 @@
-"""The coroutine path: every request that cannot be answered at once."""
+"""Answers every request that is not a fresh hit in memory, as `first_step` decides."""
 
-import logging
 from contextlib import closing
+from functools import partial
 
 from msgspec.structs import replace
 
-from edgeproxy.fetch.item_request import CannotValidate, ItemRequest, LookupResult, Unavailable
-from edgeproxy.group.members import Group
+from edgeproxy.fetch.backhaul import loop_mark
+from edgeproxy.fetch.item_request import ItemRequest, LookupResult, Unavailable
 from edgeproxy.observe.access_lines import Access
 from edgeproxy.observe.access_log import AccessLog
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.demand import DemandCounter
+from edgeproxy.proxy.cache import Cache
 from edgeproxy.proxy.cache_updates import CacheUpdates
 from edgeproxy.proxy.headers import ProxyHeaders, delivery_for
-from edgeproxy.proxy.hits import MemoryHits
-from edgeproxy.proxy.lookup import Cache
+from edgeproxy.proxy.hits import MemoryHits, Routed
+from edgeproxy.proxy.lookup import Lookup
 from edgeproxy.proxy.pass_through import ResumingBody, fit_to_request, forward
-from edgeproxy.proxy.reader import CUTTING_ERRORS, ObjectReader
-from edgeproxy.proxy.reply import Reply
+from edgeproxy.proxy.reader import ObjectReader
+from edgeproxy.proxy.reply import Reply, ReplyContext
 from edgeproxy.proxy.resuming import ObjectChanged
-from edgeproxy.routing.origins import Hop, loop_mark
+from edgeproxy.proxy.steps import FirstStep, first_step
 from edgeproxy.routing.route import Destination
-from edgeproxy.routing.router import Router, check_signature
-from edgeproxy.rules.forwarding import ForwardReason, forwards_left
-from edgeproxy.rules.ranges import MAX_RANGES
+from edgeproxy.routing.router import Router
+from edgeproxy.rules.forwarding import ForwardReason
 from edgeproxy.rules.reasons import Reason
-from edgeproxy.rules.request import RequestFields
 from edgeproxy.server.exchange import Exchange, head_end
 from edgeproxy.server.parsing import HttpError
-from edgeproxy.server.stream import ViewerLeft
-from edgeproxy.upstream.connection import UpstreamTimeout
 from edgeproxy.upstream.response import UpstreamResponse
-
-log = logging.getLogger(__name__)
 
 
 class ProxyHandler:
     def __init__(
-        self,
-        cache: Cache,
-        router: Router,
-        group: Group,
-        demand: DemandCounter,
-        hop: Hop,
-        access_log: AccessLog | None,
+        self, cache: Cache, router: Router, demand: DemandCounter, access_log: AccessLog | None
     ) -> None:
-        self._cache = cache
-        self._router = router
-        self._group = group
-        self._demand = demand
-        self._hop = hop
-        self._access_log = access_log
-        self._added = ProxyHeaders(hop.via)
-        self._hits = MemoryHits(cache, group.lease, router, demand, self._added, hop, access_log)
-        self.answer_now = self._hits.answer
+        self._cache, self._router, self._demand = cache, router, demand
+        added = ProxyHeaders(cache.backhaul.via)
+        self._context = ReplyContext(added, cache.stats, cache.clock, access_log)
+        self.answer_now = MemoryHits(cache, router, demand, self._context, self._answer).answer
+        self.answer = partial(self._answer, None)
 
-    def refuse(self, refusal: HttpError, client: bytes) -> bytes:
-        now = self._hop.clock()
-        lines, body = self._added.error(refusal.status, str(refusal), now)
-        self._hop.stats.outcomes[Outcome.ERROR].count(0)
-        if self._access_log is not None:
-            self._access_log.add(Access(now, client, refusal.status, Outcome.ERROR, len(body)))
+    def refuse(self, error: HttpError, client: bytes) -> bytes:
+        context, now = self._context, self._cache.clock()
+        lines, body = context.added.error(error.status, str(error), now)
+        context.stats.outcomes[Outcome.ERROR].count(0)
+        if context.access_log is not None:
+            context.access_log.add(Access(now, client, error.status, Outcome.ERROR, len(body)))
         return lines + head_end(http11=True, keep_alive=False) + body
 
-    async def answer(self, exchange: Exchange) -> None:
-        if await self._hits.answer_from_disk(exchange):
-            return
-        reply = Reply(exchange, self._added, self._hop)
-        try:
-            await self._respond(reply)
-        except ViewerLeft:
-            raise
-        except HttpError as refusal:
-            reply.refuse(refusal)
-        except CUTTING_ERRORS as error:
-            self._hop.stats.cut_responses += exchange.started
-            reply.refuse(_refusal_for(error))
-        except Exception:
-            path = exchange.target.partition(b"?")[0]
-            log.exception("failed to answer %r %r", exchange.method, path[:200])
-            reply.refuse(HttpError(500, "the cell failed; its log says why"))
-        finally:
-            if self._access_log is not None:
-                self._access_log.add(reply.access())
+    async def _answer(self, routed: Routed, exchange: Exchange) -> None:
+        method, target, headers = exchange.method, exchange.target, exchange.headers
+        with Reply(self._context, exchange) as reply:
+            if self._cache.backhaul.has_sent(headers.fields):
+                raise HttpError(508, "the origin setting leads back to this cell")
+            if isinstance(routed, HttpError):
+                raise routed
+            reply.to = to = routed or self._router.locate(headers.host, target)
+            step = first_step(method, target, headers, to.route, self._cache.clock())
+            if step is FirstStep.ANSWER_PREFLIGHT:
+                reply.allow_preflight()
+            elif step is FirstStep.ANSWER_AS_LAST_RECIPIENT:
+                reply.answer_as_last_recipient()
+            elif step is FirstStep.BYPASS or self._has_passed_a_sibling(exchange):
+                await self._pass(reply, to, ForwardReason.BYPASS)
+            elif step is FirstStep.PASS_FOR_METHOD:
+                await self._pass(reply, to, ForwardReason.METHOD)
+            elif step is FirstStep.PASS_FOR_FIELDS:
+                if method == b"GET":
+                    self._cache.store.note_event(to.resource, Reason.REQUEST)
+                await self._pass(reply, to, None)
+            elif not await self._from_cache(reply, to):
+                await self._pass(reply, to, reply.forwarding.reason)
 
-    async def _respond(self, reply: Reply) -> None:
-        exchange, fields = reply.exchange, reply.exchange.headers.fields
-        if self._hop.has_sent(fields):
-            raise HttpError(508, "the origin setting leads back to this cell")
-        reply.to = to = self._router.locate(exchange.headers.host, exchange.target)
-        is_preflight = exchange.method == b"OPTIONS" and b"access-control-request-method" in fields
-        if is_preflight and to.route.answers_preflight:
-            reply.allow_preflight()
-            return
-        check_signature(to.route, exchange.method, exchange.target, self._hop.clock())
-        if forwards_left(exchange.method, fields) == 0:
-            reply.answer_as_last_recipient()
-            return
-        if exchange.method == b"TRACE" and to.route.settings.request_headers:
-            raise HttpError(403, "TRACE would show the headers that this route adds")
-        has_odd_range = fields.selective and fields.byte_range is None
-        if has_odd_range and len(fields.members(b"range")) > MAX_RANGES:
-            raise HttpError(416, f"a request may ask for {MAX_RANGES} ranges at most")
-        if not await self._from_cache(reply, to):
-            if fields.only_if_cached:
-                raise HttpError(504, "only a cached response was asked for, and there is none")
-            await self._pass(reply, to)
-
-    def _item_request(self, reply: Reply, to: Destination) -> ItemRequest | None:
-        """The item to begin with, or None if the request is not the cache's to answer."""
-        method, headers = reply.exchange.method, reply.exchange.headers
-        fields = headers.fields
-        index = fields.first_slice(method)
-        if to.route.settings.bypass or self._comes_from_a_sibling(fields):
-            reply.forwarding.reason = ForwardReason.BYPASS
-            return None
-        if method not in (b"GET", b"HEAD"):
-            reply.forwarding.reason = ForwardReason.METHOD
-            return None
-        if index is None or headers.has_more:
-            if method == b"GET":
-                self._cache.store.note_event(to.resource, Reason.REQUEST)
-            return None
-        ranged = method == b"GET" and fields.byte_range is not None
-        request = ItemRequest(
-            to,
-            fields,
-            index,
-            ranged=ranged,
-            on_interim=reply.pass_interim,
-            forwarding=reply.forwarding,
-        )
-        # A range of something uncacheable is better forwarded than widened to a slice.
-        no_fill = method == b"HEAD" or (request.ranged and self._cache.is_uncacheable(request))
-        if no_fill or fields.only_if_cached or self._cache.fetches.full:
-            if method == b"HEAD" or self._cache.fetches.full:
-                reason = Reason.HEAD if method == b"HEAD" else Reason.BUSY
-                self._cache.store.note_first_event(to.resource, reason)
-            return replace(request, use_siblings=False, use_origin=False)
-        return request
-
-    def _comes_from_a_sibling(self, fields: RequestFields) -> bool:
-        """Its origin leads here. Any fetch that this request joined might be waiting for it."""
-        marks = fields.get(b"cdn-loop")
+    def _has_passed_a_sibling(self, exchange: Exchange) -> bool:
+        """Whether a sibling's origin leads here. A fetch that it joined might wait for it."""
+        marks, siblings = exchange.headers.fields.get(b"cdn-loop"), self._cache.group.siblings
         return marks is not None and any(
-            each.hello and loop_mark(each.hello.instance) in marks for each in self._group.siblings
+            each.hello and loop_mark(each.hello.instance) in marks for each in siblings
         )
 
     async def _from_cache(self, reply: Reply, to: Destination) -> bool:
-        """False, with nothing sent, if the request must be forwarded as it is."""
-        request = self._item_request(reply, to)
-        if request is None:
-            return False
+        """Answers through the cache. False, with nothing sent, if the request must be passed."""
         try:
-            opened = await self._open(reply, request)
+            opened = await self._open(reply, self._first_item(reply, to))
         except (Unavailable, ObjectChanged):
             return False
         if isinstance(opened, ObjectReader):
             await opened.send(reply)
             reply.exchange.finish()
             return True
-        fitted = fit_to_request(opened, request.fields)
+        fitted = fit_to_request(opened, reply.exchange.headers.fields)
         if fitted is None:
             opened.body.close()
             return False
         if fitted.via_sibling:
-            fitted = replace(fitted, body=ResumingBody(fitted, to, reply.exchange))
+            again = partial(forward, self._cache.backhaul, to, reply.exchange, None)
+            fitted = replace(fitted, body=ResumingBody(fitted, again))
         try:
             await reply.relay(fitted)
         finally:
             fitted.body.close()
         return True
 
+    def _first_item(self, reply: Reply, to: Destination) -> ItemRequest:
+        cache, method, fields = self._cache, reply.exchange.method, reply.exchange.headers.fields
+        request = ItemRequest(to, fields, fields.first_slice(method) or 0)
+        request.ranged = method == b"GET" and fields.byte_range is not None
+        request.on_interim, request.forwarding = reply.pass_interim, reply.forwarding
+        if no_fill := method == b"HEAD" or cache.fetches.full:
+            reason = Reason.HEAD if method == b"HEAD" else Reason.BUSY
+            cache.store.note_first_event(to.resource, reason)
+        # A range of something uncacheable is better passed than widened to a slice.
+        if no_fill or fields.only_if_cached or (request.ranged and cache.is_uncacheable(request)):
+            request.use_siblings = request.use_origin = False
+        return request
+
     async def _open(self, reply: Reply, request: ItemRequest) -> ObjectReader | UpstreamResponse:
-        """A reader comes with the response's head already sent."""
-        first = await self._cache.look_up(request)
+        """A reader for the body, with the head already sent, or else a response to pass on."""
+        cache, fields = self._cache, request.fields
+        first = await Lookup(cache, request).run()
         if isinstance(first, LookupResult) and first.head.length is None and first.slice_index:
             # Only the first slice of such an object learns its length.
-            first = await self._cache.look_up(replace(request, slice_index=0, ranged=False))
+            first = await Lookup(cache, replace(request, slice_index=0, ranged=False)).run()
         if isinstance(first, UpstreamResponse):
             return first
-        answer = delivery_for(first.head, reply.exchange.method, request.fields, self._hop.clock())
+        delivery = delivery_for(first.head, reply.exchange.method, fields, cache.clock())
         # Once begun, a response may fetch its other slices even if it could not fetch its first.
-        request = replace(request, use_siblings=True, use_origin=not request.fields.only_if_cached)
-        reader = ObjectReader(self._cache, self._demand, request, first, answer.start, answer.stop)
-        reply.start_stored(answer, first, await reader.prepare())
+        request = replace(request, use_siblings=True, use_origin=not fields.only_if_cached)
+        reader = ObjectReader(cache, self._demand, request, first, delivery.start, delivery.stop)
+        reply.start_stored(delivery, first, await reader.prepare())
         return reader
 
-    async def _pass(self, reply: Reply, to: Destination) -> None:
-        if reply.forwarding.reason is None:
-            reply.forwarding.reason = await self._cache.why_passed(
-                to, reply.exchange.headers.fields
-            )
-        effects = CacheUpdates(self._cache, self._router, self._group, self._hop.clock)
-        relay = await forward(to, reply.exchange, reply.pass_interim)
-        with closing(relay.body):
-            await effects.apply(reply.exchange, to, relay)
-            await reply.relay(relay)
-
-
-def _refusal_for(error: Exception) -> HttpError:
-    if isinstance(error, CannotValidate):  # RFC 9111 section 5.2.2.2
-        return HttpError(504, "the origin does not answer, and forbids using a stale copy")
-    if isinstance(error, UpstreamTimeout):
-        return HttpError(504, "the origin did not answer in time")
-    return HttpError(502, "the origin is unreachable, or its response is broken")
+    async def _pass(self, reply: Reply, to: Destination, reason: ForwardReason | None) -> None:
+        """Passes the request to the origin. With no `reason`, what is held says why."""
+        cache, exchange, fields = self._cache, reply.exchange, reply.exchange.headers.fields
+        if fields.only_if_cached:
+            raise HttpError(504, "only a cached response was asked for, and there is none")
+        if reason is None:
+            name = await cache.store.variants.name_of(to.resource, fields)
+            reason = cache.forward_reason(name, await cache.store.reader.get(name), could_use=False)
+        reply.forwarding.reason, updates = reason, CacheUpdates(cache, self._router)
+        response = await forward(cache.backhaul, to, exchange, reply.pass_interim)
+        with closing(response.body):
+            await updates.apply(exchange, to, response)
+            await reply.relay(response)

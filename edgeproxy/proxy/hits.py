@@ -1,82 +1,68 @@
-"""The synchronous path: a fresh hit in memory is answered with no task and one write.
+"""Routes each request, and answers a fresh hit in memory with no task and one write."""
 
-Only what the viewer's socket does not take at once is left to a task.
-"""
-
+from collections.abc import Awaitable, Callable
 from functools import partial
 from time import perf_counter
 
 from edgeproxy.fetch.item_request import ItemRequest, LookupResult
-from edgeproxy.group.lease import Lease
 from edgeproxy.observe.access_lines import Access
-from edgeproxy.observe.access_log import AccessLog
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.demand import DemandCounter
-from edgeproxy.proxy.headers import Delivery, ProxyHeaders, delivery_for, status_of, whole_delivery
-from edgeproxy.proxy.lookup import Cache
-from edgeproxy.proxy.reader import CUTTING_ERRORS, ObjectReader
-from edgeproxy.proxy.sinks import ViewerSink
-from edgeproxy.routing.origins import Hop
+from edgeproxy.proxy.cache import Cache
+from edgeproxy.proxy.headers import Delivery, delivery_for, status_of, whole_delivery
+from edgeproxy.proxy.reader import ObjectReader
+from edgeproxy.proxy.reply import Reply, ReplyContext
 from edgeproxy.routing.route import Destination, Route
 from edgeproxy.routing.router import Router, check_signature
 from edgeproxy.rules.freshness import is_fresh
-from edgeproxy.rules.keys import SLICE_BYTES, ItemName, item_key, resource_key
+from edgeproxy.rules.keys import SLICE_BYTES, item_key
+from edgeproxy.rules.request import RequestFields
 from edgeproxy.server.exchange import Exchange, LongResponse, Responder
 from edgeproxy.server.parsing import HttpError, RequestHeaders
 from edgeproxy.store.item import Item, planned_unit
 
 MAX_COPIED_BYTES = 8192
-"""Copying a body this small behind its head costs less than a vectored write."""
+"""The largest body that is copied behind its head, which costs less than a vectored write."""
+
+Routed = Destination | HttpError | None
+"""What routing has made of a request. None if it has needed none so far."""
 
 
 class MemoryHits:
     def __init__(
         self,
         cache: Cache,
-        lease: Lease,
         router: Router,
         demand: DemandCounter,
-        added: ProxyHeaders,
-        hop: Hop,
-        access_log: AccessLog | None,
+        context: ReplyContext,
+        answer_later: Callable[[Routed, Exchange], Awaitable[None]],
     ) -> None:
-        self._cache = cache
-        self._store = cache.store
-        self._in_memory = cache.store.memory.items.get
-        self._lease = lease
-        self._router = router
-        self._demand = demand
-        self._stats = hop.stats
-        self._hits = hop.stats.outcomes[Outcome.HIT]
-        self._added_lines = added.of(Outcome.HIT)
-        self._clock = hop.clock
-        self._access_log = access_log
+        self._cache, self._router, self._demand, self._context = cache, router, demand, context
+        self._answer_later, self._lease, self._clock = answer_later, cache.group.lease, cache.clock
+        self._in_memory, self._note_hit = cache.store.memory.items.get, cache.store.writer.note_hit
+        self._hits, self._access_log = cache.stats.outcomes[Outcome.HIT], context.access_log
+        self._added_lines = context.added.of(Outcome.HIT)
 
     def answer(
-        self,
-        method: bytes,
-        target: bytes,
-        headers: RequestHeaders,
-        head_end: bytes,
-        waited: float = 0,
-    ) -> bytes | LongResponse | None:
+        self, method: bytes, target: bytes, headers: RequestHeaders, head_end: bytes
+    ) -> bytes | LongResponse | Responder:
         began, now = perf_counter(), self._clock()
-        fields, route = headers.fields, self._router.plain
+        fields, route, to = headers.fields, self._router.plain, None
         is_plain = method == b"GET" and not fields.selective and fields.looks_in_cache
         # The commonest key is the target itself.
         if route is None or not is_plain or (item := self._in_memory(target)) is None:
-            if (named := self._name(method, target, headers, now)) is None:
-                return None
-            route, name = named
-            if (item := self._in_memory(name.key)) is None:
-                return None
+            try:
+                to = self._router.locate(headers.host, target)
+            except HttpError as error:
+                return partial(self._answer_later, error)
+            if (item := self._find(method, target, fields, to, now)) is None:
+                return partial(self._answer_later, to)
+            route = to.route
         head, lease = item.head, self._lease
-        if (
-            not is_fresh(head, fields, now)
-            or began > lease.expires_at
-            or item.confirmed < lease.confirmed_since
-        ):
-            return None
+        if began > lease.expires_at or item.confirmed < lease.confirmed_since:
+            return partial(self._answer_later, to)
+        if not is_fresh(head, fields, now):
+            return partial(self._answer_later, to)
 
         body: bytes | memoryview = item.body
         size, part, following = len(body), None, None
@@ -84,89 +70,61 @@ class MemoryHits:
             if size:
                 self._demand.count(item.key, item.size)
         else:
-            answer = delivery_for(head, method, fields, now)
-            if (selected := self._select(item, answer)) is None:
-                return None
-            (body, size, following), part = selected, answer.part
-            lines = route.apply_response_headers(answer.lines + self._added_lines)
-        self._store.writer.note_hit(item, False)
+            delivery = delivery_for(head, method, fields, now)
+            if (selected := self._select(item, delivery)) is None:
+                return partial(self._answer_later, to)
+            (body, size, following), part = selected, delivery.part
+            lines = route.apply_response_headers(delivery.lines + self._added_lines)
+        self._note_hit(item, False)
 
-        delay = perf_counter() - began + waited
+        delay, access = perf_counter() - began, None
         self._hits.count(delay, size)
+        is_short = size <= MAX_COPIED_BYTES and following is None
         if self._access_log is not None:
             sent = (now, headers.client, status_of(lines), Outcome.HIT, size)
             asked = (headers, method, target, route.name, item.name.resource)
-            self._access_log.add(Access(*sent, *asked, part, head.length, delay, delay))
+            access = Access(*sent, *asked, part, head.length, delay, delay)
+            if is_short:
+                self._access_log.add(access)
         age = b"Age: %d\r\n" % int(now - head.born)  # As it is fresh, that is within bounds.
-        if size <= MAX_COPIED_BYTES and following is None:
+        if is_short:
             return b"".join((lines, age, head_end, body))
-        lines += age + head_end
+        parts = (body, memoryview(following.body)[: size - len(body)]) if following else (body,)
         start = 0 if part is None else part.start
-        rest = partial(self._rest, route, target, headers, item, following, start, start + size)
-        if following is None:
-            return LongResponse(lines, (body,), size, rest)
-        more = memoryview(following.body)[: size - len(body)]
-        return LongResponse(lines, (body, more), size, rest)
+        after = partial(self._after_write, to or route, item, following, start, size, access)
+        return LongResponse(lines + age + head_end, parts, size, after)
 
-    async def answer_from_disk(self, exchange: Exchange) -> bool:
-        """Brings a held item into memory, and tries `answer` again. Whether that has answered."""
-        method, target, headers = exchange.method, exchange.target, exchange.headers
-        named = None if headers.has_more else self._name(method, target, headers, self._clock())
-        if named is None or named[1].key in self._store.memory.items:
-            return False
-        if await self._store.reader.get(named[1]) is None:
-            return False
-        waited = perf_counter() - exchange.began
-        response = self.answer(method, target, headers, exchange.last_head_line(), waited)
-        if response is None:
-            return False
-        rest = exchange.send_ready(response)
-        del response  # Or its slices would stay for as long as the viewer takes.
-        if rest is not None:
-            await rest(exchange)
-        return True
-
-    def _name(
-        self, method: bytes, target: bytes, headers: RequestHeaders, now: float
-    ) -> tuple[Route, ItemName] | None:
-        index, route = headers.fields.first_slice(method), self._router.plain
-        if index is None:
+    def _find(
+        self, method: bytes, target: bytes, fields: RequestFields, to: Destination, now: float
+    ) -> Item | None:
+        """The item in memory that the request may be given, fresh or not."""
+        index = fields.first_slice(method)
+        if index is None or to.route.settings.bypass:
             return None
-        if route is not None:
-            resource = resource_key(target)
-        elif to := self._locate(method, target, headers.host, now):
-            route, resource = to.route, to.resource
-        else:
-            return None
-        variant = self._store.variants.known(resource, headers.fields)
-        return route, ItemName(resource, variant, index)
+        variant = self._cache.store.variants.known(to.resource, fields)
+        if item := self._in_memory(item_key(to.resource, variant, index)):
+            try:
+                check_signature(to.route, method, target, now)
+            except HttpError:
+                return None
+        return item
 
     def _prebuild(self, item: Item, route: Route) -> bytes:
-        """Nothing unless the item is a whole object."""
+        """The lines of a plain hit, kept with the item. Empty unless it is a whole object."""
         if item.head.length == len(item.body):
-            item.prebuilt = route.apply_response_headers(
-                whole_delivery(item.head).lines + self._added_lines
-            )
+            lines = whole_delivery(item.head).lines + self._added_lines
+            item.prebuilt = route.apply_response_headers(lines)
         return item.prebuilt
 
-    def _locate(self, method: bytes, target: bytes, host: bytes, now: float) -> Destination | None:
-        """A refusal is left to the coroutine path."""
-        try:
-            to = self._router.locate(host, target)
-            check_signature(to.route, method, target, now)
-        except HttpError:
-            return None
-        return None if to.route.settings.bypass else to
-
-    def _select(self, item: Item, answer: Delivery) -> tuple[memoryview, int, Item | None] | None:
+    def _select(self, item: Item, delivery: Delivery) -> tuple[memoryview, int, Item | None] | None:
         """The item's part of the body, the body's size, and the next slice if that has the rest."""
-        head, name, stop = item.head, item.name, answer.stop
-        if answer.start == stop:
+        head, name, stop = item.head, item.name, delivery.stop
+        if delivery.start == stop:
             return memoryview(b""), 0, None
-        start = answer.start - name.slice_index * SLICE_BYTES
+        start = delivery.start - name.slice_index * SLICE_BYTES
         if stop is None or start < 0:
             return None
-        size = stop - answer.start
+        size = stop - delivery.start
         first = memoryview(item.body)[start : start + size]
         if len(first) == size:
             if head.strong or head.length == len(item.body):
@@ -181,36 +139,41 @@ class MemoryHits:
             return None
         self._demand.count(item.key, item.size)
         self._demand.count(following.key, following.size)
-        self._store.writer.note_hit(following, False)
+        self._note_hit(following, False)
         return first, size, following
 
-    def _rest(
+    def _after_write(
         self,
-        route: Route,
-        target: bytes,
-        headers: RequestHeaders,
+        routed: Destination | Route,
         item: Item,
         following: Item | None,
         start: int,
-        stop: int,
+        size: int,
+        access: Access | None,
         sent: int,
-    ) -> Responder:
+        exchange: Exchange | None,
+    ) -> Responder | None:
+        """Logs a hit that one write has sent, or else leaves its rest to a reader."""
+        if exchange is None:
+            if self._access_log is not None and access is not None:
+                self._access_log.add(access)
+            return None
+        self._hits.bytes -= size - sent  # The reply counts them as they leave.
         if following is not None and (start + sent) // SLICE_BYTES > item.name.slice_index:
             item, following = following, None
-        index, to = item.name.slice_index, route.destination(headers.host, target)
-        request = ItemRequest(
-            to, headers.fields, index, use_origin=not headers.fields.only_if_cached
-        )
-        held = LookupResult(item.head, index, item.body, Outcome.HIT)
-        reader = ObjectReader(self._cache, None, request, held, start + sent, stop)
+        index, fields = item.name.slice_index, exchange.headers.fields
+        to = routed.destination(b"", exchange.target) if isinstance(routed, Route) else routed
+        request = ItemRequest(to, fields, index, use_origin=not fields.only_if_cached)
+        first = LookupResult(item.head, index, item.body, Outcome.HIT)
+        reader = ObjectReader(self._cache, None, request, first, start + sent, start + size)
         if following is not None:
             reader.leave_to_store(index + 1, Outcome.HIT)
-        return partial(self._send_rest, reader)
+        reply = Reply(self._context, exchange)
+        reply.take_over(to, access, sent)
+        return partial(_send_rest, reader, reply)
 
-    async def _send_rest(self, reader: ObjectReader, exchange: Exchange) -> None:
-        try:
-            await reader.send(ViewerSink(exchange))
-        except CUTTING_ERRORS:
-            self._stats.cut_responses += 1
-        else:
-            exchange.finish()
+
+async def _send_rest(reader: ObjectReader, reply: Reply, exchange: Exchange) -> None:
+    with reply:
+        await reader.send(reply)
+        exchange.finish()

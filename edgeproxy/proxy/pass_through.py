@@ -1,10 +1,13 @@
 """Requests and responses that go through the cell without being stored."""
 
+from collections.abc import Awaitable, Callable
+
 from msgspec.structs import replace
 
+from edgeproxy.fetch.backhaul import Backhaul, OriginRequest
 from edgeproxy.fetch.item_request import Unavailable
+from edgeproxy.fetch.waiting import Priority
 from edgeproxy.proxy.resuming import ObjectChanged, ResumeCheck, describe_the_same
-from edgeproxy.routing.origins import OriginRequest
 from edgeproxy.routing.route import Destination
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.forwarding import onward_fields
@@ -16,26 +19,19 @@ from edgeproxy.upstream.response import Body, UpstreamResponse
 
 
 async def forward(
-    to: Destination, exchange: Exchange, on_interim: InterimHandler | None
+    backhaul: Backhaul, to: Destination, exchange: Exchange, on_interim: InterimHandler | None
 ) -> UpstreamResponse:
-    """Send the request to the origin as the viewer sent it."""
-    headers = exchange.headers
-    body = exchange.request_body() if headers.has_body else b""
-    request = OriginRequest(
-        exchange.method,
-        to.target,
-        to.host,
-        onward_fields(exchange.method, headers.fields),
-        body,
-        headers.length,
-        headers.upgrade,
-        on_interim,
-    )
-    return await to.route.origins.request(request)
+    """Sends the request to the origin as the viewer sent it."""
+    method, headers = exchange.method, exchange.headers
+    fields = onward_fields(method, headers.fields)
+    request = OriginRequest(to, method, fields, lambda: Priority.VIEWER, on_interim)
+    request.body = exchange.request_body() if headers.has_body else b""
+    request.length, request.upgrade = headers.length, headers.upgrade
+    return await backhaul.request(request)
 
 
 def fit_to_request(upstream: UpstreamResponse, request: RequestFields) -> UpstreamResponse | None:
-    """A fill asks for whole slices. None if what came back does not answer the viewer's range."""
+    """Cuts the response to a slice's request down to the viewer's range. None if it cannot."""
     if upstream.status not in (206, 416):
         return upstream
     wanted = request.byte_range
@@ -56,11 +52,10 @@ def fit_to_request(upstream: UpstreamResponse, request: RequestFields) -> Upstre
 class ResumingBody:
     """A body relayed by a sibling, which goes on from the origin if the sibling fails."""
 
-    def __init__(self, upstream: UpstreamResponse, to: Destination, exchange: Exchange) -> None:
-        self._upstream = upstream
-        self._to = to
-        self._exchange = exchange
-        self._check = ResumeCheck()
+    def __init__(
+        self, upstream: UpstreamResponse, ask_origin: Callable[[], Awaitable[UpstreamResponse]]
+    ) -> None:
+        self._upstream, self._ask_origin, self._check = upstream, ask_origin, ResumeCheck()
 
     async def read(self) -> bytes:
         while True:
@@ -82,7 +77,7 @@ class ResumingBody:
     async def _ask_again(self) -> None:
         self.close()
         old = self._upstream
-        self._upstream = new = await forward(self._to, self._exchange, None)
+        self._upstream = new = await self._ask_origin()
         same_size = (old.status, old.length) == (new.status, new.length)
         if not (same_size and describe_the_same(old.fields, new.fields)):
             raise ObjectChanged

@@ -5,16 +5,17 @@ from contextlib import closing
 
 from msgspec.structs import replace
 
+from edgeproxy.fetch.backhaul import OriginRequest
 from edgeproxy.fetch.fetch import READ_AHEAD_SLICES
 from edgeproxy.fetch.fill import read_from
 from edgeproxy.fetch.item_request import ItemRequest, LookupResult, Unavailable
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.placement.sibling_selection import Motive
-from edgeproxy.proxy.lookup import Cache
+from edgeproxy.proxy.cache import Cache
+from edgeproxy.proxy.lookup import Lookup
 from edgeproxy.proxy.resuming import ObjectChanged, ResumeCheck, describe_the_same
 from edgeproxy.proxy.sinks import ComparingSink, Sink
-from edgeproxy.routing.origins import OriginRequest
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.freshness import ERROR_STATUSES
 from edgeproxy.rules.head import Head
@@ -25,7 +26,7 @@ from edgeproxy.upstream.connection import UpstreamError
 from edgeproxy.upstream.response import UpstreamResponse
 
 HOLD_AHEAD_SECONDS = 2
-"""After this, a slice read ahead for a slow viewer is left to the store."""
+"""How long a slice that was read ahead waits for a slow viewer before it is left to the store."""
 
 CUTTING_ERRORS = UpstreamError, Unavailable, ObjectChanged
 
@@ -40,20 +41,17 @@ class ObjectReader:
         start: int,
         stop: int | None,
     ) -> None:
-        """`first` is the slice whose head the response carries. No `stop` means to the end."""
-        self._cache = cache
-        self._demand = demand
-        self._request = request
-        self._head = first.head
+        """Prepares to read from `start` to `stop` or the end, under the head of `first`."""
+        self._cache, self._demand, self._request, self._head = cache, demand, request, first.head
         self._start = self._position = start
         self._stop = stop
         self._in_hand = {first.slice_index: first}
-        self._ahead: dict[int, asyncio.Task[LookupResult]] = {}
+        self._ahead: dict[int, tuple[ItemRequest, asyncio.Task[LookupResult]]] = {}
         self._left_to_store: dict[int, Outcome] = {}
         self._counted = b""
 
     async def prepare(self) -> Outcome:
-        """Get hold of the first slice, while it is still possible to answer otherwise."""
+        """Gets the first slice to send, while it is still possible to answer otherwise."""
         [first] = self._in_hand.values()
         if self._start == self._stop:
             return first.outcome
@@ -69,20 +67,19 @@ class ObjectReader:
         return first.outcome if own is Outcome.HIT else own
 
     async def send(self, sink: Sink) -> None:
-        """Raises one of CUTTING_ERRORS if the body has to be cut."""
-        fetches, resource = self._cache.fetches, self._request.to.resource
-        fetches.add_reader(resource)
+        """Sends the bytes. Raises one of CUTTING_ERRORS if the body has to be cut."""
+        self._cache.fetches.add_reader(self._request)
         try:
             if self._head.strong:
                 await self._send_by_validator(sink)
             else:
                 await self._send_by_comparison(sink)
         finally:
-            fetches.remove_reader(resource)
+            self._cache.fetches.remove_reader(self._request)
             self._stop_reading_ahead()
 
     def leave_to_store(self, index: int, outcome: Outcome) -> None:
-        """The slice has been found and counted, and is to be taken up again when it is needed."""
+        """Lets go of a slice that was found and counted, to look it up again when needed."""
         self._left_to_store[index] = outcome
 
     async def _send_by_validator(self, sink: Sink) -> None:
@@ -91,12 +88,13 @@ class ObjectReader:
             try:
                 return await self._send_slices(sink)
             except Unavailable:
-                # A sibling or an idle transfer gave out. The origin has the same version.
+                # A sibling or an idle fetch gave out. The origin has the same version.
                 if failed_at == self._position:
                     raise
                 failed_at = self._position
                 index = self._position // SLICE_BYTES
-                self._in_hand = {index: await self._fetch(index, use_siblings=False)}
+                request = replace(self._request_for(index), use_siblings=False)
+                self._in_hand = {index: await self._fetch(request)}
 
     async def _send_by_comparison(self, sink: Sink) -> None:
         check, failed_at = ResumeCheck(), None
@@ -116,15 +114,14 @@ class ObjectReader:
         return check.finish()
 
     async def _send_past_the_cache(self, sink: Sink) -> None:
-        """A purge or another reader can take the slices of a shared fetch away, again and again."""
+        """Sends from a fetch of its own, whose slices no purge or other reader can take away."""
         request, head = self._request, self._head
         if not request.use_origin or request.motive is not Motive.DEMAND:
             raise Unavailable
         self._stop_reading_ahead()
-        onward = OriginRequest(
-            b"GET", request.to.target, request.to.host, request.fields.without(SELECTORS)
-        )
-        upstream = await request.to.route.origins.request(onward)
+        fields = request.fields.without(SELECTORS)
+        onward = OriginRequest(request.to, b"GET", fields, lambda: request.priority)
+        upstream = await self._cache.backhaul.request(onward)
         with closing(upstream.body):
             if not _could_be_same(head, upstream.status, upstream.length, upstream.fields):
                 raise ObjectChanged
@@ -146,7 +143,7 @@ class ObjectReader:
         request = replace(
             self._request, fields=fields, slice_index=0, ranged=False, use_siblings=False
         )
-        first = await self._cache.look_up(request)
+        first = await Lookup(self._cache, request).run()
         if isinstance(first, UpstreamResponse):
             first.body.close()
             raise ObjectChanged
@@ -164,7 +161,7 @@ class ObjectReader:
                 return
 
     async def _send_from_slice(self, sink: Sink) -> bool:
-        """Until the slice ends or the sink is full. Whether the object has ended."""
+        """Sends until the slice ends or the sink is full, and says whether the object ended."""
         index = self._position // SLICE_BYTES
         found, offset = await self._slice(index), index * SLICE_BYTES
         self._read_ahead(index)
@@ -173,7 +170,7 @@ class ObjectReader:
                 if sink.is_full and self._position < offset + SLICE_BYTES:
                     self._in_hand[index] = found
                     return False
-                part = await read_from(found.content, self._position - offset)
+                part = await read_from(found.content, self._position - offset, self._request)
                 if not part:
                     break
                 if self._stop is not None:
@@ -214,7 +211,12 @@ class ObjectReader:
     async def _slice(self, index: int) -> LookupResult:
         if index in self._in_hand:
             return self._in_hand.pop(index)
-        found = await (self._ahead.pop(index) if index in self._ahead else self._fetch(index))
+        if index in self._ahead:
+            request, task = self._ahead.pop(index)
+            request.is_ahead = False
+            found = await task
+        else:
+            found = await self._fetch(self._request_for(index))
         return replace(found, outcome=self._left_to_store.pop(index, found.outcome))
 
     def _read_ahead(self, current: int) -> None:
@@ -223,35 +225,39 @@ class ObjectReader:
             return
         for index in range(current + 1, last + 1):
             if not (index in self._ahead or index in self._in_hand or self._is_held(index)):
-                self._ahead[index] = asyncio.create_task(self._fetch(index))
+                request = replace(self._request_for(index), is_ahead=True)
+                self._ahead[index] = request, asyncio.create_task(self._fetch(request))
                 asyncio.get_running_loop().call_later(HOLD_AHEAD_SECONDS, self._let_go, index)
 
     def _let_go(self, index: int) -> None:
-        task = self._ahead.get(index)
+        _, task = self._ahead.get(index, (None, None))
         if task is not None and task.done() and not task.exception() and self._is_held(index):
-            self.leave_to_store(index, self._ahead.pop(index).result().outcome)
+            self.leave_to_store(index, self._ahead.pop(index)[1].result().outcome)
 
     def _stop_reading_ahead(self) -> None:
         self._in_hand.clear()
         while self._ahead:
-            _, task = self._ahead.popitem()
+            _, (_, task) = self._ahead.popitem()
             if not task.cancel() and not task.cancelled():
                 task.exception()  # Or asyncio would log it as overlooked.
 
-    async def _fetch(self, index: int, *, use_siblings: bool = True) -> LookupResult:
+    def _request_for(self, index: int) -> ItemRequest:
         head = self._head
-        request = ItemRequest(
+        return ItemRequest(
             self._request.to,
             self._request.fields.unconditional(),
             index,
             head.version,
             ranged=head.sliceable,
-            use_siblings=use_siblings and self._request.use_siblings,
+            use_siblings=self._request.use_siblings,
             use_origin=head.strong and self._request.use_origin,
             motive=self._request.motive,
-            is_noted=index in self._left_to_store,
+            is_counted=index in self._left_to_store,
         )
-        found = await self._cache.look_up(request)
+
+    async def _fetch(self, request: ItemRequest) -> LookupResult:
+        head = self._head
+        found = await Lookup(self._cache, request).run()
         if isinstance(found, UpstreamResponse):
             found.body.close()
             if found.status in ERROR_STATUSES or found.status in (401, 403, 429):
@@ -260,7 +266,8 @@ class ObjectReader:
             return found
         if not head.strong:
             raise Unavailable
-        self._cache.note_change(self._name(0), head.version)
+        self._cache.drop_version(self._name(0), head.version)
+        self._cache.changed.add(request.resource)  # Siblings may not know it yet.
         raise ObjectChanged
 
     def _is_held(self, index: int) -> bool:

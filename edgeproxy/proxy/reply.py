@@ -1,48 +1,90 @@
-"""The response to one request on the coroutine path: stamped, counted and logged."""
+"""The response to a request that needs more than one write, and the one place where it ends."""
 
 import asyncio
+import logging
+from collections.abc import Callable
 from time import perf_counter
+from typing import NamedTuple, Self
 
-from edgeproxy.fetch.item_request import Forwarding, LookupResult
+from edgeproxy.fetch.item_request import CannotValidate, Forwarding, LookupResult
 from edgeproxy.observe.access_lines import VIEWER_LEFT, Access
+from edgeproxy.observe.access_log import AccessLog
 from edgeproxy.observe.outcome import Outcome
+from edgeproxy.observe.stats import Stats
 from edgeproxy.proxy.headers import Delivery, ProxyHeaders, interim_lines, relayed_lines, status_of
-from edgeproxy.proxy.sinks import ViewerSink
-from edgeproxy.routing.origins import Hop
+from edgeproxy.proxy.reader import CUTTING_ERRORS
 from edgeproxy.routing.route import Destination
 from edgeproxy.rules.fields import Fields, serialise
 from edgeproxy.rules.forwarding import final_answer
 from edgeproxy.rules.ranges import Span, content_span
 from edgeproxy.server.exchange import Exchange
 from edgeproxy.server.parsing import HttpError
+from edgeproxy.server.stream import ViewerLeft
+from edgeproxy.upstream.connection import UpstreamTimeout
 from edgeproxy.upstream.response import UpstreamResponse
 
+log = logging.getLogger(__name__)
 
-class Reply(ViewerSink):
-    def __init__(self, exchange: Exchange, added: ProxyHeaders, hop: Hop) -> None:
+
+class ReplyContext(NamedTuple):
+    added: ProxyHeaders
+    stats: Stats
+    clock: Callable[[], float]
+    access_log: AccessLog | None
+
+
+class Reply:
+    """A context manager whose end logs the request, and makes an error a response or a cut."""
+
+    def __init__(self, context: ReplyContext, exchange: Exchange) -> None:
+        self._added, self._stats, self._clock, self._access_log = context
         self.exchange = exchange
         self.to: Destination | None = None
         self.forwarding = Forwarding()
-        self._added = added
-        self._stats = hop.stats
-        self._clock = hop.clock
-        self._status = VIEWER_LEFT
+        self._status, self._sent = VIEWER_LEFT, 0
         self._outcome: Outcome | None = None
         self._delay: float | None = None
-        self._sent = 0
         self._part: Span | None = None
         self._size: int | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> bool:
+        try:
+            if isinstance(error, Exception) and not isinstance(error, ViewerLeft):
+                self._fail(error)
+                return True
+            return False
+        finally:
+            if self._access_log is not None:
+                self._access_log.add(self._access())
+
+    def take_over(self, to: Destination, begun: Access | None, sent: int) -> None:
+        """Goes on with a hit that has been counted, and whose first bytes have been sent."""
+        self.to, self._sent = to, sent
+        if begun is not None:
+            self._status, self._outcome, self._delay = begun.status, begun.outcome, begun.delay
+            self._part, self._size = begun.part, begun.size
+            self.exchange.began -= begun.delay
+
+    @property
+    def is_full(self) -> bool:
+        return self.exchange.is_full
+
+    async def wait_for_room(self) -> None:
+        await self.exchange.wait_for_room()
 
     def pass_interim(self, status: int, reason: bytes, fields: Fields) -> None:
         # The cell says 100 Continue itself.
         if status != 100:
             self.exchange.send_interim(interim_lines(status, reason, fields))
 
-    def start_stored(self, answer: Delivery, first: LookupResult, outcome: Outcome) -> None:
-        lines = answer.lines + serialise(first.personal) if first.personal else answer.lines
+    def start_stored(self, delivery: Delivery, first: LookupResult, outcome: Outcome) -> None:
+        lines = delivery.lines + serialise(first.personal) if first.personal else delivery.lines
         lines += self._added.stored(outcome, self.forwarding, first.head, self._clock())
-        self._part, self._size = answer.part, first.head.length
-        size = None if answer.stop is None else answer.stop - answer.start
+        self._part, self._size = delivery.part, first.head.length
+        size = None if delivery.stop is None else delivery.stop - delivery.start
         self.exchange.start(self._head(outcome, lines), size)
 
     def take(self, content: memoryview, source: Outcome) -> int:
@@ -86,15 +128,21 @@ class Reply(ViewerSink):
         lines, self._sent = self._added.own(200, fields, self._clock()), len(body)
         exchange.send_whole(self._head(Outcome.PREFLIGHT, lines), body)
 
-    def refuse(self, refusal: HttpError) -> None:
-        """A response that has begun is left unfinished, which cuts it."""
-        if not self.exchange.started:
-            lines, body = self._added.error(refusal.status, str(refusal), self._clock())
-            body = b"" if self.exchange.method == b"HEAD" else body
+    def _fail(self, error: Exception) -> None:
+        """Sends an error response. One that has begun is left unfinished, which cuts it."""
+        exchange = self.exchange
+        if isinstance(error, CUTTING_ERRORS):
+            self._stats.cut_responses += exchange.started
+        elif not isinstance(error, HttpError):
+            path = exchange.target.partition(b"?")[0][:200]
+            log.error("failed to answer %r %r", exchange.method, path, exc_info=error)
+        if not exchange.started:
+            lines, body = self._added.error(*_status_for(error), self._clock())
+            body = b"" if exchange.method == b"HEAD" else body
             self._sent = len(body)
-            self.exchange.send_whole(self._head(Outcome.ERROR, lines), body)
+            exchange.send_whole(self._head(Outcome.ERROR, lines), body)
 
-    def access(self) -> Access:
+    def _access(self) -> Access:
         exchange, to = self.exchange, self.to
         duration = perf_counter() - exchange.began
         was_whole = exchange.finished and self._status == 200 and exchange.method == b"GET"
@@ -121,3 +169,15 @@ class Reply(ViewerSink):
         self._delay = perf_counter() - self.exchange.began
         self._stats.outcomes[outcome].count(self._delay)
         return lines if self.to is None else self.to.route.apply_response_headers(lines)
+
+
+def _status_for(error: Exception) -> tuple[int, str]:
+    if isinstance(error, HttpError):
+        return error.status, str(error)
+    if isinstance(error, CannotValidate):  # RFC 9111 section 5.2.2.2
+        return 504, "the origin does not answer, and forbids using a stale copy"
+    if isinstance(error, UpstreamTimeout):
+        return 504, "the origin did not answer in time"
+    if isinstance(error, CUTTING_ERRORS):
+        return 502, "the origin is unreachable, or its response is broken"
+    return 500, "the cell failed; its log says why"

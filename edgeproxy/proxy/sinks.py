@@ -5,7 +5,6 @@ from typing import Protocol
 
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.proxy.resuming import ResumeCheck
-from edgeproxy.server.exchange import Exchange
 
 
 class Sink(Protocol):
@@ -32,21 +31,6 @@ class CallbackSink:
 
     async def wait_for_room(self) -> None:
         pass
-
-
-class ViewerSink:
-    def __init__(self, exchange: Exchange) -> None:
-        self.exchange = exchange
-
-    def take(self, content: memoryview, source: Outcome) -> int:
-        return self.exchange.write_some(content)
-
-    @property
-    def is_full(self) -> bool:
-        return self.exchange.is_full
-
-    async def wait_for_room(self) -> None:
-        await self.exchange.wait_for_room()
 
 
 class ComparingSink:

@@ -7,7 +7,7 @@ from msgspec import Struct
 from xxhash import xxh3_64_hexdigest
 
 from edgeproxy.config.routes import RouteSettings
-from edgeproxy.routing.origins import Origins
+from edgeproxy.routing.origins import Origin
 from edgeproxy.rules.fields import serialise
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import HOST_MARK, SLICE_BYTES, resource_key, without_parameters
@@ -27,9 +27,12 @@ class Destination(Struct, frozen=True):
 
 
 class Route:
-    def __init__(self, settings: RouteSettings, origins: Origins) -> None:
+    def __init__(self, settings: RouteSettings, origins: list[Origin]) -> None:
         self.settings = settings
         self.origins = origins
+        """Copies of one site, in order of preference."""
+        one_attempt = settings.connect_timeout + settings.origin_timeout
+        self.longest_origin_wait = (settings.retries + 1) * one_attempt
         self.name = settings.name or settings.matches
         self.prefix = settings.path.encode()
         self.plain_prefix = plain_path(self.prefix)

@@ -7,11 +7,12 @@ from urllib.parse import unquote_to_bytes
 
 from edgeproxy.config.routes import RouteSettings
 from edgeproxy.errors import errors_placed
+from edgeproxy.network.resolver import Resolver
 from edgeproxy.routing.hosts import ANY, HostMap
-from edgeproxy.routing.origins import Hop, Origins
+from edgeproxy.routing.origins import Origin
 from edgeproxy.routing.route import Destination, Route, plain_path
 from edgeproxy.routing.tls import origin_context
-from edgeproxy.rules.keys import HOST_MARK, split_resource
+from edgeproxy.rules.keys import HOST_MARK, resource_key, split_resource
 from edgeproxy.rules.request import SAFE_METHODS
 from edgeproxy.rules.signing import fault_in_signature
 from edgeproxy.server.parsing import HttpError
@@ -22,7 +23,7 @@ _UNUSUAL_PATH = re.compile(rb"[%;\\]|/[/.]")
 _PARENT_SEGMENT = re.compile(rb"[/\\]\.\.([/\\;]|$)")
 
 
-def build_routes(listed: Iterable[RouteSettings], hop: Hop) -> list[Route]:
+def build_routes(listed: Iterable[RouteSettings], resolver: Resolver) -> list[Route]:
     """Reads files, and opens no connection."""
     context_trusting = cache(origin_context)
     routes = []
@@ -30,7 +31,8 @@ def build_routes(listed: Iterable[RouteSettings], hop: Hop) -> list[Route]:
         uses_tls = any(url.tls for url in settings.origin)
         with errors_placed(settings.place):
             tls = context_trusting(settings.origin_ca_file) if uses_tls else None
-        routes.append(Route(settings, Origins(settings, tls, hop)))
+        origins = [Origin(url, settings, tls, resolver) for url in settings.origin]
+        routes.append(Route(settings, origins))
     return routes
 
 
@@ -57,8 +59,9 @@ class Router:
         """If set, a hit needs nothing of routing: every resource is its own target."""
 
     def close(self) -> None:
-        for route in self.routes:
-            route.origins.close()
+        """Closes idle connections. Requests under way, and their further slices, go on."""
+        for origin in (each for route in self.routes for each in route.origins):
+            origin.pool.close()
 
     @property
     def unscoped_origin(self) -> str:
@@ -71,7 +74,9 @@ class Router:
         return self.unscoped_origin or self.routes[0].settings.first_origin
 
     def locate(self, host: bytes, target: bytes) -> Destination:
-        """Raises HttpError. A signature is not checked here."""
+        """Routes a request, without checking its signature. Raises HttpError."""
+        if self.plain is not None and not self._paths_matter:
+            return Destination(self.plain, b"", target, resource_key(target))
         path = target.partition(b"?")[0]
         route = self._match(host, path)
         if self._paths_matter and _UNUSUAL_PATH.search(path):
@@ -121,5 +126,5 @@ def check_signature(route: Route, method: bytes, target: bytes, now: float) -> N
 
 
 def _confines_paths(route: Route) -> bool:
-    has_base = any(origin.base_path for origin in route.origins.all)
+    has_base = any(origin.base_path for origin in route.origins)
     return bool(route.prefix or has_base or route.settings.signing_secret)

@@ -80,7 +80,8 @@ class ViewerConnection(ViewerStream):
     def connection_lost(self, error: Exception | None) -> None:
         self.closing = True
         if self._task is not None:
-            self._task.cancel()
+            # Not at once: a task that has yet to begin would never log its request.
+            self.turn.loop.call_soon(self._task.cancel)
         self._shared.connections.discard(self)
         if not self._shared.connections:
             self._shared.none_left.set()
@@ -238,19 +239,21 @@ class ViewerConnection(ViewerStream):
         self._respond(method, target, end < len(data))
 
     def _respond(self, method: bytes, target: bytes, more_follows: bool) -> None:
-        headers, handler, response = self._headers, self._shared.handler, None
+        headers, handler = self._headers, self._shared.handler
         self.active = True
         if self.due:
             self.flush()
-        if not (headers.has_more or self.draining):
-            response = handler.answer_now(method, target, headers, self._head_end)
-        if response is None:
+        if headers.has_more or self.draining:
             self._start(handler.answer, Exchange(self, method, target, headers))
-        elif isinstance(response, bytes):
+            return
+        response = handler.answer_now(method, target, headers, self._head_end)
+        if isinstance(response, bytes):
             self.due = (response,)
             self.turn.write(self.flush)
             if not headers.keep_alive:
                 self.close_after_sending(linger=more_follows)
+        elif not isinstance(response, LongResponse):
+            self._start(response, Exchange(self, method, target, headers))
         elif self.turn.is_answering and not more_follows:
             self.turn.write(partial(self._send_long, response, method, target, False))
         else:
@@ -259,16 +262,19 @@ class ViewerConnection(ViewerStream):
     def _send_long(
         self, response: LongResponse, method: bytes, target: bytes, more_follows: bool
     ) -> None:
-        self.due = (response.head,)
+        self.due, sent, exchange = (response.head,), 0, None
         try:
-            sent = self.send_some(response.body, response.size)
+            try:
+                sent = self.send_some(response.body, response.size)
+            except ViewerLeft:
+                self.closing = True
             if sent < response.size:
                 exchange = Exchange(self, method, target, self._headers)
-                self._start(exchange.resume(response, sent), exchange)
+                exchange.resume(response.size - sent)
+            if (rest := response.after_write(sent, exchange)) and exchange:
+                self._start(rest, exchange)
             elif not self._headers.keep_alive:
                 self.close_after_sending(linger=more_follows)
-        except ViewerLeft:
-            self.closing = True
         except Exception:
             self.reset()
             raise

@@ -17,24 +17,25 @@ _NO_BODY = CountedBody(0)
 
 
 class LongResponse(Struct):
-    """One that is at hand, but may not fit into the viewer's socket."""
+    """A response that is at hand, but may not fit into the viewer's socket."""
 
     head: bytes
     body: Buffers
     size: int
-    rest: Callable[[int], Responder]
-    """Is told how much of the body has been sent, if not all."""
+    after_write: Callable[[int, "Exchange | None"], Responder | None]
+    """Is told how much was sent. Given an exchange, it returns what sends the rest through it."""
 
 
 class Handler(Protocol):
     @property
     def answer_now(
         self,
-    ) -> Callable[[bytes, bytes, RequestHeaders, bytes], bytes | LongResponse | None]:
-        """Given method, target, envelope and `head_end`: the response, if it needs no waiting."""
+    ) -> Callable[[bytes, bytes, RequestHeaders, bytes], bytes | LongResponse | Responder]:
+        """Gives the response to a method, target, headers and `head_end`, or what will send it."""
 
-    async def answer(self, exchange: "Exchange") -> None:
-        """Respond through the exchange. A response left unfinished is cut."""
+    @property
+    def answer(self) -> Responder:
+        """Responds to any request through its exchange. A response left unfinished is cut."""
 
     def refuse(self, refusal: HttpError, client: bytes) -> bytes:
         """The whole, last response of a connection on which no request could be read."""
@@ -112,22 +113,9 @@ class Exchange:
             self.ends_at_close, self.keep_alive = True, False
         self._stream.send((head, self.last_head_line()))
 
-    def send_ready(self, response: bytes | LongResponse) -> Responder | None:
-        """One that ends its own head. Returns what is to send the rest, if the socket is full."""
-        if isinstance(response, bytes):
-            self._stream.send((response,))
-        else:
-            self._stream.send((response.head,))
-            sent = self._stream.send_some(response.body, response.size)
-            if sent < response.size:
-                return self.resume(response, sent)
-        self.started = self.finished = True
-        return None
-
-    def resume(self, response: LongResponse, sent: int) -> Responder:
-        """Take over a response whose head and first bytes have been sent."""
-        self.started, self._unsent = True, response.size - sent
-        return response.rest(sent)
+    def resume(self, unsent: int) -> None:
+        """Takes over a response whose head and first bytes have been sent."""
+        self.started, self._unsent = True, unsent
 
     @property
     def is_full(self) -> bool:

@@ -22,7 +22,8 @@ from edgeproxy.jobs.running import Job, Jobs
 from edgeproxy.observe.redaction import Redactor
 from edgeproxy.observe.stats import Stats
 from edgeproxy.placement.sibling_selection import Motive
-from edgeproxy.proxy.lookup import Cache
+from edgeproxy.proxy.cache import Cache
+from edgeproxy.proxy.lookup import Lookup
 from edgeproxy.proxy.reader import ObjectReader
 from edgeproxy.proxy.resuming import ObjectChanged
 from edgeproxy.proxy.sinks import CallbackSink
@@ -148,7 +149,7 @@ class _Prefetch:
             ranged=to.route.settings.cache_first is not None,
             motive=Motive.PREFETCH,
         )
-        first = await self._cache.look_up(request)
+        first = await Lookup(self._cache, request).run()
         status, fields = _head_of(first)
         announced = task.is_manifest or is_manifest(to.target, fields.get(b"content-type"))
         follows = self._follow and announced and task.depth < MAX_NESTING
@@ -206,7 +207,7 @@ class _Prefetch:
             return Url(host, named.target)
         if self._router.names_host(named.host or b""):
             return named
-        for origin in manifest.route.origins.all:
+        for origin in manifest.route.origins:
             is_its_own = named.host == origin.url.authority.encode()
             if is_its_own and (target := origin.viewers_target(named.target)):
                 return Url(host, target)

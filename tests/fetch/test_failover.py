@@ -5,7 +5,7 @@ import ssl
 import pytest
 import trustme
 
-from edgeproxy.routing.origins import AVOID_SECONDS
+from edgeproxy.fetch.backhaul import AVOID_SECONDS
 from tests.support.origin import File, Gate, ScriptedOrigin
 
 

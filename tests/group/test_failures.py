@@ -7,6 +7,7 @@ import pytest
 from edgeproxy.fetch.item_request import ItemRequest
 from edgeproxy.group import messages
 from edgeproxy.placement.plan import Plan
+from edgeproxy.proxy.lookup import Lookup
 from edgeproxy.rules.keys import ItemName
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.upstream.connection import UpstreamError
@@ -227,7 +228,7 @@ async def test_a_reader_of_the_old_version_does_not_cut_a_reader_of_the_new(orig
     wants = (
         ItemRequest(to, RequestFields([]), 1, version, ranged=True) for version in (old.version, 7)
     )
-    finding = asyncio.gather(*map(a.cache.look_up, wants))
+    finding = asyncio.gather(*(Lookup(a.cache, each).run() for each in wants))
     await until(lambda: len(a.fetches))
     link.flowing.set()
     for_old, for_new = await finding
@@ -243,4 +244,4 @@ async def test_a_chunked_copy_of_the_same_file_does_not_cut_a_ranged_one(origin,
     await cell.get("/v")
     await cell.settled()
     want = ItemRequest(cell.router.locate(b"", b"/v"), RequestFields([]), 1, version, ranged=True)
-    assert (await cell.cache.look_up(want)).head.version == version
+    assert (await Lookup(cell.cache, want).run()).head.version == version

@@ -47,7 +47,7 @@ class Recorder:
 
     def answer_now(self, method, target, headers, head_end):
         if method != b"GET":
-            return None
+            return self.answer
         self.seen.append((method, target, headers.fields.get(b"x"), b""))
         return b""
 

@@ -1,8 +1,6 @@
 """Bodies that do not fit into a viewer's socket, and the memory that they may keep."""
 
-import socket
 import sys
-from contextlib import AsyncExitStack
 
 import pytest
 
@@ -11,26 +9,6 @@ from tests.support.cells import until
 from tests.support.origin import MIB, content
 
 FILM = content(3 * MIB)
-
-
-@pytest.fixture
-async def stalled():
-    """Opens a connection whose buffers hold a small part of a slice."""
-    async with AsyncExitStack() as stack:
-
-        async def connect(cell):
-            before = set(cell._viewers.connections)
-            viewer = await stack.enter_async_context(cell.connect())
-            own = viewer.writer.get_extra_info("socket")
-            own.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 16)
-            await until(lambda: cell._viewers.connections - before)
-            [connection] = cell._viewers.connections - before
-            cells_end = connection.transport.get_extra_info("socket")
-            cells_end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 1 << 16)
-            viewer.is_waited_for = lambda: connection.writing_paused
-            return viewer
-
-        yield connect
 
 
 @pytest.fixture

@@ -168,7 +168,7 @@ async def test_an_answer_from_an_origin_that_hangs_up_on_an_upload_arrives(by_ha
         server.reset()
         yield bytes(MIB)  # Before the loop has looked at the socket again.
 
-    [origin] = cell.router.routes[0].origins.all
+    [origin] = cell.router.routes[0].origins
     with await origin.pool.request(b"PUT", b"/a", [], upload()) as response:
         assert (response.status, await response.read()) == (413, b"big")
 

@@ -104,6 +104,11 @@ class Reachable:
 
 
 class RunningCell(Cell, Reachable):
+    async def __aexit__(self, *_):
+        await super().__aexit__()
+        # Every test shows that no origin request is left open.
+        await until(lambda: not self.cache.backhaul.under_way, seconds=5)
+
     async def stop(self):
         await self.__aexit__()
 

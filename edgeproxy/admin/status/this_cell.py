@@ -34,7 +34,7 @@ def route_statuses(router: Router) -> list[RouteStatus]:
     return [
         RouteStatus(
             route.name,
-            [OriginStatus(str(each.url), each.failed_at is None) for each in route.origins.all],
+            [OriginStatus(str(each.url), each.failed_at is None) for each in route.origins],
         )
         for route in router.routes
     ]

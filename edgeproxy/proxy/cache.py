@@ -1,0 +1,91 @@
+"""The cache as its users see it: the store and the fetches that fill it, kept consistent."""
+
+from collections.abc import Callable, Iterable
+
+from edgeproxy.fetch.backhaul import Backhaul
+from edgeproxy.fetch.expiring_set import ExpiringSet
+from edgeproxy.fetch.from_origin import OriginFetcher
+from edgeproxy.fetch.from_siblings import SiblingFetcher
+from edgeproxy.fetch.in_flight import FetchesInFlight
+from edgeproxy.fetch.item_request import Answer, ItemRequest, LookupResult
+from edgeproxy.fetch.waiting import Priority
+from edgeproxy.group.members import Group
+from edgeproxy.proxy.pinned import PinnedSlices
+from edgeproxy.rules.forwarding import ForwardReason
+from edgeproxy.rules.freshness import is_fresh
+from edgeproxy.rules.keys import ItemName
+from edgeproxy.rules.request import RequestFields
+from edgeproxy.store.item import Item
+from edgeproxy.store.store import Store
+
+UNCACHEABLE_SECONDS = 30
+CHANGED_SECONDS = 60
+
+_PLAIN_REQUEST = RequestFields([])
+
+
+class Cache:
+    def __init__(
+        self,
+        store: Store,
+        fetches: FetchesInFlight,
+        backhaul: Backhaul,
+        siblings: SiblingFetcher,
+        group: Group,
+        clock: Callable[[], float],
+    ) -> None:
+        self.store, self.fetches, self.backhaul = store, fetches, backhaul
+        self.origin, self.siblings = OriginFetcher(backhaul, store, group, clock), siblings
+        self.group, self.clock, self.stats = group, clock, backhaul.stats
+        self.pinned = PinnedSlices(store.memory.limit)
+        self.changed = ExpiringSet(CHANGED_SECONDS, clock)
+        """The resources that have lately changed, whose copies at siblings may be outdated."""
+        self._uncacheable = ExpiringSet(UNCACHEABLE_SECONDS, clock)
+
+    @property
+    def fetches_for_viewers(self) -> bool:
+        """Whether a viewer waits, or soon will, for an origin or a sibling."""
+        from_siblings = (each.priority for each in self.fetches if each.via_sibling)
+        priorities = (*self.backhaul.under_way.values(), *from_siblings)
+        return any(priority() is not Priority.BACKGROUND for priority in priorities)
+
+    def is_uncacheable(self, request: ItemRequest) -> bool:
+        """Whether the resource has lately proved so for requests of this kind."""
+        memos = self._uncacheable
+        return _memo(request, False) in memos or (request.ranged and _memo(request, True) in memos)
+
+    def note_cacheability(self, request: ItemRequest, answer: Answer) -> None:
+        if isinstance(answer, LookupResult):
+            self._uncacheable.discard(_memo(request, False))
+            self._uncacheable.discard(_memo(request, True))
+        # Errors are not remembered: the live segment that is missing now draws a crowd soon.
+        elif answer.status < 400 and answer.status != 304:
+            self._uncacheable.add(_memo(request, answer.status == 206))
+
+    def forward_reason(self, name: ItemName, held: Item | None, could_use: bool) -> ForwardReason:
+        """Why the store alone would not do, for Cache-Status."""
+        if held is None:
+            return self.store.kind_of_miss(name)
+        is_confirmed = held.confirmed >= self.group.lease.confirmed_since
+        if not (is_confirmed and is_fresh(held.head, _PLAIN_REQUEST, self.clock())):
+            return ForwardReason.STALE
+        return ForwardReason.PARTIAL if could_use else ForwardReason.REQUEST
+
+    def invalidate(self, resources: Iterable[bytes]) -> bool:
+        """Drops the resources and their fetches, and says whether anything was held."""
+        held = len(self.store)
+        for resource in resources:
+            self.store.drop(resource)
+            self.fetches.outdate(resource)
+            self.changed.add(resource)
+        return len(self.store) < held
+
+    def drop_version(self, name: ItemName, version: int) -> None:
+        self.store.drop_object(name, version)
+        for fetch in self.fetches.of_version(name.resource, version):
+            fetch.superseded = True
+
+
+def _memo(request: ItemRequest, partial: bool) -> tuple[bytes, bool, bool]:
+    # A part may be uncacheable where the whole is not, and so may a response to credentials.
+    return request.to.resource, request.fields.authorized, partial
