@@ -12,7 +12,7 @@ SHORTEST_TURN_SECONDS, LONGEST_TURN_SECONDS = 0.0002, 0.002
 
 
 async def paced(work: Sequence[T]) -> AsyncGenerator[Sequence[T], None]:
-    """In batches, and in turns half as long as the others', so that it ends in a busy cell too."""
+    """Yields batches, in turns half as long as the others', so that it ends in a busy cell too."""
     turn_ends = perf_counter() + SHORTEST_TURN_SECONDS
     for start in range(0, len(work), BATCH):
         yield work[start : start + BATCH]

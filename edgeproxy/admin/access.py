@@ -14,7 +14,7 @@ OPEN_ROUTES = frozenset(("/metrics", "/healthz", "/readyz"))
 READING_ROUTES = frozenset(
     ("/", *(f"/api/v1/{name}" for name in ("status", "fleet", "group", "map", "explain")))
 )
-"""Any other is an operator's, whether or not it exists."""
+"""The routes that only show something. Any other is an operator's, whether or not it exists."""
 
 _SIGNS_OF_A_PROXY = ("Via", "Forwarded", "X-Forwarded-For")
 # A browser sends one of these with every POST and DELETE, and no page can stop it.
@@ -68,7 +68,7 @@ class AccessControl:
 
 
 def _names_this_machine(request: web.Request) -> bool:
-    """Anyone can point a domain of their own at 127.0.0.1, and so read from a page (rebinding)."""
+    """Whether Host is local. A page could point its own domain at 127.0.0.1 (DNS rebinding)."""
     host = request.headers.get("Host", "").lower()
     host = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
     return "." not in host or host.endswith(".localhost") or Address(host, 0).ip is not None

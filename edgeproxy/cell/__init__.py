@@ -1,1 +1,1 @@
-"""A running cell: its parts put together, its ports, and its placement loop."""
+"""Wiring: puts a cell's parts together, and starts, reloads and stops them. No logic of its own."""

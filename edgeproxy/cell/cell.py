@@ -68,7 +68,7 @@ log = logging.getLogger(__name__)
 
 
 class Cell:
-    """Serves between `async with` and its end, which drains."""
+    """A running cell. It serves between `async with` and its end, which drains."""
 
     def __init__(self, config: Config, clock: Callable[[], float] = time.time) -> None:
         self.config = config
@@ -98,7 +98,7 @@ class Cell:
             self._access_log.reopen()
 
     async def reload(self, load: Callable[[], Config]) -> None:
-        """Put all of the new routes, certificates, secrets and peers into force, or none."""
+        """Puts all of the new routes, certificates, secrets and peers into force, or none."""
         try:
             config = await asyncio.to_thread(load)
             merged = on_open_ports(self.config, config)

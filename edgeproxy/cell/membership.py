@@ -1,4 +1,4 @@
-"""A cell's place among others: it finds its siblings, and keeps up with their purges."""
+"""Wires a cell into its group: discovery, the registry, mutual TLS and catching up on purges."""
 
 import asyncio
 import logging
@@ -65,7 +65,7 @@ class Membership:
         self.group.use_tls(tls.client)
 
     def secured(self, protocol: asyncio.Protocol) -> asyncio.Protocol:
-        """For a connection to the cluster port."""
+        """Wraps a connection to the cluster port in TLS, if the group uses it."""
         return protocol if self._tls is None else TlsTransport(protocol, self._tls.server)
 
     def reload(self, config: Config, tls: MutualTls | None) -> None:
@@ -78,7 +78,7 @@ class Membership:
     async def join(
         self, stops: AsyncExitStack, listening: Address, store: Store, fleet: FleetSync | None
     ) -> None:
-        """Returns when the cell has caught up with those that answer."""
+        """Joins the group, and returns when the cell has caught up with those that answer."""
         group = self.group
         stops.callback(group.close)
         await self._find_members(stops, listening, store)
@@ -92,7 +92,7 @@ class Membership:
             run_until(stops, "following the fleet's purges", fleet.run())
 
     async def fleet_status(self) -> FleetStatus:
-        """With no registry, the fleet is this group. Raises HttpError."""
+        """The cells of the fleet, which with no registry is this group. Raises HttpError."""
         if self.registry is not None:
             try:
                 return FleetStatus(str(self.registry.url), await self.registry.cells())
@@ -154,7 +154,7 @@ def _addresses_in(saved: bytes | None) -> list[Address]:
 
 
 def _probe_seconds(config: Config) -> float:
-    """A dead planner is missed within a period, and one late answer does not cut a cell off."""
+    """The time between probes: a dead planner is missed in a period, one late answer is borne."""
     seconds = min(LONGEST_PROBE_SECONDS, config.purge_bound / PROBES_A_BOUND)
     if config.plan_every.seconds is not None:
         seconds = min(seconds, config.plan_every.seconds / PROBES_A_PERIOD)

@@ -16,7 +16,7 @@ IDLE_SECONDS = 75
 SHUTDOWN_SECONDS = 1
 LONGEST_LINE = 8190
 LONGEST_ADMIN_LINE = 65536
-"""Room for a viewer's longest target, percent-encoded in a query."""
+"""The admin port's longest request line: a viewer's longest target, percent-encoded."""
 
 
 def listen_on(address: Address, flag: str) -> socket.socket:

@@ -29,7 +29,7 @@ class Prepared(NamedTuple):
 
 
 def prepare(config: Config, resolver: Resolver) -> Prepared:
-    """Reads certificates, which blocks, and changes nothing. Raises UserError."""
+    """Builds routes and TLS contexts, which blocks, and changes nothing. Raises UserError."""
     if config.registry_ca_file is not None:
         check_authority("registry_ca_file", config.registry_ca_file)
     routes = build_routes(config.routes, resolver)
@@ -37,7 +37,7 @@ def prepare(config: Config, resolver: Resolver) -> Prepared:
 
 
 def on_open_ports(running: Config, new: Config) -> Config:
-    """A port that is open stays open, so it must keep what guards it. Raises UserError."""
+    """The new settings on the ports that are open, which keep their guards. Raises UserError."""
     if (running.cluster_cert is None) != (new.cluster_cert is None):
         raise UserError("cluster_cert: turning mutual TLS on or off needs a restart")
     tls_listen = running.tls_listen or new.tls_listen

@@ -1,4 +1,4 @@
-"""`edgeproxy status`"""
+"""`edgeproxy status`: what a running cell says of itself and its group."""
 
 import argparse
 import asyncio

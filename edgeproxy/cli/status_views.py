@@ -15,7 +15,7 @@ _LONGEST_KEY = 200
 
 
 def group_paragraphs(view: GroupView) -> Iterator[str]:
-    """That a cell is down has been said already."""
+    """The group's traffic and its cells' problems, less that a cell is down, said already."""
     problems = [
         printable(f"{each.cell.name} {problem}.")
         for each in view.cells

@@ -7,7 +7,7 @@ MAX_MEMBERS = 50_000
 
 
 class ExpiringSet:
-    """Keeps only hashes, so use it where a false member costs no more than a miss."""
+    """A set of hashes, so use it where a false member costs no more than a miss."""
 
     def __init__(self, seconds: float, clock: Callable[[], float]) -> None:
         self._seconds = seconds

@@ -143,7 +143,7 @@ class Fetch:
         return not (self._ended or slice_index < self._position or too_far or beyond)
 
     def join(self, slice_index: int) -> LookupResult:
-        """A slice that it `brings`."""
+        """Gives a request a slice that this fetch `brings`."""
         assert self.response is not None
         head, outcome = self.response.head, self.response.outcome
         fill = self._fills.get(slice_index) or self._fills.setdefault(slice_index, Fill())

@@ -5,7 +5,7 @@ from bisect import bisect_right
 from edgeproxy.fetch.waiting import Waiter, WaitingList
 
 SMALL_PIECE_BYTES = 4096
-"""Pieces below this size are joined as they come, or a trickle could take many times its size."""
+"""The size below which pieces are joined as they come, or a trickle would take much memory."""
 
 
 class Fill:

@@ -52,7 +52,7 @@ class SiblingFetcher:
     def candidates(
         self, request: ItemRequest, name: ItemName, *, refresh_only: bool
     ) -> list[Candidate]:
-        """With `refresh_only`, not even the home fetches what it lacks."""
+        """The siblings to ask, in order. With `refresh_only`, none fetches what it lacks."""
         askable = self._group.askable
         if not askable:
             return []

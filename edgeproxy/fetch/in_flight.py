@@ -17,7 +17,7 @@ from edgeproxy.upstream.response import UpstreamResponse
 log = logging.getLogger(__name__)
 
 MAX_FETCHES = 512
-"""The most that run at once. Then an idle one makes way, or new misses are passed unstored."""
+"""The most fetches at once. Beyond it an idle one makes way, or misses are passed unstored."""
 
 
 class FetchesInFlight:

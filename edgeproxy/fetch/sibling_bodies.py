@@ -50,7 +50,7 @@ class FramedBody:
 
 
 class FramedSlice(FramedBody):
-    """Must be of the size that its head implies. Its end brings a length that was unknown."""
+    """One slice, of the size that its head implies. Its end brings a length that was unknown."""
 
     def __init__(
         self,

@@ -14,14 +14,14 @@ _FROM_A_REPLICA = "against a read only replica", "instance state changed", "Link
 
 @dataclass
 class Primary:
-    """What the connections to it share."""
+    """The registry's primary server, and what the connections to it share."""
 
     server: Server
     failovers: int = 0
 
 
 class RegistryConnection(Connection):
-    """After a failover, the name or the balancer leads new connections to the new primary."""
+    """A connection to the primary. After a failover, a name or a balancer leads to the new one."""
 
     def __init__(self, *, primary: Primary, **options: Any) -> None:
         super().__init__(**options)

@@ -37,7 +37,7 @@ class Registration:
         self._strangers = 0
 
     async def run(self, pacer: Pacer, asked: asyncio.Event) -> None:
-        """Sets `asked` after the first attempt."""
+        """Checks in again and again, and sets `asked` after the first attempt."""
         while True:
             try:
                 await self._check_in()

@@ -34,11 +34,11 @@ class RegistryError(Exception):
 class Members(NamedTuple):
     digest: bytes
     sealed_addresses: list[bytes] | None
-    """None if the digest is the one that the caller knew."""
+    """The members' addresses, or None if the digest is the one that the caller knew."""
 
 
 class Registry:
-    """Every call raises RegistryError, and none waits for long."""
+    """The registry's client. Every call can raise RegistryError, and none waits for long."""
 
     def __init__(self, config: Config, resolver: Resolver) -> None:
         # Only a cell of a fleet pays for these imports.
@@ -89,7 +89,7 @@ class Registry:
         await self._script(scripts.LEAVE, group, name)
 
     async def cells(self) -> list[CellSummary]:
-        """All that have checked in lately. One whose summary cannot be read is left out."""
+        """The cells that have checked in lately. One whose summary cannot be read is left out."""
         cells = []
         listed = await self._script(scripts.CELLS, seconds=BULK_SECONDS)
         for silent_seconds, encoded in zip(listed[::2], listed[1::2], strict=True):
@@ -117,7 +117,7 @@ class Registry:
         return bool(await self._command("xrange", _PURGES, cursor, cursor))
 
     async def purge_ids(self, cursor: bytes, wait: float = 0) -> tuple[bytes, list[bytes]]:
-        """A page of those after the cursor, behind the cursor for the next."""
+        """The next cursor, and a page of the purge ids after this one."""
         commands = self._cache.client.pipeline(transaction=False)
         # A write that changes nothing, or this connection could wait at a replica for good.
         commands.delete(f"{scripts.PREFIX}nothing")
@@ -130,7 +130,7 @@ class Registry:
         return entries[-1][0], [each for each in ids if len(each) == PURGE_ID_BYTES]
 
     async def orders(self, ids: list[bytes], max_bytes: int) -> list[bytes | None]:
-        """Of as many of the first as fit, and at least one."""
+        """The orders of as many of the first ids as fit, and of at least one."""
         found = await self._script(scripts.ORDERS, max_bytes, *ids, seconds=BULK_SECONDS)
         return [order or None for order in found]
 

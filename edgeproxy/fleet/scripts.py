@@ -17,7 +17,7 @@ from edgeproxy.rules.purge_scope import MAX_OFFERED, MAX_ORDER_BYTES, MAX_ORDERS
 
 PREFIX = "edgeproxy:1:"
 SILENT_SECONDS = 10
-"""A cell that has not checked in for this long is no longer named as a member."""
+"""How long after its last check-in a cell is still named as a member."""
 FORGOTTEN_SECONDS = 600
 
 _COMMON = f"""

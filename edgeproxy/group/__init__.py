@@ -1,1 +1,1 @@
-"""Membership, homes, and what cells say to each other."""
+"""A group of sibling cells: membership, the cluster port, and the signed messages on it."""

@@ -33,14 +33,14 @@ class Stamp(NamedTuple):
     caller: bytes
     serial: int
     digest: bytes
-    """Of the body, so that a stranger is turned away before any of it is read."""
+    """The body's digest, so that a stranger is turned away before any of it is read."""
 
     def __bytes__(self) -> bytes:
         return b"%b %b %d %b" % self
 
     @classmethod
     def parse(cls, text: bytes) -> Self:
-        """Raises ValueError."""
+        """Parses a stamp's header. Raises ValueError."""
         ticket, caller, serial, digest = text.split()
         return cls(ticket, caller, int(serial), digest)
 
@@ -57,12 +57,12 @@ class Key:
         return proof.hexdigest().encode()
 
     def stream_seed(self, stamp: bytes) -> int:
-        """For the checksums of one answer's frames. Both ends work it out, and neither sends it."""
+        """The seed for the checksums of one answer's frames. It is worked out, not sent."""
         return int(self.sign(b"frames " + stamp)[:15], 16)
 
 
 class Keyring:
-    """While there are two secrets, a cell offers a proof under each and accepts either."""
+    """The group's secrets. While there are two, a cell proves under each and accepts either."""
 
     def __init__(self, group: str, given: Sequence[bytes]) -> None:
         self._group = group
@@ -83,7 +83,7 @@ class Keyring:
         return None
 
     def seal(self, subject: bytes, body: bytes) -> bytes:
-        """For what is left in a place that others can write to."""
+        """Signs what is left in a place that others can write to."""
         return b"%b\n%b" % (self.prove(b"sealed " + subject, body), body)
 
     def unseal(self, subject: bytes, sealed: bytes) -> bytes | None:
@@ -96,17 +96,17 @@ def request_subject(route: bytes, stamp: bytes) -> bytes:
 
 
 def answer_subject(status: int, stamp: bytes) -> bytes:
-    """With the request's stamp, so that one answer cannot stand in for another."""
+    """What an answer signs: its request's stamp too, so that it cannot stand in for another."""
     return b"answer %d %b" % (status, stamp)
 
 
 class Serials:
-    """Those that this cell has accepted under its ticket, which ends with the process."""
+    """The serial numbers that this cell has accepted under its ticket, which ends with it."""
 
     def __init__(self) -> None:
         self.ticket = random_word()
         self._seen: dict[bytes, tuple[int, int]] = {}
-        """For each caller: its highest serial, and a bit for that and each one below it."""
+        """Each caller's highest serial, and a bit for that and each one below it."""
 
     def accept(self, stamp: Stamp) -> bool:
         if stamp.caller not in self._seen and len(self._seen) >= MAX_CALLERS:

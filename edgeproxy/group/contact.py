@@ -14,7 +14,7 @@ class Contact:
     refused_at: float = NEVER
     """When its host last said that it does not run, so that it could take no purge."""
     unknown_until: float = NEVER
-    """While it does not run: purges that it took before this time may have been missed."""
+    """The time before which a stopped sibling may have taken purges that were missed here."""
 
     @property
     def fresh_at(self) -> float:

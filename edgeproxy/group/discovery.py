@@ -30,7 +30,7 @@ class MemberList:
         remembered: Collection[Address],
         remember: Callable[[list[Address]], object],
     ) -> None:
-        """Until a source has answered, `remembered` stands for it."""
+        """Starts with the peers. Until a source has answered, `remembered` stands for it."""
         self._group = group
         self._peers = peers
         self._named: dict[Hashable, Collection[Address]] = dict.fromkeys(sources, remembered)
@@ -48,7 +48,7 @@ class MemberList:
         self.update()
 
     def update(self) -> None:
-        """A source that has lost its memory, as a restarted Redis has, drops no live sibling."""
+        """Lists the members anew. A source that has forgotten a live sibling does not drop it."""
         now, group = monotonic(), self._group
         named = {address for addresses in self._named.values() for address in addresses}
         answering = {each.address for each in group.live.values()} & self._last_seen.keys()
@@ -92,7 +92,7 @@ class Pacer:
 
 
 def of_listening_kind(hosts: list[str], listening: Address) -> list[str]:
-    """Of a name with IPv4 and IPv6 addresses, those of the kind that the cells listen on."""
+    """The hosts of the IP version that the cells listen on, if there are any."""
     return [host for host in hosts if (":" in host) == (":" in listening.host)] or hosts
 
 
@@ -104,7 +104,7 @@ async def follow_name(
     pacer: Pacer,
     asked: asyncio.Event,
 ) -> None:
-    """Sets `asked` after the first look-up. One that fails leaves the members as they were."""
+    """Keeps looking a name up, and sets `asked` after the first try. A failure changes nothing."""
     trouble = ""
     while True:
         try:

@@ -20,7 +20,7 @@ _PREFIX = struct.Struct(">BIQ")  # Kind, length, checksum.
 _KINDS = 256
 MAX_COPIED_BYTES = 128 * 1024
 MAX_PARTS = 1024
-"""Of a frame that trickles in, before they are joined."""
+"""How many pieces of a frame that trickles in are kept before they are joined."""
 
 
 class Kind(IntEnum):
@@ -28,9 +28,9 @@ class Kind(IntEnum):
     REPLY = 1
     BYTES = 2
     END = 3
-    """Carries the length of the whole object, if that is known by now."""
+    """The end, with the length of the whole object if that is known by now."""
     BROKEN = 4
-    """The sibling is well, but its own source failed."""
+    """The end of an item whose source has failed. The sibling itself is well."""
 
 
 class Frame(NamedTuple):
@@ -39,7 +39,7 @@ class Frame(NamedTuple):
 
 
 Part = Frame | list[Frame]
-"""Of an answer. A list is all of it."""
+"""A part of an answer: one frame, or a list that is all of it."""
 
 
 class FrameWriter:
@@ -50,7 +50,7 @@ class FrameWriter:
         return self._prefix(frame) + frame.payload
 
     def encode_all(self, frames: list[Frame]) -> list[bytes | memoryview]:
-        """In few pieces, and with no copy of a large payload."""
+        """Encodes frames in few pieces, and with no copy of a large payload."""
         pieces: list[bytes | memoryview] = []
         small = b""
         for frame in frames:

@@ -20,13 +20,13 @@ TICKS_A_STALL = 4
 
 
 class Lease:
-    """Until `run` is called, as in a lone cell, every copy is trusted. Times are perf_counter's."""
+    """A cell's leave to serve its copies. A lone cell always has it. Times are perf_counter's."""
 
     def __init__(self, bound: float, sibling_timeout: float) -> None:
         self.confirmed_since = NEVER
-        """A copy that the origin has not confirmed since must be revalidated."""
+        """The time since which the origin must have confirmed a copy, or it is revalidated."""
         self.expires_at = inf
-        """A request that comes later has found the process frozen, and must await `renewal`."""
+        """The lease's end. A later request has found the process frozen, and awaits `renewal`."""
         self.is_cut_off = False
         self.contacts: list[Contact] = []
         self.woke_from = NEVER

@@ -58,7 +58,7 @@ class Group:
         self._recount()
 
     def close(self) -> None:
-        """The siblings stay listed, for a purge that arrives while the cell stops."""
+        """Stops probing. Siblings stay listed, for a purge that arrives while the cell stops."""
         for sibling, watcher in self._listed.values():
             watcher.cancel()
             sibling.close()
@@ -72,7 +72,7 @@ class Group:
         return self.planner == self.me.name
 
     def ask_only(self, names: Collection[str] | None, use_homes: bool) -> None:
-        """None means every sibling. Homes are then chosen among those, and this cell."""
+        """Limits whom the cell asks for content, and chooses homes among. None means all."""
         self._allowed, self.use_homes = names, use_homes
         self._recount()
 
@@ -87,7 +87,7 @@ class Group:
             self.me.origin = origin
 
     def lags_behind(self, sibling: Sibling) -> bool:
-        """It still fronts an origin that a reload has taken this cell away from."""
+        """Whether the sibling still fronts an origin that a reload has taken from this cell."""
         theirs = sibling.hello and sibling.hello.origin
         return theirs != self.me.origin and theirs in self._former_origins
 
@@ -96,7 +96,7 @@ class Group:
         return messages.encode(self.me)
 
     def greeted_by(self, caller: Hello) -> None:
-        """A cell that is thought down has called, so look for it now rather than in a second."""
+        """Notes a hello. If its sender is thought down, it is looked for at once."""
         # Namesakes never come up, and would call each other back without end.
         if caller.name != self.me.name and caller.name not in self.live:
             for sibling in self.siblings:
@@ -130,7 +130,7 @@ class Group:
             self._mark_down(sibling, error)
 
     def _mark_down(self, sibling: Sibling, why: Exception) -> None:
-        """The sibling is skipped until it answers a probe."""
+        """Has the sibling skipped until it answers a probe."""
         if isinstance(why, MalformedMessage):
             self.link.stats.rejected_messages["malformed"] += 1
         if isinstance(why, Refused):
@@ -145,7 +145,7 @@ class Group:
         self._recount()
 
     async def probe_again(self) -> None:
-        """After a start or a stall. Those that were down before are not waited for."""
+        """Probes all after a start or a stall. Those that were down before are not waited for."""
         for sibling in self.siblings:
             sibling.probe_now.set()
         recently = self.lease.woke_from - self.link.timeout - self.probe_seconds

@@ -39,7 +39,7 @@ PURPOSES = {
     **dict.fromkeys((PLAN, LATEST_PLAN), "plan"),
     **dict.fromkeys((INVALIDATE, PURGE, PURGE_IDS, PURGE_ORDERS), "purge"),
 }
-"""Labels of edgeproxy_cluster_sent_bytes_total."""
+"""The label of each kind of message in edgeproxy_cluster_sent_bytes_total."""
 
 MAX_MESSAGE_BYTES = 256 << 20
 PURGE_ID_BYTES = 8
@@ -50,7 +50,7 @@ encode = msgspec.msgpack.encode
 
 
 class Status(IntEnum):
-    """Of a refusal. These stay the same in every version."""
+    """The status of a refusal. These stay the same in every version."""
 
     MALFORMED = 400
     NEW_TICKET = 401
@@ -70,7 +70,7 @@ def versions_spoken() -> str:
 
 
 def pack(encoded: bytes) -> bytes:
-    """For reports and plans, whose keys repeat much. Large ones belong in a thread."""
+    """Compresses a report or a plan. A large one belongs in a thread."""
     return zlib.compress(encoded, 1)
 
 
@@ -95,7 +95,7 @@ def decode(raw: bytes, kind: type[Message]) -> Message:
 class Hello(Struct, kw_only=True):
     name: Annotated[str, Meta(min_length=1, max_length=100)]
     instance: str
-    """Random, and new at each start."""
+    """A random word, new at each start."""
     origin: str
     capacity: Annotated[int, Meta(ge=0)]
     requests: int = 0
@@ -118,7 +118,7 @@ class Fetching(IntEnum):
 
 
 class ItemQuery(Struct, kw_only=True):
-    """For one item. The answer is a stream of frames."""
+    """A request for one item. The answer is a stream of frames."""
 
     scope: bytes = b""
     target: bytes
@@ -132,18 +132,18 @@ class ItemQuery(Struct, kw_only=True):
 
 
 class ItemFound(Struct, kw_only=True, tag="offer"):
-    """The item's bytes follow."""
+    """The reply that an item's bytes follow."""
 
     head: Head
     age: float
-    """Stands in for `head.born`, so that clocks need not agree."""
+    """The copy's age. It stands in for `head.born`, so that clocks need not agree."""
     outcome: Outcome
     personal: list[Pair]
-    """Only if this very Ask caused the fetch."""
+    """The fields that may not be shared, if this very query caused the fetch."""
 
 
 class ItemPassed(Struct, kw_only=True, tag="relayed"):
-    """The origin's unshareable response to this very Ask. Its body follows."""
+    """The origin's unshareable response to this very query. Its body follows."""
 
     status: int
     reason: bytes
@@ -169,11 +169,11 @@ class ReportWanted(Struct):
 class LoggedPurge(Struct):
     id: Annotated[bytes, Meta(min_length=PURGE_ID_BYTES, max_length=PURGE_ID_BYTES)]
     order: bytes | None
-    """None if it is too old to be remembered."""
+    """The encoded order, or None if it is too old to be remembered."""
 
 
 class PurgeIds(Struct):
-    """Those after the position asked for."""
+    """The ids in a purge log after the position asked for."""
 
     instance: str
     through: int

@@ -18,7 +18,7 @@ from edgeproxy.upstream.connection import UpstreamError, UpstreamTimeout
 from edgeproxy.upstream.pool import Pool, Response
 
 MAX_ATTEMPTS = 3
-"""One may be lost to learning the ticket, and one to learning the version."""
+"""How often a message is sent: one try may go to learning the ticket, and one the version."""
 MAX_REFUSAL_BYTES = 4096
 _PROOF = auth.PROOF.lower().encode()
 
@@ -53,7 +53,7 @@ class Sibling:
         self.trouble = ""
         """Why the sibling was last reported down."""
         self.is_alias = False
-        """The address leads to this cell, or to one that is known under another."""
+        """Whether the address leads to this cell, or to one that is known under another."""
         self.contact = Contact()
         self.probe_now = asyncio.Event()
         self._link = link
@@ -66,11 +66,11 @@ class Sibling:
         return self.hello.name if self.hello else str(self.address)
 
     async def call(self, kind: str, message: bytes) -> bytes:
-        """Send a message and return the answer. Raises UpstreamError or MalformedMessage."""
+        """Sends a message and returns the answer. Raises UpstreamError or MalformedMessage."""
         return await self._answer(await self._post(kind, message), MAX_MESSAGE_BYTES)
 
     async def stream(self, kind: str, message: bytes) -> tuple[Response, FrameReader]:
-        """Send a message whose answer is read as it arrives."""
+        """Sends a message whose answer is read as it arrives."""
         posted = await self._post(kind, message)
         seed = self._signer_of(posted, b"").stream_seed(posted.stamp)
         return posted.response, FrameReader(posted.response.read, seed)
@@ -101,7 +101,7 @@ class Sibling:
         raise UpstreamError("keeps changing its ticket; is a load balancer in between?")
 
     async def _learn_from_refusal(self, posted: _Posted) -> None:
-        """Returns if the request is worth sending again."""
+        """Takes a new ticket or version from a refusal, or raises if a retry would be in vain."""
         status = posted.response.status
         if _PROOF not in posted.response.fields:
             posted.response.close()

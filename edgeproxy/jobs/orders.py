@@ -49,7 +49,7 @@ class JobStatus(Struct, kw_only=True):
     state: Literal["running", "done", "cancelled", "failed"] = "running"
     total: int = 0
     done: int = 0
-    """Of the total: items that a purge has checked, or URLs that a prefetch is through with."""
+    """How many items a purge has checked, or how many URLs a prefetch is through with."""
     purged: int = 0
     cells: list[CellResult] = []
     fleet_problem: str = ""
@@ -66,12 +66,12 @@ class Busy(Exception):
 
 class Url(NamedTuple):
     host: bytes | None
-    """None if only a path was given."""
+    """The URL's host, or None if only a path was given."""
     target: bytes
 
 
 def parse_url(text: str) -> Url:
-    """As a viewer's client would send it. Raises ValueError."""
+    """Splits a URL as a viewer's client would send it. Raises ValueError."""
     match = None if _CONTROL.search(text) else _URL.fullmatch(text.strip())
     host = match[1].lower().encode(errors="replace") if match and match[1] else None
     if match is None or not HOST.fullmatch(host or b""):

@@ -17,7 +17,7 @@ class Job:
     def __init__(self, kind: Literal["purge", "prefetch"]) -> None:
         self._status = JobStatus(id=secrets.token_hex(8), kind=kind)
         self.update: Callable[[JobStatus], None] = lambda _: None
-        """For work that keeps its own figures."""
+        """Brings the status up to date, for work that keeps its own figures."""
         self.has_failed = False
 
     @property
@@ -27,7 +27,7 @@ class Job:
 
 
 class Jobs:
-    """Whoever starts one bounds how many of its kind run."""
+    """The running jobs and the latest ended ones. Whoever starts one bounds its kind."""
 
     def __init__(self) -> None:
         self.by_id: dict[str, Job] = {}

@@ -16,7 +16,7 @@ from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.ranges import Span
 
 VIEWER_LEFT = 499
-"""As in nginx: the status of a request whose viewer left before any response."""
+"""The status of a request whose viewer left before any response, as in nginx."""
 
 _UNPRINTABLE = re.compile(rb'[^ -~]|["\\]')
 
@@ -39,13 +39,13 @@ class Access(Struct, frozen=True):
     outcome: Outcome | None
     sent: int = 0
     sender: Sender | None = None
-    """None, like the method and target, if no request could be read."""
+    """The request's headers: None, like the method and target, if no request could be read."""
     method: bytes | None = None
     target: bytes | None = None
     route: str | None = None
     resource: bytes | None = None
     part: Span | None = None
-    """Of a 206."""
+    """The range of a 206."""
     size: int | None = None
     delay: float = 0.0
     duration: float = 0.0
@@ -97,7 +97,7 @@ def _iso_time(second: int) -> str:
 
 @lru_cache(2)
 def _common_time(second: int) -> bytes:
-    """strftime would name the month in the locale's language."""
+    """The time in the combined format. strftime would name the month in the locale's language."""
     return b"%b/%b/%b:%b +0000" % tuple(format_date(second).split()[1:5])
 
 

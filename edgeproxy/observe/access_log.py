@@ -60,7 +60,7 @@ class AccessLog:
         self._reopening = True
 
     def close(self) -> None:
-        """Blocks while the last lines are written."""
+        """Writes the last lines, which blocks."""
         self._closing.set()
         self._thread.join(CLOSE_SECONDS)
 

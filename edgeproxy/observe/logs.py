@@ -12,7 +12,7 @@ def start_logging(level: str) -> None:
 
 
 class Warnings:
-    """For trouble that can recur with every request: each kind is logged only now and then."""
+    """A logger for trouble that recurs with every request: each kind is logged now and then."""
 
     def __init__(self, logger: str, quiet_seconds: float = QUIET_SECONDS) -> None:
         self._quiet_seconds = quiet_seconds

@@ -42,7 +42,7 @@ def _counters(name: str, meaning: str, label: str, values: Mapping[str, float]) 
 
 
 def _gauge(name: str, meaning: str, value: float | None) -> Metric:
-    """With no value yet, the gauge has no sample."""
+    """A gauge, which has no sample while it has no value."""
     return GaugeMetricFamily(f"edgeproxy_{name}", meaning, value)
 
 

@@ -40,7 +40,7 @@ _HAD_A_COPY = ForwardReason.STALE, ForwardReason.REQUEST
 def cache_status(
     outcome: Outcome, reason: ForwardReason | None = None, origin_status: int | None = None
 ) -> bytes:
-    """The field's line (RFC 9211). `origin_status` is of an error that a stale copy hid."""
+    """The Cache-Status line (RFC 9211). `origin_status` is of an error that a stale copy hid."""
     stayed = outcome is Outcome.STALE and origin_status is None and reason in _HAD_A_COPY
     if outcome in _OWN_ANSWERS:
         parameters = ""

@@ -49,7 +49,7 @@ class Redactor:
         return path + mark + b"&".join(map(self._clean, query.split(b"&"))) if mark else path
 
     def _clean(self, part: bytes) -> bytes:
-        """A value may be a list or a URL, with a token of its own."""
+        """Redacts one parameter. Its value may be a list or a URL, with a token of its own."""
         if not any(map(self._secret.match, _INNER_SEPARATOR.split(unquote_to_bytes(part)))):
             return part
         name, has_value, _ = part.partition(b"=")

@@ -60,7 +60,7 @@ class RouteStatus(Struct):
 
 class TenantStatus(Struct):
     name: str
-    """Empty for the content of no tenant."""
+    """The tenant's name, which is empty for the content of no tenant."""
     bytes: int
     quota_bytes: int
 
@@ -86,7 +86,7 @@ class CellStatus(Struct):
     group: str
     planner: str
     cut_off: bool
-    """Out of touch with a majority of the group, so that a purge could be missed."""
+    """Whether it is out of touch with a majority of the group, and so could miss a purge."""
     registry: RegistryStatus | None
     origin_bytes: int = 0
 

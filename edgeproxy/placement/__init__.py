@@ -1,1 +1,1 @@
-"""Demand counting, admission and eviction, and planning."""
+"""Deciding, with no I/O and no clock: demand, homes, admission and eviction, and making a plan."""

@@ -18,7 +18,7 @@ class InvalidPlacement(Exception):
 
 @contextmanager
 def policy_faults(name: str) -> Iterator[None]:
-    """For commands, in which a policy's fault is the user's to see."""
+    """Turns a policy's faults into UserError, for commands."""
     try:
         yield
     except UserError:
@@ -53,7 +53,7 @@ def first_limits(policy: object) -> Limits:
 def eviction_for(
     name: str, policy: object, site: Site, on_failure: Callable[[Exception], None]
 ) -> EvictionManager:
-    """Raises UserError if the policy has a keeper that does not start."""
+    """The eviction manager for a policy. Raises UserError if its keeper does not start."""
     if not isinstance(policy, KeepingPolicy):
         return LruEviction(site.capacity)
     try:

@@ -8,7 +8,7 @@ from edgeproxy.placement.plan import Report
 
 ASSUMED_SIBLING_DELAY = 0.001
 LEAST_ORIGIN_TO_SIBLING_RATIO = 10
-"""An origin that answers quickly still costs backhaul, so a measured delay has this floor."""
+"""The floor of a measured origin delay, as one that answers quickly still costs backhaul."""
 
 
 @dataclass(frozen=True)

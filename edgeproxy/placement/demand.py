@@ -6,14 +6,14 @@ from itertools import accumulate, chain
 from typing import NamedTuple
 
 MAX_KEY_BYTES = 2048
-"""An item with a longer key is cached, but not planned."""
+"""The longest key that is counted. An item with a longer one is cached, but not planned."""
 _KEY_BYTES_AN_ITEM = 256
 _PAST_PERIODS, _ENOUGH_PAST_ITEMS = 20, 500
-"""Past periods are kept for the status page: one of a busy cell, and more of a quiet one."""
+"""How much is kept for the status page: one period of a busy cell, and more of a quiet one."""
 
 
 class DemandCounts(NamedTuple):
-    """By item key, in one order. The garbage collector need not look into such plain tables."""
+    """Requests and sizes by key, in one order. The garbage collector skips such plain tables."""
 
     counts: dict[bytes, int]
     sizes: dict[bytes, int]
@@ -25,7 +25,7 @@ class DemandCounts(NamedTuple):
 
 
 def most_wanted(tally: DemandCounts, max_items: int) -> DemandCounts:
-    """Within the bounds of a counter of that size."""
+    """The most wanted items, within the bounds of a counter of that size."""
     room, counts = _key_bytes_for(max_items), tally.counts
     if len(counts) <= max_items and sum(map(len, counts)) <= room:
         return tally
@@ -49,7 +49,7 @@ class DemandCounter:
         """Requests of this period whose items made way."""
 
     def count(self, key: bytes, size: int, requests: int = 1) -> None:
-        """With no requests, the item is only mentioned, so that the planner learns who has it."""
+        """Counts requests. With none, the item is mentioned, so the planner learns who has it."""
         count = self._counts.get(key)
         if count is not None:
             self._counts[key] = count + requests
@@ -62,7 +62,7 @@ class DemandCounter:
             self._key_bytes += len(key)
 
     def take(self) -> DemandCounts:
-        """End the period."""
+        """Ends the period, and returns its counts."""
         tally = DemandCounts(self._counts, self._sizes)
         self._counts, self._sizes, self._key_bytes = {}, {}, 0
         self.forgotten, past = 0, self._past
@@ -75,7 +75,7 @@ class DemandCounter:
         return tally
 
     def recent_keys(self) -> list[bytes]:
-        """Of this period and those that are kept. A key may come more than once."""
+        """The keys of this period and of those that are kept. One may come more than once."""
         return list(chain(self._counts, *(each.counts for each in self._past)))
 
     def lately(self, key: bytes) -> tuple[int, int]:

@@ -1,4 +1,4 @@
-"""A cell's room, whoever decides how it is used: keys and sizes in, victims out."""
+"""Admission and eviction, whoever decides them: keys and sizes in, victims out."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Set
@@ -14,7 +14,7 @@ def plannable_bytes(capacity: int, largest_item: int) -> int:
 
 
 class EvictionManager(ABC):
-    """What the plan lists stays."""
+    """Keeps a cell within its capacity, and never evicts what the plan lists."""
 
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
@@ -26,38 +26,38 @@ class EvictionManager(ABC):
 
     @abstractmethod
     def touch(self, key: int, at_home: bool = True, from_sibling: bool = False) -> None:
-        """A viewer asks for the item, which may or may not be held."""
+        """Notes a viewer's request for an item, which may or may not be held."""
 
     @abstractmethod
     def offer(
         self, key: int, size: int, at_home: bool, owner: int | None = None, insist: bool = False
     ) -> list[int] | None:
-        """Take in a key that is not held, and return those that make way, or None to refuse.
+        """Takes in a key that is not held, and returns those that make way, or None to refuse.
 
         With `insist` it is taken if it can be, whatever its worth.
         """
 
     @abstractmethod
     def protect(self, key: int) -> None:
-        """The operator expects demand for a held item."""
+        """Protects a held item from eviction for a while, as the operator expects demand."""
 
     @abstractmethod
     def remove(self, key: int) -> int:
-        """Returns its size, or 0 if it is not held."""
+        """Forgets an item, and returns its size, or 0 if it was not held."""
 
     @abstractmethod
     def _replan(self, dropped: Iterable[int], added: Iterable[int]) -> None:
-        """A copy that leaves the plan stays until its space is needed; a sibling may want it."""
+        """Follows a change of plan. A dropped copy stays until its space is needed."""
 
     @abstractmethod
     def unplanned(self) -> list[int]: ...
 
     @abstractmethod
     def _evict(self, shortfall: int) -> list[int]:
-        """Unplanned items of at least so many bytes."""
+        """Evicts unplanned items of at least so many bytes."""
 
     def resize(self, capacity: int, largest_item: int) -> list[int]:
-        """Returns the keys that make way. A plan that is too large now loses items at random."""
+        """Changes the capacity, and returns the victims. A plan too large loses items at random."""
         self.capacity = capacity
         if self.planned_bytes > (most := plannable_bytes(capacity, largest_item)):
             for key in list(self._plan):
@@ -71,7 +71,7 @@ class EvictionManager(ABC):
         self.amend_plan(dropped, added)
 
     def amend_plan(self, dropped: Set[int], added: Set[int]) -> None:
-        """A step towards a new plan. The dropped were planned, and the added were not."""
+        """Takes a step towards a new plan. The dropped were planned, and the added were not."""
         self._plan -= dropped
         self._plan |= added
         self._replan(dropped, added)
@@ -84,7 +84,7 @@ class EvictionManager(ABC):
         return key in self._plan
 
     def left_over(self) -> list[int]:
-        """Call once a plan. Where only the plan may be kept, a copy outlasts it by a period."""
+        """The items to drop at this plan: where only plans are kept, those a period outside it."""
         outside = self.unplanned() if self.planned_only else []
         overdue, self._outside_last_plan = self._outside_last_plan, outside
         return overdue if self.planned_only else []

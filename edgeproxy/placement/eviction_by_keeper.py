@@ -1,4 +1,4 @@
-"""A cell's room under a policy's keeper. A keeper can cost hit ratio, never a response."""
+"""Eviction under a policy's keeper. A keeper can cost hit ratio, never a response."""
 
 from collections import OrderedDict
 from collections.abc import Callable, Iterable
@@ -8,21 +8,21 @@ from edgeproxy.plugin import Keeper, LruKeeper
 
 
 class KeeperEviction(EvictionManager):
-    """A held item is the keeper's unless it is planned or protected."""
+    """Leaves each held item to the keeper, unless it is planned or protected."""
 
     def __init__(
         self, capacity: int, keeper: Keeper, on_failure: Callable[[Exception], None]
     ) -> None:
-        """After a failure of the keeper, the least recently used items are evicted."""
+        """Takes the keeper on. If that fails, the least recently used items are evicted."""
         super().__init__(capacity)
         self.keeper = keeper
         self.held: dict[int, int] = {}
-        """The size, or its complement if the item's home is elsewhere: that saves a table."""
+        """Each item's size, or its complement if its home is elsewhere: that saves a table."""
         self._on_failure = on_failure
         self._withheld: set[int] = set()
-        """From the keeper."""
+        """The held items that are not the keeper's."""
         self._protection_ends: OrderedDict[int, int] = OrderedDict()
-        """At so many `_offered_bytes`: when LRU would have evicted the item."""
+        """The `_offered_bytes` at which each protection ends: when LRU would evict the item."""
         self._offered_bytes = 0
 
     def touch(self, key: int, at_home: bool = True, from_sibling: bool = False) -> None:

@@ -1,4 +1,4 @@
-"""A cell's room under a policy that only plans."""
+"""Eviction under a policy that only plans."""
 
 from collections import OrderedDict
 from collections.abc import Iterable, Sequence
@@ -15,7 +15,7 @@ class Share:
         self.planned_bytes = 0
         self.planned: dict[int, int] = {}
         self.unplanned: OrderedDict[int, int] = OrderedDict()
-        """The least recently used first."""
+        """The sizes of its unplanned items, the least recently used first."""
 
     def add(self, key: int, size: int, is_planned: bool) -> None:
         self.used += size
@@ -34,12 +34,12 @@ class Share:
 
 
 class LruEviction(EvictionManager):
-    """What the plan lists stays. The rest of each owner's quota goes to what it used last."""
+    """Keeps what the plan lists, and gives the rest of each quota to what its owner used last."""
 
     def __init__(self, capacity: int) -> None:
         super().__init__(capacity)
         self.shares: list[Share] = []
-        """By owner. Empty while there are no quotas."""
+        """Each owner's share. Empty while there are no quotas."""
         self._unowned: Share = Share(capacity)
         self._share_of: dict[int, Share] = {}
 
@@ -66,7 +66,7 @@ class LruEviction(EvictionManager):
         )
 
     def admit(self, key: int, size: int, owner: int | None = None) -> list[int]:
-        """Take in a key that is accepted and not held, and return those that make way."""
+        """Takes in a key that is accepted and not held, and returns those that make way."""
         share, victims = self._share(owner), []
         # A share above a quota that has shrunk gives way by degrees, not all at once.
         ceiling = max(share.quota, share.used - size)
@@ -99,24 +99,24 @@ class LruEviction(EvictionManager):
         return [key for share in (self._unowned, *self.shares) for key in share.unplanned]
 
     def forget_owners(self) -> None:
-        """End the quotas."""
+        """Ends the quotas."""
         for key in list(self._share_of):
             self._add(key, self.remove(key), self._unowned)
         self.shares, self._unowned.quota = [], self.capacity
 
     def set_quotas(self, quotas: Sequence[int]) -> None:
-        """Bytes by owner. Items with no owner yet have no quota, and so go first."""
+        """Sets each owner's bytes. Items with no owner yet have no quota, and so go first."""
         self.shares = self.shares or [Share(0) for _ in quotas]
         self._unowned.quota = 0
         for share, quota in zip(self.shares, quotas, strict=True):
             share.quota = quota
 
     def unowned(self) -> list[int]:
-        """In the order in which to `assign` them: the most recently used first."""
+        """The items with no owner, in the order to `assign` them in: the latest used first."""
         return [*self._unowned.planned, *reversed(self._unowned.unplanned)]
 
     def assign(self, key: int, owner: int) -> None:
-        """Give a held item to its owner, as the one that it used longest ago."""
+        """Gives a held item to its owner, as the one that it used longest ago."""
         if key not in self._share_of:
             share = self.shares[owner]
             self._add(key, self.remove(key), share)

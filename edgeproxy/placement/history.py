@@ -13,7 +13,7 @@ from edgeproxy.placement.plan import Report
 from edgeproxy.plugin import FloatArray, IntArray
 
 FORGOTTEN_BELOW = 0.001
-"""An item is forgotten when its rate falls below this share of what one request adds."""
+"""The share of one request's weight below which an item's rate is forgotten."""
 
 Row = tuple[IntArray, FloatArray]
 _NOTHING: Row = (np.empty(0, np.int64), np.empty(0))
@@ -24,7 +24,7 @@ class DemandHistory:
         self._weight = weight
         self._max_items = max_items
         self.keys: list[bytes] = []
-        """Most wanted first."""
+        """The items' keys, the most wanted first."""
         self.places: dict[bytes, int] = {}
         self.sizes: IntArray = np.empty(0, np.int64)
         self.rates: FloatArray = np.empty(0)
@@ -38,7 +38,7 @@ class DemandHistory:
         return self._rows.get(cell, _NOTHING)
 
     def add_period(self, reports: Sequence[Report], seconds: float, least_window: int = 0) -> None:
-        """A period with fewer than `least_window` requests counts as that part of a window.
+        """Smooths a period in. With fewer than `least_window` requests, it is part of a window.
 
         Otherwise, in a quiet group, chance would pass for popularity.
         """

@@ -7,16 +7,16 @@ from itertools import repeat
 from xxhash import xxh3_64_intdigest
 
 STRIPE_SLICES = 8
-"""Slices share a home in runs of this many, so a video segment costs one origin request."""
+"""How many slices in a row share a home, so that a video segment costs one origin request."""
 
 
 class Homes:
-    """Among the cells that one cell may ask, and itself."""
+    """The homes among one cell and those that it may ask."""
 
     def __init__(self, me: str = "") -> None:
         self.me = me
         self.epoch = 0
-        """Rises whenever homes move, so that an answer can be remembered until then."""
+        """A number that rises whenever homes move, so an answer can be remembered until then."""
         self._capacities: Mapping[str, int] = {}
         self.spread_over({me: 1})
 

@@ -22,7 +22,7 @@ def spread_of(copies: int, cells: int) -> str:
 
 
 class Report(msgspec.Struct, kw_only=True):
-    """One cell's period. The lists run in step, one place an item."""
+    """One cell's demand in one period. The lists run in step, one place an item."""
 
     cell: str
     capacity: Count
@@ -67,11 +67,11 @@ class Prediction(msgspec.Struct, kw_only=True):
     """The share of requests that should be answered from the viewer's own cell."""
     sibling: float
     copies: dict[str, int]
-    """Of the items that are planned or were just asked for: how many are to be held how widely."""
+    """How many of the items that are planned or were just asked for are to be held how widely."""
 
 
 class Plan(msgspec.Struct, kw_only=True):
-    """Items, most wanted first. A byte in `holders` or `sources` is a place in `cells`."""
+    """Who should hold which items. A byte in `holders` or `sources` is a place in `cells`."""
 
     version: Count = 0
     planner: str = ""
@@ -84,9 +84,9 @@ class Plan(msgspec.Struct, kw_only=True):
     sources: list[bytes] = []
     """Who held it when the plan was made."""
     vary: dict[bytes, tuple[bytes, ...]] = {}
-    """For each resource with variants, the fields that they depend on."""
+    """The fields that the variants of each resource depend on."""
     wholes: dict[bytes, Count] = {}
-    """For each object that is placed whole: its first slice's key, and its place in `keys`."""
+    """The place in `keys` of each object that is placed whole, by its first slice's key."""
     figures: list[Figure] = []
     limits: Limits = msgspec.field(default_factory=Limits)
     outlook: Prediction | None = None
@@ -102,7 +102,7 @@ class Plan(msgspec.Struct, kw_only=True):
             raise ValueError("a plan names an item that it does not list")
 
     def fill_in_look_ups(self) -> None:
-        """Done once by the planner, so that no serving process has to read every key."""
+        """Fills in `vary` and `wholes`, so that no serving process has to read every key."""
         for place, key in enumerate(self.keys):
             names = items_in(key)
             if names[0].variant:
@@ -111,7 +111,7 @@ class Plan(msgspec.Struct, kw_only=True):
                 self.wholes[names[0].key] = place
 
     def keys_of(self, cell: str, places: Sequence[int] | None = None) -> list[bytes]:
-        """Among the keys at those places, or all."""
+        """The keys that a cell should hold, among those at these places or all."""
         if cell not in self.cells:
             return []
         mark, places = self.cells.index(cell), places or range(len(self.keys))
@@ -125,7 +125,6 @@ class CurrentPlan:
         self.swap(Plan())
 
     def swap(self, plan: Plan, places: dict[bytes, int] | None = None) -> None:
-        """`places`, of each key in the plan, may have been worked out beforehand."""
         self.plan = plan
         self._places = places or dict(zip(plan.keys, range(len(plan.keys)), strict=True))
 

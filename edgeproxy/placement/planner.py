@@ -26,7 +26,7 @@ MAX_LABEL_LENGTH = 100
 
 
 def checked_result(policy: Policy, problem: Problem) -> Result:
-    """Raises InvalidPlacement, or as the policy does."""
+    """Runs the policy and checks its result. Raises InvalidPlacement, or as the policy does."""
     result = policy.plan(problem)
     if not isinstance(result, Result):
         raise InvalidPlacement(f"it returned {type(result).__name__}, not a Result")
@@ -45,10 +45,10 @@ class Planner:
         self._delays = delays
         self.state: State = {}
         self.route_hosts: Mapping[bytes, str] = {}
-        """By scope, the hosts that each route lists."""
+        """The hosts that each route lists, by scope."""
 
     def plan(self, reports: Sequence[Report], seconds: float, in_force: Plan) -> Plan | None:
-        """None if no viewer asked for anything. Raises InvalidPlacement, or as the policy does."""
+        """The next plan, or None if nothing was asked for. Raises as `checked_result` does."""
         if not any(any(report.counts) for report in reports):
             return None
         reports = sorted({report.cell: report for report in reports}.values(), key=_name)
@@ -81,7 +81,7 @@ class Planner:
         return plan
 
     def _known_share(self, reports: Sequence[Report]) -> float:
-        """Of the period's requests, those for items that the problem lists."""
+        """The share of the period's requests that were for items which the problem lists."""
         listed = float(self._history.latest_rates.sum()) * self._history.seconds
         return min(listed / sum(sum(each.counts) + each.unlisted for each in reports), 1)
 

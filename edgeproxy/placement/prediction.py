@@ -9,7 +9,7 @@ from edgeproxy.plugin import Problem, Result
 
 
 def predict(problem: Problem, result: Result, *, keeps_held: bool, known: float) -> Prediction:
-    """`known` is the share of requests that the problem lists; the rest are taken for misses.
+    """Predicts the hits. `known` is the share of requests that are listed; the rest are misses.
 
     With `keeps_held`, as under a keeper, what cells hold is expected to stay beside the plan.
     """

@@ -16,14 +16,14 @@ class Motive(IntEnum):
 
 
 def allowed_siblings(limits: Limits, cell: str) -> Collection[str] | None:
-    """None means all."""
+    """The siblings that a cell may ask, or None for all."""
     return None if limits.siblings is None else limits.siblings.get(cell, ())
 
 
 def siblings_to_ask(
     named: Sequence[str], home: str, askable: Collection[str], use_homes: bool
 ) -> list[tuple[str, bool]]:
-    """In order, each with whether it should fetch what it lacks. `named` come from the plan."""
+    """The cells to ask in order, each with whether it should fetch. `named` come from the plan."""
     holders = [cell for cell in named if cell in askable][:MAX_HOLDERS_ASKED]
     if not use_homes:
         return [(cell, False) for cell in dict.fromkeys([*holders, *askable])]

@@ -12,7 +12,7 @@ TURN_SECONDS = 0.0005
 
 @contextmanager
 def in_short_turns() -> Iterator[None]:
-    """The kernel ends a turn only at its tick, up to 10 ms apart, or when some thread wakes."""
+    """Keeps turns short: the kernel ends one only at its tick, or when some thread wakes."""
     is_done = False
 
     def keep_waking() -> None:

@@ -50,7 +50,7 @@ class PlanFollower:
 
     @property
     def plan_rank(self) -> tuple[int, str]:
-        """The two sides of a partition may both have reached one version."""
+        """The plan's version and planner: both sides of a partition may reach one version."""
         return self._current_plan.plan.version, self._current_plan.plan.planner
 
     async def packed_plan(self) -> bytes:
@@ -60,7 +60,7 @@ class PlanFollower:
         return await asyncio.shield(self._packed_plan)
 
     async def report(self, max_items: int) -> bytes:
-        """End the period, and say what was asked for most in it."""
+        """Ends the period, and says what was asked for most in it."""
         self.period_began = monotonic()
         forgotten, counted = self._demand.forgotten, self._demand.take()
         tally = most_wanted(counted, max_items)
@@ -77,7 +77,7 @@ class PlanFollower:
         return messages.encode(report)
 
     async def adopt(self, encoded: bytes, only_of_policy: str | None = None) -> None:
-        """Swap in the plan unless a later one is in force. Raises MalformedMessage."""
+        """Swaps the plan in unless a later one is in force. Raises MalformedMessage."""
         plan = messages.decode(encoded, Plan)
         if only_of_policy not in (None, plan.policy):
             return

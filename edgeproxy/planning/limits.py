@@ -19,7 +19,7 @@ from edgeproxy.store.store import Store
 
 
 def check_tenants(tenants: Sequence[Tenant], routes: Sequence[RouteSettings]) -> None:
-    """Unless a route tells hosts apart, they share their content, and no quota could apply."""
+    """Checks that routes keep tenants' hosts apart, or no quota could apply. Raises UserError."""
     if any(route.forward_host for route in routes):
         return
     listed = " ".join(host for route in routes for host in route.host)
@@ -91,7 +91,7 @@ class LimitEnforcer:
                 await store.disk.catch_up()
 
     async def _find_owners(self, eviction: LruEviction) -> None:
-        """Of the items from before the quotas. Only their files know their URLs."""
+        """Finds the owners of items from before the quotas. Only their files know their URLs."""
         store, index = self._store, self._store.index
         for batch in batches(eviction.unowned()):
             held = [(item_id, index[item_id]) for item_id in batch if item_id in index]

@@ -39,7 +39,7 @@ class PlanFetcher:
         self._has_work = asyncio.Event()
 
     def follow(self, keys: list[bytes]) -> None:
-        """Replace what is left to fetch. The most wanted come first."""
+        """Replaces what is left to fetch. The most wanted come first."""
         self._pending = keys if self._rate else []
         self._has_work.set()
 
@@ -49,7 +49,7 @@ class PlanFetcher:
             await self._fetch_pending()
 
     async def _fetch_pending(self) -> None:
-        """Until another plan comes."""
+        """Fetches what is missing, until another plan comes."""
         async with aclosing(paced(self._pending)) as batches:
             async for keys in batches:
                 for key in keys:

@@ -24,7 +24,7 @@ _PROGRAM = "import os; os.setpgrp(); from edgeproxy.planning.worker import main;
 
 
 async def try_policy(setup: WorkerSetup) -> WorkerResult:
-    """What the policy does, and its first limits.
+    """Finds out what the policy does, and its first limits.
 
     Raises UserError unless it starts with its options."""
     process = PolicyProcess(setup)
@@ -40,7 +40,7 @@ async def try_policy(setup: WorkerSetup) -> WorkerResult:
 
 
 class PolicyProcess:
-    """Starts with the first job, and again after a failure that ended it."""
+    """The policy's process, started with the first job and after any failure that ends it."""
 
     def __init__(self, setup: WorkerSetup) -> None:
         self._setup = setup

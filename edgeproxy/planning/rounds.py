@@ -23,12 +23,12 @@ FULL_REPORTS_A_ROUND = 10
 
 
 def report_items(demand_items: int, cells: int) -> int:
-    """In a larger group each cell reports less, so that the planner's work has a bound."""
+    """How many items a cell reports: fewer in a larger group, to bound the planner's work."""
     return max(FULL_REPORTS_A_ROUND * demand_items // cells, 1)
 
 
 class PlanningRounds:
-    """Runs in every cell, and acts in the one that is the planner just now."""
+    """The planning loop. It runs in every cell, and acts in the one that is the planner."""
 
     def __init__(
         self,

@@ -12,12 +12,12 @@ from edgeproxy.group.sibling import Sibling
 from edgeproxy.planning.follower import PlanFollower
 
 SENT_AT_ONCE = 8
-"""Sharing the planner's link with many more, a large plan would outlast the sibling timeout."""
+"""How many cells get a plan at once. With many more, a large one would outlast the timeout."""
 _SUBJECT = b"plan"
 
 
 class PlanSharing:
-    """A fetched plan must be of this cell's policy, or an old one could outlive a change."""
+    """Shares plans. It fetches only those of this cell's policy, so none outlives a change."""
 
     def __init__(
         self, config: Config, group: Group, follower: PlanFollower, registry: Registry | None

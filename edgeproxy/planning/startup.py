@@ -1,4 +1,4 @@
-"""Starts a cell's policy: tries it, and puts its keeper in charge of the cell's room."""
+"""Starts a cell's policy: tries it, and puts its keeper in charge of eviction."""
 
 import logging
 from typing import NamedTuple
@@ -20,14 +20,14 @@ log = logging.getLogger(__name__)
 
 class StartedPolicy(NamedTuple):
     limits: Limits
-    """Those that hold until the first plan."""
+    """The limits that hold until the first plan."""
     plans: bool
     demand_items: int
     eviction: EvictionManager
 
 
 async def start_policy(config: Config, stats: Stats) -> StartedPolicy:
-    """Raises UserError. A policy is loaded into this process only if it has a keeper."""
+    """Tries the policy, and loads it in this process only if it has a keeper. Raises UserError."""
 
     def load() -> object:
         return load_plugin(config.policy, config.policy_options, config.option_directories)

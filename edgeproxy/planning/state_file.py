@@ -20,7 +20,7 @@ class StateFile:
         self._policy = policy
 
     def load(self) -> State:
-        """Empty if there is no file, or it is another policy's. Raises UserError."""
+        """Reads the state, which is empty unless the file is this policy's. Raises UserError."""
         try:
             with self._path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
                 if archive["policy"].item() != self._policy:
@@ -36,7 +36,7 @@ class StateFile:
             raise UserError(f"{self._path} is damaged, or is not a policy's state") from None
 
     def save(self, state: State) -> None:
-        """All or nothing. Raises UserError."""
+        """Writes the state, all or nothing. Raises UserError."""
         if sum(array.nbytes for array in state.values()) > MAX_STATE_BYTES:
             raise UserError(f"the policy's state is over {MAX_STATE_BYTES} bytes, and is not saved")
         draft = self._path.with_name(f"{self._path.name}.new")

@@ -10,7 +10,7 @@ LENGTH = struct.Struct(">Q")
 
 
 class WorkerSetup(Struct, kw_only=True):
-    """Sent once, when the process starts."""
+    """What the process is told once, when it starts."""
 
     planner: str
     policy: str
@@ -28,7 +28,7 @@ class PolicyCheck(Struct, tag=True):
 
 
 class PlanJob(Struct, kw_only=True, tag=True):
-    """Reports and the plan stay encoded, so the serving process never walks through them."""
+    """One round's input. It stays encoded, so that the serving process never walks through it."""
 
     reports: list[bytes]
     seconds: float

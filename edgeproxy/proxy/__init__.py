@@ -1,1 +1,1 @@
-"""A request's way: look up, fill from a sibling or the origin, respond."""
+"""Answering a viewer or a sibling: decide what to do, look the item up, and send it."""

@@ -75,11 +75,11 @@ class SiblingHandler:
             self._demand.count(unit.key, unit.size, requests=0)
         return Frame(Kind.END, encode(head.length))
 
-    async def _pass(self, relay: UpstreamResponse) -> Frames:
-        status, reason, body = relay.status, relay.reason, relay.body
+    async def _pass(self, upstream: UpstreamResponse) -> Frames:
+        status, reason, body = upstream.status, upstream.reason, upstream.body
         with closing(body):
             reply = ItemPassed(
-                status=status, reason=reason, fields=relay.fields.pairs, length=relay.length
+                status=status, reason=reason, fields=upstream.fields.pairs, length=upstream.length
             )
             yield Frame(Kind.REPLY, encode(reply))
             while content := memoryview(await body.read()):

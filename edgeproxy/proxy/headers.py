@@ -28,7 +28,7 @@ class Delivery(Struct, frozen=True):
     start: int
     stop: int | None
     part: Span | None = None
-    """Set if they answer a range."""
+    """The range that they answer, if any."""
 
 
 def status_of(lines: bytes) -> int:
@@ -43,7 +43,7 @@ def whole_delivery(head: Head) -> Delivery:
 
 
 def delivery_for(head: Head, method: bytes, request: RequestFields, now: float) -> Delivery:
-    """Apply the request's conditions and range to a stored response."""
+    """Applies the request's conditions and range to a stored response."""
     if request.selective and viewer_has_it(head, request, now):
         kept = serialise(head.fields().only(NOT_MODIFIED_FIELDS))
         return Delivery(b"HTTP/1.1 304 Not Modified\r\n" + kept, 0, 0)
@@ -93,7 +93,7 @@ class ProxyHeaders:
 
     def __init__(self, via: bytes) -> None:
         self.of = cache(lambda *facts: b"Via: %b\r\n%b" % (via, cache_status(*facts)))
-        """Takes what `cache_status` does."""
+        """Gives the Via and Cache-Status lines, for what `cache_status` takes."""
 
     def stored(self, outcome: Outcome, forwarding: Forwarding, head: Head, now: float) -> bytes:
         age = int(min(max(now - head.born, 0), MAX_SECONDS))
@@ -115,7 +115,7 @@ class ProxyHeaders:
         return lines + self.of(Outcome.PREFLIGHT)
 
     def error(self, status: int, why: str, now: float) -> tuple[bytes, bytes]:
-        """The head's lines, and the body."""
+        """An error response: the head's lines, and the body."""
         phrase = HTTPStatus(status).phrase
         body = f"{status} {phrase}: {why}\n".encode()
         head = (

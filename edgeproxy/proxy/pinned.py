@@ -12,14 +12,14 @@ LetGo = Callable[[], None]
 
 
 class PinnedSlices:
-    """Beyond the bound, those who have waited longest are asked to leave theirs to the store."""
+    """The slices that slow viewers hold. Past the bound, the longest waiting must let theirs go."""
 
     def __init__(self, memory: int) -> None:
         self._room = max(memory // PART_OF_MEMORY, LEAST_BYTES)
         self._pinned: OrderedDict[int, tuple[int, set[LetGo]]] = OrderedDict()
 
     def pin(self, content: object, let_go: LetGo) -> int:
-        """Returns a mark for `unpin`. Viewers of one copy share its cost."""
+        """Counts a slice as held, once for all of its viewers. Returns a mark for `unpin`."""
         mark = id(content)
         if mark not in self._pinned:
             size = len(content) if isinstance(content, bytes) else SLICE_BYTES

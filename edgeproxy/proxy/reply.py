@@ -93,21 +93,21 @@ class Reply:
         self._sent += taken
         return taken
 
-    async def relay(self, relay: UpstreamResponse) -> None:
+    async def relay(self, upstream: UpstreamResponse) -> None:
         exchange = self.exchange
-        lines = relayed_lines(relay, exchange.method)
-        lines += self._added.relayed(relay, self.forwarding, self._clock())
+        lines = relayed_lines(upstream, exchange.method)
+        lines += self._added.relayed(upstream, self.forwarding, self._clock())
         head, other_way = self._head(Outcome.PASS, lines), None
-        if relay.tunnel is not None:
-            other_way = relay.tunnel(exchange.switch_protocols(head))
+        if upstream.tunnel is not None:
+            other_way = upstream.tunnel(exchange.switch_protocols(head))
         else:
-            exchange.start(head, relay.length)
-        if relay.status == 206 and (span := content_span(relay.fields)):
+            exchange.start(head, upstream.length)
+        if upstream.status == 206 and (span := content_span(upstream.fields)):
             self._part, self._size = span, span.length
-        elif relay.status == 200 and exchange.method == b"GET":
-            self._size = relay.length
+        elif upstream.status == 200 and exchange.method == b"GET":
+            self._size = upstream.length
         passed = self._stats.outcomes[Outcome.PASS]
-        while content := await relay.body.read():
+        while content := await upstream.body.read():
             exchange.write(content)
             passed.bytes += len(content)
             self._sent += len(content)

@@ -16,7 +16,7 @@ def describe_the_same(old: Fields, new: Fields) -> bool:
 
 
 class ResumeCheck:
-    """After `rewind`, the source must repeat what was sent before anything more goes out."""
+    """A digest of what was sent. After `rewind`, the source must repeat that before it goes on."""
 
     def __init__(self) -> None:
         self.sent_bytes = 0

@@ -9,7 +9,7 @@ from edgeproxy.proxy.resuming import ResumeCheck
 
 class Sink(Protocol):
     def take(self, content: memoryview, source: Outcome) -> int:
-        """How many of the bytes it took."""
+        """Takes what it can of the bytes, and says how many."""
 
     @property
     def is_full(self) -> bool: ...

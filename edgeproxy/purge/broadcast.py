@@ -36,7 +36,7 @@ class PurgeBroadcast:
         self._fleet = fleet
 
     async def order(self, given: PurgeOrder) -> Job:
-        """Returns when it is in force in every cell that answers. Raises ValueError or Busy."""
+        """Purges, and returns when every cell that answers has. Raises ValueError or Busy."""
         order = LoggedOrder(**asdict(given))
         order.fleet &= self._fleet is not None
         check_order(order, self._router)
@@ -60,7 +60,7 @@ class PurgeBroadcast:
         return job
 
     async def _tell_siblings(self, purge: LoggedPurge) -> list[CellResult]:
-        """Those that are thought down too: one may be back, and have caught up a moment ago."""
+        """Tells every sibling, even one thought down: it may have caught up a moment ago."""
         siblings = list(self._group.siblings)
         answers = await self._group.call_each(siblings, messages.PURGE, messages.encode(purge))
         whys = ["" if isinstance(answer, bytes) else str(answer) for answer in answers]

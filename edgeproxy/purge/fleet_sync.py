@@ -18,7 +18,7 @@ RESULTS_SECONDS = 5.0
 """How long the operator's call waits for the cells of other groups."""
 LONGEST_POLL_SECONDS = 0.5
 MAX_NOTED = 100
-"""Of the purges that are read together, only so many can still have a call waiting."""
+"""How many of the purges that are read together are confirmed. No more can have a caller."""
 
 
 class FleetSync:
@@ -48,7 +48,7 @@ class FleetSync:
                 await self._read()
 
     async def spread(self, purge_id: bytes, order: bytes) -> list[CellResult]:
-        """A result for each cell of the other groups. Raises RegistryError."""
+        """Publishes a purge, with a result for each cell of other groups. Raises RegistryError."""
         self._unpublished.add(purge_id)
         await self._registry.publish(purge_id, order)
         self._unpublished.discard(purge_id)
@@ -80,7 +80,7 @@ class FleetSync:
                 return
 
     async def _publish_what_it_lacks(self) -> None:
-        """Purges from while it was down, or that it has lost. A few cells are enough for that."""
+        """Publishes the purges that the registry has missed or lost. A few cells are enough."""
         log = self._purger.log
         self._unpublished = {each for each in self._unpublished if log.order_of(each)}
         lacking = self._comparison.lacking(log)

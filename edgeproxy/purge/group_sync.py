@@ -22,7 +22,7 @@ class GroupSync:
         return self._comparison_with(sibling).lacking(self._purger.log)
 
     async def catch_up(self, sibling: Sibling, hello: Hello) -> bool:
-        """Whether all that the sibling had at its hello is in force here. Raises as calls do."""
+        """Takes over the sibling's purges up to its hello, and says whether it could."""
         comparison = self._comparison_with(sibling)
         if hello.purges <= comparison.read_through:
             return True

@@ -24,7 +24,7 @@ _PREFIX = struct.Struct(">IQ")  # Length, checksum.
 
 
 class _Record(msgspec.Struct):
-    """Part of the disk format: add fields only with defaults."""
+    """A log entry on disk. It is part of the disk format: add fields only with defaults."""
 
     id: bytes
     at: float
@@ -40,7 +40,7 @@ class PurgeJournal:
         """How much may be appended before the file is written anew."""
 
     async def save(self, entries: list[LogEntry]) -> None:
-        """They are in the log already."""
+        """Writes entries that are in the log already."""
         for entry in entries:
             entry.durable = True
         directory, added = self._disk.directory, _encode(entries)

@@ -26,7 +26,7 @@ class LogEntry:
     purge: Purge | None = None
     """What the order came to under this cell's routes. Only recent entries keep it."""
     durable: bool = False
-    """Its effect would outlast the process, so the log's file may list it."""
+    """Whether its effect would outlast the process, so that the log's file may list it."""
 
     def may_cover(self, resource: bytes, head: Head, born: float) -> bool:
         return born <= self.at and (self.purge is None or self.purge.covers(resource, head))
@@ -35,7 +35,7 @@ class LogEntry:
 class PurgeLog:
     def __init__(self, saved: Iterable[LogEntry] = ()) -> None:
         self.end = 0
-        """Positions count entries, and hold for this process alone."""
+        """The position of the end. Positions count entries, and hold for this process alone."""
         self._by_id: dict[bytes, LogEntry] = {}
         self._entries: deque[LogEntry] = deque()
         self._with_order: deque[LogEntry] = deque()
@@ -72,7 +72,7 @@ class PurgeLog:
             oldest.order = oldest.purge = None
 
     def after(self, position: int) -> list[LogEntry]:
-        """Those that are still offered, oldest first."""
+        """The entries after a position that are still offered, oldest first."""
         count = min(max(self.end - position, 0), MAX_OFFERED)
         return list(islice(reversed(self._entries), count))[::-1]
 
@@ -83,12 +83,12 @@ class Comparison:
     def __init__(self, instance: str = "") -> None:
         self.instance = instance
         self.read_through = 0
-        """A position in the other log."""
+        """How far the other log has been read."""
         self._compared_through = 0
         self._lacking: dict[bytes, LogEntry] = {}
 
     def note_read(self, own: PurgeLog, ids: Iterable[bytes]) -> None:
-        """The other log has these, and by now this cell's has them too."""
+        """Notes that the other log has these, which by now this cell's has too."""
         self._lacking |= {each.id: each for each in own.after(self._compared_through)}
         self._compared_through = own.end
         for each in ids:

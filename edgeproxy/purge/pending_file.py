@@ -20,7 +20,7 @@ from edgeproxy.store.pending_purges import MAX_PENDING, PendingPurge, PendingPur
 log = logging.getLogger(__name__)
 
 PATIENCE_SECONDS = 1.2
-"""With a disk that refuses. A sibling that has ordered the purge waits a little longer."""
+"""How long to wait for a disk that refuses. The sibling that ordered it waits a little longer."""
 RETRY_SECONDS = 0.1
 
 
@@ -32,7 +32,7 @@ class PendingFile:
         self._disk = disk
         self._purges = purges
         self._swept: list[PendingPurge] = []
-        """Those whose files may not all have gone yet."""
+        """The purges that have been swept, and whose files may not all have gone yet."""
         self._safe_through = purges.latest
         self._failure = ""
         self._saving: asyncio.Future[bool] | None = None
@@ -69,7 +69,7 @@ class PendingFile:
         return "" if number <= self._safe_through else self._failure or "it is still being written"
 
     async def wait_until_safe(self, number: int) -> None:
-        """Or until the disk has refused for too long. `save` must have been called."""
+        """Waits, after `save`, until a purge is safe or the disk has refused for too long."""
         deadline = monotonic() + PATIENCE_SECONDS
         while self._saving is not None and self.problem_with(number):
             await asyncio.wait([self._saving])

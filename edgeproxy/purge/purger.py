@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 PAGE_ORDERS = 2000
 PAGE_BYTES = 256_000
-"""A cell that catches up takes this much at a time, so that viewers get their turn."""
+"""How much a cell that catches up takes at a time, so that viewers get their turn."""
 
 OrderSource = Callable[[list[bytes]], Awaitable[list[bytes | None]]]
 """Gives the orders of at least the first of these ids."""
@@ -53,7 +53,7 @@ class Purger:
         me.purges = self.log.end
 
     def resume(self) -> None:
-        """Go on with those that the last process left unfinished."""
+        """Goes on with the purges that the last process left unfinished."""
         for pending in self._store.purges.pending:
             self._start(pending)
 
@@ -63,7 +63,7 @@ class Purger:
         await self.in_force()
 
     def take(self, offered: Iterable[LoggedPurge]) -> list[Job]:
-        """Begin those that are new. Raises Busy."""
+        """Begins the purges that are new. Raises Busy."""
         new = {each.id: each.order for each in offered if each.id not in self.log}
         if new and self._store.purges.full:
             raise Busy(f"{MAX_PENDING} purges are still searching the disk; try again later")
@@ -88,7 +88,7 @@ class Purger:
         return [each.job for each in started]
 
     async def in_force(self) -> str:
-        """Returns when all that have been taken so far are. Says why, if a crash could undo one."""
+        """Waits until all purges so far are in force. Says why, if a crash could undo one."""
         latest = self._store.purges.latest
         if self._taking_force:
             await asyncio.wait(self._taking_force)
@@ -96,7 +96,7 @@ class Purger:
         return problem and f"{UNRECORDED}: {problem}"
 
     async def catch_up(self, ids: list[bytes], source: OrderSource) -> str:
-        """Takes these, and returns as `in_force` does. Raises Busy, or as the source does."""
+        """Takes these purges and returns as `in_force` does. Raises Busy, or as the source does."""
         if any(each not in self.log for each in ids):
             # Or every sibling would send a returning cell the same orders.
             async with self._catching_up:

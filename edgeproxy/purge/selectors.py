@@ -13,14 +13,14 @@ MAX_PURGE_BYTES = 2_000_000
 
 
 class LoggedOrder(msgspec.Struct, kw_only=True, omit_defaults=True):
-    """Part of the disk format and of what cells exchange: add fields only with defaults."""
+    """An order as cells store and exchange it: add fields only with defaults."""
 
     urls: list[str] = []
     prefixes: list[str] = []
     tags: list[str] = []
     soft: bool = False
     fleet: bool = False
-    """It belongs in the registry."""
+    """Whether it belongs in the registry."""
 
 
 def read_order(encoded: bytes | None) -> LoggedOrder | None:
@@ -31,7 +31,7 @@ def read_order(encoded: bytes | None) -> LoggedOrder | None:
 
 
 def check_order(order: LoggedOrder, router: Router) -> None:
-    """For the cell that takes it from the operator. Raises ValueError."""
+    """Checks an order as it comes from the operator. Raises ValueError."""
     texts = [*order.urls, *order.prefixes, *order.tags]
     if not 0 < len(texts) <= MAX_PURGE_SELECTORS:
         raise ValueError(
@@ -56,7 +56,7 @@ def check_order(order: LoggedOrder, router: Router) -> None:
 
 
 def purge_for(order: LoggedOrder | None, router: Router) -> Purge:
-    """A URL that no route of this cell matches covers nothing here."""
+    """What an order covers here. A URL that no route of this cell matches covers nothing."""
     if order is None:
         return REVALIDATE_ALL
 
@@ -80,7 +80,7 @@ class _NoRoute(ValueError):
 
 
 def _resources(url: str, router: Router) -> list[bytes]:
-    """A path alone stands for itself under every host."""
+    """The resources that a URL names. A path alone stands for itself under every host."""
     host, target = parse_url(url)
     if host is not None:
         try:

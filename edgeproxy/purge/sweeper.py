@@ -21,7 +21,7 @@ class Sweeper:
         self._searching = asyncio.Lock()
 
     async def enforce(self, pending: PendingPurge) -> None:
-        """After this no covered item is served."""
+        """Applies the purge to what is in memory. After this no covered item is served."""
         item_ids = self._named_by(pending)
         if item_ids is None:
             item_ids = [item.id for item in self._store.memory.items.values()]
@@ -32,7 +32,7 @@ class Sweeper:
             await asyncio.sleep(0)
 
     async def sweep(self, pending: PendingPurge) -> None:
-        """If this is cancelled, the purge stays in force and is swept after the next start."""
+        """Applies the purge to the files. If this is cancelled, the next start resumes it."""
         named = self._named_by(pending)
         turn: AbstractAsyncContextManager[None] = (
             self._searching if named is None else nullcontext()
@@ -64,7 +64,7 @@ class Sweeper:
                 yield item_id, entry
 
     async def _check(self, item_ids: list[int], pending: PendingPurge) -> list[int]:
-        """Returns those that could not be read."""
+        """Checks these items against the pending purges. Returns those that could not be read."""
         store = self._store
         due = list(self._unchecked(item_ids, pending))
         found = await store.reader.read_metadata(due)

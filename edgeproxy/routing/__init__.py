@@ -1,1 +1,1 @@
-"""Which route a request takes, and the way from there to its origins."""
+"""Routes: which one a request takes, its cache key, its origins and its certificates."""

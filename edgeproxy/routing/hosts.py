@@ -12,13 +12,13 @@ ANY = b"*"
 
 
 class HostMap(Generic[T]):
-    """Patterns are names, `*.` and a name, or `*`."""
+    """Values by host pattern: a name, `*.` and a name, or `*`."""
 
     def __init__(self) -> None:
         self.by_pattern: dict[bytes, T] = {}
 
     def named(self, authority: bytes) -> Iterator[T]:
-        """For the name itself, then for ever wider wildcards; never for `*`."""
+        """The values for the name itself, then for ever wider wildcards; never for `*`."""
         name = host_name(authority)
         if name != ANY and name in self.by_pattern:
             yield self.by_pattern[name]

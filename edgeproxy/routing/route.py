@@ -20,9 +20,9 @@ from edgeproxy.rules.signing import TOKEN_PARAMETERS
 class Destination(Struct, frozen=True):
     route: "Route"
     host: bytes
-    """The viewer's if the route forwards it, else empty."""
+    """The viewer's Host if the route forwards it, else empty."""
     target: bytes
-    """Without the token of a signed URL."""
+    """The viewer's target, without the token of a signed URL."""
     resource: bytes
 
 
@@ -59,11 +59,11 @@ class Route:
         return not (self.scope or self._ignored or settings.signing_secret or settings.bypass)
 
     def belongs_to(self, unscoped_origin: str) -> bool:
-        """False after a reload has given this route's resources to another origin."""
+        """Whether this route's resources are still the store's. A reload can give them away."""
         return bool(self.scope) or self._first_origin == unscoped_origin
 
     def covers(self, path: bytes) -> bool:
-        """By whole segments: /vod covers /vod/a, and not /vodka."""
+        """Whether the path is the route's, by whole segments: /vod covers /vod/a, not /vodka."""
         size = len(self.prefix)
         return not size or (path.startswith(self.prefix) and path[size : size + 1] in (b"", b"/"))
 
@@ -86,7 +86,7 @@ class Route:
         return head.storable and usable and slice_index < self.kept_slices
 
     def may_renew(self, head: Head) -> bool:
-        """Not a copy that may be short. A strong version has always had a stated length."""
+        """Whether a 304 may renew the copy: not if it may be short, as no strong one can be."""
         return head.end_is_proven or head.strong or not any(u.tls for u in self.settings.origin)
 
     def apply_response_headers(self, lines: bytes) -> bytes:
@@ -97,13 +97,13 @@ class Route:
 
 
 def plain_path(path: bytes) -> bytes:
-    """Decoded, without all that some server or other overlooks, and with a slash at its end."""
+    """A path as some server might read it: decoded, simplified, and with a slash at its end."""
     segments = (each.partition(b";")[0] for each in re.split(rb"[/\\]", unquote_to_bytes(path)))
     return b"".join(each + b"/" for each in segments if each not in (b"", b"."))
 
 
 def _scope_of(settings: RouteSettings) -> bytes:
-    """Changes with whatever decides which content a target stands for, and only with that.
+    """The prefix of a route's keys, which changes only with what decides a target's content.
 
     So no reload, and no sibling with other routes, can pass one site's bytes off as another's.
     The store does the same for the route that needs no scope.

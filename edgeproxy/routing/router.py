@@ -24,7 +24,7 @@ _PARENT_SEGMENT = re.compile(rb"[/\\]\.\.([/\\;]|$)")
 
 
 def build_routes(listed: Iterable[RouteSettings], resolver: Resolver) -> list[Route]:
-    """Reads files, and opens no connection."""
+    """Builds the routes, which reads files and opens no connection."""
     context_trusting = cache(origin_context)
     routes = []
     for settings in listed:
@@ -42,7 +42,7 @@ class Router:
         self.install(routes)
 
     def install(self, routes: Sequence[Route]) -> None:
-        """Requests under way keep the route that they began with."""
+        """Puts routes into force. Requests under way keep the route that they began with."""
         self.close()
         self.routes = routes
         self._by_scope = {route.scope: route for route in routes}
@@ -56,7 +56,7 @@ class Router:
         """The routes for a host, in the order in which a request tries them."""
         is_plain = len(routes) == 1 and routes[0].takes_targets_as_they_are
         self.plain = routes[0] if is_plain else None
-        """If set, a hit needs nothing of routing: every resource is its own target."""
+        """The only route, if every resource is its own target, so that a hit needs no routing."""
 
     def close(self) -> None:
         """Closes idle connections. Requests under way, and their further slices, go on."""
@@ -89,7 +89,7 @@ class Router:
         return route.destination(host, target)
 
     def in_scope(self, scope: bytes, target: bytes) -> Destination | None:
-        """For what a sibling or a plan names. None if this cell caches no such route."""
+        """Routes what a sibling or a plan names. None if this cell caches no such route."""
         own, _, host = scope.partition(HOST_MARK)
         route = self._by_scope.get(own)
         if route is None or route.settings.bypass or route.scope_for(host) != scope:
@@ -117,7 +117,7 @@ class Router:
 
 
 def check_signature(route: Route, method: bytes, target: bytes, now: float) -> None:
-    """Raises HttpError."""
+    """Checks a signed URL, where the route requires one. Raises HttpError."""
     if secrets := route.settings.signing_secret:
         if method not in SAFE_METHODS:
             raise HttpError(403, "a signed URL is only for reading")

@@ -33,7 +33,7 @@ def check_authority(setting: str, ca_file: Path) -> None:
 
 
 def cluster_contexts(config: Config) -> MutualTls | None:
-    """Either side takes any certificate of the authority: cells are found by changing addresses."""
+    """The contexts for siblings. Any certificate of the authority will do, as addresses change."""
     if config.cluster_cert is None:
         return None
     both = MutualTls(
@@ -52,7 +52,7 @@ def cluster_contexts(config: Config) -> MutualTls | None:
 
 
 def viewer_context(config: Config) -> ssl.SSLContext | None:
-    """It presents the certificate of the route whose host the viewer names, else the cell's."""
+    """The context for viewers, with the certificate of the route that they name, or the cell's."""
     load = cache(_load_certificate)
     by_host: HostMap[ssl.SSLContext] = HostMap()
     for route in config.routes:
@@ -88,7 +88,7 @@ def _load_certificate(certificate: Path, key: Path | None) -> ssl.SSLContext:
 
 
 def _present(context: ssl.SSLContext, prefix: str, certificate: Path, key: Path | None) -> None:
-    """`prefix` begins the names of the two settings."""
+    """Loads a certificate and its key. `prefix` begins the names of their two settings."""
     cert_setting, key_setting, key_file = f"{prefix}_cert", f"{prefix}_key", key or certificate
 
     def refuse_passphrase() -> NoReturn:

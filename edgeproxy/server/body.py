@@ -13,7 +13,7 @@ class BodyDecoder(Protocol):
     done: bool
 
     def take(self, buffer: bytearray) -> bytes:
-        """Remove what belongs to the body from the front of the buffer, and return its content."""
+        """Removes the body's bytes from the front of the buffer, and returns its content."""
 
 
 class CountedBody:
@@ -30,7 +30,7 @@ class CountedBody:
 
 
 class ChunkedBody:
-    """Trailer fields are read and dropped."""
+    """A chunked body, whose trailer fields are read and dropped."""
 
     def __init__(self) -> None:
         self.done = False

@@ -142,7 +142,7 @@ class ViewerConnection(ViewerStream):
         self._carry_on()
 
     def check_progress(self, elapsed: float) -> None:
-        """Called now and then for every connection, so that a request needs no timer."""
+        """Times a quiet connection out. It is called for all in turn, so none needs a timer."""
         is_idle = not (self.active or self._backlog or self._task)
         backlog = 0 if is_idle else self.backlog()
         waits_on_viewer = backlog or self.awaits_input or self.tunnelled
@@ -192,7 +192,7 @@ class ViewerConnection(ViewerStream):
         self._serve(data)
 
     def _serve(self, data: bytes) -> None:
-        """Answer the requests in `data` until one has to wait, and keep the rest."""
+        """Answers the requests in `data` until one has to wait, and keeps the rest."""
         start, size = 0, len(data)
         try:
             while start < size and self._task is None and not self.writing_paused:

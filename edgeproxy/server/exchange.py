@@ -59,7 +59,7 @@ class Exchange:
         self.finished = False
         self.keep_alive = headers.keep_alive
         self.ends_at_close = False
-        """Only the end of the connection marks the end of this response's body."""
+        """Whether only the end of the connection marks the end of this response's body."""
         self._stream = stream
         self._decoder: BodyDecoder = _NO_BODY
         if headers.has_body:
@@ -77,13 +77,13 @@ class Exchange:
                 yield content
 
     def send_interim(self, head: bytes) -> None:
-        """A hint is dropped where it cannot be sent (RFC 9110 section 15.2)."""
+        """Sends a 1xx response, or drops it where it cannot be sent (RFC 9110 section 15.2)."""
         if self.headers.http11 and not self.started:
             with suppress(ViewerLeft):
                 self._stream.send((head, b"\r\n"))
 
     def switch_protocols(self, head: bytes) -> AsyncIterator[bytes]:
-        """Send a 101. From here on `write` sends bytes as they are; the viewer's are returned."""
+        """Sends a 101. From here on `write` sends bytes as they are; the viewer's are returned."""
         self.started = self.ends_at_close = self._stream.tunnelled = True
         self.keep_alive = False
         assert self.headers.upgrade is not None
@@ -103,7 +103,7 @@ class Exchange:
         return head_end(self.headers.http11, self.keep_alive)
 
     def start(self, head: bytes, body_length: int | None) -> None:
-        """Send the status line and fields, which include Content-Length if there is one."""
+        """Sends the status line and fields, which include Content-Length if there is one."""
         self.started = True
         self._unsent = body_length
         if body_length is None and self.headers.http11:
@@ -119,7 +119,7 @@ class Exchange:
 
     @property
     def is_full(self) -> bool:
-        """Nothing more should be written before `wait_for_room` has returned."""
+        """Whether writing should stop until `wait_for_room` has returned."""
         return self._stream.writing_paused
 
     def wait_for_room(self) -> Awaitable[None]:
@@ -133,7 +133,7 @@ class Exchange:
                 self._unsent -= size
 
     def write_some(self, content: memoryview) -> int:
-        """For bytes that the caller can come back to. Returns how many were taken."""
+        """Writes what fits of bytes that the caller can come back to, and says how many."""
         # So little may as well wait in the transport, and be written along with others.
         if self._unsent is None or memoryview(content.obj).nbytes <= MAX_DUE_BYTES:
             self.write(content)

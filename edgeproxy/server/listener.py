@@ -29,11 +29,11 @@ class Listener:
         self._watcher = asyncio.create_task(self._watch())
 
     def present(self, tls: ssl.SSLContext | None) -> None:
-        """To the connections to come."""
+        """Presents these certificates to the connections to come."""
         self._tls = tls or self._tls
 
     async def drain(self, timeout: float) -> None:
-        """Accept no more, let responses under way finish, and cut those that outlast `timeout`."""
+        """Accepts no more, lets responses finish, and cuts those that outlast `timeout`."""
         await asyncio.gather(*(port.close() for port in self._ports))
         connections = self._shared.connections
         try:

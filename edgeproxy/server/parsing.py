@@ -57,7 +57,7 @@ class RequestHeaders(Struct, eq=False, gc=False):
     """All of a request's head but its method and target."""
 
     block: bytes
-    """From the end of the request line to the end of the head."""
+    """The bytes from the end of the request line to the end of the head."""
     http11: bool
     client: bytes
     host: bytes
@@ -68,7 +68,7 @@ class RequestHeaders(Struct, eq=False, gc=False):
     has_body: bool = False
     upgrade: bytes | None = None
     has_more: bool = False
-    """Bytes that are not the next request may follow the head."""
+    """Whether bytes that are not the next request may follow the head."""
     expects_continue: bool = False
     around_range: tuple[bytes, bytes] | None = None
     """The block before and after the value of Range."""
@@ -78,7 +78,7 @@ class RequestHeaders(Struct, eq=False, gc=False):
         return len(self.block)
 
     def with_other_range(self, block: bytes) -> "RequestHeaders | None":
-        """A player that reads a file in parts changes nothing else, so nothing else is parsed."""
+        """The headers of a block that differs in Range alone, as a player's do, without parsing."""
         if self.around_range is None:
             return None
         before, after = self.around_range
@@ -91,7 +91,7 @@ class RequestHeaders(Struct, eq=False, gc=False):
 def parse_headers(
     block: bytes, http11: bool, client: bytes, authority: bytes | None
 ) -> RequestHeaders:
-    """An absolute target's `authority` counts instead of Host (RFC 9112 section 3.2.2)."""
+    """Parses a head's fields. An absolute target's `authority` replaces Host (section 3.2.2)."""
     received = Fields(_parse_fields(block))
     host = received.get(b"host")
     is_valid = HOST.fullmatch(host or b"") and (not authority or HOST.fullmatch(authority))

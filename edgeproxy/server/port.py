@@ -29,7 +29,7 @@ class Port:
         self._listen()
 
     async def close(self) -> None:
-        """Those that were accepted have been connected by the time of return."""
+        """Stops accepting, and returns when those that were accepted have been connected."""
         if self._retry is not None:
             self._retry.cancel()
         self._loop.remove_reader(self._listening.fileno())

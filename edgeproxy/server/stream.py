@@ -15,9 +15,9 @@ from edgeproxy.turn import Turn
 
 MAX_UNREAD_BYTES = 2 * MAX_HEAD_BYTES
 TLS_PIECE_BYTES = 64 * 1024
-"""Of a stored body, how much is encrypted at a time."""
+"""How much of a stored body is encrypted at a time."""
 TAIL_BYTES = 1024
-"""Of a stored body, how much a full socket is left with, so that it tells when it has room."""
+"""How much of a stored body a full socket is left with, so that it tells when it has room."""
 MAX_DUE_BUFFERS, MAX_DUE_BYTES = 8, 128 * 1024
 
 Buffers = tuple[bytes | memoryview, ...]
@@ -45,18 +45,18 @@ class ViewerStream(asyncio.Protocol):
     def __init__(self, turn: Turn) -> None:
         self.turn = turn
         self.due: Buffers = ()
-        """To be written at the end of the loop's turn."""
+        """What is to be written at the end of the loop's turn."""
         self.unread = bytearray()
         self.input_ended = False
         self.reading_paused = False
         self.writing_paused = False
         self.draining = False
-        """The server is stopping: the next response is the last."""
+        """Whether the server is stopping, so that the next response is the last."""
         self.closing = False
-        """Nothing more will be sent."""
+        """Whether nothing more will be sent."""
         self.tunnelled = False
         self.active = True
-        """There was progress since the listener last looked."""
+        """Whether there was progress since the listener last looked."""
         self._input: asyncio.Future[None] | None = None
         self._room: asyncio.Future[None] | None = None
 
@@ -88,7 +88,7 @@ class ViewerStream(asyncio.Protocol):
         return self._input is not None and not self._input.done()
 
     async def wait_for_input(self) -> bool:
-        """False if there will be no more."""
+        """Waits for input, and returns False if there will be no more."""
         while not (self.unread or self.input_ended):
             self.read_on()
             self._input = self.turn.loop.create_future()
@@ -96,7 +96,7 @@ class ViewerStream(asyncio.Protocol):
         return bool(self.unread)
 
     def send(self, buffers: Buffers, size: int = 0) -> None:
-        """`size` is that of the body among them."""
+        """Queues buffers for the end of the turn. `size` is that of the body among them."""
         if self.closing or self.transport.is_closing():
             raise ViewerLeft
         self.active |= self.tunnelled
@@ -161,13 +161,13 @@ class ViewerStream(asyncio.Protocol):
         return backlog
 
     def end_output(self) -> None:
-        """Input may go on."""
+        """Closes the sending direction. Input may go on."""
         self.flush()
         if not self.transport.is_closing():
             self.transport.write_eof()
 
     def close_after_sending(self, *, linger: bool) -> None:
-        """With `linger`, input is discarded until the viewer closes or the connection times out.
+        """Closes once all is sent. With `linger`, input is discarded until the viewer closes.
 
         Closing on unread input resets the connection, which can destroy the response
         (RFC 9112 section 9.6). TLS always lingers, for the viewer's close_notify.

@@ -29,7 +29,7 @@ class SimulatedGroup:
     def __init__(
         self, catalogue: Catalogue, contender: Contender, layout: Layout, terms: Terms
     ) -> None:
-        """Raises UserError, as the other methods do, if the policy fails."""
+        """Starts the cells. Raises UserError, as the other methods do, if the policy fails."""
         self.traffic = Traffic()
         self._catalogue = catalogue
         self._name = contender.name
@@ -62,7 +62,7 @@ class SimulatedGroup:
         return self._planner is not None
 
     def serve(self, items: IntArray, places: IntArray) -> None:
-        """One request for each item, at the cell in the same position."""
+        """Serves one request for each item, at the cell in the same position."""
         cells, fetch, keys = self.cells, self._fetch, self._keys
         footprints = self._catalogue.footprints[items].tolist()
         sources: list[int] = []

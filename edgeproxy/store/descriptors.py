@@ -7,11 +7,11 @@ from edgeproxy.errors import OUT_OF_DESCRIPTORS
 
 
 class Descriptors:
-    """For any thread."""
+    """The spare descriptors, which any thread may use."""
 
     def __init__(self, count: int) -> None:
         self.shortage: OSError | None = None
-        """The latest that a spare has covered. Whoever reports it clears it."""
+        """The latest shortage that a spare has covered. Whoever reports it clears it."""
         self._count = count
         self._blank = os.open(os.devnull, os.O_RDONLY)
         self._spares = deque(os.dup(self._blank) for _ in range(count))

@@ -45,7 +45,7 @@ _FILE_NAME = re.compile(r"([0-9a-f]{40})-([0-9a-f]{16})-([1-9][0-9]{0,8})\.item"
 class FreeRoom(NamedTuple):
     bytes: int
     inodes: int | None
-    """None where they are made as needed."""
+    """The free inodes, or None where they are made as needed."""
 
 
 def file_name(item_id: int, entry: Entry) -> str:
@@ -64,7 +64,7 @@ def _write_through(path: Path, mode: str, content: bytes) -> None:
 
 
 def _open_marker(path: Path) -> BinaryIO:
-    """A cache whose file system has turned read-only is still worth serving from."""
+    """Opens the marker file, read-only if need be: such a cache is still worth serving from."""
     try:
         return open(path, "a+b", buffering=0)
     except OSError as error:
@@ -83,7 +83,7 @@ def _sync_folder(path: str | Path) -> None:
 
 class Directory:
     def __init__(self, path: Path) -> None:
-        """Create or open the directory, and lock it until `close`."""
+        """Creates or opens the directory, and locks it until `close`."""
         self.path = path
         self.undeleted: dict[str, None] = {}
         """Items' files that should have gone. Only the thread that writes may change this."""
@@ -155,7 +155,7 @@ class Directory:
         return self._read(name, read_metadata)
 
     def write(self, name: str, record: Record) -> None:
-        """A failure leaves no part behind."""
+        """Writes an item's file. A failure leaves no part behind."""
         try:
             try:
                 self._write(self._path_of(name), record)
@@ -169,7 +169,7 @@ class Directory:
         self.undeleted.pop(name, None)
 
     def rewrite(self, name: str, record: Record) -> None:
-        """A failure leaves the file as it was."""
+        """Replaces an item's file. A failure leaves it as it was."""
         with self._draft(record) as draft:
             os.makedirs(f"{self._items}/{name[0]}", mode=0o700, exist_ok=True)
             os.replace(draft, self._path_of(name))
@@ -180,7 +180,7 @@ class Directory:
             pass
 
     def delete(self, names: list[str]) -> None:
-        """Goes on past a failure, which it raises at the end."""
+        """Deletes items' files, and goes on past a failure, which it raises at the end."""
         failure = None
         for name in names:
             self.undeleted.pop(name, None)
@@ -195,7 +195,7 @@ class Directory:
             raise failure
 
     def retry_deletions(self) -> None:
-        """Up to the first failure, which is tried last the next time."""
+        """Deletes the undeleted up to the first failure, which is tried last the next time."""
         with suppress(OSError):
             for name in list(self.undeleted):
                 self.delete([name])
@@ -214,7 +214,7 @@ class Directory:
         return FreeRoom(found.f_bavail * found.f_frsize, found.f_favail if found.f_files else None)
 
     def load(self, name: str) -> bytes | None:
-        """One of the files beside the items."""
+        """Reads one of the files beside the items."""
         try:
             return (self.path / name).read_bytes()
         except FileNotFoundError:
@@ -224,7 +224,7 @@ class Directory:
             raise UserError(f"cannot read {self.path / name}: {why}") from None
 
     def save(self, name: str, encoded: bytes | None) -> None:
-        """All or nothing, and durably. None removes the file."""
+        """Writes a file beside the items, all or nothing, and durably. None removes it."""
         final, draft = self.path / name, self.path / f"{name}.new"
         if encoded is None:
             final.unlink(missing_ok=True)

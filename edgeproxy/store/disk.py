@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 MAX_UNWRITTEN_BYTES = 16 << 20
 MAX_WAITING_BYTES = 16 << 20
-"""Of items that wait for room among those. Beyond this, new fills begin late."""
+"""The most that may wait for room among the unwritten. Beyond it, new fills begin late."""
 LONGEST_DELAY_SECONDS = 1
 READ_THREADS = 4
 SHORTAGE_SECONDS, SHORTAGE_RETRY_SECONDS = 3, 0.05
@@ -29,10 +29,10 @@ class Disk:
         self.directory = directory
         self.troubles = Troubles(stats)
         self.refusal: OSError | None = None
-        """Of an item. No other is written until `try_again` has succeeded."""
+        """Why an item could not be written. No other is until `try_again` has succeeded."""
         self.refused = asyncio.Event()
         self.is_unwritable = False
-        """The refusal has outlasted an attempt to mend it."""
+        """Whether the refusal has outlasted an attempt to mend it."""
         self.stats = stats
         self._warnings = Warnings(__name__)
         self._readers = ThreadPool(READ_THREADS, "store-read")
@@ -45,7 +45,7 @@ class Disk:
         return self._readers.call(reading)
 
     def change(self, changing: Callable[[], T]) -> asyncio.Future[T]:
-        """Changes happen in the order asked for. A failure is counted and logged."""
+        """Queues a change behind those asked for before. A failure is counted and logged."""
         future = self._writer.call(changing)
         future.add_done_callback(self._note_failure)
         return future
@@ -60,7 +60,7 @@ class Disk:
         *,
         over_good_file: bool,
     ) -> None:
-        """`then` is told whether it succeeded."""
+        """Queues an item's file. `then` is told whether it was written."""
         # Encoded here: a thread that runs Python must take turns with the loop.
         record = encode_record(item, namespace)
         write = self.directory.rewrite if over_good_file else self.directory.write
@@ -92,7 +92,7 @@ class Disk:
         return self.refusal is None
 
     async def free_room(self) -> FreeRoom | None:
-        """After the changes asked for so far. None if the file system does not say."""
+        """The free room after the changes so far, or None if the file system does not say."""
         try:
             return await self._writer.call(self.directory.free_room)
         except OSError:
@@ -107,7 +107,7 @@ class Disk:
             self.change(lambda: self.directory.delete(names))
 
     async def wait_for_room(self, size: int = 0) -> None:
-        """Call before a write, so that a slow disk holds fills back rather than filling memory."""
+        """Waits for a place in the write queue, so that a slow disk holds fills back."""
         self._waiting_bytes += size
         try:
             while self._unwritten_bytes >= MAX_UNWRITTEN_BYTES:
@@ -121,7 +121,7 @@ class Disk:
         return self._waiting_bytes > MAX_WAITING_BYTES
 
     async def keep_pace(self) -> None:
-        """A viewer does not wait for its item to be written, and so could outrun the disk."""
+        """Delays a new fill while the disk is behind, since viewers alone could outrun it."""
         with suppress(TimeoutError):
             async with asyncio.timeout(LONGEST_DELAY_SECONDS):
                 while self.is_behind:
@@ -155,7 +155,7 @@ class Disk:
         self.troubles.let_lapse()
 
     async def close(self) -> None:
-        """Finish the writes under way and release the directory."""
+        """Finishes the writes under way and releases the directory."""
         await self._writer.close()
         await self._readers.close()
         self.directory.close()

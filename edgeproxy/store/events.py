@@ -14,12 +14,12 @@ _ITEM_BITS = SLICE_BITS + VARIANT_BITS
 class Event(NamedTuple):
     reason: Reason
     status: int | None
-    """Of the origin's response, if that decided."""
+    """The status of the origin's response, if that decided."""
     seconds_ago: float
 
 
 class RecentEvents:
-    """The number of any of its items stands for a resource."""
+    """The latest event of each resource, for which the id of any of its items stands."""
 
     def __init__(self) -> None:
         self._latest: OrderedDict[int, tuple[Reason, int | None, float]] = OrderedDict()

@@ -1,4 +1,4 @@
-"""Which items are held, by number. Keys and heads stay on disk until they are needed.
+"""Which items are held, by id. Keys and heads stay on disk until they are needed.
 
 An item's number is 64 bits of its resource's hash, 64 of its variant's (0 for none) and 32 of
 its slice index. Without the last 32 it is the number of an object.
@@ -31,7 +31,7 @@ class Entry(Struct, frozen=True, gc=False):
     version: int
     size: int
     serial: int = 0
-    """Tells this copy from an earlier or later one of the same item."""
+    """A number that tells this copy from an earlier or later one of the same item."""
     checked: int = 0
     """The number of the last purge that cannot concern it any more."""
     confirmed: float = UNCONFIRMED
@@ -41,7 +41,7 @@ _PACKED = struct.Struct("=QIIId")  # In 64 bytes, where the objects would take 1
 
 
 class Index:
-    """A small object without Vary, the commonest kind, costs one entry and nothing else."""
+    """The entries by id. A small object without Vary, the commonest kind, costs nothing more."""
 
     def __init__(self) -> None:
         self._entries: dict[int, bytes] = {}
@@ -87,7 +87,7 @@ class Index:
         checked: int = 0,
         confirmed: float = UNCONFIRMED,
     ) -> int:
-        """Returns the entry's serial."""
+        """Adds an entry, and returns its serial."""
         self._serial = serial = self._serial % _LAST_SERIAL + 1
         self._entries[item_id] = _PACKED.pack(version, size, serial, checked, confirmed)
         object_id = item_id >> SLICE_BITS
@@ -131,6 +131,6 @@ class Index:
         return [first, *later] if first in self._entries else list(later)
 
     def variants(self, item_id: int) -> list[int]:
-        """A first slice's number for each varied object of the same resource, oldest first."""
+        """A first slice's id for each varied object of the same resource, oldest first."""
         objects = self._varied_objects.get(item_id >> SLICE_BITS + VARIANT_BITS, ())
         return [object_id << SLICE_BITS for object_id in objects]

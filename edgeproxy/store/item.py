@@ -27,12 +27,12 @@ def footprint(key: bytes, head: Head, body_bytes: int) -> int:
 
 @lru_cache(1024)
 def _bytes_in(blocks: int) -> int:
-    """One number for all items of a size, since several tables keep it for each."""
+    """The size of so many blocks, as one object for all the tables that keep it."""
     return blocks * BLOCK_BYTES
 
 
 def usual_footprint(body_bytes: int) -> int:
-    """As `footprint`, where the key and the head are not known."""
+    """An estimate of `footprint`, where the key and the head are not known."""
     return -(-(_RECORD_OVERHEAD + _USUAL_KEY_AND_HEAD + body_bytes) // BLOCK_BYTES) * BLOCK_BYTES
 
 
@@ -65,7 +65,7 @@ class Item(Struct, eq=False, gc=False):
     key: bytes = b""
     size: int = 0
     id: int = 0
-    """Set by the store."""
+    """Its id in the index, set by the store."""
     is_written: bool = False
     confirmed: float = UNCONFIRMED
     """When, by `perf_counter`, this cell last asked the origin about it."""
@@ -75,7 +75,7 @@ class Item(Struct, eq=False, gc=False):
     prebuilt: bytes = b""
     """The lines of a plain hit's head but for Age, once there has been one."""
     was_used: bool = False
-    """Since the memory tier last looked."""
+    """Whether it has had a hit since the memory tier last looked."""
 
     def __post_init__(self) -> None:
         self.key = self.name.key

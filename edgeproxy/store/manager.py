@@ -18,11 +18,11 @@ from edgeproxy.units import format_size
 
 TICK_SECONDS = 0.5
 SHORTEST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 2, 60
-"""Between two retreats."""
+"""The pause between two times that the store shrinks."""
 MARGIN_PART, LARGEST_MARGIN = 20, 256 << 20
 EVICTED_AT_ONCE = 1 << 20
 MOST_FREE_WHEN_FULL = 64 << 20
-"""A file system that refuses with more than this has a limit that it does not show."""
+"""The most free room on a full disk. One that refuses with more has a hidden limit."""
 
 
 class CacheManager:
@@ -30,7 +30,7 @@ class CacheManager:
         self._retry_saves = retry_saves
         self._store, self._disk, self._eviction = store, store.disk, store.eviction
         self._lack: tuple[Cause, str] | None = None
-        """Why the room is smaller than `capacity`."""
+        """Why the store is smaller than `capacity`."""
         self._hidden_limit: int | None = None
         self._pause, self._pause_ends = 0.0, 0.0
         self._evicted_in_vain = 0
@@ -53,7 +53,7 @@ class CacheManager:
 
     async def _meet_refusal(self) -> None:
         disk = self._disk
-        await disk.catch_up()  # Then all that the room counts is on the disk.
+        await disk.catch_up()  # Then all that eviction counts is on the disk.
         assert disk.refusal is not None
         cause, why = cause_of(disk.refusal), describe_os_error(disk.refusal)
         if cause in (Cause.SPACE, Cause.QUOTA):
@@ -81,7 +81,7 @@ class CacheManager:
             await self._advance()
 
     async def _retreat(self) -> None:
-        """Deleting may free nothing, as under a snapshot. Then half of the items stay."""
+        """Makes the store smaller. If deleting frees nothing, as under a snapshot, half stays."""
         used, vain, now, margin = self._eviction.used, self._evicted_in_vain, monotonic(), 0
         if now >= self._pause_ends and vain < used:
             margin = max(min(_margin_of(used) + vain, (used - vain) // 2), 1)
@@ -97,7 +97,7 @@ class CacheManager:
         self._evicted_in_vain += used - self._eviction.used
 
     async def _advance(self) -> None:
-        """As far as the file system says. Past a hidden limit, only once writes have passed it."""
+        """Grows the store as far as the disk says, or past a hidden limit once writes have."""
         used = self._eviction.used
         if free := await self._disk.free_room():
             total = used + self._bytes_in(free)
@@ -117,7 +117,7 @@ class CacheManager:
             self._lack = None
 
     async def _write_out(self) -> None:
-        """One at a time, so that little is evicted for nothing if the disk refuses again."""
+        """Writes the refused items one at a time, so little is evicted in vain if it recurs."""
         store = self._store
         for item_id in list(store.in_memory_alone):
             if self._disk.refusal is not None:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from edgeproxy.store.item import Item
 
 MAX_SPARED = 64
-"""In one search for a victim."""
+"""How many used items one search for a victim passes over."""
 
 
 class MemoryTier:
@@ -14,14 +14,14 @@ class MemoryTier:
         self.limit = limit
         self.used = 0
         self.items: dict[bytes, Item] = {}
-        """By key."""
+        """The items in the tier, by key."""
         self.by_id: dict[int, Item] = {}
-        """By number, those and the items that wait to be written."""
+        """The items in the tier and those that wait to be written, by id."""
         self._on_leave = on_leave
         self._order: OrderedDict[Item, None] = OrderedDict()
 
     def enter(self, item: Item) -> None:
-        """If it fits. One that is not written stays at hand in any case."""
+        """Takes an item in if it fits. One that is not written stays in `by_id` in any case."""
         size = item.memory_bytes
         if size <= self.limit:
             self.used += size

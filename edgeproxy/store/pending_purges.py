@@ -14,7 +14,7 @@ MAX_PENDING = 64
 
 
 class PendingPurge(msgspec.Struct, eq=False):
-    """Part of the disk format: add fields only with defaults."""
+    """A purge and its progress. It is part of the disk format: add fields only with defaults."""
 
     purge: Purge
     at: float
@@ -40,6 +40,6 @@ class PendingPurges:
         return added
 
     def covering(self, checked: int, resource: bytes, head: Head) -> list[PendingPurge]:
-        """Of those that came after the purge numbered `checked`."""
+        """The purges that cover an item, of those that came after the one numbered `checked`."""
         later = (each for each in self.pending if each.number > checked)
         return [each for each in later if each.purge.covers(resource, head)]

@@ -15,9 +15,9 @@ _PREFIX = struct.Struct(">4sIIQ")  # Magic, metadata length, body length, checks
 _MAX_METADATA_BYTES = 1 << 20
 
 Record = tuple[bytes, bytes]
-"""All before the body, and the body."""
+"""A file's content: all before the body, and the body."""
 ReadAt = Callable[[int, int], bytes]
-"""Given a size and a place in the file."""
+"""Reads so many bytes at a place in the file."""
 
 
 class DamagedRecord(Exception):

@@ -14,11 +14,11 @@ from edgeproxy.store.disk import Disk
 log = logging.getLogger(__name__)
 
 SAVE_EVERY_SECONDS = 10
-"""Some names have other addresses at every look-up."""
+"""The least time between two saves, as some names have other addresses at every look-up."""
 
 
 class _Saved(msgspec.Struct):
-    """Part of the disk format: add fields only with defaults."""
+    """The file's content. It is part of the disk format: add fields only with defaults."""
 
     names: dict[str, list[str]]
 

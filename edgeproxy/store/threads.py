@@ -17,7 +17,7 @@ Job = tuple[Callable[[], Any], asyncio.Future[Any]]
 
 
 class ThreadPool:
-    """Calls begin in the order asked for."""
+    """Threads whose calls begin in the order asked for."""
 
     def __init__(self, count: int, name: str) -> None:
         self._loop = asyncio.get_running_loop()
@@ -38,7 +38,7 @@ class ThreadPool:
         return future
 
     async def close(self) -> None:
-        """Once all that was asked for is done."""
+        """Ends the threads, once all that was asked for is done."""
         threads, self._threads = self._threads, []
         for _ in threads:
             self._jobs.put(None)

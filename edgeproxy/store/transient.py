@@ -9,7 +9,7 @@ from edgeproxy.store.pending_purges import PendingPurges
 
 MAX_SLICES = 256
 WINDOW_SECONDS, HOT_REQUESTS = 2.0, 16
-"""An item is hot with so many requests in one window."""
+"""The window, and the requests in one that make an item hot."""
 MAX_COUNTED = 10_000
 
 

@@ -11,13 +11,13 @@ from edgeproxy.observe.stats import Stats
 log = logging.getLogger(__name__)
 
 LAPSE_SECONDS = 3
-"""Trouble that has not been met for so long is over."""
+"""How long trouble must not have been met for it to be over."""
 QUIET_SECONDS = 60
-"""A spell that begins so soon after the last warning gets none."""
+"""How long after a warning a new spell of the same trouble gets none."""
 
 
 class Cause(StrEnum):
-    """The values are labels of a metric: add, never change."""
+    """The cause of a disk's trouble. The values are labels of a metric: add, never change."""
 
     SPACE = "space"
     INODES = "inodes"

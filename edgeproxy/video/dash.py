@@ -59,7 +59,7 @@ def _parse(manifest: bytes) -> Node:
 
 
 def _periods(mpd: Node) -> Iterator[tuple[Node, Fraction | None]]:
-    """Each with its length in seconds, which the last of a live stream lacks."""
+    """The periods, each with its length in seconds, which the last of a live stream lacks."""
     periods = mpd.periods or []
     ends = [each.start for each in periods[1:]] + [mpd.media_presentation_duration]
     start = Fraction(0)
@@ -76,7 +76,7 @@ def _seconds(duration: str) -> Fraction:
 
 
 def _references(levels: Sequence[Node], seconds: Fraction | None) -> Iterator[str]:
-    """An empty one stands for the base URL."""
+    """The relative URLs of a representation's files. An empty one stands for the base URL."""
     template = _Inherited(levels, "segment_templates")
     listed = _Inherited(levels, "segment_lists")
     for description in (template, listed, _Inherited(levels, "segment_bases")):

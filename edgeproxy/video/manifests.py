@@ -19,7 +19,7 @@ class Named(NamedTuple):
 
 
 def named_in(manifest: bytes, url: str) -> list[Named]:
-    """Absolute URLs, each once. Raises ValueError. It opens no file and no connection."""
+    """The absolute URLs in a manifest, each once. Opens nothing. Raises ValueError."""
     found: dict[Named, None] = {}
     size = 0
     try:

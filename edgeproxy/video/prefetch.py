@@ -65,7 +65,7 @@ class Prefetcher:
         self._jobs = jobs
 
     def order(self, order: PrefetchOrder) -> Job:
-        """Raises ValueError or Busy."""
+        """Starts a prefetch job. Raises ValueError or Busy."""
         if not 0 < len(order.urls) <= MAX_PREFETCH_URLS:
             raise ValueError(f"give 1 to {MAX_PREFETCH_URLS} URLs, not {len(order.urls)}")
         if self._jobs.running("prefetch") >= MAX_RUNNING:
@@ -198,7 +198,7 @@ class _Prefetch:
                 await asyncio.sleep(0)
 
     def _within_routes(self, url: str, host: bytes | None, manifest: Destination) -> Url | None:
-        """A route for any host does not make another site's URL ours."""
+        """The URL as this cell serves it, or None. A route for any host does not make it ours."""
         try:
             named = parse_url(url)
         except ValueError:

@@ -42,7 +42,7 @@ class Explainer:
         return messages.encode(await self._status_of(resource))
 
     async def explain_url(self, text: str) -> Explanation:
-        """Raises ValueError."""
+        """Explains a URL as an operator has typed it. Raises ValueError."""
         host, target = parse_url(text)
         path = target.partition(b"?")[0]
         by_host = host is None and any(
@@ -62,7 +62,7 @@ class Explainer:
         return await self._explain(to, notes)
 
     async def explain_key(self, key: bytes) -> Explanation:
-        """Raises ValueError."""
+        """Explains a cache key. Raises ValueError."""
         to = self._router.of_resource(key)
         if to is None:
             raise ValueError("no route of this cell has such a key")

@@ -28,7 +28,7 @@ class Keys(Struct):
 
 
 class ItemStatus(Struct, array_like=True):
-    """Of one item at one cell. Siblings exchange these: add fields only with defaults."""
+    """One item's demand and presence at one cell. Siblings exchange these: fields need defaults."""
 
     requests: int
     size: int
@@ -49,7 +49,7 @@ class ItemMapper:
         return messages.encode(self._item_statuses(messages.decode(message, Keys).keys))
 
     async def draw(self) -> ItemMap:
-        """Each cell names some items, and then each is asked about those that were chosen."""
+        """Makes the map: each cell names some items, then each is asked about those chosen."""
         group, named = self._group, await self._wanted()
         for theirs in (await ask_live(group, messages.WANTED, b"", dict[bytes, int])).values():
             for key, requests in theirs.items():
@@ -72,7 +72,7 @@ class ItemMapper:
         )
 
     async def _wanted(self) -> dict[bytes, int]:
-        """The most wanted, and those with the lowest hashes: a sample that all cells agree on."""
+        """The most wanted items, and those with the lowest hashes: a sample common to all."""
         keys, lately = self._demand.recent_keys(), self._demand.lately
         top: list[bytes] = []
         sample: list[bytes] = []

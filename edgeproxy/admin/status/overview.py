@@ -17,7 +17,7 @@ NOTABLE_LAG_SECONDS = 0.5
 
 
 class CellHealth(Struct, kw_only=True):
-    """Siblings exchange these: add fields only with defaults."""
+    """One cell's health and traffic. Siblings exchange these: add fields only with defaults."""
 
     summary: CellSummary
     problems: list[str]

@@ -15,7 +15,7 @@ Answer = TypeVar("Answer")
 async def ask_live(
     group: Group, kind: str, message: bytes, answer: type[Answer]
 ) -> dict[Sibling, Answer]:
-    """A sibling that fails, or is of a release that does not know the question, is left out."""
+    """Asks every live sibling. One that fails, or does not know the question, is left out."""
     live = list(group.live.values())
     answers = {}
     for sibling, raw in zip(live, await group.call_each(live, kind, message), strict=True):
@@ -26,7 +26,7 @@ async def ask_live(
 
 
 class SingleFlight(Generic[Answer]):
-    """However many pages are open, the group is asked once, and all get that answer."""
+    """Runs some work once for all who ask meanwhile, however many pages are open."""
 
     def __init__(self, work: Callable[[], Coroutine[None, None, Answer]]) -> None:
         self._work = work

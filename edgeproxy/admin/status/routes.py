@@ -70,7 +70,7 @@ class StatusRoutes:
         return json_answer(explanation)
 
     async def _page(self, request: web.Request) -> web.Response:
-        """The page's script asks for its parts, to replace them."""
+        """The whole page, or the part that its script asks for."""
         match request.query.get("part"):
             case "group":
                 html = page.group_part(await self._view())

@@ -113,7 +113,7 @@ class TrafficRecorder:
 
 
 def traffic_of(periods: Sequence[Period]) -> Traffic:
-    """Of one cell or of several."""
+    """The traffic of one cell or of several."""
     totals = [Flow.of([*each.flows.values(), each.errors]) for each in periods]
     rates = (
         total.requests / max(each.seconds, STEP_SECONDS)
@@ -133,7 +133,7 @@ def traffic_of(periods: Sequence[Period]) -> Traffic:
 
 
 def timeline_of(cells: Sequence[dict[str, list[int]]]) -> Timeline:
-    """Cells have started at different times, so their steps are lined up from the latest."""
+    """The cells' timelines summed. They began at different times, so their ends are lined up."""
     requests = {}
     for source in SOURCES:
         latest_first = (reversed(each.get(source, [])) for each in cells)
@@ -153,7 +153,7 @@ def _share(flow: Flow) -> Share:
 
 
 def _quantile(buckets: list[int], share: float) -> float:
-    """As Prometheus estimates it: evenly within a bucket, and no further than the last bound."""
+    """A quantile as Prometheus estimates it: evenly within a bucket, and up to the last bound."""
     reached = list(accumulate(buckets))
     rank = share * reached[-1]
     place = bisect_left(reached, rank)

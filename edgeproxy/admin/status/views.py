@@ -6,7 +6,7 @@ from edgeproxy.observe.status import CellSummary
 
 
 class Share(Struct, kw_only=True):
-    """Some of the requests. Times are to the first byte, and None if there was no request."""
+    """The totals of some requests. Times are to the first byte, and None if there was none."""
 
     requests: int
     bytes: int
@@ -21,7 +21,7 @@ class Traffic(Struct, kw_only=True):
     requests_per_second: float
     total: Share
     sources: dict[str, Share]
-    """By own, sibling and origin. The total has the errors too."""
+    """The shares of own, sibling and origin. The total has the errors too."""
     errors: int
     origin_bytes: int
     """All that was read from origins, for siblings, plans and prefetches too."""
@@ -30,7 +30,7 @@ class Traffic(Struct, kw_only=True):
 class Timeline(Struct, kw_only=True):
     step_seconds: float
     requests: dict[str, list[int]]
-    """By source, in each step, the oldest first."""
+    """The requests from each source in each step, the oldest first."""
 
 
 class CellView(Struct, kw_only=True):
@@ -38,7 +38,7 @@ class CellView(Struct, kw_only=True):
     problems: list[str] = []
     traffic: Traffic | None = None
     loop_lag_seconds: float | None = None
-    """The longest in the time that `traffic` covers."""
+    """The loop's longest lag in the time that `traffic` covers."""
 
 
 class GroupView(Struct, kw_only=True):
@@ -49,7 +49,7 @@ class GroupView(Struct, kw_only=True):
 
 class MappedItem(Struct, kw_only=True):
     key: str
-    """With tokens redacted."""
+    """The item's key, with tokens redacted."""
     explain: str | None
     """The query for /api/v1/explain, unless the key had a token."""
     requests: int
@@ -60,10 +60,10 @@ class MappedItem(Struct, kw_only=True):
 
 class ItemMap(Struct, kw_only=True):
     cells: list[str]
-    """Those that answered."""
+    """The cells that answered."""
     most_wanted: list[MappedItem]
     sample: list[MappedItem]
-    """Drawn evenly from the other items that were asked for."""
+    """An even sample of the other items that were asked for."""
 
 
 class Copy(Struct, kw_only=True):
@@ -86,7 +86,7 @@ class ResourceStatus(Struct, kw_only=True):
     answered: bool = True
     copies: list[Copy] = []
     reason: str | None = None
-    """For the last thing that happened to it here, if the cell remembers."""
+    """The reason for the last thing that happened to it here, if the cell remembers."""
     why: str = ""
     origin_status: int | None = None
     seconds_ago: float | None = None

@@ -51,7 +51,7 @@ def share_of(traffic: Traffic, source: str) -> str:
 
 
 def saved(traffic: Traffic) -> str:
-    """Below zero while plans or prefetches fetch more than viewers take."""
+    """The share of bytes saved, below zero while plans or prefetches fetch more than is sent."""
     return percent(traffic.total.bytes - traffic.origin_bytes, traffic.total.bytes)
 
 

@@ -1,4 +1,4 @@
-"""The cell that serves the page."""
+"""The page's part about the cell that serves it."""
 
 from edgeproxy.admin.status import words
 from edgeproxy.admin.status.page.markup import Html, facts, joined, table, tag

@@ -17,7 +17,7 @@ def joined(parts: Iterable[str]) -> Html:
 
 
 def tag(name: str, /, *children: str, **attributes: object) -> Html:
-    """`name` may end in classes, as in `p.note`. An attribute of None is left out."""
+    """An element. `name` may end in classes, as in `p.note`; attributes of None are left out."""
     element, *classes = name.split(".")
     named = {"class": " ".join(classes) or None} | attributes
     written = "".join(
@@ -30,7 +30,7 @@ def tag(name: str, /, *children: str, **attributes: object) -> Html:
 
 
 def table(rows: Sequence[Sequence[str]], kind: str = "figures") -> Html:
-    """The first row is the heading."""
+    """A table whose first row is its heading."""
     heading, *others = rows
     head = tag("tr", *(tag("th", each, scope="col") for each in heading))
     body = (tag("tr", *(tag("td", each) for each in row)) for row in others)
