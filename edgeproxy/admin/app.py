@@ -1,6 +1,6 @@
-"""The admin port, with its routes for metrics, health and status."""
+"""The admin port, with its routes for metrics and health."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 
 import msgspec
 from aiohttp import web
@@ -9,7 +9,7 @@ from prometheus_client.aiohttp import make_aiohttp_handler
 
 from edgeproxy.observe.metrics import make_registry
 from edgeproxy.observe.stats import Stats
-from edgeproxy.observe.status import CellStatus, FleetStatus
+from edgeproxy.observe.status import CellStatus
 
 
 def json_answer(value: object, status: int = 200) -> web.Response:
@@ -18,17 +18,8 @@ def json_answer(value: object, status: int = 200) -> web.Response:
 
 
 def make_admin_app(
-    stats: Stats,
-    status: Callable[[], CellStatus],
-    fleet: Callable[[], Awaitable[FleetStatus]],
-    guard: Middleware,
+    stats: Stats, status: Callable[[], CellStatus], guard: Middleware
 ) -> web.Application:
-    async def status_json(_: web.Request) -> web.Response:
-        return json_answer(status())
-
-    async def fleet_json(_: web.Request) -> web.Response:
-        return json_answer(await fleet())
-
     async def alive(_: web.Request) -> web.Response:
         return web.Response(text="ok\n")
 
@@ -38,8 +29,6 @@ def make_admin_app(
         return web.Response(status=503, text="starting or stopping\n")
 
     app = web.Application(middlewares=[guard])
-    app.router.add_get("/api/v1/status", status_json)
-    app.router.add_get("/api/v1/fleet", fleet_json)
     app.router.add_get("/healthz", alive)
     app.router.add_get("/readyz", ready)
     app.router.add_get("/metrics", make_aiohttp_handler(make_registry(stats, status)))

@@ -1,10 +1,11 @@
 """The routes of the admin port that change something, and the jobs that they start."""
 
-from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
 from typing import TypeVar
 
 import msgspec
 from aiohttp import web
+from aiohttp.typedefs import Handler
 
 from edgeproxy.admin.app import json_answer
 from edgeproxy.jobs.orders import MAX_ORDER_BYTES, Busy, PrefetchOrder, PurgeOrder
@@ -14,14 +15,13 @@ from edgeproxy.server.parsing import HttpError
 from edgeproxy.video.prefetch import Prefetcher
 
 Order = TypeVar("Order")
-Handler = Callable[[web.Request], Awaitable[web.Response]]
 
 
+@dataclass(eq=False, repr=False)
 class JobRoutes:
-    def __init__(self, broadcast: PurgeBroadcast, prefetcher: Prefetcher, jobs: Jobs) -> None:
-        self._broadcast = broadcast
-        self._prefetcher = prefetcher
-        self._jobs = jobs
+    _broadcast: PurgeBroadcast
+    _prefetcher: Prefetcher
+    _jobs: Jobs
 
     def add_to(self, app: web.Application) -> None:
         app.router.add_post("/api/v1/purge", _explaining(self._purge))
@@ -57,7 +57,7 @@ class JobRoutes:
 
 
 def _explaining(handler: Handler) -> Handler:
-    async def handle(request: web.Request) -> web.Response:
+    async def handle(request: web.Request) -> web.StreamResponse:
         try:
             return await handler(request)
         except ValueError as error:

@@ -16,6 +16,9 @@ from edgeproxy import __version__
 from edgeproxy.admin.access import AccessControl
 from edgeproxy.admin.app import make_admin_app
 from edgeproxy.admin.job_routes import JobRoutes
+from edgeproxy.admin.status.explain import Explainer
+from edgeproxy.admin.status.item_map import ItemMapper
+from edgeproxy.admin.status.overview import Overview
 from edgeproxy.admin.status.routes import StatusRoutes
 from edgeproxy.admin.status.this_cell import route_statuses, sibling_statuses, store_status
 from edgeproxy.admin.status.traffic import TrafficRecorder
@@ -35,13 +38,12 @@ from edgeproxy.jobs.running import Jobs
 from edgeproxy.network.resolver import Resolver
 from edgeproxy.observe import status
 from edgeproxy.observe.access_log import AccessLog
+from edgeproxy.observe.redaction import Redactor
 from edgeproxy.observe.stats import Stats
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.placement.homes import Homes
 from edgeproxy.placement.plan import CurrentPlan
 from edgeproxy.planning.follower import PlanFollower
-from edgeproxy.planning.limits import LimitEnforcer
-from edgeproxy.planning.plan_fetcher import PlanFetcher
 from edgeproxy.planning.rounds import PlanningRounds
 from edgeproxy.planning.sharing import PlanSharing
 from edgeproxy.planning.startup import start_policy
@@ -56,7 +58,7 @@ from edgeproxy.routing.router import Router
 from edgeproxy.rules.purge_scope import Purge
 from edgeproxy.server.connection import ServerState
 from edgeproxy.server.listener import Listener
-from edgeproxy.store.directory import POLICY_STATE, Directory
+from edgeproxy.store.directory import Directory
 from edgeproxy.store.disk import Disk
 from edgeproxy.store.manager import CacheManager
 from edgeproxy.store.saved_addresses import keep_addresses, restore_addresses
@@ -162,11 +164,10 @@ class Cell:
         manager = CacheManager(self.store, self.purger.pending_file.save_if_due)
         run_until(stops, "looking after the disk", manager.run())
         cluster_port = self._assemble(jobs, policy.demand_items)
-        self._enforcer.impose(policy.limits)
+        self.follower.enforcer.impose(policy.limits)
 
         self._access = AccessControl(config.admin, config.admin_token)
-        guard = self._access.guard
-        admin_app = make_admin_app(self.stats, self.status, membership.fleet_status, guard)
+        admin_app = make_admin_app(self.stats, self.status, self._access.guard)
         self._job_routes.add_to(admin_app)
         self._status_routes.add_to(admin_app)
         await serve_app(stops, admin_app, admin, longest_line=LONGEST_ADMIN_LINE)
@@ -178,8 +179,8 @@ class Cell:
             run_until(stops, "following plans", self._sharing.run())
         self._listener = Listener(self._viewers, viewers, secure, tls)
         stops.push_async_callback(self._listener.drain, config.drain_timeout)
-        run_until(stops, "keeping to the policy's limits", self._enforcer.run())
-        run_until(stops, "fetching ahead", self._plan_fetcher.run())
+        run_until(stops, "keeping to the policy's limits", self.follower.enforcer.run())
+        run_until(stops, "fetching ahead", self.follower.fetcher.run())
         run_until(stops, "recording traffic", self.recorder.run())
         if policy.plans:
             run_until(stops, "planning", self.rounds.run())
@@ -203,30 +204,12 @@ class Cell:
         siblings = SiblingFetcher(group, self.current_plan, group_sync, stats, clock)
         self.cache = cache = Cache(store, self.fetches, backhaul, siblings, group, clock)
         handler = ProxyHandler(cache, router, demand, self._access_log)
-        self._viewers = ServerState(
-            handler,
-            config.max_connections,
-            config.header_timeout,
-            config.viewer_timeout,
-            config.tunnel_timeout,
-        )
-        self._plan_fetcher = PlanFetcher(cache, router, config.placement_rate, stats, clock)
-        self._enforcer = LimitEnforcer(store, router, group)
-        self.follower = PlanFollower(
-            group.me,
-            store,
-            demand,
-            self.current_plan,
-            self._plan_fetcher,
-            self._enforcer,
-            stats,
-            clock,
-        )
-        state_file = store.disk.directory.path / POLICY_STATE
-        self._sharing = sharing = PlanSharing(config, group, self.follower, registry)
-        self.rounds = PlanningRounds(
-            config, group, self.follower, sharing, router, state_file, stats
-        )
+        timeouts = config.header_timeout, config.viewer_timeout, config.tunnel_timeout
+        self._viewers = ServerState(handler, config.max_connections, *timeouts)
+        rate = config.placement_rate
+        self.follower = PlanFollower(cache, router, demand, self.current_plan, rate)
+        self._sharing = PlanSharing(config, group, self.follower, registry)
+        self.rounds = PlanningRounds(config, cache, router, self._sharing)
 
         self._stops.push_async_callback(jobs.close)
         self._stops.push_async_callback(purger.close)
@@ -234,13 +217,14 @@ class Cell:
         group.catch_up = group_sync.catch_up
         self._fleet_sync = FleetSync(registry, purger, group, config.group) if registry else None
         broadcast = PurgeBroadcast(purger, router, group, config.group, self._fleet_sync)
-        self._job_routes = JobRoutes(broadcast, Prefetcher(cache, router, jobs, stats), jobs)
-        self.recorder = TrafficRecorder(stats)
-        self._status_routes = StatusRoutes(
-            config, group, store, router, demand, self.recorder, self.status, clock
-        )
-        calls = answerers(group, cache, self.follower, group_sync, self._summarise)
-        calls |= self._status_routes.answerers
+        self._job_routes = JobRoutes(broadcast, Prefetcher(cache, router, jobs), jobs)
+        self.recorder, redact = TrafficRecorder(stats), Redactor(config.access_log_redact)
+        overview = Overview(group, registry, str(config.cluster or ""), self.status, self.recorder)
+        mapper = ItemMapper(group, store, demand, redact)
+        explainer = Explainer(cache, router, redact)
+        self._status_routes = StatusRoutes(overview, mapper, explainer, self.status)
+        calls = answerers(cache, self._summarise) | group_sync.answerers
+        calls |= self.follower.answerers | self._status_routes.answerers
         return ClusterPort(group.link, calls, SiblingHandler(cache, router, demand).frames)
 
     def _listen(self, address: Address, flag: str) -> socket.socket:
@@ -273,7 +257,7 @@ class Cell:
             siblings=sibling_statuses(self.group),
             plan=self.follower.status(),
             routes=route_statuses(self.router),
-            tenants=self._enforcer.status(),
+            tenants=self.follower.enforcer.status(),
             group=self.config.group,
             planner=self.group.planner,
             cut_off=self.group.lease.is_cut_off,

@@ -1,19 +1,14 @@
 """Wires a cell into its group: discovery, the registry, mutual TLS and catching up on purges."""
 
 import asyncio
-import logging
 from collections.abc import Callable, Hashable
 from contextlib import AsyncExitStack, suppress
 from functools import partial
 
-import msgspec
-
-from edgeproxy.admin.status.queries import ask_live
 from edgeproxy.cell.background import run_until
 from edgeproxy.config import Config
 from edgeproxy.fleet.registration import Registration
-from edgeproxy.fleet.registry import Registry, RegistryError
-from edgeproxy.group import messages
+from edgeproxy.fleet.registry import Registry
 from edgeproxy.group.auth import Keyring
 from edgeproxy.group.discovery import MemberList, Pacer, follow_name
 from edgeproxy.group.lease import Lease
@@ -23,16 +18,13 @@ from edgeproxy.group.sibling import Link
 from edgeproxy.network.resolver import Resolver
 from edgeproxy.network.tls import TlsTransport
 from edgeproxy.observe.stats import Stats
-from edgeproxy.observe.status import CellSummary, FleetStatus
+from edgeproxy.observe.status import CellSummary
 from edgeproxy.placement.homes import Homes
 from edgeproxy.purge.fleet_sync import FleetSync
 from edgeproxy.routing.tls import MutualTls
-from edgeproxy.server.parsing import HttpError
-from edgeproxy.store.directory import MEMBERS
+from edgeproxy.store.saved_addresses import save_members, saved_members
 from edgeproxy.store.store import Store
-from edgeproxy.units import Address, parse_address
-
-log = logging.getLogger(__name__)
+from edgeproxy.units import Address
 
 LONGEST_PROBE_SECONDS, SHORTEST_PROBE_SECONDS = 1.0, 0.1
 PROBES_A_PERIOD, PROBES_A_BOUND = 4, 5
@@ -49,8 +41,7 @@ class Membership:
         stats: Stats,
         summarise: Callable[[], CellSummary],
     ) -> None:
-        self._config = config
-        self._summarise = summarise
+        self._config, self._summarise = config, summarise
         link = Link(Keyring(config.group, config.secrets), resolver, config.sibling_timeout, stats)
         lease = Lease(config.purge_bound, config.sibling_timeout)
         self.group = Group(me, homes, link, lease, _probe_seconds(config))
@@ -91,66 +82,25 @@ class Membership:
         if fleet is not None:
             run_until(stops, "following the fleet's purges", fleet.run())
 
-    async def fleet_status(self) -> FleetStatus:
-        """The cells of the fleet, which with no registry is this group. Raises HttpError."""
-        if self.registry is not None:
-            try:
-                return FleetStatus(str(self.registry.url), await self.registry.cells())
-            except RegistryError as error:
-                raise HttpError(503, str(error)) from None
-        own, siblings = self._summarise(), self.group.siblings
-        own.address = str(self._config.cluster or "")
-        answers = await ask_live(self.group, messages.SUMMARY, b"", CellSummary)
-        cells = {each: CellSummary(group=own.group, name=each.label, up=False) for each in siblings}
-        cells |= answers
-        for sibling, cell in cells.items():
-            cell.address = str(sibling.address)
-        return FleetStatus(None, sorted([own, *cells.values()], key=lambda cell: cell.name))
-
     async def _find_members(self, stops: AsyncExitStack, listening: Address, store: Store) -> None:
-        config, group, disk = self._config, self.group, store.disk
-
-        def remember(members: list[Address]) -> None:
-            encoded = msgspec.json.encode({"format": 1, "members": list(map(str, members))})
-            disk.change(partial(disk.directory.save, MEMBERS, encoded))
-
+        config, group, resolver = self._config, self.group, self.group.link.resolver
         sources: list[Hashable] = [*config.peer_dns, *filter(None, [config.registry])]
-        remembered = _addresses_in(await disk.read(partial(disk.directory.load, MEMBERS)))
-        self._member_list = member_list = MemberList(
-            group, config.peer, sources, remembered, remember
-        )
+        saved, save = await saved_members(store.disk), partial(save_members, store.disk)
+        self._member_list = members = MemberList(group, config.peer, sources, saved, save)
         asked = {source: asyncio.Event() for source in sources}
         for name in config.peer_dns:
-            resolver = group.link.resolver
-            following = follow_name(
-                name, listening, resolver, member_list, Pacer(group), asked[name]
-            )
+            following = follow_name(name, listening, resolver, members, Pacer(group), asked[name])
             run_until(stops, f"looking up {name.host}", following)
         if self.registry is not None:
             address, keyring = config.advertise or listening, group.link.keyring
-            registration = Registration(
-                self.registry, member_list, keyring, address, self._summarise
-            )
-            stops.push_async_callback(registration.leave)
-            run_until(stops, "checking in", registration.run(Pacer(group), asked[config.registry]))
+            entry = Registration(self.registry, members, keyring, address, self._summarise)
+            stops.push_async_callback(entry.leave)
+            run_until(stops, "checking in", entry.run(Pacer(group), asked[config.registry]))
         with suppress(TimeoutError):
             async with asyncio.timeout(FIRST_ANSWERS_SECONDS):
                 for each in asked.values():
                     await each.wait()
-        member_list.update()
-
-
-class _SavedMembers(msgspec.Struct):
-    members: list[str]
-
-
-def _addresses_in(saved: bytes | None) -> list[Address]:
-    try:
-        members = msgspec.json.decode(saved, type=_SavedMembers).members if saved else []
-        return list(map(parse_address, members))
-    except (msgspec.DecodeError, ValueError):
-        log.warning("%s is damaged, and is passed over", MEMBERS)
-        return []
+        members.update()
 
 
 def _probe_seconds(config: Config) -> float:

@@ -140,20 +140,12 @@ class OriginFetcher:
     ) -> CacheableResponse | None:
         if (response.length or 0) > MAX_OBJECT_BYTES:
             return None
-        described = describe(
-            context, response.status, response.reason, response.fields, response.length
-        )
+        status, reason, fields = response.status, response.reason, response.fields
+        described = describe(context, status, reason, fields, response.length)
         head, personal = self._noted(context, described)
         head.sliceable &= not range_failed
-        return CacheableResponse(
-            head,
-            personal,
-            Outcome.ORIGIN,
-            response.body,
-            0,
-            self._end_slice(head),
-            ends_with_tcp=response.ends_with_tcp,
-        )
+        body, end, by_tcp = response.body, self._end_slice(head), response.ends_with_tcp
+        return CacheableResponse(head, personal, Outcome.ORIGIN, body, 0, end, ends_with_tcp=by_tcp)
 
     def _end_slice(self, head: Head) -> int | None:
         """Where to stop reading: later slices have other homes, which fetch them by range."""

@@ -8,20 +8,13 @@ from functools import partial
 from time import perf_counter
 from typing import NamedTuple, cast
 
-from edgeproxy.fetch.fetch import CacheableResponse
+from edgeproxy.fetch.fetch import CacheableResponse, Opened
 from edgeproxy.fetch.item_request import ItemRequest, Unavailable
 from edgeproxy.fetch.sibling_bodies import FramedBody, FramedSlice
 from edgeproxy.group import messages
 from edgeproxy.group.frames import FrameReader, Kind
 from edgeproxy.group.members import SIBLING_FAILURES, Group
-from edgeproxy.group.messages import (
-    Fetching,
-    ItemMissing,
-    ItemPassed,
-    ItemQuery,
-    MalformedMessage,
-    Reply,
-)
+from edgeproxy.group.messages import Fetching, ItemQuery, MalformedMessage, Reply
 from edgeproxy.group.sibling import Sibling
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.observe.stats import Stats
@@ -65,9 +58,7 @@ class SiblingFetcher:
             for cell, is_home in siblings_to_ask(named, home, askable, self._group.use_homes)
         ]
 
-    async def open(
-        self, request: ItemRequest, candidates: list[Candidate]
-    ) -> CacheableResponse | UpstreamResponse:
+    async def open(self, request: ItemRequest, candidates: list[Candidate]) -> Opened:
         for sibling, fetching in candidates:
             # A scope names its origin, and a sibling with another says that it lacks the item.
             if not sibling.up or (not request.to.route.scope and self._group.lags_behind(sibling)):
@@ -88,7 +79,7 @@ class SiblingFetcher:
 
     async def _ask(
         self, sibling: Sibling, request: ItemRequest, fetching: Fetching
-    ) -> CacheableResponse | UpstreamResponse | None:
+    ) -> Opened | None:
         query = ItemQuery(
             scope=split_resource(request.resource)[0],
             target=request.to.target,
@@ -106,7 +97,7 @@ class SiblingFetcher:
         try:
             patience = request.to.route.longest_origin_wait + self._group.link.timeout
             reply = await _read_reply(frames, patience)
-            if isinstance(reply, ItemMissing):
+            if isinstance(reply, messages.ItemMissing):
                 await response.read()  # Its end, so that the connection can be used again.
                 response.close()
                 return None
@@ -114,11 +105,10 @@ class SiblingFetcher:
             response.close()
             raise
         note_failure = partial(self._note_failure, sibling)
-        if isinstance(reply, ItemPassed):
+        if isinstance(reply, messages.ItemPassed):
             rest = FramedBody(response, frames, note_failure)
-            return UpstreamResponse(
-                reply.status, reply.reason, Fields(reply.fields), reply.length, rest, True
-            )
+            fields = Fields(reply.fields)
+            return UpstreamResponse(reply.status, reply.reason, fields, reply.length, rest, True)
 
         head, outcome, index = reply.head, reply.outcome, request.slice_index
         head.born = self._clock() - reply.age

@@ -12,7 +12,7 @@ from edgeproxy.rules.forwarding import ForwardReason
 from edgeproxy.rules.freshness import is_fresh
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.request import RequestFields
-from edgeproxy.upstream.connection import InterimHandler, UpstreamError
+from edgeproxy.upstream.connection import InterimHandler
 from edgeproxy.upstream.response import UpstreamResponse
 
 
@@ -79,10 +79,6 @@ class LookupResult(Struct, frozen=True):
 
 Answer = LookupResult | UpstreamResponse
 """What an ItemRequest gets: the item, or a response that is for this request alone."""
-
-
-class CannotValidate(UpstreamError):
-    """No origin answers, and the copy that is held must not be used without asking one."""
 
 
 class Unavailable(Exception):

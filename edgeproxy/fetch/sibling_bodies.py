@@ -19,9 +19,7 @@ Noter = Callable[[Exception], None]
 
 class FramedBody:
     def __init__(self, response: Response, frames: FrameReader, note_failure: Noter) -> None:
-        self._frames = frames
-        self._response = response
-        self._note_failure = note_failure
+        self._frames, self._response, self._note_failure = frames, response, note_failure
         self._ending: bytes | None = None
 
     async def read(self) -> bytes:
@@ -53,17 +51,10 @@ class FramedSlice(FramedBody):
     """One slice, of the size that its head implies. Its end brings a length that was unknown."""
 
     def __init__(
-        self,
-        response: Response,
-        frames: FrameReader,
-        note_failure: Noter,
-        head: Head,
-        slice_index: int,
+        self, response: Response, frames: FrameReader, note_failure: Noter, head: Head, index: int
     ) -> None:
         super().__init__(response, frames, note_failure)
-        self._head = head
-        self._slice_index = slice_index
-        self._received = 0
+        self._head, self._slice_index, self._received = head, index, 0
 
     async def _read(self) -> bytes:
         content = await super()._read()

@@ -5,6 +5,7 @@ import logging
 import socket
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 
 from edgeproxy.errors import describe_os_error
 from edgeproxy.fleet.registry import Registry, RegistryError
@@ -18,23 +19,16 @@ log = logging.getLogger(__name__)
 _SUBJECT = b"address"
 
 
+@dataclass(eq=False, repr=False)
 class Registration:
-    def __init__(
-        self,
-        registry: Registry,
-        member_list: MemberList,
-        keyring: Keyring,
-        address: Address,
-        summarise: Callable[[], CellSummary],
-    ) -> None:
-        self._registry = registry
-        self._member_list = member_list
-        self._keyring = keyring
-        self._address = address
-        self._summarise = summarise
-        self._digest = b""
-        self._has_warned = False
-        self._strangers = 0
+    _registry: Registry
+    _member_list: MemberList
+    _keyring: Keyring
+    _address: Address
+    _summarise: Callable[[], CellSummary]
+    _digest: bytes = b""
+    _has_warned: bool = False
+    _strangers: int = 0
 
     async def run(self, pacer: Pacer, asked: asyncio.Event) -> None:
         """Checks in again and again, and sets `asked` after the first attempt."""

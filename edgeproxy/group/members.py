@@ -28,10 +28,7 @@ class Group:
     def __init__(
         self, me: Hello, homes: Homes, link: Link, lease: Lease, probe_seconds: float
     ) -> None:
-        self.me = me
-        self.link = link
-        self.lease = lease
-        self.probe_seconds = probe_seconds
+        self.me, self.link, self.lease, self.probe_seconds = me, link, lease, probe_seconds
         self.siblings: list[Sibling] = []
         self.live: dict[str, Sibling] = {}
         self.askable: dict[str, Sibling] = {}

@@ -2,6 +2,7 @@
 
 import asyncio
 import ssl
+from dataclasses import dataclass
 from itertools import count
 from typing import NamedTuple
 
@@ -27,17 +28,15 @@ class Declined(UpstreamError):
     """The sibling is well, but does not take this message."""
 
 
+@dataclass(eq=False, repr=False)
 class Link:
     """How this cell reaches any sibling."""
 
-    def __init__(
-        self, keyring: auth.Keyring, resolver: Resolver, timeout: float, stats: Stats
-    ) -> None:
-        self.keyring = keyring
-        self.resolver = resolver
-        self.timeout = timeout
-        self.stats = stats
-        self.tls: ssl.SSLContext | None = None
+    keyring: auth.Keyring
+    resolver: Resolver
+    timeout: float
+    stats: Stats
+    tls: ssl.SSLContext | None = None
 
 
 class _Posted(NamedTuple):

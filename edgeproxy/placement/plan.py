@@ -117,16 +117,18 @@ class Plan(msgspec.Struct, kw_only=True):
         mark, places = self.cells.index(cell), places or range(len(self.keys))
         return [self.keys[place] for place in places if mark in self.holders[place]]
 
+    def places_by_key(self, places: Sequence[int] | None = None) -> dict[bytes, int]:
+        return {self.keys[place]: place for place in places or range(len(self.keys))}
+
 
 class CurrentPlan:
     """The latest plan, arranged for look-ups."""
 
     def __init__(self) -> None:
-        self.swap(Plan())
+        self.swap(Plan(), {})
 
-    def swap(self, plan: Plan, places: dict[bytes, int] | None = None) -> None:
-        self.plan = plan
-        self._places = places or dict(zip(plan.keys, range(len(plan.keys)), strict=True))
+    def swap(self, plan: Plan, places: dict[bytes, int]) -> None:
+        self.plan, self._places = plan, places
 
     def likely_holders(self, name: ItemName, request: Fields, turn: int) -> list[str]:
         """Cells that may have the item, likeliest first. `turn` spreads load among equals."""

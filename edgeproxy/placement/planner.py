@@ -9,15 +9,7 @@ from edgeproxy.placement.delays import Delays
 from edgeproxy.placement.history import DemandHistory
 from edgeproxy.placement.plan import Figure, Plan, Report
 from edgeproxy.placement.prediction import predict
-from edgeproxy.plugin import (
-    CellDemand,
-    KeepingPolicy,
-    Placement,
-    Policy,
-    Problem,
-    Result,
-    State,
-)
+from edgeproxy.plugin import CellDemand, KeepingPolicy, Placement, Policy, Problem, Result, State
 from edgeproxy.rules.keys import split_resource
 from edgeproxy.rules.tenants import hosts_of
 
@@ -40,9 +32,7 @@ def checked_result(policy: Policy, problem: Problem) -> Result:
 
 class Planner:
     def __init__(self, policy: Policy, history: DemandHistory, delays: Delays) -> None:
-        self._policy = policy
-        self._history = history
-        self._delays = delays
+        self._policy, self._history, self._delays = policy, history, delays
         self.state: State = {}
         self.route_hosts: Mapping[bytes, str] = {}
         """The hosts that each route lists, by scope."""

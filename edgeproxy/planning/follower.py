@@ -2,11 +2,10 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
 from time import monotonic
 
 from edgeproxy.group import messages
-from edgeproxy.observe.stats import Stats
+from edgeproxy.group.port import Answerer
 from edgeproxy.observe.status import FigureStatus, PlanStatus
 from edgeproxy.pacing import paced
 from edgeproxy.placement.demand import DemandCounter, most_wanted
@@ -14,39 +13,33 @@ from edgeproxy.placement.eviction import plannable_bytes
 from edgeproxy.placement.plan import CurrentPlan, Plan, Report
 from edgeproxy.planning.limits import LimitEnforcer
 from edgeproxy.planning.plan_fetcher import PlanFetcher
+from edgeproxy.proxy.cache import Cache
+from edgeproxy.routing.router import Router
 from edgeproxy.rules.keys import items_in
 from edgeproxy.store.item import LARGEST_USUAL_FOOTPRINT
-from edgeproxy.store.store import Store
 
 log = logging.getLogger(__name__)
 
 
 class PlanFollower:
     def __init__(
-        self,
-        me: messages.Hello,
-        store: Store,
-        demand: DemandCounter,
-        current_plan: CurrentPlan,
-        fetcher: PlanFetcher,
-        enforcer: LimitEnforcer,
-        stats: Stats,
-        clock: Callable[[], float],
+        self, cache: Cache, router: Router, demand: DemandCounter, plan: CurrentPlan, rate: int
     ) -> None:
-        self._me = me
-        self._store = store
-        self._demand = demand
-        self._current_plan = current_plan
-        self._plan_fetcher = fetcher
-        self._enforcer = enforcer
-        self._stats = stats
-        self._clock = clock
+        self._me, self._store, self._demand = cache.group.me, cache.store, demand
+        self._current_plan, self._stats, self._clock = plan, cache.stats, cache.clock
+        self.fetcher = PlanFetcher(cache, router, rate)
+        self.enforcer = LimitEnforcer(cache.store, router, cache.group)
         self._arrived_at: float | None = None
         self._planned_items = 0
         self._adopting = asyncio.Lock()
         self.period_began = monotonic()
-        self.encoded_plan = messages.encode(current_plan.plan)
+        self.encoded_plan = messages.encode(plan.plan)
         self._packed_plan: asyncio.Future[bytes] | None = None
+        self.answerers: dict[str, Answerer] = {
+            messages.REPORT: self._answer_report,
+            messages.PLAN: self._answer_plan,
+            messages.LATEST_PLAN: lambda _: self.packed_plan(),
+        }
 
     @property
     def plan_rank(self) -> tuple[int, str]:
@@ -85,17 +78,25 @@ class PlanFollower:
             if (plan.version, plan.planner) > self.plan_rank:
                 await self._put_into_force(plan, encoded)
 
+    async def _answer_report(self, message: bytes) -> bytes:
+        encoded = await self.report(messages.decode(message, messages.ReportWanted).max_items)
+        return await asyncio.to_thread(messages.pack, encoded)
+
+    async def _answer_plan(self, message: bytes) -> bytes:
+        await self.adopt(await asyncio.to_thread(messages.unpack, message))
+        return b""
+
     async def _put_into_force(self, plan: Plan, encoded: bytes) -> None:
         keys: list[bytes] = []
         places: dict[bytes, int] = {}
         async for some in paced(range(len(plan.keys))):
             keys += plan.keys_of(self._me.name, some)
-            places.update({plan.keys[place]: place for place in some})
+            places |= plan.places_by_key(some)
         await self._keep_room_for(keys)
         self._current_plan.swap(plan, places)
-        self._enforcer.impose(plan.limits)
-        self._enforcer.note_plan()
-        self._plan_fetcher.follow(keys)
+        self.enforcer.impose(plan.limits)
+        self.enforcer.note_plan()
+        self.fetcher.follow(keys)
         self.encoded_plan, self._arrived_at, self._planned_items = encoded, self._clock(), len(keys)
         self._packed_plan = None
         self._me.policy, self._me.plan = plan.policy, self.plan_rank

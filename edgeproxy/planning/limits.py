@@ -8,13 +8,14 @@ from edgeproxy.config.routes import RouteSettings
 from edgeproxy.errors import UserError
 from edgeproxy.group.members import Group
 from edgeproxy.observe.status import TenantStatus
+from edgeproxy.pacing import paced
 from edgeproxy.placement.eviction_by_lru import LruEviction
 from edgeproxy.placement.sibling_selection import allowed_siblings
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.keys import split_resource
 from edgeproxy.rules.limits import Limits
 from edgeproxy.rules.tenants import Tenant, TenantMap, host_covers, hosts_of
-from edgeproxy.store.reader import batches
+from edgeproxy.store.reader import BATCH
 from edgeproxy.store.store import Store
 
 
@@ -34,9 +35,7 @@ def check_tenants(tenants: Sequence[Tenant], routes: Sequence[RouteSettings]) ->
 
 class LimitEnforcer:
     def __init__(self, store: Store, router: Router, group: Group) -> None:
-        self._store = store
-        self._router = router
-        self._group = group
+        self._store, self._router, self._group = store, router, group
         self._tenants: list[Tenant] = []
         self._route_hosts: Mapping[bytes, str] = {}
         self._to_drop: list[int] = []
@@ -65,10 +64,9 @@ class LimitEnforcer:
     def status(self) -> list[TenantStatus]:
         names = [*(tenant.name for tenant in self._tenants), ""]
         eviction = self._store.eviction
-        shares = zip(
-            names, eviction.shares if isinstance(eviction, LruEviction) else [], strict=False
-        )
-        return [TenantStatus(name, share.used, share.quota) for name, share in shares]
+        shares = eviction.shares if isinstance(eviction, LruEviction) else []
+        named = zip(names, shares, strict=False)
+        return [TenantStatus(name, share.used, share.quota) for name, share in named]
 
     async def run(self) -> None:
         while await self._has_work.wait():
@@ -84,7 +82,7 @@ class LimitEnforcer:
     async def _drop_unplanned(self) -> None:
         store, eviction = self._store, self._store.eviction
         item_ids, self._to_drop = self._to_drop, []
-        for batch in batches(item_ids):
+        async for batch in paced(item_ids, BATCH):
             if eviction.planned_only:
                 held = (item_id for item_id in batch if item_id in store.index)
                 store.delete([item_id for item_id in held if not eviction.is_planned(item_id)])
@@ -93,13 +91,10 @@ class LimitEnforcer:
     async def _find_owners(self, eviction: LruEviction) -> None:
         """Finds the owners of items from before the quotas. Only their files know their URLs."""
         store, index = self._store, self._store.index
-        for batch in batches(eviction.unowned()):
+        async for batch in paced(eviction.unowned(), BATCH):
             held = [(item_id, index[item_id]) for item_id in batch if item_id in index]
             found = await store.reader.read_metadata(held)
+            owner_of = store.writer.owner_of
             for (item_id, entry), metadata in zip(held, found, strict=True):
-                if (
-                    isinstance(metadata, tuple)
-                    and store.writer.owner_of
-                    and index.still_has(item_id, entry)
-                ):
-                    eviction.assign(item_id, store.writer.owner_of(metadata[0]))
+                if isinstance(metadata, tuple) and owner_of and index.still_has(item_id, entry):
+                    eviction.assign(item_id, owner_of(metadata[0]))

@@ -1,14 +1,12 @@
 """Fetches what a plan gives this cell and it lacks, at a bounded rate and behind viewers."""
 
 import asyncio
-from collections.abc import Callable
 from contextlib import aclosing
 from time import perf_counter
 
 from edgeproxy.fetch.expiring_set import ExpiringSet
 from edgeproxy.fetch.item_request import ItemRequest
 from edgeproxy.observe.outcome import Outcome
-from edgeproxy.observe.stats import Stats
 from edgeproxy.pacing import paced
 from edgeproxy.placement.sibling_selection import Motive
 from edgeproxy.proxy.cache import Cache
@@ -27,14 +25,9 @@ _SOURCES = {Outcome.SIBLING: "sibling", Outcome.REVALIDATED: "sibling", Outcome.
 
 
 class PlanFetcher:
-    def __init__(
-        self, cache: Cache, router: Router, rate: int, stats: Stats, clock: Callable[[], float]
-    ) -> None:
-        self._cache = cache
-        self._router = router
-        self._rate = rate
-        self._stats = stats
-        self._refused = ExpiringSet(RETRY_SECONDS, clock)
+    def __init__(self, cache: Cache, router: Router, rate: int) -> None:
+        self._cache, self._router, self._rate, self._stats = cache, router, rate, cache.stats
+        self._refused = ExpiringSet(RETRY_SECONDS, cache.clock)
         self._pending: list[bytes] = []
         self._has_work = asyncio.Event()
 

@@ -10,26 +10,20 @@ from msgspec.msgpack import decode, encode
 
 from edgeproxy.config.sources import SECRETS
 from edgeproxy.errors import UserError
-from edgeproxy.planning.worker_messages import (
-    LENGTH,
-    PlanJob,
-    PolicyCheck,
-    WorkerResult,
-    WorkerSetup,
-)
+from edgeproxy.planning.worker_messages import LENGTH, CheckJob, JobResult, PlanJob, Setup
 
 # A process group of its own keeps the terminal's Ctrl-C away until the cell has drained. A session
 # would too, but Linux schedules sessions apart, and a busy cell can then starve it.
 _PROGRAM = "import os; os.setpgrp(); from edgeproxy.planning.worker import main; main()"
 
 
-async def try_policy(setup: WorkerSetup) -> WorkerResult:
+async def try_policy(setup: Setup) -> JobResult:
     """Finds out what the policy does, and its first limits.
 
     Raises UserError unless it starts with its options."""
     process = PolicyProcess(setup)
     try:
-        result = await process.run(PolicyCheck())
+        result = await process.run(CheckJob())
     finally:
         await process.stop()
     if result.first_limits is None:
@@ -42,21 +36,21 @@ async def try_policy(setup: WorkerSetup) -> WorkerResult:
 class PolicyProcess:
     """The policy's process, started with the first job and after any failure that ends it."""
 
-    def __init__(self, setup: WorkerSetup) -> None:
+    def __init__(self, setup: Setup) -> None:
         self._setup = setup
         self._process: Process | None = None
 
-    async def run(self, job: PlanJob | PolicyCheck) -> WorkerResult:
+    async def run(self, job: PlanJob | CheckJob) -> JobResult:
         try:
             async with asyncio.timeout(self._setup.timeout):
                 return await self._exchange(job)
         except TimeoutError:
             await self.stop()
-            return WorkerResult(failure="timeout", why=f"took longer than {self._setup.timeout:g}s")
+            return JobResult(failure="timeout", why=f"took longer than {self._setup.timeout:g}s")
         except (OSError, EOFError, RuntimeError, UnicodeError) as error:
             status = await self.stop()
             why = f"could not start: {error}" if status is None else f"ended with status {status}"
-            return WorkerResult(failure="crashed", why=why)
+            return JobResult(failure="crashed", why=why)
 
     async def stop(self) -> int | None:
         process, self._process = self._process, None
@@ -68,7 +62,7 @@ class PolicyProcess:
             process.stdin.close()
         return await process.wait()
 
-    async def _exchange(self, job: PlanJob | PolicyCheck) -> WorkerResult:
+    async def _exchange(self, job: PlanJob | CheckJob) -> JobResult:
         messages = [encode(job)]
         if self._process is None:
             messages.insert(0, encode(self._setup))
@@ -79,7 +73,7 @@ class PolicyProcess:
             jobs.writelines((LENGTH.pack(len(message)), message))
         await jobs.drain()
         (size,) = LENGTH.unpack(await results.readexactly(LENGTH.size))
-        return decode(await results.readexactly(size), type=WorkerResult)
+        return decode(await results.readexactly(size), type=JobResult)
 
 
 async def _start() -> Process:

@@ -2,19 +2,17 @@
 
 import asyncio
 import logging
-from pathlib import Path
 from time import monotonic
 
 from edgeproxy.config import Config
 from edgeproxy.group import messages
-from edgeproxy.group.members import Group
-from edgeproxy.observe.stats import Stats
-from edgeproxy.planning.follower import PlanFollower
 from edgeproxy.planning.process import PolicyProcess
 from edgeproxy.planning.sharing import PlanSharing
 from edgeproxy.planning.startup import policy_setup
 from edgeproxy.planning.worker_messages import PlanJob
+from edgeproxy.proxy.cache import Cache
 from edgeproxy.routing.router import Router
+from edgeproxy.store.directory import POLICY_STATE
 
 log = logging.getLogger(__name__)
 
@@ -30,26 +28,13 @@ def report_items(demand_items: int, cells: int) -> int:
 class PlanningRounds:
     """The planning loop. It runs in every cell, and acts in the one that is the planner."""
 
-    def __init__(
-        self,
-        config: Config,
-        group: Group,
-        follower: PlanFollower,
-        sharing: PlanSharing,
-        router: Router,
-        state_file: Path,
-        stats: Stats,
-    ) -> None:
-        self._router = router
-        self._state_file = state_file
-        self._config = config
-        self._group = group
-        self._follower = follower
-        self._stats = stats
-        self._sharing = sharing
+    def __init__(self, config: Config, cache: Cache, router: Router, sharing: PlanSharing) -> None:
+        self._config, self._router, self._group = config, router, cache.group
+        self._sharing, self._follower, self._stats = sharing, sharing.follower, cache.stats
+        self._state_file = cache.store.disk.directory.path / POLICY_STATE
         self._requests_seen: dict[str, int] = {}
         self._last_warnings: list[str] = []
-        self._policy = PolicyProcess(policy_setup(config, group.me.name))
+        self._policy = PolicyProcess(policy_setup(config, cache.group.me.name))
 
     async def run(self) -> None:
         try:

@@ -2,6 +2,7 @@
 
 import asyncio
 from contextlib import suppress
+from dataclasses import dataclass
 
 from edgeproxy.config import Config
 from edgeproxy.fleet.registry import Registry, RegistryError
@@ -16,21 +17,19 @@ SENT_AT_ONCE = 8
 _SUBJECT = b"plan"
 
 
+@dataclass(eq=False, repr=False)
 class PlanSharing:
     """Shares plans. It fetches only those of this cell's policy, so none outlives a change."""
 
-    def __init__(
-        self, config: Config, group: Group, follower: PlanFollower, registry: Registry | None
-    ) -> None:
-        self._config = config
-        self._group = group
-        self._follower = follower
-        self._registry = registry
+    _config: Config
+    _group: Group
+    follower: PlanFollower
+    _registry: Registry | None
 
     async def publish(self, plan: bytes) -> None:
-        await self._follower.adopt(plan)
+        await self.follower.adopt(plan)
         if self._group.live or self._registry:
-            packed = await self._follower.packed_plan()
+            packed = await self.follower.packed_plan()
             siblings = list(self._group.live.values())
             sending = self._group.call_each(siblings, messages.PLAN, packed, SENT_AT_ONCE)
             await asyncio.gather(sending, self._store(packed))
@@ -39,7 +38,7 @@ class PlanSharing:
         has_asked_registry, expected = False, (0, "")
         while True:
             rank, holder = self._latest_at_siblings()
-            own = self._follower.plan_rank
+            own = self.follower.plan_rank
             # A plan that has only just been seen is most likely on its way here.
             if holder is not None and rank > own and (expected > own or not own[0]):
                 [answer] = await self._group.call_each([holder], messages.LATEST_PLAN, b"")
@@ -76,6 +75,6 @@ class PlanSharing:
     async def _adopt(self, packed: bytes) -> None:
         try:
             encoded = await asyncio.to_thread(messages.unpack, packed)
-            await self._follower.adopt(encoded, only_of_policy=self._config.policy)
+            await self.follower.adopt(encoded, only_of_policy=self._config.policy)
         except MalformedMessage:
             self._group.link.stats.rejected_messages["malformed"] += 1

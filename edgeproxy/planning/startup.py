@@ -12,7 +12,7 @@ from edgeproxy.placement.delays import Delays
 from edgeproxy.placement.eviction import EvictionManager
 from edgeproxy.planning.limits import check_tenants
 from edgeproxy.planning.process import try_policy
-from edgeproxy.planning.worker_messages import WorkerSetup
+from edgeproxy.planning.worker_messages import Setup
 from edgeproxy.plugin import Limits, Policy, Site
 
 log = logging.getLogger(__name__)
@@ -64,8 +64,8 @@ def _eviction(policy: object, config: Config, stats: Stats) -> EvictionManager:
     return eviction_for(config.policy, policy, site, note_failure)
 
 
-def policy_setup(config: Config, planner: str) -> WorkerSetup:
-    return WorkerSetup(
+def policy_setup(config: Config, planner: str) -> Setup:
+    return Setup(
         planner=planner,
         policy=config.policy,
         options=dict(config.policy_options),

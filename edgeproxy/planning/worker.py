@@ -20,13 +20,7 @@ from edgeproxy.placement.plan import Plan, Report
 from edgeproxy.placement.planner import Planner
 from edgeproxy.planning.cpu_priority import NICENESS, in_short_turns
 from edgeproxy.planning.state_file import StateFile
-from edgeproxy.planning.worker_messages import (
-    LENGTH,
-    PlanJob,
-    PolicyCheck,
-    WorkerResult,
-    WorkerSetup,
-)
+from edgeproxy.planning.worker_messages import LENGTH, CheckJob, JobResult, PlanJob, Setup
 from edgeproxy.plugin import KeepingPolicy, Policy
 
 GRACE_SECONDS = 5
@@ -43,17 +37,17 @@ def main() -> None:
         os.dup2(2, 1)
         os.nice(NICENESS)
         if message := _receive(jobs):
-            _serve(decode(message, type=WorkerSetup), jobs, results)
+            _serve(decode(message, type=Setup), jobs, results)
 
 
-def _serve(setup: WorkerSetup, jobs: BinaryIO, results: BinaryIO) -> None:
+def _serve(setup: Setup, jobs: BinaryIO, results: BinaryIO) -> None:
     planner = None
     while message := _receive(jobs):
         # Ends a hung policy even if the cell, which would otherwise do so, has been killed.
         signal.setitimer(signal.ITIMER_REAL, setup.timeout + GRACE_SECONDS)
-        job, result = decode(message, type=PlanJob | PolicyCheck), WorkerResult()
+        job, result = decode(message, type=PlanJob | CheckJob), JobResult()
         try:
-            if isinstance(job, PolicyCheck):
+            if isinstance(job, CheckJob):
                 _try(setup, result)
             else:
                 with in_short_turns():
@@ -70,7 +64,7 @@ def _serve(setup: WorkerSetup, jobs: BinaryIO, results: BinaryIO) -> None:
         results.flush()
 
 
-def _try(setup: WorkerSetup, result: WorkerResult) -> None:
+def _try(setup: Setup, result: JobResult) -> None:
     try:
         policy = load_plugin(setup.policy, setup.options, setup.option_directories)
         result.first_limits = first_limits(policy)
@@ -80,7 +74,7 @@ def _try(setup: WorkerSetup, result: WorkerResult) -> None:
         result.why = str(error).encode(errors="backslashreplace").decode()
 
 
-def _make_planner(setup: WorkerSetup, job: PlanJob, result: WorkerResult) -> Planner:
+def _make_planner(setup: Setup, job: PlanJob, result: JobResult) -> Planner:
     policy = load_policy(setup.policy, setup.options, setup.option_directories)
     planner = Planner(
         policy,
@@ -94,7 +88,7 @@ def _make_planner(setup: WorkerSetup, job: PlanJob, result: WorkerResult) -> Pla
     return planner
 
 
-def _run(planner: Planner, setup: WorkerSetup, job: PlanJob, result: WorkerResult) -> None:
+def _run(planner: Planner, setup: Setup, job: PlanJob, result: JobResult) -> None:
     began = perf_counter()
     reports = []
     for raw in job.reports:
@@ -116,7 +110,7 @@ def _run(planner: Planner, setup: WorkerSetup, job: PlanJob, result: WorkerResul
             result.warnings.append(str(error))
 
 
-def _state_file(setup: WorkerSetup, job: PlanJob) -> StateFile:
+def _state_file(setup: Setup, job: PlanJob) -> StateFile:
     return StateFile(Path(os.fsdecode(job.state_file)), setup.policy)
 
 

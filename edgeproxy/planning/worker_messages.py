@@ -9,7 +9,7 @@ from edgeproxy.rules.limits import Limits
 LENGTH = struct.Struct(">Q")
 
 
-class WorkerSetup(Struct, kw_only=True):
+class Setup(Struct, kw_only=True):
     """What the process is told once, when it starts."""
 
     planner: str
@@ -23,7 +23,7 @@ class WorkerSetup(Struct, kw_only=True):
     timeout: float
 
 
-class PolicyCheck(Struct, tag=True):
+class CheckJob(Struct, tag=True):
     """Asks whether the policy starts with its options, and for its first limits."""
 
 
@@ -37,7 +37,7 @@ class PlanJob(Struct, kw_only=True, tag=True):
     state_file: bytes
 
 
-class WorkerResult(Struct, kw_only=True):
+class JobResult(Struct, kw_only=True):
     plan: bytes | None = None
     failure: str | None = None
     """A label of edgeproxy_plan_failures_total."""

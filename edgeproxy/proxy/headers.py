@@ -75,10 +75,8 @@ def interim_lines(status: int, reason: bytes, fields: Fields) -> bytes:
 
 def relayed_lines(upstream: UpstreamResponse, method: bytes) -> bytes:
     lines = b"HTTP/1.1 %d %b\r\n" % (upstream.status, upstream.reason)
-    is_stated = (
-        upstream.length
-        and upstream.fields.by_name.get(b"content-length") == b"%d" % upstream.length
-    )
+    stated = upstream.fields.by_name.get(b"content-length")
+    is_stated = upstream.length and stated == b"%d" % upstream.length
     # After HEAD and in a 304, Content-Length describes a body that is left out, and stays as sent.
     if is_stated or method == b"HEAD" or upstream.status == 304:
         return lines + serialise(upstream.fields.pairs)
@@ -97,10 +95,8 @@ class ProxyHeaders:
 
     def stored(self, outcome: Outcome, forwarding: Forwarding, head: Head, now: float) -> bytes:
         age = int(min(max(now - head.born, 0), MAX_SECONDS))
-        return b"%bAge: %d\r\n" % (
-            self.of(outcome, forwarding.reason, forwarding.origin_status),
-            age,
-        )
+        lines = self.of(outcome, forwarding.reason, forwarding.origin_status)
+        return b"%bAge: %d\r\n" % (lines, age)
 
     def relayed(self, upstream: UpstreamResponse, forwarding: Forwarding, now: float) -> bytes:
         lines = self.of(Outcome.PASS, forwarding.reason)

@@ -5,13 +5,7 @@ from msgspec.structs import replace
 from edgeproxy.fetch.collapsing import can_follow, shareable
 from edgeproxy.fetch.fetch import Fetch
 from edgeproxy.fetch.from_origin import viewer_conditions
-from edgeproxy.fetch.item_request import (
-    Answer,
-    CannotValidate,
-    ItemRequest,
-    LookupResult,
-    Unavailable,
-)
+from edgeproxy.fetch.item_request import Answer, ItemRequest, LookupResult, Unavailable
 from edgeproxy.group.contact import NEVER
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.sibling_selection import Motive
@@ -21,6 +15,10 @@ from edgeproxy.rules.freshness import ERROR_STATUSES, may_serve_on_error
 from edgeproxy.rules.keys import ItemName
 from edgeproxy.store.item import Item
 from edgeproxy.upstream.connection import UpstreamError
+
+
+class CannotValidate(UpstreamError):
+    """No origin answers, and the copy that is held must not be used without asking one."""
 
 
 class Lookup:

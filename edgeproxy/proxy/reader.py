@@ -139,19 +139,16 @@ class ObjectReader:
     async def _start_over(self) -> None:
         self._stop_reading_ahead()
         self._cache.drop_version(self._name(0), self._head.version)
-        fields = self._request.fields.unconditional()
-        request = replace(
-            self._request, fields=fields, slice_index=0, ranged=False, use_siblings=False
-        )
-        first = await Lookup(self._cache, request).run()
+        whole = replace(self._request, slice_index=0, ranged=False, use_siblings=False)
+        whole.fields = whole.fields.unconditional()
+        first = await Lookup(self._cache, whole).run()
         if isinstance(first, UpstreamResponse):
             first.body.close()
             raise ObjectChanged
-        if not _could_be_same(
-            self._head, first.head.status, first.head.length, first.head.fields()
-        ):
+        head = first.head
+        if not _could_be_same(self._head, head.status, head.length, head.fields()):
             raise ObjectChanged
-        self._head, self._position, self._in_hand = first.head, self._start, {0: first}
+        self._head, self._position, self._in_hand = head, self._start, {0: first}
 
     async def _send_slices(self, sink: Sink) -> None:
         while self._position != self._stop:

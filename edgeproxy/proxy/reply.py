@@ -6,12 +6,13 @@ from collections.abc import Callable
 from time import perf_counter
 from typing import NamedTuple, Self
 
-from edgeproxy.fetch.item_request import CannotValidate, Forwarding, LookupResult
+from edgeproxy.fetch.item_request import Forwarding, LookupResult
 from edgeproxy.observe.access_lines import VIEWER_LEFT, Access
 from edgeproxy.observe.access_log import AccessLog
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.observe.stats import Stats
 from edgeproxy.proxy.headers import Delivery, ProxyHeaders, interim_lines, relayed_lines, status_of
+from edgeproxy.proxy.lookup import CannotValidate
 from edgeproxy.proxy.reader import CUTTING_ERRORS
 from edgeproxy.routing.route import Destination
 from edgeproxy.rules.fields import Fields, serialise

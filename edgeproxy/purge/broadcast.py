@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import secrets
+from dataclasses import dataclass
 
 from msgspec.structs import asdict
 
@@ -20,20 +21,13 @@ from edgeproxy.routing.router import Router
 log = logging.getLogger(__name__)
 
 
+@dataclass(eq=False, repr=False)
 class PurgeBroadcast:
-    def __init__(
-        self,
-        purger: Purger,
-        router: Router,
-        group: Group,
-        group_name: str,
-        fleet: FleetSync | None,
-    ) -> None:
-        self._purger = purger
-        self._router = router
-        self._group = group
-        self._group_name = group_name
-        self._fleet = fleet
+    _purger: Purger
+    _router: Router
+    _group: Group
+    _group_name: str
+    _fleet: FleetSync | None
 
     async def order(self, given: PurgeOrder) -> Job:
         """Purges, and returns when every cell that answers has. Raises ValueError or Busy."""

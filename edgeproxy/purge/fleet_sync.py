@@ -23,12 +23,9 @@ MAX_NOTED = 100
 
 class FleetSync:
     def __init__(self, registry: Registry, purger: Purger, group: Group, group_name: str) -> None:
-        self._registry = registry
-        self._purger = purger
-        self._group = group
-        self._group_name = group_name
-        self._cursor = START
-        self._comparison = Comparison()
+        self._registry, self._purger = registry, purger
+        self._group, self._group_name = group, group_name
+        self._cursor, self._comparison = START, Comparison()
         self._unpublished: set[bytes] = set()
 
     async def run(self) -> None:

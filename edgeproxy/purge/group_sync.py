@@ -5,7 +5,7 @@ from weakref import WeakKeyDictionary
 
 from edgeproxy.group import messages
 from edgeproxy.group.messages import Hello, LoggedPurge, MalformedMessage, PurgeIds, Status
-from edgeproxy.group.port import Decline
+from edgeproxy.group.port import Answerer, Decline
 from edgeproxy.group.sibling import Sibling
 from edgeproxy.jobs.orders import Busy
 from edgeproxy.purge.log import Comparison, LogEntry
@@ -17,6 +17,11 @@ class GroupSync:
         self._purger = purger
         self._instance = instance
         self._comparisons: WeakKeyDictionary[Sibling, Comparison] = WeakKeyDictionary()
+        self.answerers: dict[str, Answerer] = {
+            messages.PURGE: self._answer_purge,
+            messages.PURGE_IDS: self._answer_ids,
+            messages.PURGE_ORDERS: self._answer_orders,
+        }
 
     def unheard_of_at(self, sibling: Sibling) -> list[LogEntry]:
         return self._comparison_with(sibling).lacking(self._purger.log)
@@ -39,18 +44,21 @@ class GroupSync:
         comparison.read_through = max(comparison.read_through, listing.through)
         return True
 
-    async def answer_purge(self, message: bytes) -> bytes:
-        self._purger.take([messages.decode(message, LoggedPurge)])
+    async def _answer_purge(self, message: bytes) -> bytes:
+        try:
+            self._purger.take([messages.decode(message, LoggedPurge)])
+        except Busy as error:
+            raise Decline(Status.BUSY, str(error)) from None
         if problem := await self._purger.in_force():
             raise Decline(Status.UNRECORDED, problem)
         return b""
 
-    async def answer_ids(self, message: bytes) -> bytes:
+    async def _answer_ids(self, message: bytes) -> bytes:
         log = self._purger.log
         joined = b"".join(entry.id for entry in log.after(messages.decode(message, int)))
         return messages.encode(PurgeIds(self._instance, log.end, joined))
 
-    async def answer_orders(self, message: bytes) -> bytes:
+    async def _answer_orders(self, message: bytes) -> bytes:
         orders, room = [], PAGE_BYTES
         for purge_id in _split_ids(message):
             orders.append(order := self._purger.log.order_of(purge_id))

@@ -52,9 +52,7 @@ class Exchange:
         self, stream: ViewerStream, method: bytes, target: bytes, headers: RequestHeaders
     ) -> None:
         self.began = perf_counter()
-        self.method = method
-        self.target = target
-        self.headers = headers
+        self.method, self.target, self.headers = method, target, headers
         self.started = False
         self.finished = False
         self.keep_alive = headers.keep_alive

@@ -1,6 +1,6 @@
 """A simulated group. Cells learn of each other only by asking, and through reports and plans.
 
-Transfers take no time, and nothing expires or fails.
+Fetches take no time, and nothing expires or fails.
 """
 
 import numpy as np
@@ -84,7 +84,7 @@ class SimulatedGroup:
         if plan is None:
             return
         self.traffic.plans += 1
-        self._in_force.swap(plan)
+        self._in_force.swap(plan, plan.places_by_key())
         self._planned = {numbers[key] for key in plan.keys}
         if plan.limits != self._limits:
             self._impose(plan.limits)

@@ -105,9 +105,8 @@ class CacheManager:
             if (limit := self._hidden_limit) is not None:
                 step = max(_margin_of(limit), 2 * LARGEST_USUAL_FOOTPRINT)
                 if used <= limit + step:
-                    ceiling = (
-                        min(ceiling, limit + 2 * step) if monotonic() > self._pause_ends else 0
-                    )
+                    has_paused = monotonic() > self._pause_ends
+                    ceiling = min(ceiling, limit + 2 * step) if has_paused else 0
             if ceiling > self._eviction.capacity and self._disk.refusal is None:
                 self._store.writer.resize(min(ceiling, self._store.capacity))
                 await self._write_out()
@@ -142,9 +141,8 @@ class CacheManager:
         if free.inodes is None:
             return free.bytes
         files = len(self._store) - len(self._store.in_memory_alone)
-        return min(
-            free.bytes, free.inodes * (self._eviction.used // files if files else BLOCK_BYTES)
-        )
+        usual_size = self._eviction.used // files if files else BLOCK_BYTES
+        return min(free.bytes, free.inodes * usual_size)
 
 
 def _margin_of(size: int) -> int:

@@ -20,10 +20,6 @@ Metadata = tuple[bytes, Head]
 """An item's resource and head."""
 
 
-def batches(item_ids: list[int]) -> list[list[int]]:
-    return [item_ids[start : start + BATCH] for start in range(0, len(item_ids), BATCH)]
-
-
 class StoreReader:
     def __init__(self, held: Contents, writer: StoreWriter) -> None:
         self._held, self._writer = held, writer

@@ -1,41 +1,63 @@
-"""Keeps the resolver's answers in the cache directory, for a start while DNS is down."""
+"""Keeps names' addresses and the group's members on disk, for a start while DNS is down."""
 
 import asyncio
 import logging
+from collections.abc import Callable
 from functools import partial
 from ipaddress import ip_address
+from typing import TypeVar
 
 import msgspec
 
 from edgeproxy.network.resolver import Resolver
-from edgeproxy.store.directory import ADDRESSES
+from edgeproxy.store.directory import ADDRESSES, MEMBERS
 from edgeproxy.store.disk import Disk
+from edgeproxy.units import Address, parse_address
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 SAVE_EVERY_SECONDS = 10
 """The least time between two saves, as some names have other addresses at every look-up."""
 
 
 class _Saved(msgspec.Struct):
-    """The file's content. It is part of the disk format: add fields only with defaults."""
+    """The content of either file. It is part of the disk format: add fields only with defaults."""
 
-    names: dict[str, list[str]]
+    names: dict[str, list[str]] = {}
+    members: list[str] = []
+
+
+async def _load(disk: Disk, file: str, read: Callable[[_Saved], T]) -> T:
+    try:
+        saved = await disk.read(partial(disk.directory.load, file))
+        return read(msgspec.json.decode(saved or b"{}", type=_Saved))
+    except (msgspec.DecodeError, ValueError):
+        log.warning("%s is damaged, and is passed over", file)
+        return read(_Saved())
+
+
+async def saved_members(disk: Disk) -> list[Address]:
+    return await _load(disk, MEMBERS, lambda saved: list(map(parse_address, saved.members)))
+
+
+def save_members(disk: Disk, members: list[Address]) -> None:
+    encoded = msgspec.json.encode({"format": 1, "members": list(map(str, members))})
+    disk.change(partial(disk.directory.save, MEMBERS, encoded))
 
 
 async def restore_addresses(resolver: Resolver, disk: Disk) -> None:
-    if saved := await disk.read(partial(disk.directory.load, ADDRESSES)):
-        try:
-            names = msgspec.json.decode(saved, type=_Saved).names
-            resolver.restore({name: [str(ip_address(a)) for a in names[name]] for name in names})
-        except (msgspec.DecodeError, ValueError):
-            log.warning("%s is damaged, and is passed over", ADDRESSES)
+    def checked(saved: _Saved) -> dict[str, list[str]]:
+        return {name: [str(ip_address(a)) for a in found] for name, found in saved.names.items()}
+
+    resolver.restore(await _load(disk, ADDRESSES, checked))
 
 
 async def keep_addresses(resolver: Resolver, disk: Disk) -> None:
     def save() -> None:
         resolver.changed.clear()
-        encoded = msgspec.json.encode(_Saved(resolver.known))
+        encoded = msgspec.json.encode({"names": resolver.known})
         disk.change(partial(disk.directory.save, ADDRESSES, encoded))
 
     try:

@@ -12,7 +12,6 @@ from edgeproxy.jobs.orders import (
     MAX_ORDER_BYTES,
     MAX_PREFETCH_URLS,
     Busy,
-    JobStatus,
     PrefetchOrder,
     Problem,
     Url,
@@ -20,7 +19,7 @@ from edgeproxy.jobs.orders import (
 )
 from edgeproxy.jobs.running import Job, Jobs
 from edgeproxy.observe.redaction import Redactor
-from edgeproxy.observe.stats import Stats
+from edgeproxy.pacing import paced
 from edgeproxy.placement.sibling_selection import Motive
 from edgeproxy.proxy.cache import Cache
 from edgeproxy.proxy.lookup import Lookup
@@ -58,11 +57,8 @@ class _Skipped(Exception):
 
 
 class Prefetcher:
-    def __init__(self, cache: Cache, router: Router, jobs: Jobs, stats: Stats) -> None:
-        self.cache = cache
-        self.router = router
-        self.stats = stats
-        self._jobs = jobs
+    def __init__(self, cache: Cache, router: Router, jobs: Jobs) -> None:
+        self._cache, self._router, self._jobs = cache, router, jobs
 
     def order(self, order: PrefetchOrder) -> Job:
         """Starts a prefetch job. Raises ValueError or Busy."""
@@ -71,16 +67,15 @@ class Prefetcher:
         if self._jobs.running("prefetch") >= MAX_RUNNING:
             raise Busy(f"{MAX_RUNNING} prefetches are running; wait for one, or cancel it")
         job = Job("prefetch")
-        self._jobs.start(job, _Prefetch(self, order, job.status).run())
+        self._jobs.start(job, _Prefetch(self._cache, self._router, order, job).run())
         return job
 
 
 class _Prefetch:
-    def __init__(self, owner: Prefetcher, order: PrefetchOrder, status: JobStatus) -> None:
-        self._cache, self._router, self._stats = owner.cache, owner.router, owner.stats
-        self._follow = order.follow
+    def __init__(self, cache: Cache, router: Router, order: PrefetchOrder, job: Job) -> None:
+        self._cache, self._router, self._follow = cache, router, order.follow
         self._fields = RequestFields(list(read_request_fields(order.headers)))
-        self._status = status
+        self._status = job.status
         self._seen: set[Url] = set()
         self._seen_bytes = 0
         self._queue: asyncio.Queue[_Task] = asyncio.Queue()
@@ -143,12 +138,8 @@ class _Prefetch:
             raise ValueError(f"the disk takes no writes: {describe_os_error(disk.refusal)}")
         while self._cache.fetches.full:
             await asyncio.sleep(YIELD_SECONDS)
-        request = ItemRequest(
-            to,
-            self._fields,
-            ranged=to.route.settings.cache_first is not None,
-            motive=Motive.PREFETCH,
-        )
+        ranged = to.route.settings.cache_first is not None
+        request = ItemRequest(to, self._fields, ranged=ranged, motive=Motive.PREFETCH)
         first = await Lookup(self._cache, request).run()
         status, fields = _head_of(first)
         announced = task.is_manifest or is_manifest(to.target, fields.get(b"content-type"))
@@ -171,7 +162,7 @@ class _Prefetch:
     ) -> None:
         def take(content: memoryview, _: object) -> None:
             self._status.bytes += len(content)
-            self._stats.prefetched_bytes += len(content)
+            self._cache.stats.prefetched_bytes += len(content)
             _collect(manifest, content)
 
         stop = first.head.length
@@ -184,18 +175,16 @@ class _Prefetch:
         from edgeproxy.video.manifests import named_in
 
         here = b"http://%b%b" % (task.url.host or _NO_HOST, task.url.target)
-        for count, each in enumerate(await asyncio.to_thread(named_in, manifest, here.decode())):
-            if not each.url.lower().startswith(("http:", "https:")):
-                continue  # A key may be given as data:, or for a DRM system to find.
-            if url := self._within_routes(each.url, task.url.host, to):
-                self._add(_Task(url, task.depth + 1, each.is_manifest))
-            else:
-                self._status.total += 1
-                self._status.done += 1
-                shown = Url(None, as_sent(each.url).encode())
-                self._note(shown, "it is outside the configured routes", failed=False)
-            if count % 500 == 0:
-                await asyncio.sleep(0)
+        async for some in paced(await asyncio.to_thread(named_in, manifest, here.decode())):
+            # A key may be given as data:, or for a DRM system to find.
+            for each in (one for one in some if one.url.lower().startswith(("http:", "https:"))):
+                if url := self._within_routes(each.url, task.url.host, to):
+                    self._add(_Task(url, task.depth + 1, each.is_manifest))
+                else:
+                    self._status.total += 1
+                    self._status.done += 1
+                    shown = Url(None, as_sent(each.url).encode())
+                    self._note(shown, "it is outside the configured routes", failed=False)
 
     def _within_routes(self, url: str, host: bytes | None, manifest: Destination) -> Url | None:
         """The URL as this cell serves it, or None. A route for any host does not make it ours."""

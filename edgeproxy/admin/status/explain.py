@@ -1,21 +1,20 @@
 """Says what a URL's key is, who holds it, and why. Nothing is fetched, and no request counted."""
 
 import asyncio
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from edgeproxy.admin.status.queries import ask_live
 from edgeproxy.admin.status.views import Copy, Explanation, ResourceStatus
 from edgeproxy.group import messages
-from edgeproxy.group.members import Group
 from edgeproxy.jobs.orders import parse_url
 from edgeproxy.observe.redaction import Redactor
+from edgeproxy.proxy.cache import Cache
 from edgeproxy.routing.route import Destination
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.keys import ItemName
 from edgeproxy.rules.reasons import Reason
 from edgeproxy.server.parsing import HttpError
 from edgeproxy.store.item import Item
-from edgeproxy.store.store import Store
 
 MAX_AT_ONCE = 8
 MAX_FIELD_CHARACTERS = 300
@@ -23,19 +22,9 @@ MAX_HOLDERS_NAMED = 4
 
 
 class Explainer:
-    def __init__(
-        self,
-        group: Group,
-        store: Store,
-        router: Router,
-        redact: Redactor,
-        clock: Callable[[], float],
-    ) -> None:
-        self._group = group
-        self._store = store
-        self._router = router
-        self._redact = redact
-        self._clock = clock
+    def __init__(self, cache: Cache, router: Router, redact: Redactor) -> None:
+        self._group, self._store, self._clock = cache.group, cache.store, cache.clock
+        self._router, self._redact = router, redact
         self._turns = asyncio.Semaphore(MAX_AT_ONCE)
 
     async def answer_resource_status(self, resource: bytes) -> bytes:
@@ -98,14 +87,10 @@ class Explainer:
         plain = store.id_of(ItemName(resource))
         status = ResourceStatus(name=self._group.me.name)
         for first in (plain, *store.index.variants(plain)):
-            item_id = store.index.any_slice(first)
-            item = (
-                None
-                if item_id is None
-                else await store.reader.read(item_id, resource, for_use=False)
-            )
-            if item is not None and item.name.resource == resource:
-                status.copies.append(self._copy(item))
+            if (item_id := store.index.any_slice(first)) is not None:
+                item = await store.reader.read(item_id, resource, for_use=False)
+                if item is not None and item.name.resource == resource:
+                    status.copies.append(self._copy(item))
         if event := store.events.of(plain):
             status.reason, status.why = event.reason.value, event.reason.meaning
             status.origin_status, status.seconds_ago = event.status, event.seconds_ago

@@ -1,6 +1,5 @@
 """Which cells hold the items that viewers have lately asked for."""
 
-import asyncio
 from heapq import nlargest, nsmallest
 from typing import Annotated
 from urllib.parse import quote_from_bytes
@@ -13,6 +12,7 @@ from edgeproxy.admin.status.views import ItemMap, MappedItem
 from edgeproxy.group import messages
 from edgeproxy.group.members import Group
 from edgeproxy.observe.redaction import Redactor
+from edgeproxy.pacing import paced
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.placement.plan import spread_of
 from edgeproxy.rules.keys import items_in
@@ -37,10 +37,7 @@ class ItemStatus(Struct, array_like=True):
 
 class ItemMapper:
     def __init__(self, group: Group, store: Store, demand: DemandCounter, redact: Redactor) -> None:
-        self._group = group
-        self._store = store
-        self._demand = demand
-        self._redact = redact
+        self._group, self._store, self._demand, self._redact = group, store, demand, redact
 
     async def answer_wanted(self, _: bytes) -> bytes:
         return messages.encode(await self._wanted())
@@ -76,11 +73,9 @@ class ItemMapper:
         keys, lately = self._demand.recent_keys(), self._demand.lately
         top: list[bytes] = []
         sample: list[bytes] = []
-        for start in range(0, len(keys), KEYS_BETWEEN_PAUSES):
-            batch = keys[start : start + KEYS_BETWEEN_PAUSES]
+        async for batch in paced(keys, KEYS_BETWEEN_PAUSES):
             top = nlargest(BAND_ITEMS, {*top, *batch}, key=lambda key: (lately(key)[0], key))
             sample = nsmallest(2 * BAND_ITEMS, {*sample, *batch}, key=xxh3_64_intdigest)
-            await asyncio.sleep(0)
         return {key: lately(key)[0] for key in top + sample}
 
     def _item_statuses(self, keys: list[bytes]) -> list[ItemStatus]:

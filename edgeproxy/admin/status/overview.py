@@ -1,16 +1,19 @@
-"""The cells of a group, their health and their recent traffic."""
+"""The cells of a group or a fleet, their health and their recent traffic."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 from msgspec import Struct
 
 from edgeproxy.admin.status.queries import ask_live
 from edgeproxy.admin.status.traffic import Period, TrafficRecorder, timeline_of, traffic_of
 from edgeproxy.admin.status.views import CellView, GroupView
+from edgeproxy.fleet.registry import Registry, RegistryError
 from edgeproxy.group import messages
 from edgeproxy.group.members import Group
 from edgeproxy.group.sibling import Sibling
-from edgeproxy.observe.status import CellStatus, CellSummary, summary_of
+from edgeproxy.observe.status import CellStatus, CellSummary, FleetStatus, summary_of
+from edgeproxy.server.parsing import HttpError
 
 MAX_PROBLEMS = 10
 NOTABLE_LAG_SECONDS = 0.5
@@ -26,18 +29,13 @@ class CellHealth(Struct, kw_only=True):
     longest_lag: float
 
 
+@dataclass(eq=False, repr=False)
 class Overview:
-    def __init__(
-        self,
-        group: Group,
-        address: str,
-        status: Callable[[], CellStatus],
-        recorder: TrafficRecorder,
-    ) -> None:
-        self._group = group
-        self._address = address
-        self._status = status
-        self._recorder = recorder
+    _group: Group
+    _registry: Registry | None
+    _address: str
+    _status: Callable[[], CellStatus]
+    _recorder: TrafficRecorder
 
     async def answer_health(self, _: bytes) -> bytes:
         return messages.encode(self._health())
@@ -57,6 +55,22 @@ class Overview:
             timeline=timeline_of([each.timeline for each in heard]),
             cells=sorted(cells, key=lambda each: each.cell.name),
         )
+
+    async def fleet_status(self) -> FleetStatus:
+        """The cells of the fleet, which with no registry is this group. Raises HttpError."""
+        if self._registry is not None:
+            try:
+                return FleetStatus(str(self._registry.url), await self._registry.cells())
+            except RegistryError as error:
+                raise HttpError(503, str(error)) from None
+        own, siblings = summary_of(self._status()), self._group.siblings
+        own.address = self._address
+        answers = await ask_live(self._group, messages.SUMMARY, b"", CellSummary)
+        cells = {each: CellSummary(group=own.group, name=each.label, up=False) for each in siblings}
+        cells |= answers
+        for sibling, cell in cells.items():
+            cell.address = str(sibling.address)
+        return FleetStatus(None, sorted([own, *cells.values()], key=lambda cell: cell.name))
 
     def _health(self) -> CellHealth:
         status, recorder = self._status(), self._recorder

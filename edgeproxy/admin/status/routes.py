@@ -1,10 +1,11 @@
 """The status page and its JSON on the admin port, and what siblings ask for theirs."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from urllib.parse import unquote_to_bytes
 
 from aiohttp import web
+from aiohttp.typedefs import Handler
 
 from edgeproxy.admin.app import json_answer
 from edgeproxy.admin.status import page
@@ -12,36 +13,27 @@ from edgeproxy.admin.status.explain import Explainer
 from edgeproxy.admin.status.item_map import ItemMapper
 from edgeproxy.admin.status.overview import Overview
 from edgeproxy.admin.status.queries import SingleFlight
-from edgeproxy.admin.status.traffic import TrafficRecorder
 from edgeproxy.admin.status.views import Explanation
-from edgeproxy.config import Config
 from edgeproxy.group import messages
-from edgeproxy.group.members import Group
 from edgeproxy.group.port import Answerer
-from edgeproxy.observe.redaction import Redactor
 from edgeproxy.observe.status import CellStatus
-from edgeproxy.placement.demand import DemandCounter
-from edgeproxy.routing.router import Router
 from edgeproxy.server.parsing import HttpError
-from edgeproxy.store.store import Store
+
+StatusSource = Callable[[], CellStatus]
+
+
+def _as_json(source: Callable[[], Awaitable[object]]) -> Handler:
+    async def handle(_: web.Request) -> web.Response:
+        return json_answer(await source())
+
+    return handle
 
 
 class StatusRoutes:
     def __init__(
-        self,
-        config: Config,
-        group: Group,
-        store: Store,
-        router: Router,
-        demand: DemandCounter,
-        recorder: TrafficRecorder,
-        status: Callable[[], CellStatus],
-        clock: Callable[[], float],
+        self, overview: Overview, mapper: ItemMapper, explainer: Explainer, status: StatusSource
     ) -> None:
-        redact = Redactor(config.access_log_redact)
-        overview = Overview(group, str(config.cluster or ""), status, recorder)
-        mapper = ItemMapper(group, store, demand, redact)
-        self._explainer = Explainer(group, store, router, redact, clock)
+        self._explainer, self._fleet = explainer, overview.fleet_status
         self._status = status
         self._view, self._map = SingleFlight(overview.view), SingleFlight(mapper.draw)
         self.answerers: dict[str, Answerer] = {
@@ -53,15 +45,14 @@ class StatusRoutes:
 
     def add_to(self, app: web.Application) -> None:
         app.router.add_get("/", self._page)
-        app.router.add_get("/api/v1/group", self._group_json)
-        app.router.add_get("/api/v1/map", self._map_json)
+        app.router.add_get("/api/v1/status", _as_json(self._own))
+        app.router.add_get("/api/v1/fleet", _as_json(self._fleet))
+        app.router.add_get("/api/v1/group", _as_json(self._view))
+        app.router.add_get("/api/v1/map", _as_json(self._map))
         app.router.add_get("/api/v1/explain", self._explanation_json)
 
-    async def _group_json(self, _: web.Request) -> web.Response:
-        return json_answer(await self._view())
-
-    async def _map_json(self, _: web.Request) -> web.Response:
-        return json_answer(await self._map())
+    async def _own(self) -> CellStatus:
+        return self._status()
 
     async def _explanation_json(self, request: web.Request) -> web.Response:
         explanation = await self._explain(request)

@@ -1,12 +1,7 @@
 """The parts of a cell, as its status describes them."""
 
 from edgeproxy.group.members import Group
-from edgeproxy.observe.status import (
-    OriginStatus,
-    RouteStatus,
-    SiblingStatus,
-    StoreStatus,
-)
+from edgeproxy.observe.status import OriginStatus, RouteStatus, SiblingStatus, StoreStatus
 from edgeproxy.routing.router import Router
 from edgeproxy.store.store import Store
 

@@ -3,14 +3,8 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from edgeproxy.admin.status.views import (
-    Copy,
-    Explanation,
-    ItemMap,
-    MappedItem,
-    ResourceStatus,
-    Traffic,
-)
+from edgeproxy.admin.status import views
+from edgeproxy.admin.status.views import ItemMap, MappedItem, Traffic
 from edgeproxy.observe.status import CellSummary
 from edgeproxy.units import format_size
 
@@ -94,11 +88,11 @@ def holders_of(item: MappedItem) -> str:
     return ", ".join(item.holders) if len(item.holders) <= 3 else f"{len(item.holders)} cells"
 
 
-def explanation_facts(explanation: Explanation) -> Rows:
+def explanation_facts(explanation: views.Explanation) -> Rows:
     return [("Key", explanation.key), ("Route", explanation.route), ("Home", explanation.home)]
 
 
-def resource_status_lines(cell: ResourceStatus) -> list[str]:
+def resource_status_lines(cell: views.ResourceStatus) -> list[str]:
     if not cell.answered:
         return ["Did not answer."]
     lines = list(map(_describe_copy, cell.copies)) or ["No copy."]
@@ -108,7 +102,7 @@ def resource_status_lines(cell: ResourceStatus) -> list[str]:
     return lines
 
 
-def _describe_copy(copy: Copy) -> str:
+def _describe_copy(copy: views.Copy) -> str:
     left = copy.lifetime_seconds - copy.age_seconds
     facts = [
         f"Holds {copy.slices_held} of {copy.slices} slices" if copy.slices > 1 else "Holds a copy",
