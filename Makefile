@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 CONSTRAINTS ?= constraints.txt
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c $(CONSTRAINTS)
 
-.PHONY: demo test test-lowest lint loadtest image-test dashboards bench bench-store bench-policies bench-simulate bench-replay \
+.PHONY: demo quick test test-lowest lint loadtest image-test dashboards bench bench-store bench-policies bench-simulate bench-replay \
 	bench-scale chaos soak compare reproduce conformance clean
 
 demo: $(VENV)/.has-run
@@ -14,6 +14,12 @@ demo: $(VENV)/.has-run
 WORKERS ?= 3
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n $(WORKERS) --dist worksteal $(ARGS)
+
+# Lint, and the tests that need no outside program. Bytecode spares each process a compilation.
+quick: lint $(VENV)/.has-test
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 QUICK=true \
+		$(BIN)/python -m pytest -n 4 --dist worksteal -q -r fE -m "not slow" \
+		$(addprefix --ignore=tests/,system deploy loadtest) $(ARGS)
 
 # Every dependency at the lowest version that pyproject.toml allows.
 test-lowest:

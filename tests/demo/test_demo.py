@@ -18,7 +18,10 @@ import pytest
 
 from tests.support.programs import require
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="looks for processes in /proc")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform != "linux", reason="looks for processes in /proc"),
+]
 
 ROW = re.compile(r" *(\d+s|total) +(\d+) +(\d+)% +(\d+)% +(\d+)% +([\d.]+) ms")
 CELL = re.compile(r"cell-\d +(\S+) .* pid (\d+)")

@@ -154,6 +154,7 @@ async def test_cells_that_each_expect_it_from_the_other_both_finish(origin, cell
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 async def test_no_body_is_wrong_while_files_change_under_small_cells(origin, cells, clock, seed):
     rng = random.Random(seed)
     group = await cells.group(3, capacity="6MB", memory="2MB")
@@ -227,6 +228,7 @@ async def test_a_changing_playlist_costs_one_fetch_an_update(origin, cells, cloc
     assert len(origin.requests) == 3
 
 
+@pytest.mark.slow
 async def test_a_cell_that_joins_or_leaves_moves_about_its_share(origin, cells):
     origin.file(None)
     paths = [f"/{number}" for number in range(400)]

@@ -67,6 +67,7 @@ async def test_closer_without_sharing_asks_no_sibling(origin, cells):
 
 
 @pytest.mark.parametrize("cooperative", ["true", "false"])
+@pytest.mark.slow
 async def test_stackelberg_cells_hold_what_is_rented_and_nothing_else(cells, cooperative):
     options = {"policy": "stackelberg", "set": f"cooperative={cooperative}", "smoothing": 1}
     a, b = await cells.group(2, capacity=50 * BLOCK, **options)
@@ -113,6 +114,7 @@ async def test_robr_cells_complete_their_neighbours_and_ask_only_them(cells, tmp
     assert (await figure(c, "layers"), await figure(c, "neighbours", "a")) == (2, 1)
 
 
+@pytest.mark.slow
 async def test_qlearning_remembers_across_a_restart(cells, caplog):
     cell = await cells.start(capacity=2 * BLOCK, policy="qlearning")
     for _ in range(3):
@@ -139,6 +141,7 @@ async def test_a_failed_auction_denies_no_viewer(cells):
 
 
 @pytest.mark.parametrize("within", [[], ["within=closer"]])
+@pytest.mark.slow
 async def test_kelly_keeps_one_tenants_flood_from_anothers_content(cells, within):
     options = ["tenants.quiet=/quiet", "tenants.loud=/loud", *within]
     a, b = await cells.group(2, capacity=40 * BLOCK, policy="kelly", set=options)

@@ -70,6 +70,7 @@ async def give(cell, keys, version=1, sources=b""):
         ("dies", "crashed", "ended with status 3"),
     ],
 )
+@pytest.mark.slow
 async def test_a_failing_policy_leaves_the_last_good_plan(
     origin, cells, mood_file, caplog, mood, reason, logged
 ):

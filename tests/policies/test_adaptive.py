@@ -92,6 +92,7 @@ def test_what_a_restart_found_outlasts_a_scan_while_some_of_it_is_wanted():
     assert cell.ask(range(1000, 2000)) < 500
 
 
+@pytest.mark.slow
 def test_memory_is_bounded_under_endless_new_keys():
     cell, sizes = Lone(200, history_items=500), []
     tracemalloc.start()
@@ -161,6 +162,7 @@ def test_a_problem_can_still_be_narrowed_with_replace():
 
 
 @pytest.mark.parametrize("kind", ["sessions", "drift", "flash-crowd"])
+@pytest.mark.slow
 def test_it_beats_every_baseline(tmp_path, kind):
     trace = trace_of(tmp_path, generated(kind, requests=40_000, seed=7))
     layout = (8, sum(trace.sizes) // 100)

@@ -92,6 +92,7 @@ def test_exact_for_equal_slices_that_do_not_divide_the_cells(seed):
 
 
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.slow
 def test_within_half_a_percent_of_the_fractional_bound_for_small_items(seed):
     rng = np.random.default_rng(seed)
     problem = random_problem(
@@ -103,6 +104,7 @@ def test_within_half_a_percent_of_the_fractional_bound_for_small_items(seed):
     assert plan(problem).report["mean_delay_s"] < 1.005 * least_delay(problem, whole_items=False)
 
 
+@pytest.mark.slow
 def test_close_to_the_integer_optimum_on_average_for_large_items():
     rng = np.random.default_rng(0)
     problems = [

@@ -29,9 +29,15 @@ CASES = [
 ]
 
 
+def as_parameter(case):
+    name, options = case
+    marks = [pytest.mark.slow] if options else []
+    return pytest.param(case, id=f"{name}({','.join(options)})", marks=marks)
+
+
 @pytest.mark.filterwarnings("error")
 class TestBuiltInPolicies(PolicyContract):
-    @pytest.fixture(autouse=True, params=CASES, ids=[f"{c[0]}({','.join(c[1])})" for c in CASES])
+    @pytest.fixture(autouse=True, params=list(map(as_parameter, CASES)))
     def choose(self, request):
         self.case = request.param
 

@@ -29,6 +29,7 @@ def plan(items):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_compiled_and_uncompiled_kernels_agree(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     cells = [1, 3, 9, 70][seed % 4]
@@ -45,6 +46,7 @@ def test_a_small_group_never_loads_numba():
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+@pytest.mark.slow
 def test_a_large_group_is_planned_with_nowhere_to_cache_compiled_code():
     # Permissions do not stop root, so the write that numba probes each directory with is refused.
     script = """

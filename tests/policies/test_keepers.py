@@ -51,6 +51,7 @@ def test_the_contract_catches_a_keeper_that_overlooks_removals():
 
 @pytest.mark.parametrize("name", ["adaptive", "gdsf-shared", "s3fifo-sharded"])
 @given(STEPS)
+@pytest.mark.slow
 def test_the_room_keeps_its_books_and_never_evicts_what_is_planned(name, steps):
     room, held, plan = room_under(name, 20), set(), frozenset()
     for step, key in steps:

@@ -99,6 +99,7 @@ def test_known_equilibria_from_items(price, bids, solver):
 
 
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.slow
 def test_no_tenant_gains_by_another_bid_or_another_split(seed):
     rng = np.random.default_rng(seed)
     game, price = random_game(rng), 10 ** rng.uniform(-3, 0)
@@ -121,6 +122,7 @@ def test_a_tenant_whose_cost_still_falls_bids_its_most():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_no_price_earns_the_operator_more(seed):
     game = random_game(np.random.default_rng(seed))
     game = Game([replace(each, min_bid=0) for each in game.bidders], game.reserve)

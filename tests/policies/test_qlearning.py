@@ -34,6 +34,7 @@ def test_each_period_applies_equation_2():
 
 
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.slow
 def test_it_agrees_with_the_table_over_whole_cache_states(seed):
     hits = np.random.default_rng(seed).uniform(1, 10, 5)
     states = [frozenset(each) for each in combinations(range(5), 2)]

@@ -217,6 +217,7 @@ async def test_a_bad_order_purges_nothing(cell, order, message):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 async def test_nothing_purged_is_served_under_load(origin, cells, seed):
     """Each file changes and is purged again and again, while viewers ask for it at every cell."""
     rng = random.Random(seed)

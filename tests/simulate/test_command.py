@@ -44,6 +44,7 @@ class Page(HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 def test_a_sweep_gives_a_result_for_each_policy_and_layout(study, run, trace, pytestconfig):
     flags = ["--cells=2,4", "--capacity=20kB,10%", "--policy=adaptive,lru"]
     found = study(*flags)

@@ -71,6 +71,7 @@ def test_a_period_may_be_time_and_empty_periods_cost_nothing(tmp_path):
 
 
 @pytest.mark.parametrize("policy", ["adaptive", "closer"])
+@pytest.mark.slow
 def test_a_cell_knows_nothing_of_later_requests(tmp_path, policy):
     """So misses over the start of a trace and over its rest add up to those of the whole."""
     rows = generated("drift", **SMALL)
@@ -117,6 +118,7 @@ def test_hindsight_is_the_best_fixed_placement_when_sizes_are_equal(tmp_path, se
     assert for_bytes.origin_bytes == len(pairs) - sum(top) + 4
 
 
+@pytest.mark.slow
 def test_memory_does_not_follow_requests(tmp_path):
     def peak(requests):
         trace = trace_of(tmp_path, generated(**SMALL | {"requests": requests}))
@@ -142,6 +144,7 @@ def test_a_keepers_fault_ends_the_run_and_is_named(tmp_path, install):
 
 
 @pytest.mark.parametrize("policy", ["adaptive", *BASELINES])
+@pytest.mark.slow
 async def test_real_cells_agree_with_the_simulation(tmp_path, origin, cells, policy):
     requests = 4000 if policy == "adaptive" else 1000
     trace = trace_of(tmp_path, generated("drift", **SMALL | {"requests": requests, "drift": 1}))

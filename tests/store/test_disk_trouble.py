@@ -188,6 +188,7 @@ async def test_eviction_that_frees_nothing_stops_at_half(cells, failing):
         ("io", {"writev": errno.EFBIG}),
     ],
 )
+@pytest.mark.slow
 async def test_while_nothing_can_be_written_nothing_more_is_evicted(
     cells, failing, caplog, cause, errors
 ):

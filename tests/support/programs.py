@@ -15,6 +15,8 @@ def require(name):
 
 
 def require_that(holds, otherwise):
+    if os.environ.get("QUICK") == "true":
+        pytest.skip("make quick runs no outside program")
     if not holds:
         if os.environ.get("CI") == "true":
             pytest.fail(f"{otherwise}, and this test must run")
