@@ -1,7 +1,6 @@
-"""Both protocols, fed messages that are split, and damaged, at arbitrary bytes."""
+"""The viewer port, fed requests that are split, and damaged, at arbitrary bytes."""
 
 import asyncio
-from itertools import pairwise
 
 import pytest
 import uvloop
@@ -16,27 +15,7 @@ from edgeproxy.server.parsing import (
     is_usual_get,
     parse_headers,
 )
-from edgeproxy.turn import Turn
-from edgeproxy.upstream.connection import Connection
-
-
-class Transport(asyncio.Transport):
-    """A socket would join what a test has split."""
-
-    closed = False
-
-    def close(self):
-        self.closed = True
-
-    abort = write_eof = close
-
-    def is_closing(self):
-        return self.closed
-
-    def write(self, *_):
-        pass
-
-    writelines = set_write_buffer_limits = write
+from tests.support.splitting import Transport, bodies, cuts, pieces
 
 
 class Recorder:
@@ -67,11 +46,6 @@ class Recorder:
         return b""
 
 
-def pieces(stream, cuts):
-    places = sorted({cut % len(stream) for cut in cuts} | {0, len(stream)})
-    return [stream[start:stop] for start, stop in pairwise(places)]
-
-
 def understood(stream, cuts):
     async def feed():
         recorder = Recorder()
@@ -86,11 +60,6 @@ def understood(stream, cuts):
         return recorder.seen
 
     return uvloop.run(feed())
-
-
-bodies = st.lists(
-    st.sampled_from([b"\r\n", b"\r\n\r\n", b"0", b"a", b"GET / HTTP/1.1"]), max_size=4
-)
 
 
 @st.composite
@@ -111,7 +80,6 @@ def requests(draw):
 
 
 pipelines = st.lists(requests(), min_size=1, max_size=4)
-cuts = st.lists(st.integers(0, 999), max_size=30) | st.just(range(1000))
 
 
 @settings(max_examples=300)
@@ -132,32 +100,6 @@ def test_a_damaged_stream_means_the_same_however_it_is_split(pipeline, cuts, pla
     assert [each for each in whole if each != "refused"] == [
         each for each in split if each != "refused"
     ]
-
-
-@given(st.integers(0, 2), st.sampled_from(["length", "chunks", "close", "tunnel"]), bodies, cuts)
-async def test_any_split_gives_the_response_that_was_sent(hints, framing, parts, cuts):
-    body = b"".join(parts)
-    chunks = b"".join(b"%x\r\n%b\r\n" % (len(part), part) for part in parts)
-    status, rest = {
-        "length": (200, b"Content-Length: %d\r\n\r\n%b" % (len(body), body)),
-        "chunks": (200, b"Transfer-Encoding: chunked\r\n\r\n%b0\r\nX: 2\r\n\r\n" % chunks),
-        "close": (200, b"\r\n" + body),
-        "tunnel": (101, b"Connection: upgrade\r\nUpgrade: websocket\r\n\r\n" + body),
-    }[framing]
-    stream = b"HTTP/1.1 103 Hint\r\nX: 0\r\n\r\n" * hints
-    stream += b"HTTP/1.1 %d So be it\r\nX: 1\r\n%b" % (status, rest)
-
-    connection, interim = Connection(10, Turn()), []
-    connection.connection_made(Transport())
-    options = {"chunked": False, "upgrade": b"websocket"}
-    connection.send(b"GET", b"", None, **options, on_interim=lambda *each: interim.append(each))
-    for piece in pieces(stream, cuts):
-        connection.data_received(piece)
-    connection.eof_received()
-    await connection.read_head()
-    assert [(s, fields.pairs) for s, _, fields in interim] == [(103, [(b"X", b"0")])] * hints
-    head = connection.status, connection.reason, connection.fields.get(b"x")
-    assert (head, await connection.read()) == ((status, b"So be it", b"1"), body)
 
 
 range_values = st.sampled_from(
@@ -195,16 +137,3 @@ def test_the_quick_look_at_a_request_line_agrees_with_the_grammar(method):
         line = b"%b %b HTTP/1.1\r\n" % (method, target)
         is_usual = method == b"GET" and bool(USUAL_REQUEST_LINE.match(line))
         assert is_usual_get(line.split(b" ", 2)) == is_usual, target
-
-
-@pytest.mark.parametrize("cut", range(39, 46))
-async def test_bytes_beyond_a_stated_length_end_the_connection_and_not_the_response(cut):
-    connection = Connection(10, Turn())
-    connection.connection_made(Transport())
-    connection.send(b"GET", b"", None, chunked=False, upgrade=None, on_interim=None)
-    stream = b"HTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\nhelloHTTP/1.1 200 OK\r\n\r\n"
-    for piece in pieces(stream, [cut]):
-        connection.data_received(piece)
-    await connection.read_head()
-    assert [await connection.read(), await connection.read()] == [b"hello", b""]
-    assert not connection.reusable

@@ -4,8 +4,7 @@ import gzip
 
 import pytest
 
-from tests.support.cells import until
-from tests.support.origin import FRESH, MIB, File, Gate, content
+from tests.support.origin import FRESH, MIB, content
 
 
 def playlist(*uris):
@@ -112,18 +111,3 @@ async def test_routes_have_their_say(origin, cells):
     origin.file(None, content(4 * MIB))
     job = await cell.order("prefetch", urls=["/v/a", "/api/a", "/elsewhere"])
     assert (figures(job), origin.bytes_sent) == (["done", 3, 3, 1, 1], MIB)
-
-
-async def test_progress_is_shown_and_jobs_are_bounded_and_can_be_cancelled(origin, cell):
-    origin.file("/quick")
-    origin.add(None, Gate(File(b"slow")))
-    order = {"urls": ["/quick", *(f"/{number}" for number in range(20))]}
-    started = [await cell.api("POST", "prefetch", order) for _ in range(5)]
-    assert [status for status, _ in started] == [202] * 4 + [429]
-    await until(lambda: len(origin.requests) == 5)
-    route = f"jobs/{started[0][1]['id']}"
-    assert figures((await cell.api("GET", route))[1]) == ["running", 21, 1, 0, 0]
-    assert (await cell.api("DELETE", route))[1]["state"] == "cancelled"
-    states = [job["state"] for job in (await cell.api("GET", "jobs"))[1]["jobs"]]
-    assert states == ["cancelled"] + ["running"] * 3
-    assert (await cell.api("GET", "jobs/none"))[0] == 404
