@@ -51,7 +51,8 @@ class ProxyHandler:
     async def _answer(self, routed: Routed, exchange: Exchange) -> None:
         method, target, headers = exchange.method, exchange.target, exchange.headers
         with Reply(self._context, exchange) as reply:
-            if self._cache.backhaul.has_sent(headers.fields):
+            marks = headers.fields.by_name.get(b"cdn-loop")
+            if marks and self._cache.backhaul.has_sent(headers.fields):
                 raise HttpError(508, "the origin setting leads back to this cell")
             if isinstance(routed, HttpError):
                 raise routed
@@ -61,7 +62,7 @@ class ProxyHandler:
                 reply.allow_preflight()
             elif step is FirstStep.ANSWER_AS_LAST_RECIPIENT:
                 reply.answer_as_last_recipient()
-            elif step is FirstStep.BYPASS or self._has_passed_a_sibling(exchange):
+            elif step is FirstStep.BYPASS or (marks and self._names_a_sibling(marks)):
                 await self._pass(reply, to, ForwardReason.BYPASS)
             elif step is FirstStep.PASS_FOR_METHOD:
                 await self._pass(reply, to, ForwardReason.METHOD)
@@ -72,12 +73,10 @@ class ProxyHandler:
             elif not await self._from_cache(reply, to):
                 await self._pass(reply, to, reply.forwarding.reason)
 
-    def _has_passed_a_sibling(self, exchange: Exchange) -> bool:
+    def _names_a_sibling(self, marks: bytes) -> bool:
         """Whether a sibling's origin leads here. A fetch that it joined might wait for it."""
-        marks, siblings = exchange.headers.fields.get(b"cdn-loop"), self._cache.group.siblings
-        return marks is not None and any(
-            each.hello and loop_mark(each.hello.instance) in marks for each in siblings
-        )
+        siblings = self._cache.group.siblings
+        return any(each.hello and loop_mark(each.hello.instance) in marks for each in siblings)
 
     async def _from_cache(self, reply: Reply, to: Destination) -> bool:
         """Answers through the cache. False, with nothing sent, if the request must be passed."""

@@ -96,9 +96,9 @@ class Lookup:
         if not self._is_counted:
             self._count(stored)
         since, copy = cache.group.lease.confirmed_since, self._usable(stored)
-        fetches = cache.fetches.of(name.resource)
-        arriving, unanswered = shareable(fetches, request, name.variant, since, now)
-        hot = None
+        arriving = unanswered = hot = None
+        if fetches := cache.fetches.of(name.resource):
+            arriving, unanswered = shareable(fetches, request, name.variant, since, now)
         if state.siblings_may_have_it and not (copy or arriving):
             hot = cache.store.hot_copies.count_and_get(name)
         state.has_hot_copy = hot is not None and since == NEVER and request.accepts(hot.head, now)

@@ -68,6 +68,8 @@ class ObjectReader:
 
     async def send(self, sink: Sink) -> None:
         """Sends the bytes. Raises one of CUTTING_ERRORS if the body has to be cut."""
+        if self._send_at_once(sink):
+            return
         self._cache.fetches.add_reader(self._request)
         try:
             if self._head.strong:
@@ -81,6 +83,17 @@ class ObjectReader:
     def leave_to_store(self, index: int, outcome: Outcome) -> None:
         """Lets go of a slice that was found and counted, to look it up again when needed."""
         self._left_to_store[index] = outcome
+
+    def _send_at_once(self, sink: Sink) -> bool:
+        """Offers the sink all the bytes, if one whole slice has them. Whether it took them."""
+        index, offset = divmod(self._position, SLICE_BYTES)
+        found, size = self._in_hand.get(index), (self._stop or 0) - self._position
+        if found and isinstance(found.content, bytes) and size > 0 and not sink.is_full:
+            part = memoryview(found.content)[offset : offset + size]
+            if len(part) == size:
+                self._count(found)
+                self._start = self._position = self._position + sink.take(part, found.outcome)
+        return self._position == self._stop
 
     async def _send_by_validator(self, sink: Sink) -> None:
         failed_at = None

@@ -1,6 +1,7 @@
 """What the store holds: the index of its items, their copies in memory, and their removal."""
 
 from collections.abc import Collection, Iterable
+from functools import lru_cache
 
 from xxhash import xxh3_64_intdigest
 
@@ -18,6 +19,7 @@ from edgeproxy.store.pending_purges import PendingPurges
 from edgeproxy.store.transient import HotCopies, TransientSlices
 
 TRANSIENT_PART_OF_MEMORY = 8
+REMEMBERED_IDS = 256
 
 
 class Contents:
@@ -34,6 +36,7 @@ class Contents:
         self.transient = TransientSlices(memory // TRANSIENT_PART_OF_MEMORY, self.purges)
         self.hot_copies = HotCopies(memory // TRANSIENT_PART_OF_MEMORY, self.purges)
         self.events = RecentEvents()
+        self.id_of = lru_cache(REMEMBERED_IDS)(self._id_of)  # A request needs it several times.
         self.change_origin(origin)
 
     def __len__(self) -> int:
@@ -42,6 +45,7 @@ class Contents:
     def change_origin(self, origin: str) -> None:
         """Gives the resources with no scope to this origin. Another's items age out unseen."""
         self.origin, self._namespace = origin, xxh3_64_intdigest(origin.encode())
+        self.id_of.cache_clear()
         self.memory.clear()
         self.drop_transient()
 
@@ -49,7 +53,7 @@ class Contents:
         # A scope names its origin itself.
         return self._namespace if resource.startswith(b"/") else 0
 
-    def id_of(self, name: ItemName) -> int:
+    def _id_of(self, name: ItemName) -> int:
         return make_item_id(name, self.namespace_of(name.resource))
 
     def ids_of(self, resource: bytes) -> list[int]:

@@ -132,5 +132,5 @@ class Index:
 
     def variants(self, item_id: int) -> list[int]:
         """A first slice's id for each varied object of the same resource, oldest first."""
-        objects = self._varied_objects.get(item_id >> SLICE_BITS + VARIANT_BITS, ())
-        return [object_id << SLICE_BITS for object_id in objects]
+        objects = self._varied_objects.get(item_id >> SLICE_BITS + VARIANT_BITS)
+        return [object_id << SLICE_BITS for object_id in objects] if objects else []

@@ -50,7 +50,7 @@ def planned_unit(name: ItemName, head: Head) -> Unit | None:
     if not head.storable or head.length is None:
         return None
     if head.strong or head.slice_count == 1:
-        return Unit(name.key, footprint(name.key, head, head.slice_size(name.slice_index)))
+        return Unit(key := name.key, footprint(key, head, head.slice_size(name.slice_index)))
     if head.slice_count > MAX_SLICES_PLANNED_WHOLE:
         return None
     key, last = whole_key(name, head.slice_count), head.slice_count - 1

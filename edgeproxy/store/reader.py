@@ -29,7 +29,8 @@ class StoreReader:
         held = self._held
         # A copy that a purge is about to reach must not be renewed first, and so escape it.
         item = None if held.purges.pending else held.memory.items.get(name.key)
-        item = item or await self.read(held.id_of(name), name.resource)
+        if item is None and (item_id := held.id_of(name)) in held.index:
+            item = await self.read(item_id, name.resource)
         # Two keys may share an id.
         return item if item is not None and item.name == name else None
 

@@ -6,7 +6,7 @@ followed or remembered.
 
 import asyncio
 from collections import deque
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable
 from functools import cached_property
 from typing import Self
 
@@ -45,11 +45,11 @@ class Response:
         self._pool = pool
         self._connection: Connection | None = connection
 
-    async def read(self) -> bytes:
+    def read(self) -> Awaitable[bytes]:
         """The next part of the body, or b"" at its end. Raises UpstreamError if it is cut."""
         if self._connection is None:
             raise UpstreamError("the response was closed")
-        return await self._connection.read()
+        return self._connection.read()
 
     def tunnel(self, content: AsyncIterator[bytes]) -> asyncio.Task[None]:
         assert self._connection is not None
