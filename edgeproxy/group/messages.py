@@ -113,7 +113,7 @@ class Fetching(IntEnum):
 
     NEVER = 0
     TO_REFRESH = 1
-    """Only if it holds a copy that is too old."""
+    """It fetches only to refresh a copy that it holds."""
     ALWAYS = 2
 
 

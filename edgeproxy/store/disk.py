@@ -129,7 +129,7 @@ class Disk:
                     await self._write_done.wait()
 
     async def catch_up(self) -> None:
-        """Returns when the changes asked for so far would outlast the process."""
+        """Waits until the changes asked for so far would outlast the process."""
         await asyncio.wait([self.change(lambda: None)])
 
     def note_unreadable(self, name: str, error: BaseException) -> None:

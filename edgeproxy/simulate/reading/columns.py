@@ -48,7 +48,7 @@ _ONLY_IN_IIS_LOGS = frozenset(("sip", "sport", "ssitename"))
 
 
 @dataclass(frozen=True, kw_only=True)
-class Layout:
+class Columns:
     format: str
     names: Mapping[str, str] = field(default_factory=dict)
     """Maps a role to its column's name, as the file spells it."""
@@ -103,7 +103,7 @@ def missing_role(roles: Mapping[str, str]) -> str | None:
 
 def layout_of(
     names: Sequence[str], container: str, options: ReadOptions, decimal_comma: bool = False
-) -> Layout:
+) -> Columns:
     """Works out a file's layout. `container` names its format, unless it is a known log."""
     roles = find_roles(names, options.columns)
     among = f"among `{example(', '.join(filter(None, names)))}`"
@@ -128,7 +128,7 @@ def layout_of(
     if "time" not in roles and "date" in roles and "time" not in options.columns:
         roles["time"] = roles.pop("date")
     dialect = _dialect(names)
-    return Layout(
+    return Columns(
         format=options.format or dialect or container,
         names=roles,
         decimal_comma=decimal_comma,

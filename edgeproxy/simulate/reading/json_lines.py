@@ -9,7 +9,7 @@ from typing import Any
 import msgspec
 
 from edgeproxy.errors import errors_placed
-from edgeproxy.simulate.reading.columns import Layout, layout_of
+from edgeproxy.simulate.reading.columns import Columns, layout_of
 from edgeproxy.simulate.reading.findings import Findings, Reason
 from edgeproxy.simulate.reading.options import ReadOptions
 from edgeproxy.simulate.reading.rows import Rows, is_blank_or_comment, trimmed
@@ -39,7 +39,7 @@ class JsonLinesReader:
         self._names: dict[str, None] = {}
         """The keys of all the objects so far, since writers may leave out what is empty."""
         self._is_flat = True
-        self._known: tuple[Layout, Callable[[str], Any]] | None = None
+        self._known: tuple[Columns, Callable[[str], Any]] | None = None
 
     def read(self, batches: Iterable[Lines]) -> Iterator[Rows]:
         for batch in batches:
@@ -97,7 +97,7 @@ class JsonLinesReader:
         return found
 
 
-def _decoder_for(names: Iterable[str], layout: Layout) -> Callable[[str], Any]:
+def _decoder_for(names: Iterable[str], layout: Columns) -> Callable[[str], Any]:
     """Makes a decoder that builds only the values with a role, and fails on an unknown key."""
     used = set(layout.names.values())
     fields = [

@@ -4,20 +4,20 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from edgeproxy.simulate.reading.columns import Layout
+from edgeproxy.simulate.reading.columns import Columns
 from edgeproxy.simulate.reading.findings import Findings, Reason
 from edgeproxy.simulate.reading.rows import Rows, is_blank_or_comment
 from edgeproxy.simulate.reading.source import Lines
 
 
 class LogFormat(NamedTuple):
-    layout: Layout
+    layout: Columns
     line: re.Pattern[str]
     """The pattern of a line, with groups named after roles. It never matches across lines."""
 
 
 COMBINED = LogFormat(
-    Layout(format="combined"),
+    Columns(format="combined"),
     re.compile(
         r"""^[ \t]*+
         (?:(?P<host>[^ ,\n]++)[ ](?=[^ \n]++[ ]-[ ][^\[\n]))?  # Apache's vhost_combined
@@ -32,7 +32,7 @@ COMBINED = LogFormat(
     ),
 )
 SQUID = LogFormat(
-    Layout(format="squid", counts_headers=True),
+    Columns(format="squid", counts_headers=True),
     re.compile(
         r"""^[ \t]*+
         (?P<time>\d++\.\d++)[ ]++(?P<elapsed>-?\d++)[ ]++(?P<client>[^ \n]++)[ ]++

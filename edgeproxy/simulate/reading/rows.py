@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from edgeproxy.simulate.reading.columns import Layout
+from edgeproxy.simulate.reading.columns import Columns
 from edgeproxy.simulate.reading.findings import Findings, Reason
 
 ABSENT = frozenset(("", "-", "null", "NULL", "None", "NA", "N/A", "n/a", "#N/A", "\\N"))
@@ -16,7 +16,7 @@ ABSENT = frozenset(("", "-", "null", "NULL", "None", "NA", "N/A", "n/a", "#N/A",
 
 @dataclass
 class Rows:
-    layout: Layout
+    layout: Columns
     numbers: Sequence[int]
     lines: Sequence[str]
     columns: dict[str, list[str]]
