@@ -19,6 +19,7 @@ test: $(VENV)/.has-test
 quick: lint $(VENV)/.has-test
 	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 QUICK=true \
 		$(BIN)/python -m pytest -n 4 --dist worksteal -q -r fE -m "not slow" \
+		--basetemp=$(VENV)/quick -o tmp_path_retention_policy=failed \
 		$(addprefix --ignore=tests/,system deploy loadtest) $(ARGS)
 
 # Every dependency at the lowest version that pyproject.toml allows.
