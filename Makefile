@@ -15,7 +15,7 @@ WORKERS ?= 3
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n $(WORKERS) --dist worksteal $(ARGS)
 
-# Lint, and the tests that need no outside program. Bytecode spares each process a compilation.
+# Lint, and the tests that are not slow and need no outside program. Bytecode speeds their start.
 quick: lint $(VENV)/.has-test
 	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 QUICK=true \
 		$(BIN)/python -m pytest -n 4 --dist worksteal -q -r fE -m "not slow" \

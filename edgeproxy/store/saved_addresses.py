@@ -16,30 +16,34 @@ from edgeproxy.units import Address, parse_address
 
 log = logging.getLogger(__name__)
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 SAVE_EVERY_SECONDS = 10
 """The least time between two saves, as some names have other addresses at every look-up."""
 
 
-class _Saved(msgspec.Struct):
-    """The content of either file. It is part of the disk format: add fields only with defaults."""
-
-    names: dict[str, list[str]] = {}
-    members: list[str] = []
+# Both are part of the disk format: add fields only with defaults.
+class _Addresses(msgspec.Struct):
+    names: dict[str, list[str]]
 
 
-async def _load(disk: Disk, file: str, read: Callable[[_Saved], T]) -> T:
+class _Members(msgspec.Struct):
+    members: list[str]
+
+
+async def _load(disk: Disk, file: str, kind: type[S], read: Callable[[S], T]) -> T | None:
     try:
         saved = await disk.read(partial(disk.directory.load, file))
-        return read(msgspec.json.decode(saved or b"{}", type=_Saved))
+        return read(msgspec.json.decode(saved, type=kind)) if saved else None
     except (msgspec.DecodeError, ValueError):
         log.warning("%s is damaged, and is passed over", file)
-        return read(_Saved())
+        return None
 
 
 async def saved_members(disk: Disk) -> list[Address]:
-    return await _load(disk, MEMBERS, lambda saved: list(map(parse_address, saved.members)))
+    found = await _load(disk, MEMBERS, _Members, lambda s: list(map(parse_address, s.members)))
+    return found or []
 
 
 def save_members(disk: Disk, members: list[Address]) -> None:
@@ -48,16 +52,16 @@ def save_members(disk: Disk, members: list[Address]) -> None:
 
 
 async def restore_addresses(resolver: Resolver, disk: Disk) -> None:
-    def checked(saved: _Saved) -> dict[str, list[str]]:
+    def checked(saved: _Addresses) -> dict[str, list[str]]:
         return {name: [str(ip_address(a)) for a in found] for name, found in saved.names.items()}
 
-    resolver.restore(await _load(disk, ADDRESSES, checked))
+    resolver.restore(await _load(disk, ADDRESSES, _Addresses, checked) or {})
 
 
 async def keep_addresses(resolver: Resolver, disk: Disk) -> None:
     def save() -> None:
         resolver.changed.clear()
-        encoded = msgspec.json.encode({"names": resolver.known})
+        encoded = msgspec.json.encode(_Addresses(resolver.known))
         disk.change(partial(disk.directory.save, ADDRESSES, encoded))
 
     try:
