@@ -4,8 +4,10 @@ import re
 from urllib.parse import quote
 
 from edgeproxy.config.tables import Reader, scalar
+from edgeproxy.config.values import one_of
 from edgeproxy.rules.fields import HOP_BY_HOP, Pair
 from edgeproxy.rules.request import SELECTORS
+from edgeproxy.rules.versions import Validator
 
 MIN_SECRET_CHARACTERS = 16
 MAX_RETRIES = 10
@@ -33,6 +35,25 @@ def parse_authority(text: str) -> str:
     if not re.fullmatch(rf"({_NAME}|{_IPV6})(:[0-9]{{1,5}})?", text.strip().lower()):
         raise ValueError(f"{text!r} is not a host with an optional port, such as video.example.com")
     return text.strip().lower()
+
+
+def parse_redirect_host(text: str) -> str:
+    authority = text.strip().lower()
+    found = re.fullmatch(rf"((?:\*\.)?{_NAME}|{_IPV6})(?::(?P<port>[1-9][0-9]{{0,4}}))?", authority)
+    if found is None or int(found["port"] or 0) > 65535:
+        raise ValueError(
+            f"{text!r} is not a host; write storage.example.net or *.example.org:8443, "
+            "with no scheme or path"
+        )
+    return authority
+
+
+def parse_validator(text: str) -> Validator:
+    return Validator(one_of(tuple(Validator), text))
+
+
+def parse_viewer_cache_control(text: str) -> str:
+    return one_of(("honour", "ignore"), "honour" if text.strip().lower() == "honor" else text)
 
 
 def parse_server_name(text: str) -> str:

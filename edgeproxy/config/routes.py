@@ -12,6 +12,7 @@ from edgeproxy.config.values import parse_name, parse_path, parse_timeout
 from edgeproxy.errors import UserError
 from edgeproxy.rules.fields import Pair
 from edgeproxy.rules.lifetimes import LifetimeRule
+from edgeproxy.rules.versions import Validator
 from edgeproxy.units import OriginUrl, parse_duration, parse_origin, parse_size
 
 MAX_ROUTES = 1000
@@ -36,10 +37,15 @@ class RouteSettings:
     connect_timeout: float
     origin_timeout: float
     retries: int
+    resume_within: float | None = None
+    follow_redirects: tuple[str, ...] = ()
+    rewrite_location: bool = True
 
     bypass: bool = False
     ignore_query: tuple[str, ...] = ()
     cache_first: int | None = None
+    validator: Validator = Validator.AUTO
+    viewer_cache_control: str = "honour"
     lifetime: tuple[LifetimeRule, ...] = ()
     stale_if_unreachable: float
     request_headers: tuple[Pair, ...] = field(default=(), repr=False)
@@ -74,9 +80,14 @@ ROUTE_KEYS: dict[str, Reader[Any]] = {
     "connect_timeout": scalar(parse_timeout),
     "origin_timeout": scalar(parse_timeout),
     "retries": scalar(values.parse_retries),
+    "resume_within": scalar(parse_duration),
+    "follow_redirects": several(values.parse_redirect_host),
+    "rewrite_location": boolean,
     "bypass": boolean,
     "ignore_query": several(values.parse_parameter_pattern),
     "cache_first": scalar(parse_size),
+    "validator": scalar(values.parse_validator),
+    "viewer_cache_control": scalar(values.parse_viewer_cache_control),
     "lifetime": tables("route.lifetime"),
     "stale_if_unreachable": scalar(parse_duration),
     "request_headers": values.read_request_fields,

@@ -65,14 +65,14 @@ def parse_weight(text: str) -> float:
 
 
 def parse_log_level(text: str) -> str:
-    return _one_of(LOG_LEVELS, text)
+    return one_of(LOG_LEVELS, text)
 
 
 def parse_log_format(text: str) -> str:
-    return _one_of(LOG_FORMATS, text)
+    return one_of(LOG_FORMATS, text)
 
 
-def _one_of(choices: tuple[str, ...], text: str) -> str:
+def one_of(choices: tuple[str, ...], text: str) -> str:
     if text.strip().lower() not in choices:
         raise ValueError(f"{text!r} is not one of {', '.join(choices)}")
     return text.strip().lower()

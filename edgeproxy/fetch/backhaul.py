@@ -89,10 +89,10 @@ class Backhaul:
         began, serial = perf_counter(), next(self._serials)
         self.under_way[serial] = request.priority
         try:
+            asked = request.method, request.to.target, request.fields, request.to.host
             response = await origin.pool.request(
                 request.method,
-                origin.own_target(request.to.target),
-                request.fields,
+                *origin.prepare(*asked, self._clock()),
                 request.body,
                 length=request.length,
                 host=request.to.host,

@@ -5,6 +5,7 @@ import ssl
 from edgeproxy.config.routes import RouteSettings
 from edgeproxy.network.connecting import Server
 from edgeproxy.network.resolver import Resolver
+from edgeproxy.rules.fields import Pair
 from edgeproxy.units import OriginUrl
 from edgeproxy.upstream.pool import Pool
 
@@ -15,6 +16,8 @@ class Origin:
     ) -> None:
         self.url = url
         self.failed_at: float | None = None
+        self.clock_offset: float | None = None
+        """How far its clock was last seen to be ahead of this cell's, in seconds."""
         self.base_path = url.base_path.encode()
         self._stripped = route.path.encode() if route.strip_path else b""
         self.pool = Pool(
@@ -23,6 +26,12 @@ class Origin:
             connect_timeout=route.connect_timeout,
             read_timeout=route.origin_timeout,
         )
+
+    def prepare(
+        self, method: bytes, target: bytes, fields: list[Pair], host: bytes, now: float
+    ) -> tuple[bytes, list[Pair]]:
+        """The target and fields to send, for a viewer's target and any Host that is forwarded."""
+        return self.own_target(target), fields
 
     def own_target(self, viewers: bytes) -> bytes:
         if viewers == b"*":

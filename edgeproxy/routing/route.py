@@ -8,6 +8,7 @@ from xxhash import xxh3_64_hexdigest
 
 from edgeproxy.config.routes import RouteSettings
 from edgeproxy.routing.origins import Origin
+from edgeproxy.routing.redirects import RedirectHosts
 from edgeproxy.rules.fields import serialise
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import HOST_MARK, SLICE_BYTES, resource_key, without_parameters
@@ -27,8 +28,10 @@ class Destination(Struct, frozen=True):
 
 
 class Route:
-    def __init__(self, settings: RouteSettings, origins: list[Origin]) -> None:
-        self.settings = settings
+    def __init__(
+        self, settings: RouteSettings, origins: list[Origin], redirect_hosts: RedirectHosts
+    ) -> None:
+        self.settings, self.redirect_hosts = settings, redirect_hosts
         self.origins = origins
         """Copies of one site, in order of preference."""
         one_attempt = settings.connect_timeout + settings.origin_timeout

@@ -10,6 +10,7 @@ from edgeproxy.errors import errors_placed
 from edgeproxy.network.resolver import Resolver
 from edgeproxy.routing.hosts import ANY, HostMap
 from edgeproxy.routing.origins import Origin
+from edgeproxy.routing.redirects import RedirectHosts
 from edgeproxy.routing.route import Destination, Route, plain_path
 from edgeproxy.routing.tls import origin_context
 from edgeproxy.rules.keys import HOST_MARK, resource_key, split_resource
@@ -28,11 +29,11 @@ def build_routes(listed: Iterable[RouteSettings], resolver: Resolver) -> list[Ro
     context_trusting = cache(origin_context)
     routes = []
     for settings in listed:
-        uses_tls = any(url.tls for url in settings.origin)
+        uses_tls = settings.follow_redirects or any(url.tls for url in settings.origin)
         with errors_placed(settings.place):
             tls = context_trusting(settings.origin_ca_file) if uses_tls else None
         origins = [Origin(url, settings, tls, resolver) for url in settings.origin]
-        routes.append(Route(settings, origins))
+        routes.append(Route(settings, origins, RedirectHosts(settings, tls, resolver)))
     return routes
 
 
@@ -60,8 +61,10 @@ class Router:
 
     def close(self) -> None:
         """Closes idle connections. Requests under way, and their further slices, go on."""
-        for origin in (each for route in self.routes for each in route.origins):
-            origin.pool.close()
+        for route in self.routes:
+            route.redirect_hosts.close()
+            for origin in route.origins:
+                origin.pool.close()
 
     @property
     def unscoped_origin(self) -> str:
