@@ -1,22 +1,29 @@
 """The one door to the origins: every request to one passes here, with who is waiting for it."""
 
 from collections.abc import AsyncIterator, Callable
+from functools import partial
 from itertools import count, cycle
 from time import perf_counter
 
 from msgspec import Struct
+from msgspec.structs import replace
 
+from edgeproxy.fetch.following import TooManyRedirects, follow
+from edgeproxy.fetch.origin_clocks import OriginClocks
+from edgeproxy.fetch.resuming import REFUSALS, Patience, ResumableBody
 from edgeproxy.fetch.waiting import Priority
 from edgeproxy.observe.logs import Warnings
 from edgeproxy.observe.stats import Stats
+from edgeproxy.routing.locations import on_the_cell
 from edgeproxy.routing.origins import Origin
 from edgeproxy.routing.route import Destination
 from edgeproxy.rules.fields import Fields, Pair, replaced
 from edgeproxy.rules.freshness import ERROR_STATUSES
 from edgeproxy.rules.ranges import content_span
-from edgeproxy.rules.request import SAFE_METHODS
+from edgeproxy.rules.request import SAFE_METHODS, SELECTORS
+from edgeproxy.units import OriginUrl
 from edgeproxy.upstream.connection import InterimHandler, Unreachable, UpstreamError
-from edgeproxy.upstream.pool import Response
+from edgeproxy.upstream.pool import Pool, Response
 from edgeproxy.upstream.response import UpstreamResponse
 
 AVOID_SECONDS = 10
@@ -38,6 +45,12 @@ class OriginRequest(Struct):
     body: bytes | AsyncIterator[bytes] = b""
     length: int | None = None
     upgrade: bytes | None = None
+    is_amid_body: bool = False
+    """Whether a response that has begun needs it, so that a refusal is worth waiting out."""
+
+    @property
+    def only_reads(self) -> bool:
+        return self.method in (b"GET", b"HEAD") and self.body == b"" and self.upgrade is None
 
 
 class Backhaul:
@@ -47,6 +60,7 @@ class Backhaul:
         """The `priority` of each request that is sent, until it fails or its body is closed."""
         self._serials = count()
         self.stats, self._clock, self._warnings = stats, clock, Warnings(__name__)
+        self._clocks = OriginClocks()
         self._marks = [(b"Via", self.via), (b"CDN-Loop", self._loop_mark)]
 
     def has_sent(self, request: Fields) -> bool:
@@ -54,15 +68,52 @@ class Backhaul:
         return self._loop_mark in (request.get(b"cdn-loop") or b"")
 
     async def request(self, request: OriginRequest) -> UpstreamResponse:
+        """Gets the origin's answer, in the viewer's terms and with a body that outlasts a break."""
+        try:
+            answer = await self._ask(request)
+        except UpstreamError as error:
+            if not request.is_amid_body:
+                raise
+            answer = await self._outwait(error, request)
+        else:
+            if request.is_amid_body and answer.status in REFUSALS:
+                answer = await self._outwait(answer, request)
+        if answer.status in (200, 206) and request.method == b"GET" and request.only_reads:
+            head, rest = (answer.status, answer.fields, answer.length), self._ask_for_rest
+            route = request.to.route
+            answer.body = ResumableBody(
+                head, answer.body, partial(rest, request), route, self._clock
+            )
+        return answer
+
+    def note_failure(self, server: OriginUrl, error: UpstreamError) -> None:
+        self.stats.origin_failures += 1
+        self._warnings.warn("the origin %s %s", server, error)
+
+    async def _outwait(
+        self, failure: UpstreamResponse | UpstreamError, request: OriginRequest
+    ) -> UpstreamResponse:
+        patience = Patience(request.to.route.resume_within, self._clock)
+        return await patience.outwait(failure, partial(self._ask_again, request))
+
+    async def _ask_for_rest(self, request: OriginRequest, byte_range: bytes) -> UpstreamResponse:
+        fields = [*Fields(request.fields).without(SELECTORS), (b"Range", byte_range)]
+        return await self._ask_again(replace(request, fields=fields, on_interim=None))
+
+    async def _ask_again(self, request: OriginRequest) -> UpstreamResponse:
+        self.stats.origin_retries += 1
+        return await self._ask(request)
+
+    async def _ask(self, request: OriginRequest) -> UpstreamResponse:
         """Sends it to the route's origins in order of preference, within the route's retries."""
         settings, listed = request.to.route.settings, request.to.route.origins
-        request.fields = replaced(request.fields, settings.request_headers) + self._marks
+        fields = replaced(request.fields, settings.request_headers) + self._marks
         # Anything else may have had its effect, however the attempt ended.
         repeatable = request.method in SAFE_METHODS and request.body == b""
         origins = cycle(sorted(listed, key=self._is_avoided) if len(listed) > 1 else listed)
         for _ in range(settings.retries):
             try:
-                response = await self._send(next(origins), request)
+                response = await self._ask_origin(next(origins), request, fields)
             except UpstreamError as error:
                 if not (repeatable or isinstance(error, Unreachable)):
                     raise
@@ -71,50 +122,80 @@ class Backhaul:
                     return response
                 response.body.close()
             self.stats.origin_retries += 1
-        return await self._send(next(origins), request)
-
-    def note_failure(self, origin: Origin, error: UpstreamError) -> None:
-        self.stats.origin_failures += 1
-        self._warnings.warn("the origin %s %s", origin.url, error)
+        return await self._ask_origin(next(origins), request, fields)
 
     def _is_avoided(self, origin: Origin) -> bool:
         failed_at = origin.failed_at
         return failed_at is not None and 0 <= self._clock() - failed_at < AVOID_SECONDS
 
-    async def _send(self, origin: Origin, request: OriginRequest) -> UpstreamResponse:
-        self.stats.origin_requests += 1
+    async def _ask_origin(
+        self, origin: Origin, request: OriginRequest, fields: list[Pair]
+    ) -> UpstreamResponse:
+        to, sent_at = request.to, self._clock()
         if origin.failed_at is not None:
             # This request finds out whether it is back; the others need not wait as well.
+            origin.failed_at = sent_at
+        target, onward = origin.prepare(request.method, to.target, fields, to.host, sent_at)
+        try:
+            response = await self._send(request, origin.pool, origin.url, target, onward, to.host)
+        except UpstreamError:
             origin.failed_at = self._clock()
+            raise
+        origin.failed_at = None
+        self._clocks.check(origin, response.fields, sent_at, self._clock())
+        if b"location" not in response.fields.by_name:
+            return response
+        if to.route.settings.follow_redirects and request.only_reads:
+            try:
+                response = await follow(response, origin, to, fields, partial(self._send, request))
+            except TooManyRedirects as error:
+                self.note_failure(origin.url, error)
+                raise
+        location = response.fields.get(b"location") if to.route.settings.rewrite_location else None
+        if location and (path := on_the_cell(location, origin, to)):
+            response.as_sent = response.fields
+            response.fields = Fields(replaced(response.fields.pairs, [(b"Location", path)]))
+        return response
+
+    async def _send(
+        self,
+        request: OriginRequest,
+        pool: Pool,
+        server: OriginUrl,
+        target: bytes,
+        fields: list[Pair],
+        host: bytes,
+    ) -> UpstreamResponse:
+        self.stats.origin_requests += 1
         began, serial = perf_counter(), next(self._serials)
         self.under_way[serial] = request.priority
         try:
-            asked = request.method, request.to.target, request.fields, request.to.host
-            response = await origin.pool.request(
+            response = await pool.request(
                 request.method,
-                *origin.prepare(*asked, self._clock()),
+                target,
+                fields,
                 request.body,
                 length=request.length,
-                host=request.to.host,
+                host=host,
                 upgrade=request.upgrade,
                 on_interim=request.on_interim,
             )
         except BaseException as error:
             del self.under_way[serial]
             if isinstance(error, UpstreamError):
-                origin.failed_at = self._clock()
-                self.note_failure(origin, error)
+                self.note_failure(server, error)
             raise
-        origin.failed_at = None
         if request.method == b"GET":
             self.stats.origin_delay.add(perf_counter() - began)
-        fields = Fields(response.fields.end_to_end())
+        received = Fields(response.fields.end_to_end())
         status, reason = response.status, response.reason
-        if status == 200 and b"content-range" in fields and _holds_a_part(fields):
+        if status == 200 and b"content-range" in received and _holds_a_part(received):
             status, reason = 206, b"Partial Content"  # Or a viewer would take it for the whole.
-        body = _OriginBody(self, origin, serial, response)
+        body = _OriginBody(self, server, serial, response)
         tunnel, ends = response.tunnel if status == 101 else None, response.ends_with_tcp
-        return UpstreamResponse(status, reason, fields, response.length, body, False, tunnel, ends)
+        return UpstreamResponse(
+            status, reason, received, response.length, body, False, tunnel, ends
+        )
 
 
 def _holds_a_part(fields: Fields) -> bool:
@@ -124,7 +205,7 @@ def _holds_a_part(fields: Fields) -> bool:
 
 class _OriginBody(Struct):
     backhaul: Backhaul
-    origin: Origin
+    server: OriginUrl
     serial: int
     response: Response
 
@@ -132,7 +213,7 @@ class _OriginBody(Struct):
         try:
             content = await self.response.read()
         except UpstreamError as error:
-            self.backhaul.note_failure(self.origin, error)
+            self.backhaul.note_failure(self.server, error)
             raise
         self.backhaul.stats.origin_bytes += len(content)
         return content

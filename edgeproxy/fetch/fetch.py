@@ -23,7 +23,7 @@ READ_AHEAD_SLICES = 2
 PATIENCE_SECONDS = 2
 """How long a fetch waits for anyone to want its next slice, when no viewer here is reading."""
 PATIENCE_SECONDS_FOR_SIBLINGS = 30
-"""The same for a sibling, whose viewers cannot be seen, where resuming would need a range."""
+"""The same for a sibling, whose viewers cannot be seen. What has come meanwhile would be lost."""
 
 
 class CacheableResponse(Struct, frozen=True):
@@ -39,6 +39,8 @@ class CacheableResponse(Struct, frozen=True):
     changed: bool = True
     """Whether an item's file is to be written again, though it holds the same bytes."""
     ends_with_tcp: bool = False
+    is_part: bool = False
+    """Whether the body ends where `end_slice` begins, or before that with the object."""
 
 
 Opened = CacheableResponse | UpstreamResponse
@@ -76,6 +78,11 @@ class Fetch:
         self._surplus = b""
         self._opening: bytes | None = None
         self._ended = self._has_paused = False
+
+    @property
+    def next_slice(self) -> int:
+        """The slice that it is bringing, or will bring first."""
+        return self.request.slice_index if self.response is None else self._position
 
     def priority(self) -> Priority:
         """The most urgent class among those who wait for this fetch, or read its resource."""
@@ -183,7 +190,6 @@ class Fetch:
 
     async def _is_wanted(self) -> bool:
         assert self.response is not None
-        for_siblings = not (self.request.use_siblings or self.response.head.sliceable)
         unread_seconds = 0.0
         while self._position > self._wanted_through and not self._ended:
             self.idle = True
@@ -196,7 +202,9 @@ class Fetch:
                 self._has_paused, self._awaited = True, Fill()
                 is_read = self.request.resource in self._readers
                 unread_seconds = 0 if is_read else unread_seconds + PATIENCE_SECONDS
-                patience = PATIENCE_SECONDS_FOR_SIBLINGS if for_siblings else PATIENCE_SECONDS
+                patience = (
+                    PATIENCE_SECONDS_FOR_SIBLINGS if self.request.for_sibling else PATIENCE_SECONDS
+                )
                 if unread_seconds >= patience:
                     break
         self.idle = False
@@ -223,7 +231,7 @@ class Fetch:
         assert self.response is not None
         head, body = self.response.head, self.response.body
         index = self._position
-        is_part = self.response.end_slice == self.response.first_slice + 1
+        is_part = self.response.is_part and self.response.end_slice == index + 1
         more_may_follow = not (is_part or head.is_last_slice(index))
         while content := content or await body.read():
             room = head.slice_size(index) - fill.size

@@ -8,25 +8,26 @@ from msgspec.structs import replace
 
 from edgeproxy.fetch.backhaul import Backhaul, OriginRequest
 from edgeproxy.fetch.fetch import CacheableResponse, Fetch, Opened, Opening
-from edgeproxy.fetch.item_request import ItemRequest
+from edgeproxy.fetch.fill import Fill
+from edgeproxy.fetch.item_request import ItemRequest, LookupResult
 from edgeproxy.group.members import Group
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.homes import STRIPE_SLICES
 from edgeproxy.rules.fields import Fields, Pair
 from edgeproxy.rules.freshness import ERROR_STATUSES
 from edgeproxy.rules.head import Head
+from edgeproxy.rules.keys import SLICE_BYTES, ItemName
 from edgeproxy.rules.ranges import (
     BYTE_BOUND_FIELDS,
     MAX_OBJECT_BYTES,
     content_span,
-    is_slice,
     slice_range,
+    whole_slices_in,
 )
 from edgeproxy.rules.reasons import Reason
 from edgeproxy.rules.request import SELECTORS
 from edgeproxy.rules.storing import Described, FetchContext, describe, forbids_sharing, refresh
 from edgeproxy.rules.validation import conditions_for, confirms
-from edgeproxy.store.item import Item
 from edgeproxy.store.store import Store
 from edgeproxy.upstream.response import UpstreamResponse
 
@@ -48,11 +49,11 @@ class OriginFetcher:
         self._backhaul, self._store, self._group, self._clock = backhaul, store, group, clock
         self._nonces = random.Random()
 
-    def opening(self, fetch: Fetch, stale: Item | None) -> Opening:
+    def opening(self, fetch: Fetch, stale: LookupResult | None) -> Opening:
         """What gets the fetch its response. A 304 brings the `stale` copy back to life."""
         return partial(self._open, fetch, fetch.request, stale)
 
-    async def _open(self, fetch: Fetch, request: ItemRequest, stale: Item | None) -> Opened:
+    async def _open(self, fetch: Fetch, request: ItemRequest, stale: LookupResult | None) -> Opened:
         # An origin that does not advertise ranges may still honour one.
         ranged = request.ranged or request.slice_index > 0
         context, response = await self._request(fetch, request, stale, ranged)
@@ -64,8 +65,8 @@ class OriginFetcher:
 
         if response.status == 304 and stale is not None and _conditions(request, stale):
             response.body.close()
-            if confirms(response.fields, stale.head):
-                return self._revalidated(stale, context, response)
+            if confirms(response.fields, stale.head, context.validator):
+                return self._revalidated(request, stale, context, response)
             self._drop_unless_personal(stale, context)
             plain = replace(request, fields=request.fields.unconditional())
             return await self._open(fetch, plain, None)
@@ -77,7 +78,7 @@ class OriginFetcher:
             if not holds_copy and (obstacle := forbids_sharing(response.fields, response.status)):
                 self._store.note_event(context.resource, obstacle, response.status)
                 return response
-            cacheable = self._whole(context, response, range_failed=ranged)
+            cacheable = self._whole(request, context, response, range_failed=ranged)
         if cacheable is None:
             unusable = Reason.PART if response.status == 206 else Reason.TOO_LONG
             self._store.note_event(request.resource, unusable, response.status)
@@ -92,51 +93,63 @@ class OriginFetcher:
         return response
 
     async def _request(
-        self, fetch: Fetch, request: ItemRequest, stale: Item | None, ranged: bool
+        self, fetch: Fetch, request: ItemRequest, stale: LookupResult | None, ranged: bool
     ) -> tuple[FetchContext, UpstreamResponse]:
         fields = request.fields.without(SELECTORS) + _conditions(request, stale)
         if ranged:
-            fields.append((b"Range", slice_range(request.slice_index)))
+            fields.append((b"Range", slice_range(request.slice_index, request.slices_wanted)))
         to, sent_at = request.to, self._clock()
         onward = OriginRequest(to, b"GET", fields, fetch.priority, request.on_interim)
+        onward.is_amid_body = request.version is not None
         response = await self._backhaul.request(onward)
-        nonce, now, lifetimes = self._nonces.getrandbits(64), self._clock(), to.route.lifetimes
-        return FetchContext(to.resource, request.fields, sent_at, now, nonce, lifetimes), response
+        when, nonce = (sent_at, self._clock()), self._nonces.getrandbits(64)
+        rules = to.route.lifetimes, to.route.settings.validator
+        return FetchContext(to.resource, request.fields, *when, nonce, *rules), response
 
     def _revalidated(
-        self, stale: Item, context: FetchContext, response: UpstreamResponse
+        self,
+        request: ItemRequest,
+        stale: LookupResult,
+        context: FetchContext,
+        response: UpstreamResponse,
     ) -> CacheableResponse:
         head, personal = self._noted(context, refresh(stale.head, context, response.fields))
         if not head.storable:
             self._drop_unless_personal(stale, context)
         # What is validated at every use gains nothing from being written at every use.
         changed = head.lifetime > 0 or (head.block != stale.head.block and stale.head.lifetime > 0)
-        index, body, outcome = stale.name.slice_index, _HeldBody(stale.body), Outcome.REVALIDATED
-        return CacheableResponse(head, personal, outcome, body, index, index + 1, changed)
+        index, body = stale.slice_index, _HeldBody(stale.content, request)
+        return CacheableResponse(
+            head, personal, Outcome.REVALIDATED, body, index, index + 1, changed, is_part=True
+        )
 
     def _noted(self, context: FetchContext, described: Described) -> tuple[Head, list[Pair]]:
         if described.obstacle is not None:
             self._store.note_event(context.resource, described.obstacle, described.head.status)
         return described.head, described.personal
 
-    def _drop_unless_personal(self, stale: Item, context: FetchContext) -> None:
+    def _drop_unless_personal(self, stale: LookupResult, context: FetchContext) -> None:
         if not context.request.authorized:
-            self._store.drop_object(stale.name, stale.head.version)
+            self._store.drop_object(
+                ItemName(context.resource, stale.head.variant), stale.head.version
+            )
 
     def _part(
         self, request: ItemRequest, context: FetchContext, response: UpstreamResponse
     ) -> CacheableResponse | None:
         span, index = content_span(response.fields), request.slice_index
-        if span is None or not is_slice(span, index) or span.length > MAX_OBJECT_BYTES:
+        count = span and whole_slices_in(span, index)
+        if not (span and count) or span.length > MAX_OBJECT_BYTES:
             return None
         fields = Fields([*response.fields.without(_PART_FIELDS), (b"Accept-Ranges", b"bytes")])
         head, personal = self._noted(context, describe(context, 200, b"OK", fields, span.length))
         if not head.strong and span.stop - span.start < span.length:
             return None
-        return CacheableResponse(head, personal, Outcome.ORIGIN, response.body, index, index + 1)
+        body, end, is_part = response.body, index + count, span.stop % SLICE_BYTES == 0
+        return CacheableResponse(head, personal, Outcome.ORIGIN, body, index, end, is_part=is_part)
 
     def _whole(
-        self, context: FetchContext, response: UpstreamResponse, *, range_failed: bool
+        self, request: ItemRequest, context: FetchContext, response: UpstreamResponse, *, range_failed: bool
     ) -> CacheableResponse | None:
         if (response.length or 0) > MAX_OBJECT_BYTES:
             return None
@@ -144,18 +157,24 @@ class OriginFetcher:
         described = describe(context, status, reason, fields, response.length)
         head, personal = self._noted(context, described)
         head.sliceable &= not range_failed
-        body, end, by_tcp = response.body, self._end_slice(head), response.ends_with_tcp
+        body, end, by_tcp = response.body, self._end_slice(request, head), response.ends_with_tcp
         return CacheableResponse(head, personal, Outcome.ORIGIN, body, 0, end, ends_with_tcp=by_tcp)
 
-    def _end_slice(self, head: Head) -> int | None:
+    def _end_slice(self, request: ItemRequest, head: Head) -> int | None:
         """Where to stop reading: later slices have other homes, which fetch them by range."""
-        return STRIPE_SLICES if head.sliceable and self._group.askable else None
+        if not (head.sliceable and self._group.askable):
+            return None
+        kept = request.to.route.kept_slices if request.for_sibling else STRIPE_SLICES
+        return max(min(STRIPE_SLICES, kept), 1)
 
 
-def _conditions(request: ItemRequest, stale: Item | None) -> list[Pair]:
+def _conditions(request: ItemRequest, stale: LookupResult | None) -> list[Pair]:
     if stale is None:
         return viewer_conditions(request)
-    return conditions_for(stale.head) if request.to.route.may_renew(stale.head) else []
+    route = request.to.route
+    return (
+        conditions_for(stale.head, route.settings.validator) if route.may_renew(stale.head) else []
+    )
 
 
 def _whole_would_help(
@@ -173,12 +192,18 @@ def _whole_would_help(
 
 
 class _HeldBody:
-    def __init__(self, content: bytes) -> None:
-        self._content = content
+    """The bytes of a copy, which may still be arriving through another fetch."""
+
+    def __init__(self, content: bytes | Fill, request: ItemRequest) -> None:
+        self._content, self._request, self._position = content, request, 0
 
     async def read(self) -> bytes:
-        content, self._content = self._content, b""
-        return content
+        if isinstance(self._content, bytes):
+            content, self._content = self._content, b""
+            return content
+        part = await self._content.read_from(self._position, self._request)
+        self._position += len(part)
+        return bytes(part)
 
     def close(self) -> None:
         self._content = b""

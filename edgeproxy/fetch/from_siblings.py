@@ -22,7 +22,9 @@ from edgeproxy.placement.plan import CurrentPlan
 from edgeproxy.placement.sibling_selection import siblings_to_ask
 from edgeproxy.purge.group_sync import GroupSync
 from edgeproxy.rules.fields import Fields
+from edgeproxy.rules.growth import reaches_past
 from edgeproxy.rules.keys import ItemName, split_resource
+from edgeproxy.rules.request import SCHEME
 from edgeproxy.upstream.connection import UpstreamTimeout
 from edgeproxy.upstream.response import UpstreamResponse
 
@@ -53,10 +55,19 @@ class SiblingFetcher:
         named = self._plan.likely_holders(name, request.fields, random.getrandbits(16))
         fetching = Fetching.TO_REFRESH if request.use_origin else Fetching.NEVER
         at_home = Fetching.ALWAYS if request.use_origin and not refresh_only else fetching
+        # The first release would fetch all of such a file, or give one scheme's page to the other.
+        any_will_do = not (request.is_loose or SCHEME in request.fields)
         return [
             Candidate(askable[cell], at_home if is_home else fetching)
             for cell, is_home in siblings_to_ask(named, home, askable, self._group.use_homes)
+            if any_will_do or _is_revised(askable[cell])
         ]
+
+    def is_planned_away_from_home(self, name: ItemName, request: Fields) -> bool:
+        """Whether the plan names a sibling for a slice, so that its home need not fetch it."""
+        named = self._plan.likely_holders(name, request, 0) if self._group.askable else []
+        home = self._group.homes.of(name.resource, name.slice_index) if named else None
+        return home not in named and any(cell in self._group.askable for cell in named)
 
     async def open(self, request: ItemRequest, candidates: list[Candidate]) -> Opened:
         for sibling, fetching in candidates:
@@ -90,6 +101,8 @@ class SiblingFetcher:
             fetching=fetching,
             heartbeat_seconds=self._group.link.timeout / HEARTBEATS_A_TIMEOUT,
             motive=request.motive,
+            slices_wanted=request.slices_wanted,
+            revision=messages.REVISION,
         )
         began = perf_counter()
         unheard_of = self._purges.unheard_of_at(sibling)
@@ -115,14 +128,22 @@ class SiblingFetcher:
         is_new = outcome in (Outcome.ORIGIN, Outcome.REVALIDATED)
         earliest = head.born - (perf_counter() - began)
         is_purged = any(each.may_cover(request.resource, head, earliest) for each in unheard_of)
-        if (is_purged and not is_new) or head.is_of_a_part:
+        # The first release does not ask the origin whether a file has grown.
+        is_outgrown = not _is_revised(sibling) and reaches_past(head, request.fields)
+        if ((is_purged or is_outgrown) and not is_new) or head.is_of_a_part:
             response.close()
             return None
         if outcome is Outcome.HIT:
             outcome = Outcome.SIBLING
             self._stats.sibling_delay.add(perf_counter() - began)
         body = FramedSlice(response, frames, note_failure, head, index)
-        return CacheableResponse(head, reply.personal, outcome, body, index, index + 1)
+        return CacheableResponse(
+            head, reply.personal, outcome, body, index, index + 1, is_part=True
+        )
+
+
+def _is_revised(sibling: Sibling) -> bool:
+    return sibling.hello is not None and sibling.hello.revision > 0
 
 
 async def _read_reply(frames: FrameReader, patience: float) -> Reply:

@@ -10,6 +10,7 @@ from edgeproxy.routing.route import Destination
 from edgeproxy.rules.fields import Pair
 from edgeproxy.rules.forwarding import ForwardReason
 from edgeproxy.rules.freshness import is_fresh
+from edgeproxy.rules.growth import reaches_past
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.upstream.connection import InterimHandler
@@ -32,7 +33,7 @@ class ItemRequest(Struct, eq=False):
     version: int | None = None
     """The version that a response began with, which its later slices must have, fresh or not."""
     ranged: bool = False
-    """Whether the origin is asked for the slice alone, as the object is or may be large."""
+    """Whether the origin is asked for slices alone, as the object is or may be large."""
     use_siblings: bool = True
     use_origin: bool = True
     on_interim: InterimHandler | None = None
@@ -44,6 +45,10 @@ class ItemRequest(Struct, eq=False):
     """Whether its reader has yet to reach the slice."""
     forwarding: Forwarding | None = None
     """Where to note why a viewer's first slice was not simply a hit."""
+    slices_wanted: int = 1
+    """How many slices, from this one on, are worth asking the origin for at once."""
+    is_loose: bool = False
+    """Whether `version` is one that the first release would not recognise."""
 
     @property
     def priority(self) -> Priority:
@@ -60,7 +65,7 @@ class ItemRequest(Struct, eq=False):
         """Whether a copy will do as it is: fresh, or of the version that a response began with."""
         if self.version is not None:
             return head.version == self.version
-        return is_fresh(head, self.fields, now)
+        return is_fresh(head, self.fields, now) and not reaches_past(head, self.fields)
 
     @property
     def resource(self) -> bytes:

@@ -89,7 +89,7 @@ class Group:
         return theirs != self.me.origin and theirs in self._former_origins
 
     def hello(self) -> bytes:
-        self.me.requests = self.link.stats.requests
+        self.me.requests, self.me.revision = self.link.stats.requests, messages.REVISION
         return messages.encode(self.me)
 
     def greeted_by(self, caller: Hello) -> None:

@@ -17,6 +17,8 @@ from edgeproxy.rules.fields import Pair
 from edgeproxy.rules.head import Head
 
 VERSIONS: tuple[int, ...] = (2,)
+REVISION = 1
+"""What a cell knows beyond the first release, which states none: loose versions, and schemes."""
 
 HELLO = "hello"
 ITEM = "item"
@@ -106,6 +108,7 @@ class Hello(Struct, kw_only=True):
     """The version and planner of the plan in force."""
     policy: str = ""
     """The policy that made it."""
+    revision: int = 0
 
 
 class Fetching(IntEnum):
@@ -129,6 +132,8 @@ class ItemQuery(Struct, kw_only=True):
     fetching: Fetching
     heartbeat_seconds: Annotated[float, Meta(gt=0)]
     motive: Motive = Motive.DEMAND
+    slices_wanted: Annotated[int, Meta(ge=1)] = 1
+    revision: int = 0
 
 
 class ItemFound(Struct, kw_only=True, tag="offer"):

@@ -6,6 +6,7 @@ from typing import Annotated
 import msgspec
 
 from edgeproxy.placement.demand import DemandCounts
+from edgeproxy.rules.codings import ACCEPT_ENCODING, uncoded_variant
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.keys import ItemName, item_key, items_in, variant_of, vary_in
 from edgeproxy.rules.limits import Limits
@@ -133,10 +134,10 @@ class CurrentPlan:
     def likely_holders(self, name: ItemName, request: Fields, turn: int) -> list[str]:
         """Cells that may have the item, likeliest first. `turn` spreads load among equals."""
         # This cell may never have seen the resource, and so not know that it varies.
-        variant = name.variant or variant_of(self.plan.vary.get(name.resource, ()), request)
-        place = self._places.get(item_key(name.resource, variant, name.slice_index))
-        if place is None:
-            place = self.plan.wholes.get(item_key(name.resource, variant, 0))
+        vary = self.plan.vary.get(name.resource, ())
+        place = self._place_of(name, name.variant or variant_of(vary, request))
+        if place is None and ACCEPT_ENCODING in vary:
+            place = self._place_of(name, uncoded_variant(vary, request))
         if place is None:
             return []
         holders, sources = self.plan.holders[place], self.plan.sources[place]
@@ -144,3 +145,7 @@ class CurrentPlan:
         turn %= len(kept) or 1
         ordered = dict.fromkeys((*kept[turn:], *kept[:turn], *sources, *holders))
         return [self.plan.cells[cell] for cell in ordered]
+
+    def _place_of(self, name: ItemName, variant: bytes) -> int | None:
+        place = self._places.get(item_key(name.resource, variant, name.slice_index))
+        return self.plan.wholes.get(item_key(name.resource, variant, 0)) if place is None else place

@@ -10,6 +10,7 @@ from edgeproxy.fetch.in_flight import FetchesInFlight
 from edgeproxy.fetch.item_request import Answer, ItemRequest, LookupResult
 from edgeproxy.fetch.waiting import Priority
 from edgeproxy.group.members import Group
+from edgeproxy.proxy.changes import Changes
 from edgeproxy.proxy.pinned import PinnedSlices
 from edgeproxy.rules.forwarding import ForwardReason
 from edgeproxy.rules.freshness import is_fresh
@@ -19,7 +20,6 @@ from edgeproxy.store.item import Item
 from edgeproxy.store.store import Store
 
 UNCACHEABLE_SECONDS = 30
-CHANGED_SECONDS = 60
 
 _PLAIN_REQUEST = RequestFields([])
 
@@ -38,8 +38,7 @@ class Cache:
         self.origin, self.siblings = OriginFetcher(backhaul, store, group, clock), siblings
         self.group, self.clock, self.stats = group, clock, backhaul.stats
         self.pinned = PinnedSlices(store.memory.limit)
-        self.changed = ExpiringSet(CHANGED_SECONDS, clock)
-        """The resources that have lately changed, whose copies at siblings may be outdated."""
+        self.changes = Changes(clock)
         self._uncacheable = ExpiringSet(UNCACHEABLE_SECONDS, clock)
 
     @property
@@ -62,6 +61,16 @@ class Cache:
         elif answer.status < 400 and answer.status != 304:
             self._uncacheable.add(_memo(request, answer.status == 206))
 
+    async def any_held_slice(self, request: ItemRequest) -> int:
+        """For a request that any slice's head will do for: a slice with a fresh one, else 0."""
+        name = await self.store.variants.name_of(request.resource, request.fields)
+        item_id = (
+            None if self.store.holds(name) else self.store.index.any_slice(self.store.id_of(name))
+        )
+        item = None if item_id is None else await self.store.reader.read(item_id, name.resource)
+        is_good = item and item.head.sliceable and request.accepts(item.head, self.clock())
+        return item.name.slice_index if item and is_good else 0
+
     def forward_reason(self, name: ItemName, held: Item | None, could_use: bool) -> ForwardReason:
         """Why the store alone would not do, for Cache-Status."""
         if held is None:
@@ -77,7 +86,7 @@ class Cache:
         for resource in resources:
             self.store.drop(resource)
             self.fetches.outdate(resource)
-            self.changed.add(resource)
+            self.changes.recent.add(resource)
         return len(self.store) < held
 
     def drop_version(self, name: ItemName, version: int) -> None:

@@ -27,7 +27,7 @@ class CacheUpdates:
     async def apply(self, exchange: Exchange, to: Destination, upstream: UpstreamResponse) -> None:
         fields = exchange.headers.fields
         if invalidates(exchange.method, upstream.status):
-            await self._invalidate(exchange.headers.host, to, upstream.fields)
+            await self._invalidate(exchange.headers.host, to, upstream.as_sent or upstream.fields)
         elif exchange.method == b"HEAD" and upstream.status == 200 and fields.looks_in_cache:
             await self._freshen(to, fields, upstream.fields)
 
@@ -62,7 +62,7 @@ class CacheUpdates:
         overtaken = store.purges.latest != self._latest_purge
         if held is None or overtaken or not to.route.belongs_to(store.origin):
             return
-        now = self._cache.clock()
+        now, validator = self._cache.clock(), to.route.settings.validator
         context = FetchContext(to.resource, fields, self._sent_at, now, 0, to.route.lifetimes)
         head = refresh(held.head, context, response).head
         if fields.authorized and not head.storable:
@@ -70,7 +70,8 @@ class CacheUpdates:
         if not head.storable or head.vary != held.head.vary:
             self._cache.drop_version(held.name, held.head.version)
             return
-        if not (head_matches(response, held.head, to.resource) and to.route.may_renew(held.head)):
+        matches = head_matches(response, held.head, to.resource, validator)
+        if not (matches and to.route.may_renew(held.head)):
             head = held.head.stale_from(now)
         if head.lifetime or held.head.lifetime:
             store.writer.put(Item(held.name, head, held.body))

@@ -3,6 +3,8 @@
 from collections.abc import AsyncGenerator
 from contextlib import aclosing, closing
 
+from msgspec.structs import replace
+
 from edgeproxy.fetch.fill import read_from
 from edgeproxy.fetch.item_request import ItemRequest, LookupResult, Unavailable
 from edgeproxy.group.frames import Frame, Kind, Part
@@ -12,6 +14,7 @@ from edgeproxy.proxy.cache import Cache
 from edgeproxy.proxy.lookup import Lookup
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.keys import SLICE_BYTES, ItemName
+from edgeproxy.rules.ranges import MAX_RUN_SLICES
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.store.item import planned_unit
 from edgeproxy.upstream.connection import UpstreamError
@@ -31,7 +34,10 @@ class SiblingHandler:
         except (Unavailable, UpstreamError):
             yield [Frame(Kind.REPLY, encode(ItemMissing()))]
             return
-        parts = self._send(request, found) if isinstance(found, LookupResult) else self._pass(found)
+        if isinstance(found, LookupResult):
+            parts = self._send(request, found if query.revision else _for_first_release(found))
+        else:
+            parts = self._pass(found)
         try:
             async with aclosing(parts):
                 async for each in parts:
@@ -46,11 +52,14 @@ class SiblingHandler:
             raise Unavailable
         may_fetch = query.fetching is Fetching.ALWAYS
         if query.fetching is Fetching.TO_REFRESH:
-            name = await cache.store.variants.name_of(to.resource, fields, query.slice_index)
+            name = await cache.store.variants.name_of(
+                to.resource, fields, query.slice_index, query.version
+            )
             may_fetch = cache.store.holds(name)
         request = ItemRequest(to, fields, query.slice_index, query.version, query.ranged)
         request.use_siblings, request.use_origin = False, may_fetch and not cache.fetches.full
         request.motive, request.for_sibling = query.motive, True
+        request.slices_wanted = min(query.slices_wanted, MAX_RUN_SLICES)
         return request
 
     async def _send(self, request: ItemRequest, found: LookupResult) -> Frames:
@@ -90,3 +99,10 @@ class SiblingHandler:
     def _bytes(self, content: memoryview) -> Frame:
         self._cache.stats.bytes_to_siblings += len(content)
         return Frame(Kind.BYTES, content)
+
+
+def _for_first_release(found: LookupResult) -> LookupResult:
+    """The item, with no claim that the origin would give its other slices the same version."""
+    if not found.head.is_loose:
+        return found
+    return replace(found, head=replace(found.head, strong=False, sliceable=False))

@@ -6,6 +6,7 @@ from functools import partial
 from msgspec.structs import replace
 
 from edgeproxy.fetch.backhaul import loop_mark
+from edgeproxy.fetch.fetch import READ_AHEAD_SLICES
 from edgeproxy.fetch.item_request import ItemRequest, LookupResult, Unavailable
 from edgeproxy.observe.access_lines import Access
 from edgeproxy.observe.access_log import AccessLog
@@ -13,9 +14,16 @@ from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.proxy.cache import Cache
 from edgeproxy.proxy.cache_updates import CacheUpdates
-from edgeproxy.proxy.headers import ProxyHeaders, delivery_for
+from edgeproxy.proxy.headers import (
+    Delivery,
+    ProxyHeaders,
+    delivery_for,
+    part_delivery,
+    takes_ranges,
+)
 from edgeproxy.proxy.hits import MemoryHits, Routed
 from edgeproxy.proxy.lookup import Lookup
+from edgeproxy.proxy.multipart import MultipartReader
 from edgeproxy.proxy.pass_through import ResumingBody, fit_to_request, forward
 from edgeproxy.proxy.reader import ObjectReader
 from edgeproxy.proxy.reply import Reply, ReplyContext
@@ -24,10 +32,16 @@ from edgeproxy.proxy.steps import FirstStep, first_step
 from edgeproxy.routing.route import Destination
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.forwarding import ForwardReason
+from edgeproxy.rules.growth import may_be_growing
+from edgeproxy.rules.keys import SLICE_BYTES
+from edgeproxy.rules.ranges import coalesced, first_run, spans_within
 from edgeproxy.rules.reasons import Reason
+from edgeproxy.rules.validation import needs_the_origin
 from edgeproxy.server.exchange import Exchange, head_end
 from edgeproxy.server.parsing import HttpError
 from edgeproxy.upstream.response import UpstreamResponse
+
+Reader = ObjectReader | MultipartReader
 
 
 class ProxyHandler:
@@ -57,6 +71,8 @@ class ProxyHandler:
             if isinstance(routed, HttpError):
                 raise routed
             reply.to = to = routed or self._router.locate(headers.host, target)
+            if (heeded := to.route.heeded(headers.fields)) is not headers.fields:
+                exchange.headers = headers = replace(headers, fields=heeded)
             step = first_step(method, target, headers, to.route, self._cache.clock())
             if step is FirstStep.ANSWER_PREFLIGHT:
                 reply.allow_preflight()
@@ -81,10 +97,10 @@ class ProxyHandler:
     async def _from_cache(self, reply: Reply, to: Destination) -> bool:
         """Answers through the cache. False, with nothing sent, if the request must be passed."""
         try:
-            opened = await self._open(reply, self._first_item(reply, to))
+            opened = await self._open(reply, await self._first_item(reply, to))
         except (Unavailable, ObjectChanged):
             return False
-        if isinstance(opened, ObjectReader):
+        if not isinstance(opened, UpstreamResponse):
             await opened.send(reply)
             reply.exchange.finish()
             return True
@@ -101,20 +117,32 @@ class ProxyHandler:
             fitted.body.close()
         return True
 
-    def _first_item(self, reply: Reply, to: Destination) -> ItemRequest:
+    async def _first_item(self, reply: Reply, to: Destination) -> ItemRequest:
         cache, method, fields = self._cache, reply.exchange.method, reply.exchange.headers.fields
         request = ItemRequest(to, fields, fields.first_slice(method) or 0)
-        request.ranged = method == b"GET" and fields.byte_range is not None
         request.on_interim, request.forwarding = reply.pass_interim, reply.forwarding
-        if no_fill := method == b"HEAD" or cache.fetches.full:
-            reason = Reason.HEAD if method == b"HEAD" else Reason.BUSY
-            cache.store.note_first_event(to.resource, reason)
+        wanted = fields.ranges if method == b"GET" else ()
+        if wanted:
+            request.ranged, request.slices_wanted = True, first_run(wanted[0])
+        if method == b"HEAD" or (wanted and wanted[0].first is None):
+            request.slice_index = await cache.any_held_slice(request)
+        if method == b"HEAD":
+            cache.store.note_first_event(to.resource, Reason.HEAD)
+            request.use_origin = False
+        elif cache.fetches.full:
+            cache.store.note_first_event(to.resource, Reason.BUSY)
+            request.use_siblings = request.use_origin = False
+        elif fields.is_intricate and fields.byte_range is None:
+            # With no copy to revalidate, the origin had better see the request as it is.
+            name = await cache.store.variants.name_of(to.resource, fields, request.slice_index)
+            request.use_origin = cache.store.holds(name)
+            cache.store.note_first_event(to.resource, Reason.REQUEST)
         # A range of something uncacheable is better passed than widened to a slice.
-        if no_fill or fields.only_if_cached or (request.ranged and cache.is_uncacheable(request)):
+        if fields.only_if_cached or (request.ranged and cache.is_uncacheable(request)):
             request.use_siblings = request.use_origin = False
         return request
 
-    async def _open(self, reply: Reply, request: ItemRequest) -> ObjectReader | UpstreamResponse:
+    async def _open(self, reply: Reply, request: ItemRequest) -> Reader | UpstreamResponse:
         """A reader for the body, with the head already sent, or else a response to pass on."""
         cache, fields = self._cache, request.fields
         first = await Lookup(cache, request).run()
@@ -123,12 +151,35 @@ class ProxyHandler:
             first = await Lookup(cache, replace(request, slice_index=0, ranged=False)).run()
         if isinstance(first, UpstreamResponse):
             return first
-        delivery = delivery_for(first.head, reply.exchange.method, fields, cache.clock())
         # Once begun, a response may fetch its other slices even if it could not fetch its first.
         request = replace(request, use_siblings=True, use_origin=not fields.only_if_cached)
-        reader = ObjectReader(cache, self._demand, request, first, delivery.start, delivery.stop)
+        delivery, reader = self._reader_for(reply.exchange.method, request, first)
         reply.start_stored(delivery, first, await reader.prepare())
         return reader
+
+    def _reader_for(
+        self, method: bytes, request: ItemRequest, first: LookupResult
+    ) -> tuple[Delivery, Reader]:
+        """How the copy answers the request. Raises Unavailable if only the origin should."""
+        cache, head, fields, now = self._cache, first.head, request.fields, self._cache.clock()
+        if fields.is_intricate and needs_the_origin(head, fields, now):
+            raise Unavailable
+        delivery = delivery_for(head, method, fields, now)
+        if fields.several_ranges and delivery.stop and takes_ranges(head, fields, now):
+            spans = coalesced(spans_within(fields.several_ranges, delivery.stop))
+            if len(spans) < 2:
+                delivery = part_delivery(head, next(iter(spans), None))
+            # A coding would seem to be of the whole multipart body, so such a copy goes whole.
+            elif b"content-encoding" not in head.fields():
+                parts = MultipartReader(cache, self._demand, request, first, spans)
+                if not parts.is_worth_it:
+                    raise Unavailable
+                return parts.delivery(), parts
+        start, stop = delivery.start, delivery.stop
+        is_long = (stop or 0) - start > READ_AHEAD_SLICES * SLICE_BYTES
+        if is_long and request.resource in cache.changes.growing and may_be_growing(head):
+            raise Unavailable  # Its version would not last for the several fetches that it needs.
+        return delivery, ObjectReader(cache, self._demand, request, first, start, stop)
 
     async def _pass(self, reply: Reply, to: Destination, reason: ForwardReason | None) -> None:
         """Passes the request to the origin. With no `reason`, what is held says why."""

@@ -28,7 +28,7 @@ class Delivery(Struct, frozen=True):
     start: int
     stop: int | None
     part: Span | None = None
-    """The range that they answer, if any."""
+    """The range that they answer, if they answer one."""
 
 
 def status_of(lines: bytes) -> int:
@@ -50,14 +50,22 @@ def delivery_for(head: Head, method: bytes, request: RequestFields, now: float) 
     if method == b"HEAD":
         return Delivery(whole_delivery(head).lines, 0, 0)
     wanted = request.byte_range
-    # An empty body has no range, and one still arriving has no known end; both go whole.
-    if not (wanted and head.status == 200 and head.length and range_applies(head, request, now)):
+    if wanted is None or not takes_ranges(head, request, now):
         return whole_delivery(head)
-    span = wanted.within(head.length)
+    return part_delivery(head, wanted.within(head.length or 0))
+
+
+def takes_ranges(head: Head, request: RequestFields, now: float) -> bool:
+    # An empty body has no range, and one still arriving has no known end; both go whole.
+    return head.status == 200 and bool(head.length) and range_applies(head, request, now)
+
+
+def part_delivery(head: Head, span: Span | None) -> Delivery:
+    """A 206 for the span or, with none, a 416."""
     if span is None:
         lines = b"HTTP/1.1 416 Range Not Satisfiable\r\n%bContent-Range: bytes */%d\r\n" % (
             serialise(head.fields().only(_UNSATISFIED_FIELDS)),
-            head.length,
+            head.length or 0,
         )
         return Delivery(lines + b"Content-Length: 0\r\n", 0, 0)
     lines = b"HTTP/1.1 206 Partial Content\r\n%bContent-Range: %b\r\nContent-Length: %d\r\n" % (

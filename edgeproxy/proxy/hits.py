@@ -15,6 +15,7 @@ from edgeproxy.proxy.reply import Reply, ReplyContext
 from edgeproxy.routing.route import Destination, Route
 from edgeproxy.routing.router import Router, check_signature
 from edgeproxy.rules.freshness import is_fresh
+from edgeproxy.rules.growth import reaches_past
 from edgeproxy.rules.keys import SLICE_BYTES, item_key
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.server.exchange import Exchange, LongResponse, Responder
@@ -48,16 +49,19 @@ class MemoryHits:
     ) -> bytes | LongResponse | Responder:
         began, now = perf_counter(), self._clock()
         fields, route, to = headers.fields, self._router.plain, None
-        is_plain = method == b"GET" and not fields.selective and fields.looks_in_cache
+        is_plain = method == b"GET" and not fields.selective
         # The commonest key is the target itself.
-        if route is None or not is_plain or (item := self._in_memory(target)) is None:
+        item = self._in_memory(target) if route and is_plain and fields.ordinary else None
+        if route is None or item is None:
             try:
                 to = self._router.locate(headers.host, target)
             except HttpError as error:
                 return partial(self._answer_later, error)
+            route = to.route
+            if route.ignores_directives:
+                fields = fields.undirected()
             if (item := self._find(method, target, fields, to, now)) is None:
                 return partial(self._answer_later, to)
-            route = to.route
         head, lease = item.head, self._lease
         if began > lease.expires_at or item.confirmed < lease.confirmed_since:
             return partial(self._answer_later, to)
@@ -71,7 +75,8 @@ class MemoryHits:
                 self._demand.count(item.key, item.size)
         else:
             delivery = delivery_for(head, method, fields, now)
-            if (selected := self._select(item, delivery)) is None:
+            is_outgrown = delivery.stop in (0, head.length) and reaches_past(head, fields)
+            if is_outgrown or (selected := self._select(item, delivery)) is None:
                 return partial(self._answer_later, to)
             (body, size, following), part = selected, delivery.part
             lines = route.apply_response_headers(delivery.lines + self._added_lines)
@@ -99,7 +104,7 @@ class MemoryHits:
     ) -> Item | None:
         """The item in memory that the request may be given, fresh or not."""
         index = fields.first_slice(method)
-        if index is None or to.route.settings.bypass:
+        if index is None or fields.is_intricate or to.route.settings.bypass:
             return None
         variant = self._cache.store.variants.known(to.resource, fields)
         if item := self._in_memory(item_key(to.resource, variant, index)):
@@ -161,8 +166,8 @@ class MemoryHits:
         self._hits.bytes -= size - sent  # The reply counts them as they leave.
         if following is not None and (start + sent) // SLICE_BYTES > item.name.slice_index:
             item, following = following, None
-        index, fields = item.name.slice_index, exchange.headers.fields
         to = routed.destination(b"", exchange.target) if isinstance(routed, Route) else routed
+        index, fields = item.name.slice_index, to.route.heeded(exchange.headers.fields)
         request = ItemRequest(to, fields, index, use_origin=not fields.only_if_cached)
         first = LookupResult(item.head, index, item.body, Outcome.HIT)
         reader = ObjectReader(self._cache, None, request, first, start + sent, start + size)

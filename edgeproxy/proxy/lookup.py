@@ -1,17 +1,20 @@
 """Gets an item for a request: sees what the cell has, and carries out each `next_step`."""
 
+from time import perf_counter
+
 from msgspec.structs import replace
 
-from edgeproxy.fetch.collapsing import can_follow, shareable
+from edgeproxy.fetch.collapsing import arriving_copy, can_follow, shareable
 from edgeproxy.fetch.fetch import Fetch
 from edgeproxy.fetch.from_origin import viewer_conditions
 from edgeproxy.fetch.item_request import Answer, ItemRequest, LookupResult, Unavailable
 from edgeproxy.group.contact import NEVER
 from edgeproxy.observe.outcome import Outcome
+from edgeproxy.placement.homes import STRIPE_SLICES
 from edgeproxy.placement.sibling_selection import Motive
 from edgeproxy.proxy.cache import Cache
 from edgeproxy.proxy.steps import LookupState, Step, can_revalidate, goes_alone, next_step
-from edgeproxy.rules.freshness import ERROR_STATUSES, may_serve_on_error
+from edgeproxy.rules.freshness import ERROR_STATUSES, is_fresh, may_serve_on_error
 from edgeproxy.rules.keys import ItemName
 from edgeproxy.store.item import Item
 from edgeproxy.upstream.connection import UpstreamError
@@ -28,7 +31,7 @@ class Lookup:
 
     def __init__(self, cache: Cache, request: ItemRequest) -> None:
         self._cache, self._request = cache, request
-        self._is_counted = request.is_counted
+        self._is_counted, self._arrived = request.is_counted, perf_counter()
         self._copy: Item | None = None
         self._fetch: Fetch | None = None
         """The fetch to join or, failing that, to wait for."""
@@ -36,7 +39,7 @@ class Lookup:
     async def run(self) -> Answer:
         """The item or a response to pass on. Raises UpstreamError or Unavailable."""
         cache, request, store = self._cache, self._request, self._cache.store
-        asked = request.to.resource, request.fields, request.slice_index
+        asked = request.to.resource, request.fields, request.slice_index, request.version
         await cache.group.lease.renewal()
         self._state = LookupState(cache.is_uncacheable(request), self._may_ask_siblings())
         while True:
@@ -81,7 +84,9 @@ class Lookup:
         if not (request.use_siblings and cache.group.askable):
             return False
         is_kept = not request.ranged or request.slice_index < request.to.route.kept_slices
-        return is_kept and (request.version is not None or request.resource not in cache.changed)
+        return is_kept and (
+            request.version is not None or request.resource not in cache.changes.recent
+        )
 
     def _observe(self, name: ItemName, stored: Item | None, now: float) -> None:
         """Brings the state up to date with the store and the fetches under way."""
@@ -135,7 +140,7 @@ class Lookup:
     async def _wait_for(self, fetch: Fetch) -> LookupResult | None:
         self._state.waits += 1
         await fetch.answered.wait(self._request)
-        if can_follow(fetch, self._request):
+        if can_follow(fetch, self._request, self._arrived):
             return fetch.follow()
         if fetch.error is not None and fetch.via_sibling:
             self._state.siblings_may_have_it &= not fetch.request.use_origin
@@ -153,6 +158,7 @@ class Lookup:
         candidates = cache.siblings.candidates(request, self._name, refresh_only=refresh_only)
         if not candidates:
             return None
+        request = self._with_its_run(request)
         fetch = cache.fetches.add(request, self._name.variant, via_sibling=True)
         fetch.awaitable = not viewer_conditions(request)
         cache.fetches.start(fetch, lambda: cache.siblings.open(request, candidates))
@@ -163,17 +169,44 @@ class Lookup:
 
     def _start_origin_fetch(self) -> Fetch:
         cache, request, copy = self._cache, self._request, self._copy
-        if copy is not None and copy.head.sliceable and not copy.head.is_last_slice(0):
+        stale = None if copy is None else _result(copy, Outcome.STALE)
+        if stale is None and request.fields.max_age == 0 and request.version is None:
+            stale = arriving_copy(cache.fetches.of(request.resource), request)
+        if stale is not None and stale.head.sliceable and not stale.head.is_last_slice(0):
             request = replace(request, ranged=True)
+        request = self._with_its_run(request)
         fetch = cache.fetches.add(request, self._name.variant)
         if not goes_alone(request, self._state):
-            fetch.awaitable = copy is not None or not viewer_conditions(request)
-        cache.fetches.start(fetch, cache.origin.opening(fetch, copy))
+            fetch.awaitable = stale is not None or not viewer_conditions(request)
+        cache.fetches.start(fetch, cache.origin.opening(fetch, stale))
         return fetch
+
+    def _with_its_run(self, request: ItemRequest) -> ItemRequest:
+        """The request, for no slice that is held, is being fetched or is another cell's to fetch."""
+        if request.slices_wanted == 1:
+            return request
+        cache, name, copy = self._cache, self._name, self._copy
+        first, kept = name.slice_index, request.to.route.kept_slices
+        ends = [first + request.slices_wanted]
+        if cache.group.askable and first < kept:
+            ends += first - first % STRIPE_SLICES + STRIPE_SLICES, kept
+        # If a revalidation brings bytes at all, whatever else is held is of an older version.
+        if copy is None or not can_revalidate(request, copy.head):
+            fetches = (each for each in cache.fetches.of(name.resource) if not each.via_sibling)
+            ends += (each.next_slice for each in fetches if each.next_slice > first)
+            for index in range(first + 1, min(ends)):
+                later = replace(name, slice_index=index)
+                is_held = cache.store.holds(later, request.version)
+                if is_held or cache.siblings.is_planned_away_from_home(later, request.fields):
+                    ends.append(index)
+                    break
+        return replace(request, slices_wanted=min(ends) - first)
 
     def _settle(self, answer: Answer) -> Answer:
         """Learns from a fetch's answer, and puts a stale copy in the place of an error."""
         self._cache.note_cacheability(self._request, answer)
+        if self._copy is not None and isinstance(answer, LookupResult):
+            self._cache.changes.compare(self._request.to, self._copy.head, answer.head)
         if not isinstance(answer, LookupResult) and (stale := self._stale_on_error(answer.status)):
             answer.body.close()
             return stale
@@ -192,11 +225,11 @@ class Lookup:
         return _result(copy, Outcome.STALE)
 
     def _without_origin(self, error: Exception) -> LookupResult:
-        request, copy = self._request, self._copy
+        request, copy, now = self._request, self._copy, self._cache.clock()
         if stale := self._stale_on_error(None):
             return stale
-        if copy and request.version is None and request.accepts(copy.head, self._cache.clock()):
-            return _result(copy, Outcome.STALE)  # It is fresh, and was only unconfirmed.
+        if copy and request.version is None and is_fresh(copy.head, request.fields, now):
+            return _result(copy, Outcome.STALE)  # It was only unconfirmed, or may have grown.
         if copy and copy.head.never_stale:
             raise CannotValidate from error
         raise error

@@ -32,6 +32,8 @@ async def forward(
 
 def fit_to_request(upstream: UpstreamResponse, request: RequestFields) -> UpstreamResponse | None:
     """Cuts the response to a slice's request down to the viewer's range. None if it cannot."""
+    if request.is_intricate and (upstream.status < 400 or upstream.status == 416):
+        return None  # The origin has not seen what it would have to judge.
     if upstream.status not in (206, 416):
         return upstream
     wanted = request.byte_range

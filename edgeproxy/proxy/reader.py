@@ -9,6 +9,7 @@ from edgeproxy.fetch.backhaul import OriginRequest
 from edgeproxy.fetch.fetch import READ_AHEAD_SLICES
 from edgeproxy.fetch.fill import read_from
 from edgeproxy.fetch.item_request import ItemRequest, LookupResult, Unavailable
+from edgeproxy.fetch.resuming import REFUSALS
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.placement.sibling_selection import Motive
@@ -17,10 +18,12 @@ from edgeproxy.proxy.lookup import Lookup
 from edgeproxy.proxy.resuming import ObjectChanged, ResumeCheck, describe_the_same
 from edgeproxy.proxy.sinks import ComparingSink, Sink
 from edgeproxy.rules.fields import Fields
-from edgeproxy.rules.freshness import ERROR_STATUSES
+from edgeproxy.rules.growth import may_be_growing
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import SLICE_BYTES, ItemName
+from edgeproxy.rules.ranges import run_length
 from edgeproxy.rules.request import SELECTORS
+from edgeproxy.rules.versions import are_one_file
 from edgeproxy.store.item import planned_unit
 from edgeproxy.upstream.connection import UpstreamError
 from edgeproxy.upstream.response import UpstreamResponse
@@ -49,24 +52,39 @@ class ObjectReader:
         self._ahead: dict[int, tuple[ItemRequest, asyncio.Task[LookupResult]]] = {}
         self._left_to_store: dict[int, Outcome] = {}
         self._counted = b""
+        self._first_index = start // SLICE_BYTES
 
     async def prepare(self) -> Outcome:
         """Gets the first slice to send, while it is still possible to answer otherwise."""
         [first] = self._in_hand.values()
         if self._start == self._stop:
             return first.outcome
-        index = self._start // SLICE_BYTES
-        if index == first.slice_index:
-            return first.outcome
-        try:
-            self._in_hand = {index: await self._slice(index)}
-        except Unavailable:
-            self._cache.drop_version(self._name(0), self._head.version)
-            raise
+        index, last = self._first_index, self._last_index
+        if index != first.slice_index:
+            try:
+                self._in_hand = {index: await self._slice(index)}
+            except Unavailable:
+                self._cache.drop_version(self._name(0), self._head.version)
+                raise
+        # A recording may have another version by the time that its next slice is reached.
+        is_short = index < last <= index + READ_AHEAD_SLICES and self._request.ranged
+        if is_short and self._head.strong and may_be_growing(self._head):
+            for later in range(index + 1, last + 1):
+                if not self._is_held(later):
+                    self._in_hand[later] = await self._slice(later)
         own = self._in_hand[index].outcome
         return first.outcome if own is Outcome.HIT else own
 
-    async def send(self, sink: Sink) -> None:
+    @property
+    def opening(self) -> LookupResult:
+        """The slice that `prepare` has got."""
+        return self._in_hand[self._first_index]
+
+    @property
+    def _last_index(self) -> int:
+        return ((self._stop or 0) - 1) // SLICE_BYTES
+
+    async def send(self, sink: Sink, *, is_whole_body: bool = True) -> None:
         """Sends the bytes. Raises one of CUTTING_ERRORS if the body has to be cut."""
         if self._send_at_once(sink):
             return
@@ -74,8 +92,10 @@ class ObjectReader:
         try:
             if self._head.strong:
                 await self._send_by_validator(sink)
-            else:
+            elif is_whole_body:
                 await self._send_by_comparison(sink)
+            else:  # A new fetch could not be compared with the parts that went before.
+                await self._send_slices(sink)
         finally:
             self._cache.fetches.remove_reader(self._request)
             self._stop_reading_ahead()
@@ -230,7 +250,7 @@ class ObjectReader:
         return replace(found, outcome=self._left_to_store.pop(index, found.outcome))
 
     def _read_ahead(self, current: int) -> None:
-        last = min(current + READ_AHEAD_SLICES, ((self._stop or 0) - 1) // SLICE_BYTES)
+        last = min(current + READ_AHEAD_SLICES, self._last_index)
         if last <= current or self._cache.fetches.full:
             return
         for index in range(current + 1, last + 1):
@@ -263,21 +283,28 @@ class ObjectReader:
             use_origin=head.strong and self._request.use_origin,
             motive=self._request.motive,
             is_counted=index in self._left_to_store,
+            slices_wanted=run_length(index - self._first_index, self._last_index - index + 1),
+            is_loose=head.is_loose,
         )
 
     async def _fetch(self, request: ItemRequest) -> LookupResult:
-        head = self._head
-        found = await Lookup(self._cache, request).run()
+        cache, head = self._cache, self._head
+        found = await Lookup(cache, request).run()
         if isinstance(found, UpstreamResponse):
             found.body.close()
-            if found.status in ERROR_STATUSES or found.status in (401, 403, 429):
+            if found.status in REFUSALS or found.status in (401, 403):
                 raise UpstreamError(f"answered {found.status} for a slice")
         elif found.head.version == head.version:
             return found
+        elif are_one_file(head, found.head, request.to.route.settings.validator, cache.clock()):
+            self._head = found.head  # The route's `validator` has changed since one was fetched.
+            return found
+        else:
+            cache.changes.compare(request.to, head, found.head, cuts=True)
         if not head.strong:
             raise Unavailable
-        self._cache.drop_version(self._name(0), head.version)
-        self._cache.changed.add(request.resource)  # Siblings may not know it yet.
+        cache.drop_version(self._name(0), head.version)
+        cache.changes.recent.add(request.resource)  # Siblings may not know it yet.
         raise ObjectChanged
 
     def _is_held(self, index: int) -> bool:

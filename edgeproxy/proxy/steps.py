@@ -9,8 +9,16 @@ from edgeproxy.routing.route import Route
 from edgeproxy.routing.router import check_signature
 from edgeproxy.rules import freshness
 from edgeproxy.rules.forwarding import forwards_left
+from edgeproxy.rules.growth import reaches_past
 from edgeproxy.rules.head import Head
-from edgeproxy.rules.ranges import MAX_RANGES
+from edgeproxy.rules.ranges import (
+    MAX_OBJECT_BYTES,
+    MAX_OVERLAPPING_RANGES,
+    MAX_RANGES,
+    overlap,
+    spans_within,
+)
+from edgeproxy.rules.request import RequestFields
 from edgeproxy.rules.validation import conditions_for
 from edgeproxy.server.parsing import HttpError, RequestHeaders
 
@@ -40,9 +48,8 @@ def first_step(
         return FirstStep.ANSWER_AS_LAST_RECIPIENT
     if method == b"TRACE" and route.settings.request_headers:
         raise HttpError(403, "TRACE would show the headers that this route adds")
-    has_odd_range = fields.selective and fields.byte_range is None
-    if has_odd_range and len(fields.members(b"range")) > MAX_RANGES:
-        raise HttpError(416, f"a request may ask for {MAX_RANGES} ranges at most")
+    if fields.is_intricate:
+        _check_ranges(fields)
     if route.settings.bypass:
         return FirstStep.BYPASS
     if method not in (b"GET", b"HEAD"):
@@ -50,6 +57,16 @@ def first_step(
     if headers.has_more or fields.first_slice(method) is None:
         return FirstStep.PASS_FOR_FIELDS
     return FirstStep.LOOK_UP
+
+
+def _check_ranges(fields: RequestFields) -> None:
+    """Refuses ranges that would cost far more than their request (RFC 9110 section 17.15)."""
+    count = len(fields.members(b"range"))
+    if count > MAX_RANGES:
+        raise HttpError(416, f"a request may ask for {MAX_RANGES} ranges at most")
+    spans = spans_within(fields.several_ranges, MAX_OBJECT_BYTES)
+    if count > MAX_OVERLAPPING_RANGES and (overlap(spans) or not spans):
+        raise HttpError(416, f"more than {MAX_OVERLAPPING_RANGES} ranges must not overlap")
 
 
 class Step(Enum):
@@ -97,7 +114,7 @@ def next_step(request: ItemRequest, state: LookupState, now: float) -> Step:
     trusted = None if is_unconfirmed else copy
     if trusted is not None and request.accepts(trusted, now):
         return Step.SERVE
-    stale = trusted if is_first else None
+    stale = trusted if trusted and is_first and not reaches_past(trusted, fields) else None
     if stale and freshness.may_serve_stale(stale, fields, now):
         return Step.SERVE_STALE
     if state.is_arriving:
@@ -111,7 +128,8 @@ def next_step(request: ItemRequest, state: LookupState, now: float) -> Step:
             return Step.WAIT_FOR_FETCH
         # With a validator in hand, the origin need only say that nothing has changed. A sibling
         # can do better only if it has a copy too, and that copy is ever fresh.
-        origin_is_best = copy and can_revalidate(request, copy) and not (is_first and copy.lifetime)
+        may_be_fresh = is_first and copy and copy.lifetime and fields.max_age != 0
+        origin_is_best = copy and can_revalidate(request, copy) and not may_be_fresh
         if state.siblings_may_have_it and not (is_unconfirmed or origin_is_best):
             return Step.ASK_SIBLING
     if not request.use_origin:
@@ -121,9 +139,11 @@ def next_step(request: ItemRequest, state: LookupState, now: float) -> Step:
 
 def goes_alone(request: ItemRequest, state: LookupState) -> bool:
     """Whether the request needs a response of its own, so that collapsing would be in vain."""
-    needs_its_own = state.is_uncacheable or state.waited_in_vain or request.fields.max_age == 0
+    # What has no lifetime may be checked for each viewer.
+    is_checked = request.fields.max_age == 0 and state.copy is not None and not state.copy.lifetime
+    needs_its_own = state.is_uncacheable or state.waited_in_vain or is_checked
     return request.version is None and needs_its_own
 
 
 def can_revalidate(request: ItemRequest, copy: Head) -> bool:
-    return request.use_origin and bool(conditions_for(copy))
+    return request.use_origin and bool(conditions_for(copy, request.to.route.settings.validator))

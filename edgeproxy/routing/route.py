@@ -15,7 +15,11 @@ from edgeproxy.rules.keys import HOST_MARK, SLICE_BYTES, resource_key, without_p
 from edgeproxy.rules.lifetimes import Lifetimes
 from edgeproxy.rules.patterns import any_of
 from edgeproxy.rules.ranges import MAX_OBJECT_BYTES
+from edgeproxy.rules.redirects import MAX_REDIRECTS
+from edgeproxy.rules.request import SCHEME, RequestFields
 from edgeproxy.rules.signing import TOKEN_PARAMETERS
+
+RESUME_SECONDS = 10
 
 
 class Destination(Struct, frozen=True):
@@ -35,7 +39,12 @@ class Route:
         self.origins = origins
         """Copies of one site, in order of preference."""
         one_attempt = settings.connect_timeout + settings.origin_timeout
-        self.longest_origin_wait = (settings.retries + 1) * one_attempt
+        usual = min(RESUME_SECONDS, settings.origin_timeout)
+        self.resume_within = usual if settings.resume_within is None else settings.resume_within
+        hops = 1 + MAX_REDIRECTS * bool(settings.follow_redirects)
+        self.longest_origin_wait = (settings.retries + 1) * hops * one_attempt + self.resume_within
+        self.ignores_directives = settings.viewer_cache_control == "ignore"
+        self._sets_scheme = any(name.lower() == SCHEME for name, _ in settings.request_headers)
         self.name = settings.name or settings.matches
         self.prefix = settings.path.encode()
         self.plain_prefix = plain_path(self.prefix)
@@ -83,8 +92,14 @@ class Route:
             return Destination(self, host.lower(), target, self.scope_for(host) + key)
         return Destination(self, b"", target, self.scope + key)
 
+    def heeded(self, request: RequestFields) -> RequestFields:
+        """The request without the fields that this route disregards."""
+        if self._sets_scheme and SCHEME in request:
+            request = RequestFields(request.without((SCHEME,)))
+        return request.undirected() if self.ignores_directives else request
+
     def keeps(self, head: Head, slice_index: int) -> bool:
-        # With no strong validator, an opening could never be joined to its tail.
+        # With no validator, an opening could never be joined to its tail.
         usable = head.strong or head.slice_count <= self.kept_slices
         return head.storable and usable and slice_index < self.kept_slices
 

@@ -45,3 +45,13 @@ _IN_THE_USUAL_FORM = ParseCache(lambda value: _parse(value, _FORMS[:1], 0))
 
 def format_date(moment: float) -> bytes:
     return formatdate(moment, usegmt=True).encode()
+
+
+def clock_offset(date: float, age: int, sent_at: float, answered_at: float) -> int:
+    """How many seconds Date shows the origin's clock to be ahead: 0 if it may be right.
+
+    A cache on the way may have kept Date, which is then old by Age, or have renewed it.
+    """
+    if date > answered_at + 1:
+        return round(date - answered_at)
+    return round(date + age - sent_at) if date + age < sent_at - 2 else 0

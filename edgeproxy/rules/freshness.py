@@ -1,5 +1,6 @@
 """Whether a stored response may answer a request (RFC 9111 section 4, RFC 5861)."""
 
+from edgeproxy.rules.codings import accepts_identity, uncoded_variant
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import variant_of
 from edgeproxy.rules.request import RequestFields
@@ -12,6 +13,8 @@ def is_open_to(head: Head, request: RequestFields) -> bool:
 
 
 def is_variant_for(head: Head, request: RequestFields) -> bool:
+    if head.suits_any_coding:
+        return accepts_identity(request) and head.variant == uncoded_variant(head.vary, request)
     return head.variant == variant_of(head.vary, request)
 
 

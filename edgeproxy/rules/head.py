@@ -19,7 +19,7 @@ class Head(msgspec.Struct, kw_only=True, gc=False):
     version: int
     """A number that identifies the body. Slices may be joined only if they agree on it."""
     strong: bool
-    """Whether the version comes from a strong validator. If not, it belongs to a single fetch."""
+    """Whether the version comes from validators. If not, it belongs to a single fetch."""
     sliceable: bool
     """Whether single slices of this version can be fetched from the origin."""
     vary: tuple[bytes, ...]
@@ -36,6 +36,10 @@ class Head(msgspec.Struct, kw_only=True, gc=False):
     stale_if_unreachable: int = 0
     end_is_proven: bool = False
     """Whether the body's end is trusted. The first release could take a cut under TLS for it."""
+    is_loose: bool = False
+    """Whether the first release would number this version otherwise, or not at all."""
+    suits_any_coding: bool = False
+    """Whether it is uncompressed media that varies on Accept-Encoding, and so serves nearly all."""
 
     @property
     def is_of_a_part(self) -> bool:

@@ -1,14 +1,17 @@
 """Byte ranges (RFC 9110 section 14)."""
 
 import re
+from collections.abc import Sequence
+from itertools import pairwise
 
 from msgspec import Struct
 
-from edgeproxy.rules.fields import Fields
+from edgeproxy.rules.fields import Fields, members_of
 from edgeproxy.rules.keys import SLICE_BYTES
 
 MAX_OBJECT_BYTES = SLICE_BYTES << 31
-MAX_RANGES = 16
+MAX_RANGES, MAX_OVERLAPPING_RANGES = 256, 16
+SHORT_RUN_SLICES, STEADY_SLICES, MAX_RUN_SLICES = 3, 8, 64
 BYTE_BOUND_FIELDS = (b"content-range", b"content-md5", b"content-digest")
 """Fields that describe the very bytes of one message, and are wrong for any other part."""
 
@@ -47,6 +50,12 @@ class ByteRange(Struct, frozen=True):
             start, stop = self.first, length if self.last is None else min(self.last + 1, length)
         return Span(start, stop, length) if start < stop else None
 
+    @property
+    def first_slice(self) -> int:
+        """The slice of its first byte, or 0 where only the length can tell, or no object has it."""
+        first = self.first or 0
+        return first // SLICE_BYTES if first < MAX_OBJECT_BYTES else 0
+
 
 def parse_range(value: bytes | None) -> ByteRange | None:
     """Parse a Range field. None for anything but one well-formed byte range."""
@@ -58,9 +67,39 @@ def parse_range(value: bytes | None) -> ByteRange | None:
     if not start:
         return None if last is None else ByteRange(None, last)
     first = int(start)
-    if first >= MAX_OBJECT_BYTES or (last is not None and last < first):
-        return None
-    return ByteRange(first, last)
+    return None if last is not None and last < first else ByteRange(first, last)
+
+
+def parse_ranges(value: bytes) -> tuple[ByteRange, ...]:
+    """Parse a list of byte ranges. Empty if one is malformed, or there are too many."""
+    unit, _, listed = value.partition(b"=")
+    members = members_of(listed) if unit.lower() == b"bytes" else []
+    parsed = [parse_range(b"bytes=" + each) for each in members[: MAX_RANGES + 1]]
+    ranges = tuple(filter(None, parsed))
+    return ranges if len(ranges) == len(parsed) <= MAX_RANGES else ()
+
+
+def overlap(spans: Sequence[Span]) -> bool:
+    in_order = sorted(spans, key=lambda each: each.start)
+    return any(later.start < earlier.stop for earlier, later in pairwise(in_order))
+
+
+def spans_within(ranges: Sequence[ByteRange], length: int) -> list[Span]:
+    """The satisfiable ranges, in the order asked for (RFC 9110 section 15.3.7.2)."""
+    return [span for each in ranges if (span := each.within(length))]
+
+
+def coalesced(spans: list[Span]) -> list[Span]:
+    """The spans as they are or, if any overlap, merged so that no byte is sent twice."""
+    if not overlap(spans):
+        return spans
+    merged: list[Span] = []
+    for span in sorted(spans, key=lambda each: each.start):
+        if merged and span.start <= merged[-1].stop:
+            merged[-1] = Span(merged[-1].start, max(merged[-1].stop, span.stop), span.length)
+        else:
+            merged.append(span)
+    return merged
 
 
 def content_span(fields: Fields) -> Span | None:
@@ -89,10 +128,27 @@ def says_it_is_a_part(fields: Fields, length: int | None) -> bool:
     return any(length is None or each not in of_all for each in ranges)
 
 
-def slice_range(slice_index: int) -> bytes:
-    return b"bytes=%d-%d" % (slice_index * SLICE_BYTES, (slice_index + 1) * SLICE_BYTES - 1)
+def run_length(slices_read: int, slices_left: int) -> int:
+    """How many slices to ask the origin for at once: few after a seek, then ever more."""
+    run = SHORT_RUN_SLICES if slices_read < STEADY_SLICES else min(slices_read, MAX_RUN_SLICES)
+    return max(min(run, slices_left), 1)
 
 
-def is_slice(span: Span, slice_index: int) -> bool:
-    start = slice_index * SLICE_BYTES
-    return span.start == start and span.stop == min(start + SLICE_BYTES, span.length)
+def first_run(wanted: ByteRange) -> int:
+    """The run for a range of an object whose length is not known yet."""
+    if wanted.first is None:
+        return 1
+    last = MAX_OBJECT_BYTES if wanted.last is None else wanted.last
+    return run_length(0, last // SLICE_BYTES - wanted.first_slice + 1)
+
+
+def slice_range(slice_index: int, count: int) -> bytes:
+    return b"bytes=%d-%d" % (slice_index * SLICE_BYTES, (slice_index + count) * SLICE_BYTES - 1)
+
+
+def whole_slices_in(span: Span, slice_index: int) -> int:
+    """How many whole slices the span has, if it begins with this one. Servers may send less."""
+    if span.start != slice_index * SLICE_BYTES:
+        return 0
+    size = span.stop - span.start
+    return -(-size // SLICE_BYTES) if span.stop == span.length else size // SLICE_BYTES

@@ -1,8 +1,8 @@
 """Whether a response may be stored, and for how long it is fresh (RFC 9111 sections 3 and 4.2)."""
 
 from msgspec import Struct
-from xxhash import xxh3_64_intdigest
 
+from edgeproxy.rules.codings import ACCEPT_ENCODING, accepts_identity, uncoded_variant
 from edgeproxy.rules.dates import format_date, parse_date
 from edgeproxy.rules.directives import (
     MAX_SECONDS,
@@ -16,15 +16,18 @@ from edgeproxy.rules.fields import Fields, Pair, serialise
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import variant_of
 from edgeproxy.rules.lifetimes import SUCCESS_STATUSES, Lifetimes
-from edgeproxy.rules.media import is_manifest
+from edgeproxy.rules.media import is_manifest, is_media
 from edgeproxy.rules.ranges import says_it_is_a_part
 from edgeproxy.rules.reasons import Reason
-from edgeproxy.rules.request import SELECTORS, RequestFields
+from edgeproxy.rules.request import SCHEME, SELECTORS, RequestFields
+from edgeproxy.rules.versions import Validator, is_loose, version_of
 
 HEURISTIC_SHARE = 0.1
 MAX_HEURISTIC_SECONDS = 86400
 MAX_HEURISTIC_ERROR_SECONDS = 10
 """The cap for errors, whose Last-Modified says nothing of when the missing file will exist."""
+MIN_HEURISTIC_MEDIA_SECONDS = 5
+"""The floor for media: a live segment is a moment old, and its viewers all come at once."""
 MAX_VARY_FIELDS = 16
 
 # RFC 9110 section 15.1
@@ -35,13 +38,13 @@ _NEVER_STORED_STATUSES = frozenset((206, 226, 304, 412, 416, 417, 428, 429, 431,
 _PERSONAL_FIELDS = frozenset((b"set-cookie", b"set-cookie2", b"authentication-info"))
 _REBUILT_FIELDS = frozenset((b"age", b"content-length"))
 _NEVER_STALE = frozenset((b"must-revalidate", b"proxy-revalidate", b"s-maxage"))
-_OPEN_TO_AUTHORIZED = frozenset((b"public", b"must-revalidate", b"s-maxage"))
+OPEN_TO_AUTHORIZED = frozenset((b"public", b"must-revalidate", b"s-maxage"))
 # A 304 cannot change what describes the bytes that are held (section 3.2).
 _BODY_FIELDS = frozenset(b"content-encoding content-md5 content-range etag".split())
 
 
 class FetchContext(Struct, frozen=True):
-    """The circumstances of a fetch: the request, its timing, and the operator's lifetimes."""
+    """The circumstances of a fetch: the request, its timing, and the route's rules."""
 
     resource: bytes
     request: RequestFields
@@ -50,6 +53,7 @@ class FetchContext(Struct, frozen=True):
     nonce: int
     """A random 64-bit number: the version of a response that has no strong validator."""
     lifetimes: Lifetimes = Lifetimes()
+    validator: Validator = Validator.AUTO
 
 
 class Described(Struct, frozen=True):
@@ -75,12 +79,13 @@ def describe(
     modified = parse_date(values.get(b"last-modified"), now)
 
     age = _initial_age(fields, date, context)
-    manifest = is_manifest(context.resource, values.get(b"content-type"))
+    content_type = values.get(b"content-type")
+    manifest = is_manifest(context.resource, content_type)
 
     lifetime = _stated_lifetime(directives, None if targeted else values.get(b"expires"), date, now)
     permitted = lifetime is not None or b"public" in directives
     always_validate = b"no-cache" in directives and not named_fields(directives, b"no-cache")
-    configured = context.lifetimes.configured(context.resource, status, values.get(b"content-type"))
+    configured = context.lifetimes.configured(context.resource, status, content_type)
     if configured is not None and configured.forced:
         lifetime, permitted, always_validate = None, True, False
     # A cookie with no word on caching suggests a page made for one person.
@@ -93,16 +98,19 @@ def describe(
     elif lifetime is None:
         # A manifest may be live, and a guess would freeze the stream.
         lifetime = 0 if manifest else _heuristic_lifetime(status, date, modified)
+        if status == 200 and modified is not None and is_media(context.resource, content_type):
+            lifetime = max(lifetime, MIN_HEURISTIC_MEDIA_SECONDS)
     never_stale = always_validate or not _NEVER_STALE.isdisjoint(directives)
     # What has no lifetime may be checked for each viewer. A player that is told of a failure
     # can turn to another stream, while an old manifest makes it wait.
     outlives_origin = lifetime > 0 and not (manifest or b"stale-if-error" in directives)
 
-    vary = tuple(sorted(set(fields.tokens(b"vary")) - SELECTORS))
+    vary, request = _vary_of(fields, context.request), context.request
+    suits_any_coding = ACCEPT_ENCODING in vary and status == 200 and _is_uncoded(fields, context)
     personal = _PERSONAL_FIELDS.union(
         named_fields(directives, b"private"), named_fields(directives, b"no-cache")
     )
-    version = _strong_version(fields, length, date, modified) if status == 200 else None
+    version = version_of(fields, length, context.validator, now) if status == 200 else None
     head = Head(
         status=status,
         reason=reason,
@@ -112,9 +120,9 @@ def describe(
         strong=version is not None,
         sliceable=version is not None and b"bytes" in fields.tokens(b"accept-ranges"),
         vary=vary,
-        variant=variant_of(vary, context.request),
+        variant=uncoded_variant(vary, request) if suits_any_coding else variant_of(vary, request),
         storable=False,
-        open_to_authorized=not _OPEN_TO_AUTHORIZED.isdisjoint(directives),
+        open_to_authorized=not OPEN_TO_AUTHORIZED.isdisjoint(directives),
         born=now - age,
         lifetime=0 if always_validate else lifetime,
         never_stale=never_stale,
@@ -122,8 +130,10 @@ def describe(
         stale_if_error=parse_seconds(directives.get(b"stale-if-error")) or 0,
         stale_if_unreachable=context.lifetimes.stale_if_unreachable if outlives_origin else 0,
         end_is_proven=True,
+        is_loose=version is not None and is_loose(fields, context.validator),
+        suits_any_coding=suits_any_coding,
     )
-    obstacle = _against_sharing(head, directives, context.request) or unpermitted
+    obstacle = _against_sharing(head, directives, request) or unpermitted
     if obstacle is None and says_it_is_a_part(fields, length):
         obstacle = Reason.PART
     if obstacle is None and not _has_use(head, fields):
@@ -135,12 +145,16 @@ def describe(
 def refresh(stored: Head, context: FetchContext, fields: Fields) -> Described:
     """Update a stored head with the fields of a 304, or of a 200 to HEAD (section 3.2)."""
     updates = Fields(fields.without(_BODY_FIELDS))
-    kept = stored.fields().without({*updates.by_name, b"date"})
-    merged = Fields(kept + updates.pairs)
+    old = stored.fields()
+    merged = Fields(old.without({*updates.by_name, b"date"}) + updates.pairs)
     described = describe(context, stored.status, stored.reason, merged, stored.length)
     head = described.head
     head.version, head.strong, head.sliceable = stored.version, stored.strong, stored.sliceable
-    head.end_is_proven = stored.end_is_proven
+    head.end_is_proven, head.is_loose = stored.end_is_proven, stored.is_loose
+    if merged.get(b"vary") == old.get(b"vary"):
+        # It stays with its other slices, under whatever rule they were filed.
+        head.vary, head.variant = stored.vary, stored.variant
+        head.suits_any_coding = stored.suits_any_coding
     return described
 
 
@@ -167,6 +181,20 @@ def _against_sharing(head: Head, directives: Directives, request: RequestFields)
     if request.authorized and not head.open_to_authorized:
         return Reason.AUTHORIZATION
     return Reason.VARY if b"*" in head.vary or len(head.vary) > MAX_VARY_FIELDS else None
+
+
+def _vary_of(fields: Fields, request: Fields) -> tuple[bytes, ...]:
+    names = set(fields.tokens(b"vary")) - SELECTORS
+    if SCHEME in request.by_name:
+        names.add(SCHEME)  # Origins act on it, as by a redirect to HTTPS, and seldom say so.
+    return tuple(sorted(names))
+
+
+def _is_uncoded(fields: Fields, context: FetchContext) -> bool:
+    """Whether it is media with no content coding, for a request that allows that."""
+    is_plain = fields.tokens(b"content-encoding") in ([], [b"identity"])
+    media = is_media(context.resource, fields.get(b"content-type"))
+    return is_plain and media and accepts_identity(context.request)
 
 
 def _has_use(head: Head, fields: Fields) -> bool:
@@ -202,17 +230,3 @@ def _initial_age(fields: Fields, date: float, context: FetchContext) -> float:
     # Date counts whole seconds, so it is compared with whole seconds.
     apparent = int(context.answered_at) - date
     return max(apparent, stated + max(context.answered_at - context.sent_at, 0))
-
-
-def _strong_version(
-    fields: Fields, length: int | None, date: float, modified: float | None
-) -> int | None:
-    """A hash of the strong validator, which parts must share to combine (RFC 9111 section 3.4)."""
-    validator = fields.get(b"etag")
-    # RFC 9110 section 8.8.2.2: a file may change twice within the second that it is sent.
-    if validator is None and modified is not None and date - modified >= 1:
-        validator = b"%d" % modified
-    if not validator or validator.startswith(b"W/") or length is None:
-        return None
-    encoding = fields.get(b"content-encoding") or b""
-    return xxh3_64_intdigest(b"%b\n%d\n%b" % (validator, length, encoding))

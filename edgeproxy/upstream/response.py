@@ -16,7 +16,7 @@ class Body(Protocol):
     def close(self) -> None: ...
 
 
-class UpstreamResponse(Struct, frozen=True):
+class UpstreamResponse(Struct):
     """A response that is not, or not yet, shared with others. Its receiver must close its body."""
 
     status: int
@@ -28,3 +28,5 @@ class UpstreamResponse(Struct, frozen=True):
     tunnel: Callable[[AsyncIterator[bytes]], asyncio.Task[None]] | None = None
     """Sends the bytes that go the other way after a 101. The task ends when they have left."""
     ends_with_tcp: bool = False
+    as_sent: Fields | None = None
+    """The fields as the origin sent them, if Location has been rewritten."""

@@ -90,7 +90,8 @@ async def test_a_late_viewer_gets_the_bytes_so_far_and_outlasts_the_first(origin
 
 @pytest.mark.parametrize("chunked", [False, True])
 @pytest.mark.parametrize("size", [2000, 3 * MIB])
-async def test_an_origin_that_breaks_off_cuts_every_viewer(origin, cell, chunked, size):
+async def test_an_origin_that_breaks_off_cuts_every_viewer(origin, cells, chunked, size):
+    cell = await cells.start(toml="" if chunked else '[[route]]\nresume_within = "0s"')
     body = content(size)
     halves = origin.add("/a", Halves(body, chunked=chunked))
     async with cell.connect() as first, cell.connect() as second:

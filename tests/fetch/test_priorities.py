@@ -70,11 +70,11 @@ async def test_a_slice_that_is_read_ahead_moves_up_when_the_viewer_reaches_it(or
     async with cell.connect() as viewer:
         viewer.send("/a", {"Range": "bytes=0-"})
         reading = asyncio.create_task(viewer.response())
-        await becomes(cell, VIEWER, READ_AHEAD, READ_AHEAD)
-        go_on.set()
         await becomes(cell, VIEWER, READ_AHEAD)
+        go_on.set()
+        await becomes(cell, VIEWER)
         reading.cancel()
-    await becomes(cell, BACKGROUND, BACKGROUND)
+    await becomes(cell, BACKGROUND)
 
 
 @pytest.mark.parametrize(

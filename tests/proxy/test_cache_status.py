@@ -41,8 +41,7 @@ async def test_a_route_that_bypasses_and_a_method_that_must(origin, cells):
         ({"Cache-Control": "no-cache"}, "fwd-status=304; detail=revalidated"),
         ({"Cache-Control": "min-fresh=1000"}, "fwd-status=304; detail=revalidated"),
         ({"Cache-Control": "no-store"}, "detail=pass"),
-        ({"If-Match": '"1"'}, "detail=pass"),
-        ({"Range": "bytes=0-1,3-4"}, "detail=pass"),
+        ({"If-Match": '"0"'}, "detail=pass"),
     ],
 )
 async def test_a_fresh_copy_that_the_request_rules_out(origin, cell, headers, rest):

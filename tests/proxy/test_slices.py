@@ -6,6 +6,7 @@ import pytest
 
 from edgeproxy.fetch.fetch import READ_AHEAD_SLICES
 from edgeproxy.rules.keys import ItemName
+from edgeproxy.rules.ranges import SHORT_RUN_SLICES
 from tests.support.cells import until
 from tests.support.origin import FRESH, MIB, File, content
 
@@ -119,13 +120,6 @@ async def test_if_range(origin, cell):
     assert (same.status, same.body) == (206, VIDEO[MIB : MIB + 2])
 
 
-async def test_several_ranges_are_the_origins_to_answer(origin, cell):
-    origin.file("/a")
-    await cell.get("/a")
-    assert (await cell.get("/a", byte_range("0-1,3-4"))).outcome == "pass"
-    assert origin.requests[1].headers["range"] == "bytes=0-1,3-4"
-
-
 @pytest.mark.parametrize("new", [OTHER, OTHER[:100], OTHER + b"more"], ids=len)
 async def test_a_file_replaced_between_slices_is_never_mixed(origin, cell, new):
     file = origin.file("/v", VIDEO)
@@ -215,7 +209,7 @@ async def test_fetching_stops_when_the_viewer_leaves(origin, cell):
     await until(lambda: cell.status().connections == 0)
     await cell.settled()
     handed_on = await cell.metric("response_bytes_total")
-    assert origin.bytes_sent <= handed_on + (READ_AHEAD_SLICES + 1) * MIB
+    assert origin.bytes_sent <= handed_on + (READ_AHEAD_SLICES + max(SHORT_RUN_SLICES, handed_on // MIB + 2)) * MIB
     assert not cell.store.holds(ItemName(b"/v", b"", 50))
 
 

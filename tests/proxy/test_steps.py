@@ -13,6 +13,8 @@ from edgeproxy.server.parsing import HttpError, parse_headers
 from tests.support.cells import config_from
 
 NOW = 1_000_000.0
+[ROUTE] = build_routes(config_from(["--origin", "http://o.test"]).routes, Resolver())
+TO = ROUTE.destination(b"", b"/a")
 
 
 def pairs(headers):
@@ -30,6 +32,7 @@ IN_GRACE = copy("max-age=60, stale-while-revalidate=60", age=90)
 NEVER_FRESH, NO_VALIDATOR = copy("no-cache"), copy("max-age=60", age=90, etag=None)
 RELOAD, ANY_AGE = ({"headers": {"Cache-Control": each}} for each in ("no-cache", "max-stale"))
 LATER_SLICE, OTHER_VERSION = {"version": STALE.version}, {"version": STALE.version ^ 1}
+PAST_THE_END = {"headers": {"Range": "bytes=5-"}}
 NO_ORIGIN = {"use_origin": False}
 GROUP = {"siblings_may_have_it": True}
 ARRIVING, REQUESTED = {"is_arriving": True}, {"is_requested": True}
@@ -51,6 +54,9 @@ LOOKUPS = [
     (Step.WAIT_FOR_FETCH, {}, None, REQUESTED | GROUP),
     (Step.WAIT_FOR_FETCH, {}, STALE, REQUESTED | {"waits": MAX_WAITS - 1}),
     (Step.WAIT_FOR_FETCH, LATER_SLICE, None, REQUESTED | {"waited_in_vain": True}),
+    (Step.WAIT_FOR_FETCH, RELOAD, FRESH, GROUP | REQUESTED),
+    (Step.ASK_SIBLING, RELOAD, None, GROUP),
+    (Step.ASK_SIBLING, PAST_THE_END, FRESH, GROUP),
     (Step.ASK_SIBLING, {}, None, GROUP),
     (Step.ASK_SIBLING, {}, STALE, GROUP),
     (Step.ASK_SIBLING, {}, None, GROUP | REQUESTED | {"waits": MAX_WAITS}),
@@ -62,12 +68,14 @@ LOOKUPS = [
     (Step.REVALIDATE, {}, FRESH, GROUP | UNCONFIRMED),
     (Step.REVALIDATE, {}, IN_GRACE, UNCONFIRMED),
     (Step.REVALIDATE, ANY_AGE, STALE, UNCONFIRMED),
-    (Step.REVALIDATE, RELOAD, FRESH, GROUP | REQUESTED),
+    (Step.REVALIDATE, RELOAD, FRESH, GROUP),
+    (Step.REVALIDATE, RELOAD, NEVER_FRESH, GROUP | REQUESTED),
+    (Step.REVALIDATE, PAST_THE_END, FRESH, {}),
+    (Step.REVALIDATE, PAST_THE_END, IN_GRACE, {}),
     (Step.REVALIDATE, OTHER_VERSION, IN_GRACE, GROUP),
     (Step.ASK_ORIGIN, {}, None, {}),
     (Step.ASK_ORIGIN, {}, None, REQUESTED | {"waits": MAX_WAITS}),
     (Step.ASK_ORIGIN, {}, None, REQUESTED | GROUP | {"waited_in_vain": True}),
-    (Step.ASK_ORIGIN, RELOAD, None, REQUESTED | GROUP),
     (Step.ASK_ORIGIN, LATER_SLICE, None, UNCACHEABLE),
     (Step.PASS, {}, None, UNCACHEABLE | ARRIVING | GROUP),
     (Step.GIVE_UP, NO_ORIGIN, None, {}),
@@ -79,7 +87,7 @@ LOOKUPS = [
 @pytest.mark.parametrize(("step", "asked", "held", "known"), LOOKUPS)
 def test_where_an_item_comes_from(asked, held, known, step):
     options = dict(asked)
-    request = ItemRequest(None, RequestFields(pairs(options.pop("headers", {}))), **options)
+    request = ItemRequest(TO, RequestFields(pairs(options.pop("headers", {}))), **options)
     state = LookupState(copy=held, **known)
     assert next_step(request, state, NOW) is step
     assert state == LookupState(copy=held, **known)
@@ -101,13 +109,16 @@ FIRST_STEPS = [
     ("POST", {}, "", FirstStep.PASS_FOR_METHOD),
     ("OPTIONS", PREFLIGHT, "", FirstStep.PASS_FOR_METHOD),
     ("GET", {"Cache-Control": "no-store"}, "", FirstStep.PASS_FOR_FIELDS),
-    ("GET", {"If-Match": '"1"'}, "", FirstStep.PASS_FOR_FIELDS),
-    ("GET", {"Range": "bytes=0-1,5-6"}, "", FirstStep.PASS_FOR_FIELDS),
+    ("GET", {"If-Match": '"1"'}, "", FirstStep.LOOK_UP),
+    ("GET", {"Range": "bytes=0-1,5-6"}, "", FirstStep.LOOK_UP),
     ("GET", {"Content-Length": "1"}, "", FirstStep.PASS_FOR_FIELDS),
     ("GET", {"Connection": "upgrade", "Upgrade": "websocket"}, "", FirstStep.PASS_FOR_FIELDS),
     ("GET", {}, SIGNED, 403),
     ("TRACE", {}, 'request_headers = { X-Key = "k" }', 403),
     ("GET", {"Range": "bytes=" + ",".join(["0-1"] * 1000)}, "", 416),
+    ("GET", {"Range": "bytes=" + ",".join(["0-"] * 17)}, "", 416),
+    ("GET", {"Range": "bytes=" + ",".join(f"{n}-{n}" for n in range(256))}, "", FirstStep.LOOK_UP),
+    ("GET", {"Range": "bytes=" + ",".join(f"{n}-{n}" for n in range(257))}, "", 416),
 ]
 
 

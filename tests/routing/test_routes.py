@@ -181,7 +181,7 @@ async def test_only_a_videos_opening_is_kept(origin, cells, size):
     second = await group[0].get("/v")
     assert (second.outcome, second.body == body) == ("hit", True)
     starts = sorted(int(each.headers["range"][6:].partition("-")[0]) for each in origin.requests)
-    assert starts == [number * MIB for number in range(2, 13)]
+    assert starts == [2 * MIB, 5 * MIB, 8 * MIB]
     assert (await group[-1].get("/v", {"Range": "bytes=-9"})).body == body[-9:]
     assert max(len(cell.store) for cell in group) == 2
 

@@ -1,0 +1,149 @@
+"""Waits out an origin that refuses or breaks off amid a body, and goes on from that byte."""
+
+import asyncio
+import random
+from collections.abc import Awaitable, Callable
+from time import monotonic
+
+from msgspec import Struct
+
+from edgeproxy.routing.route import Route
+from edgeproxy.rules.dates import parse_date
+from edgeproxy.rules.directives import parse_seconds
+from edgeproxy.rules.fields import Fields
+from edgeproxy.rules.freshness import ERROR_STATUSES
+from edgeproxy.rules.ranges import Span, content_span
+from edgeproxy.rules.versions import version_of
+from edgeproxy.upstream.connection import UpstreamError, UpstreamTimeout
+from edgeproxy.upstream.response import Body, UpstreamResponse
+
+REFUSALS = ERROR_STATUSES | {408, 429}
+FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 0.05, 1.0
+MAX_FRUITLESS_ANSWERS = 3
+
+Asking = Callable[[], Awaitable[UpstreamResponse]]
+
+
+class Patience:
+    """The time that one stoppage may take, from its beginning."""
+
+    def __init__(self, seconds: float, clock: Callable[[], float]) -> None:
+        self._deadline, self._clock = monotonic() + seconds, clock
+        self._pause = FIRST_PAUSE_SECONDS
+
+    @property
+    def seconds_left(self) -> float:
+        return self._deadline - monotonic()
+
+    async def outwait(
+        self, failure: UpstreamResponse | UpstreamError, ask: Asking
+    ) -> UpstreamResponse:
+        """Asks again until there is an answer. If time runs out, the last failure stands."""
+        while (pause := self._pause_after(failure)) < self.seconds_left:
+            if isinstance(failure, UpstreamResponse):
+                failure.body.close()
+            await asyncio.sleep(pause)
+            try:
+                async with asyncio.timeout(self.seconds_left):
+                    failure = await ask()
+            except TimeoutError:
+                raise UpstreamTimeout("did not come back in time") from None
+            except UpstreamError as error:
+                failure = error
+            else:
+                if failure.status not in REFUSALS:
+                    break
+        if isinstance(failure, UpstreamError):
+            raise failure
+        return failure
+
+    def _pause_after(self, failure: UpstreamResponse | UpstreamError) -> float:
+        # Those whom one stoppage has hit should not all come back at once.
+        pause = self._pause * random.uniform(0.5, 1)
+        self._pause = min(2 * self._pause, LONGEST_PAUSE_SECONDS)
+        if isinstance(failure, UpstreamError):
+            return pause
+        stated, now = failure.fields.get(b"retry-after"), self._clock()
+        if (seconds := parse_seconds(stated)) is not None:
+            return seconds + pause
+        origins_now = parse_date(failure.fields.get(b"date"), now) or now
+        return max((parse_date(stated, now) or 0) - origins_now, 0) + pause
+
+
+class ResumableBody(Struct):
+    """The body of a 200 or 206. What a break leaves missing is asked for by range."""
+
+    head: tuple[int, Fields, int | None]
+    """The status, fields and length of the response that it belongs to."""
+    body: Body
+    ask_for: Callable[[bytes], Awaitable[UpstreamResponse]]
+    """Sends the request again with this Range."""
+    route: Route
+    clock: Callable[[], float]
+    received: int = 0
+    missing: int | None = None
+    """The bytes still to come, once the body has broken off."""
+    to_skip: int = 0
+
+    async def read(self) -> bytes:
+        try:
+            content = await (self.body.read() if self.missing is None else self._read_resumed())
+        except UpstreamError as error:
+            content = await self._resume(error)
+        self.received += len(content)
+        return content
+
+    def close(self) -> None:
+        self.body.close()
+
+    async def _resume(self, error: UpstreamError) -> bytes:
+        whole = _span_of(*self.head)
+        version = None if whole is None else self._version_of(self.head[1], whole)
+        if whole is None or version is None or whole.start + self.received >= whole.stop:
+            raise error
+        rest = Span(whole.start + self.received, whole.stop, whole.length)
+        wanted = b"bytes=%d-%d" % (rest.start, rest.stop - 1)
+        patience = Patience(self.route.resume_within, self.clock)
+        for _ in range(MAX_FRUITLESS_ANSWERS):
+            self.body.close()
+            response = await patience.outwait(error, lambda: self.ask_for(wanted))
+            self.body = response.body
+            self._go_on_with(response, rest, version)
+            try:
+                async with asyncio.timeout(patience.seconds_left if self.to_skip else None):
+                    return await self._read_resumed()
+            except TimeoutError:
+                break
+            except UpstreamError as again:
+                error = again
+        raise error
+
+    def _go_on_with(self, response: UpstreamResponse, rest: Span, version: int) -> None:
+        sent = _span_of(response.status, response.fields, response.length)
+        if sent is None or not sent.start <= rest.start < sent.stop:
+            raise UpstreamError(f"broke off, and answered {response.status} for the rest")
+        if version != self._version_of(response.fields, sent):
+            raise UpstreamError("broke off, and then had another version of the file")
+        # An origin that takes no ranges begins anew.
+        self.to_skip, self.missing = rest.start - sent.start, rest.stop - rest.start
+
+    def _version_of(self, fields: Fields, span: Span) -> int | None:
+        return version_of(fields, span.length, self.route.settings.validator, self.clock())
+
+    async def _read_resumed(self) -> bytes:
+        if not self.missing:
+            return b""
+        while (content := await self.body.read()) and len(content) <= self.to_skip:
+            self.to_skip -= len(content)
+        content, self.to_skip = content[self.to_skip : self.to_skip + self.missing], 0
+        if not content:
+            raise UpstreamError("sent fewer bytes than were asked for")
+        self.missing -= len(content)
+        return content
+
+
+def _span_of(status: int, fields: Fields, length: int | None) -> Span | None:
+    if status == 206:
+        return content_span(fields)
+    is_whole = status == 200 and b"content-range" not in fields
+    return Span(0, length, length) if is_whole and length else None

@@ -1,0 +1,34 @@
+"""Lets one uncompressed copy of a video answer every Accept-Encoding that allows it."""
+
+import re
+
+from edgeproxy.rules.fields import Fields, members_of, replaced
+from edgeproxy.rules.keys import variant_of
+from edgeproxy.rules.parse_cache import ParseCache
+
+ACCEPT_ENCODING = b"accept-encoding"
+
+_REFUSAL = re.compile(rb"[ \t]*q[ \t]*=[ \t]*0(?:\.0*)?")
+_IDENTITY = (b"Accept-Encoding", b"identity")
+_IDENTITY_VARIANT = variant_of((ACCEPT_ENCODING,), Fields([_IDENTITY]))
+
+
+def accepts_identity(request: Fields) -> bool:
+    """Whether the request allows a body with no content coding (RFC 9110 section 12.5.3)."""
+    return _ACCEPTS_IDENTITY[request.by_name.get(ACCEPT_ENCODING, b"")]
+
+
+def uncoded_variant(vary: tuple[bytes, ...], request: Fields) -> bytes:
+    """The variant of the shared copy: the one that `Accept-Encoding: identity` selects."""
+    if len(vary) == 1:
+        return _IDENTITY_VARIANT
+    return variant_of(vary, Fields(replaced(request.only(vary), [_IDENTITY])))
+
+
+def _allows_identity(value: bytes) -> bool:
+    members = (each.partition(b";") for each in members_of(value.lower()))
+    allowed = {coding.strip(): not _REFUSAL.fullmatch(weight) for coding, _, weight in members}
+    return allowed.get(b"identity", allowed.get(b"*", True))
+
+
+_ACCEPTS_IDENTITY = ParseCache(_allows_identity)
