@@ -11,6 +11,7 @@ from edgeproxy.network.resolver import Resolver
 from edgeproxy.observe.logs import start_logging
 from edgeproxy.observe.stats import Stats
 from edgeproxy.planning.startup import start_policy
+from edgeproxy.routing.origins import Origin
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,5 +30,10 @@ def run(arguments: argparse.Namespace) -> int:
     print(f"{config.file or 'The configuration'} is valid.")
     for route in routes:
         label = f"{route.settings.name}: " if route.settings.name else ""
-        print(f"  {label}{route.settings.matches} -> {', '.join(map(str, route.settings.origin))}")
+        origins = ", ".join(map(_described, route.origins))
+        print(f"  {label}{route.settings.matches} -> {origins}")
     return 0
+
+
+def _described(origin: Origin) -> str:
+    return f"{origin.url} (s3, {origin.bucket.region})" if origin.bucket else str(origin.url)

@@ -6,12 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from edgeproxy.config import route_values as values
+from edgeproxy.config.buckets import S3_KEYS, S3Settings, read_s3
 from edgeproxy.config.files import listed_lines, read_text
-from edgeproxy.config.tables import Reader, boolean, read_table, scalar, several, tables
+from edgeproxy.config.tables import Reader, boolean, read_table, scalar, several, subtable, tables
 from edgeproxy.config.values import parse_name, parse_path, parse_timeout
 from edgeproxy.errors import UserError
 from edgeproxy.rules.fields import Pair
 from edgeproxy.rules.lifetimes import LifetimeRule
+from edgeproxy.rules.sigv4 import SIGNATURE_FIELDS
 from edgeproxy.rules.versions import Validator
 from edgeproxy.units import OriginUrl, parse_duration, parse_origin, parse_size
 
@@ -40,6 +42,7 @@ class RouteSettings:
     resume_within: float | None = None
     follow_redirects: tuple[str, ...] = ()
     rewrite_location: bool = True
+    s3: S3Settings | None = None
 
     bypass: bool = False
     ignore_query: tuple[str, ...] = ()
@@ -83,6 +86,7 @@ ROUTE_KEYS: dict[str, Reader[Any]] = {
     "resume_within": scalar(parse_duration),
     "follow_redirects": several(values.parse_redirect_host),
     "rewrite_location": boolean,
+    "s3": subtable('s3 = {} or s3 = { region = "eu-west-1" }'),
     "bypass": boolean,
     "ignore_query": several(values.parse_parameter_pattern),
     "cache_first": scalar(parse_size),
@@ -118,18 +122,19 @@ def read_routes(
     if len(listed) > MAX_ROUTES:
         raise UserError(f"{source}: there are {len(listed)} routes; the limit is {MAX_ROUTES}")
     elsewhere = dict.fromkeys(cell_keys, "it is the cell's: move it above the first [[route]]")
-    lifetime_advice = dict.fromkeys(LIFETIME_KEYS, "it belongs under [[route.lifetime]]")
+    advice = elsewhere | dict.fromkeys(LIFETIME_KEYS, "it belongs under [[route.lifetime]]")
+    advice |= dict.fromkeys(S3_KEYS, "it belongs under [route.s3]")
     drafts = []
     for number, table in enumerate(listed, start=1):
         place = f"{source}: route {number}" + (f" ({table['name']!r})" if "name" in table else "")
-        draft = read_table(
-            table, ROUTE_KEYS, place, directory=directory, elsewhere=elsewhere | lifetime_advice
-        )
+        draft = read_table(table, ROUTE_KEYS, place, directory=directory, elsewhere=advice)
         _check_together(draft, place)
         draft["lifetime"] = tuple(
             _read_lifetime(each, f"{place}, lifetime {count}", elsewhere)
             for count, each in enumerate(draft.get("lifetime", ()), start=1)
         )
+        if "s3" in draft:
+            draft["s3"] = _read_s3(draft, place, directory, elsewhere)
         if file := draft.pop("signing_secret_file", None):
             draft["signing_secret"] = _read_secrets(file, f"{place}: signing_secret_file")
         drafts.append(draft | {"place": place})
@@ -181,6 +186,19 @@ def _read_lifetime(
     if "default" in keys and "forced" in keys:
         raise UserError(f"{place}: both default and forced are set; keep one of them")
     return LifetimeRule(**keys)
+
+
+def _read_s3(draft: Draft, place: str, directory: Path, elsewhere: Mapping[str, str]) -> S3Settings:
+    if draft.get("forward_host"):
+        raise UserError(
+            f"{place}: forward_host would let a viewer choose the bucket that s3 signs for; "
+            "remove it, or use origin_host"
+        )
+    for name, value in draft.get("request_headers", ()):
+        if value and name.lower() in SIGNATURE_FIELDS:
+            raise UserError(f"{place}: request_headers: s3 sets {name.decode()}; remove it")
+    advice = dict.fromkeys(ROUTE_KEYS, "it is the route's: move it above [route.s3]")
+    return read_s3(draft["s3"], f"{place}: s3", directory, {**elsewhere, **advice})
 
 
 def _read_secrets(file: Path, place: str) -> tuple[bytes, ...]:

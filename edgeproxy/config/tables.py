@@ -36,6 +36,15 @@ def boolean(value: object) -> bool:
     return value
 
 
+def subtable(example: str) -> Reader[dict[str, Any]]:
+    def read(value: object) -> dict[str, Any]:
+        if not isinstance(value, dict):
+            raise ValueError(f"must be a table, as in {example}")
+        return value
+
+    return read
+
+
 def tables(header: str) -> Reader[list[dict[str, Any]]]:
     def read(value: object) -> list[dict[str, Any]]:
         if not (isinstance(value, list) and all(isinstance(each, dict) for each in value)):

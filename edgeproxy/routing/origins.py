@@ -5,6 +5,7 @@ import ssl
 from edgeproxy.config.routes import RouteSettings
 from edgeproxy.network.connecting import Server
 from edgeproxy.network.resolver import Resolver
+from edgeproxy.routing.bucket import Bucket
 from edgeproxy.rules.fields import Pair
 from edgeproxy.units import OriginUrl
 from edgeproxy.upstream.pool import Pool
@@ -12,9 +13,14 @@ from edgeproxy.upstream.pool import Pool
 
 class Origin:
     def __init__(
-        self, url: OriginUrl, route: RouteSettings, tls: ssl.SSLContext | None, resolver: Resolver
+        self,
+        url: OriginUrl,
+        route: RouteSettings,
+        tls: ssl.SSLContext | None,
+        resolver: Resolver,
+        bucket: Bucket | None = None,
     ) -> None:
-        self.url = url
+        self.url, self.bucket = url, bucket
         self.failed_at: float | None = None
         self.clock_offset: float | None = None
         """How far its clock was last seen to be ahead of this cell's, in seconds."""
@@ -30,7 +36,12 @@ class Origin:
     def prepare(
         self, method: bytes, target: bytes, fields: list[Pair], host: bytes, now: float
     ) -> tuple[bytes, list[Pair]]:
-        """The target and fields to send, for a viewer's target and any Host that is forwarded."""
+        """The target and fields to send, for a viewer's target and any Host that is forwarded.
+
+        Raises HttpError for what a bucket may not be asked, which the router has refused already.
+        """
+        if self.bucket is not None:
+            return self.bucket.prepare(method, target, fields, now)
         return self.own_target(target), fields
 
     def own_target(self, viewers: bytes) -> bytes:

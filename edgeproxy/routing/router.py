@@ -1,5 +1,6 @@
 """The routes in force, and the choice among them."""
 
+import os
 import re
 from collections.abc import Iterable, Sequence
 from functools import cache, lru_cache
@@ -8,6 +9,8 @@ from urllib.parse import unquote_to_bytes
 from edgeproxy.config.routes import RouteSettings
 from edgeproxy.errors import errors_placed
 from edgeproxy.network.resolver import Resolver
+from edgeproxy.routing.bucket import Bucket, check_method
+from edgeproxy.routing.exposure import warn_of_exposure
 from edgeproxy.routing.hosts import ANY, HostMap
 from edgeproxy.routing.origins import Origin
 from edgeproxy.routing.redirects import RedirectHosts
@@ -25,15 +28,21 @@ _PARENT_SEGMENT = re.compile(rb"[/\\]\.\.([/\\;]|$)")
 
 
 def build_routes(listed: Iterable[RouteSettings], resolver: Resolver) -> list[Route]:
-    """Builds the routes, which reads files and opens no connection."""
+    """Builds the routes, which reads files and variables, and opens no connection."""
     context_trusting = cache(origin_context)
     routes = []
     for settings in listed:
         uses_tls = settings.follow_redirects or any(url.tls for url in settings.origin)
         with errors_placed(settings.place):
             tls = context_trusting(settings.origin_ca_file) if uses_tls else None
-        origins = [Origin(url, settings, tls, resolver) for url in settings.origin]
+        origins = []
+        for url in settings.origin:
+            with errors_placed(f"{settings.place}: s3"):
+                bucket = Bucket(url, settings, os.environ) if settings.s3 else None
+            origins.append(Origin(url, settings, tls, resolver, bucket))
         routes.append(Route(settings, origins, RedirectHosts(settings, tls, resolver)))
+    for route in routes:
+        warn_of_exposure(route)
     return routes
 
 
@@ -89,6 +98,8 @@ class Router:
                 raise HttpError(400, "the path is spelt so that it could belong to two routes")
         if route is None:
             raise HttpError(404, "no route matches this host and path")
+        if route.settings.s3 is not None:
+            _check_object(route, target)
         return route.destination(host, target)
 
     def in_scope(self, scope: bytes, target: bytes) -> Destination | None:
@@ -97,6 +108,11 @@ class Router:
         route = self._by_scope.get(own)
         if route is None or route.settings.bypass or route.scope_for(host) != scope:
             return None
+        if route.settings.s3 is not None:
+            try:
+                _check_object(route, target)
+            except HttpError:
+                return None
         return route.destination(host, target) if target.startswith(b"/") else None
 
     def of_resource(self, resource: bytes) -> Destination | None:
@@ -120,7 +136,9 @@ class Router:
 
 
 def check_signature(route: Route, method: bytes, target: bytes, now: float) -> None:
-    """Checks a signed URL, where the route requires one. Raises HttpError."""
+    """Checks any required signed URL, and that a bucket is only read. Raises HttpError."""
+    if route.settings.s3 is not None:
+        check_method(method)
     if secrets := route.settings.signing_secret:
         if method not in SAFE_METHODS:
             raise HttpError(403, "a signed URL is only for reading")
@@ -128,6 +146,13 @@ def check_signature(route: Route, method: bytes, target: bytes, now: float) -> N
             raise HttpError(403, fault)
 
 
+def _check_object(route: Route, target: bytes) -> None:
+    # Any of the origins may come to be asked.
+    for origin in route.origins:
+        if origin.bucket is not None:
+            origin.bucket.check(target)
+
+
 def _confines_paths(route: Route) -> bool:
     has_base = any(origin.base_path for origin in route.origins)
-    return bool(route.prefix or has_base or route.settings.signing_secret)
+    return bool(route.prefix or has_base or route.settings.signing_secret or route.settings.s3)
