@@ -69,6 +69,9 @@ class Backhaul:
 
     async def request(self, request: OriginRequest) -> UpstreamResponse:
         """Gets the origin's answer, in the viewer's terms and with a body that outlasts a break."""
+        if request.to.route.settings.s3 is not None:
+            # A bucket is only read, and the signature is for an empty body.
+            request.body, request.length, request.upgrade = b"", None, None
         try:
             answer = await self._ask(request)
         except UpstreamError as error:
@@ -143,6 +146,8 @@ class Backhaul:
             raise
         origin.failed_at = None
         self._clocks.check(origin, response.fields, sent_at, self._clock())
+        if origin.bucket is not None:
+            response = await origin.bucket.errors.screen(response)
         if b"location" not in response.fields.by_name:
             return response
         if to.route.settings.follow_redirects and request.only_reads:

@@ -149,7 +149,12 @@ class OriginFetcher:
         return CacheableResponse(head, personal, Outcome.ORIGIN, body, index, end, is_part=is_part)
 
     def _whole(
-        self, request: ItemRequest, context: FetchContext, response: UpstreamResponse, *, range_failed: bool
+        self,
+        request: ItemRequest,
+        context: FetchContext,
+        response: UpstreamResponse,
+        *,
+        range_failed: bool,
     ) -> CacheableResponse | None:
         if (response.length or 0) > MAX_OBJECT_BYTES:
             return None

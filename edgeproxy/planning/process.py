@@ -8,6 +8,7 @@ from contextlib import suppress
 
 from msgspec.msgpack import decode, encode
 
+from edgeproxy.config.credentials import KEY_VARIABLES
 from edgeproxy.config.sources import SECRETS
 from edgeproxy.errors import UserError
 from edgeproxy.planning.worker_messages import LENGTH, CheckJob, JobResult, PlanJob, Setup
@@ -77,7 +78,7 @@ class PolicyProcess:
 
 
 async def _start() -> Process:
-    withheld = {f"EDGEPROXY_{key.upper()}" for key in (*SECRETS, "registry")}
+    withheld = {f"EDGEPROXY_{key.upper()}" for key in (*SECRETS, "registry")} | {*KEY_VARIABLES}
     environment = {key: value for key, value in os.environ.items() if key not in withheld}
     # A plan takes one core, so that it leaves the cell's own alone.
     environment.setdefault("OPENBLAS_NUM_THREADS", "1")

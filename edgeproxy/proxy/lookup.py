@@ -182,7 +182,7 @@ class Lookup:
         return fetch
 
     def _with_its_run(self, request: ItemRequest) -> ItemRequest:
-        """The request, for no slice that is held, is being fetched or is another cell's to fetch."""
+        """The request, for no slice that is held, under way, or another cell's to fetch."""
         if request.slices_wanted == 1:
             return request
         cache, name, copy = self._cache, self._name, self._copy

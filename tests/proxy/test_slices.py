@@ -209,7 +209,10 @@ async def test_fetching_stops_when_the_viewer_leaves(origin, cell):
     await until(lambda: cell.status().connections == 0)
     await cell.settled()
     handed_on = await cell.metric("response_bytes_total")
-    assert origin.bytes_sent <= handed_on + (READ_AHEAD_SLICES + max(SHORT_RUN_SLICES, handed_on // MIB + 2)) * MIB
+    assert (
+        origin.bytes_sent
+        <= handed_on + (READ_AHEAD_SLICES + max(SHORT_RUN_SLICES, handed_on // MIB + 2)) * MIB
+    )
     assert not cell.store.holds(ItemName(b"/v", b"", 50))
 
 
