@@ -1,123 +1,147 @@
-"""Works out the segments of a DASH manifest (ISO/IEC 23009-1 section 5.3.9)."""
+"""Finds the URLs in a DASH manifest (ISO/IEC 23009-1 sections 5.3.9 and 5.6)."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from fractions import Fraction
-from math import ceil
-from typing import Any
-from urllib.parse import urljoin
-from xml.dom import minidom
-from xml.parsers import expat
+from typing import NamedTuple
 
-import isodate
-from mpegdash.nodes import MPEGDASH
+from edgeproxy.video.mpd import Element, Inherited, parse_mpd
+from edgeproxy.video.named import Findings, on_line
+from edgeproxy.video.timeline import segments_of
+from edgeproxy.video.url_parameters import Parameters
+from edgeproxy.video.urls import HttpUrl, resolve
 
-_IDENTIFIER = re.compile(r"\$(RepresentationID|Bandwidth|Number|Time|)(?:%0(\d\d?)d)?\$")
-
-Node = Any
-
-
-class _Inherited:
-    """A segment description whose attributes may stand at any level, the innermost first."""
-
-    def __init__(self, levels: Sequence[Node], kind: str) -> None:
-        self.nodes = [nodes[0] for level in levels if (nodes := getattr(level, kind))]
-
-    def __getitem__(self, name: str) -> Any:
-        values = (getattr(node, name, None) for node in self.nodes)
-        return next((value for value in values if value is not None), None)
+_DESCRIPTIONS = ("SegmentList", "SegmentTemplate", "SegmentBase")
+_IDENTIFIER = re.compile(
+    r"\$(?:(RepresentationID|Bandwidth|Number|SubNumber|Time)(?:%0([0-9]{1,9})([diuoxX]))?)?\$"
+)
 
 
-def urls_in_mpd(manifest: bytes, url: str) -> Iterator[str]:
-    mpd = _parse(manifest)
-    for period, seconds in _periods(mpd):
-        for adaptation in period.adaptation_sets or ():
-            for representation in adaptation.representations or ():
-                levels, base = (representation, adaptation, period), url
-                for level in (mpd, *reversed(levels)):
-                    # Further ones are copies of the same files elsewhere.
-                    for first in (level.base_urls or ())[:1]:
-                        base = urljoin(base, (first.base_url_value or "").strip())
-                for reference in _references(levels, seconds):
-                    yield urljoin(base, reference)
+class _Scope(NamedTuple):
+    """What an element has from those around it."""
+
+    base: HttpUrl | None
+    parameters: Parameters
+    innermost_first: tuple[Element, ...]
 
 
-def _parse(manifest: bytes) -> Node:
-    def refuse_doctype(*_: object) -> None:
-        raise ValueError("it has a DOCTYPE, whose entities could be of any size")
-
-    checker = expat.ParserCreate()
-    checker.StartDoctypeDeclHandler = refuse_doctype
-    checker.Parse(manifest, True)
-    # The library's own entry point takes text that it does not know for a URL, and opens it.
-    root = minidom.parseString(manifest).documentElement
-    if root is None or root.localName != "MPD":
-        raise ValueError("it is neither an HLS playlist nor an MPD")
-    mpd = MPEGDASH()
-    mpd.parse(root)
-    return mpd
+def read_mpd(content: bytes, url: HttpUrl, findings: Findings) -> None:
+    _Mpd(url, findings).read(parse_mpd(content))
 
 
-def _periods(mpd: Node) -> Iterator[tuple[Node, Fraction | None]]:
+class _Mpd:
+    def __init__(self, url: HttpUrl, findings: Findings) -> None:
+        self._url, self._findings = url, findings
+
+    def read(self, mpd: Element) -> None:
+        in_mpd = self._enter(mpd, _Scope(self._url, Parameters(), ()))
+        for period, seconds in _periods(mpd):
+            in_period = self._enter(period, in_mpd)
+            for adaptation in period.all("AdaptationSet"):
+                in_adaptation = self._enter(adaptation, in_period)
+                for representation in adaptation.all("Representation"):
+                    scope = self._enter(representation, in_adaptation)
+                    with on_line(representation.line):
+                        for reference in self._references(scope.innermost_first, seconds):
+                            url = self._resolve(reference, scope.base)
+                            self._findings.add(url and scope.parameters.added_to(url, self._url))
+
+    def _enter(self, level: Element, outer: _Scope) -> _Scope:
+        base = outer.base
+        # Further ones are copies of the same files elsewhere.
+        if base_url := level.first("BaseURL"):
+            with on_line(base_url.line):
+                base = self._resolve(base_url.text, base)
+        with on_line(level.line):
+            parameters = outer.parameters.below(level, self._url, self._findings)
+        return _Scope(base, parameters, (level, *outer.innermost_first))
+
+    def _resolve(self, reference: str, base: HttpUrl | None) -> HttpUrl | None:
+        self._findings.spend(len(reference) + (len(base.path) if base else 0))
+        return resolve(reference, base)
+
+    def _references(self, levels: tuple[Element, ...], seconds: Fraction | None) -> Iterator[str]:
+        """The relative URLs of a representation's files. An empty one stands for the base URL."""
+        if seconds == 0:
+            return
+        kinds = (kind for level in levels for kind in _DESCRIPTIONS if level.first(kind))
+        kind = next(kinds, "SegmentBase")
+        description = Inherited(levels, kind)
+        if description.having("initialization"):
+            yield self._filled(description, "initialization", levels[0], {})
+        else:
+            yield from _source(description, "Initialization")
+        yield from _source(description, "RepresentationIndex")
+        if kind == "SegmentBase":
+            yield ""
+        elif kind == "SegmentList":
+            yield from self._listed(description, seconds)
+        else:
+            yield from self._templated(description, levels[0], seconds)
+
+    def _listed(self, description: Inherited, seconds: Fraction | None) -> Iterator[str]:
+        listed = description.all("SegmentURL")
+        for segment in segments_of(description, seconds, self._findings):
+            if segment.position >= len(listed):
+                return
+            attributes = listed[segment.position].attributes
+            yield attributes.get("media", "")
+            if "index" in attributes:
+                yield attributes["index"]
+
+    def _templated(
+        self, template: Inherited, representation: Element, seconds: Fraction | None
+    ) -> Iterator[str]:
+        media = element.attributes["media"] if (element := template.having("media")) else ""
+        self._findings.spend(len(media))
+        has_parts = "$SubNumber" in media
+        for segment in segments_of(template, seconds, self._findings):
+            # The sixth edition counts partial segments from 0, as players do.
+            for part in range(segment.parts if has_parts else 1):
+                values = {"Number": segment.number, "SubNumber": part, "Time": segment.time}
+                yield self._filled(template, "media", representation, values)
+                if template.having("index"):
+                    yield self._filled(template, "index", representation, values)
+
+    def _filled(
+        self, template: Inherited, name: str, representation: Element, values: Mapping[str, int]
+    ) -> str:
+        """Section 5.3.9.4.4. As with players, a `$` that begins no identifier is left as it is."""
+        if (element := template.having(name)) is None:
+            return ""
+
+        def text_for(found: re.Match[str]) -> str:
+            identifier, width, notation = found[1], int(found[2] or 0), found[3] or "d"
+            if identifier is None:
+                return "$"
+            if identifier == "RepresentationID" and "id" in representation.attributes:
+                self._findings.spend(len(representation.attributes["id"]))
+                return representation.attributes["id"]
+            is_bandwidth = identifier == "Bandwidth"
+            value = representation.integer("bandwidth") if is_bandwidth else values.get(identifier)
+            if value is None:
+                raise element.fault(name, f"has ${identifier}$, for which there is no value")
+            self._findings.spend(width)
+            return format(value, "d" if notation in "iu" else notation).zfill(width)
+
+        self._findings.spend(len(element.attributes[name]))
+        return _IDENTIFIER.sub(text_for, element.attributes[name])
+
+
+def _source(description: Inherited, name: str) -> list[str]:
+    return [each.attributes.get("sourceURL", "") for each in description.all(name)[:1]]
+
+
+def _periods(mpd: Element) -> Iterator[tuple[Element, Fraction | None]]:
     """The periods, each with its length in seconds, which the last of a live stream lacks."""
-    periods = mpd.periods or []
-    ends = [each.start for each in periods[1:]] + [mpd.media_presentation_duration]
+    periods = mpd.all("Period")
+    ends = [each.seconds("start") for each in periods[1:]]
+    ends.append(mpd.seconds("mediaPresentationDuration"))
     start = Fraction(0)
     for period, end in zip(periods, ends, strict=False):
-        start = _seconds(period.start) if period.start else start
-        length = _seconds(end) - start if end else None
-        length = _seconds(period.duration) if period.duration else length
+        start = start if (given := period.seconds("start")) is None else given
+        # Section 5.3.2.1: its duration can end a period early, and so can the next one's start.
+        limits = (period.seconds("duration"), None if end is None else max(end - start, Fraction()))
+        length = min((each for each in limits if each is not None), default=None)
         yield period, length
         start += length or 0
-
-
-def _seconds(duration: str) -> Fraction:
-    return Fraction(str(isodate.parse_duration(duration).total_seconds()))
-
-
-def _references(levels: Sequence[Node], seconds: Fraction | None) -> Iterator[str]:
-    """The relative URLs of a representation's files. An empty one stands for the base URL."""
-    template = _Inherited(levels, "segment_templates")
-    listed = _Inherited(levels, "segment_lists")
-    for description in (template, listed, _Inherited(levels, "segment_bases")):
-        for kind in ("initializations", "representation_indexes"):
-            yield from (each.source_url or "" for each in description[kind] or ())
-    if listed.nodes:
-        for segment in listed["segment_urls"] or ():
-            yield from filter(lambda each: each is not None, (segment.media or "", segment.index))
-    elif template.nodes:
-        names = {"": "$", "RepresentationID": levels[0].id, "Bandwidth": levels[0].bandwidth}
-        if template["initialization"]:
-            yield _fill(template["initialization"], names)
-        first = 1 if template["start_number"] is None else template["start_number"]
-        patterns = [template["media"] or "", *filter(None, [template["index"]])]
-        for number, time in enumerate(_times(template, seconds), start=first):
-            if template["end_number"] is not None and number > template["end_number"]:
-                return
-            yield from (_fill(each, names | {"Number": number, "Time": time}) for each in patterns)
-    else:
-        yield ""
-
-
-def _times(template: _Inherited, seconds: Fraction | None) -> Iterator[int]:
-    """When each segment starts. What a live stream has yet to list is left out."""
-    time = offset = template["presentation_time_offset"] or 0
-    end = None if seconds is None else offset + ceil(seconds * (template["timescale"] or 1))
-    if template["segment_timelines"]:
-        runs, time = template["segment_timelines"][0].Ss or [], 0
-        for run, following in zip(runs, [*runs[1:], None], strict=False):
-            time = time if run.t is None else run.t
-            stop = time + run.d * ((run.r or 0) + 1)
-            if (run.r or 0) < 0:
-                stop = (following and following.t) or end or time + run.d
-            starts = range(time, stop, run.d)
-            yield from starts
-            time += len(starts) * run.d
-    elif not template["duration"]:
-        yield time
-    elif end is not None:
-        yield from range(time, end, template["duration"])
-
-
-def _fill(pattern: str, names: dict[str, Any]) -> str:
-    return _IDENTIFIER.sub(lambda found: str(names[found[1]]).zfill(int(found[2] or 0)), pattern)

@@ -2,12 +2,13 @@
 
 import asyncio
 import zlib
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, nullcontext
 from typing import NamedTuple
 
-from edgeproxy.config.route_values import as_sent, read_request_fields
+from edgeproxy.config.route_values import read_request_fields
 from edgeproxy.errors import describe_os_error
-from edgeproxy.fetch.item_request import ItemRequest, LookupResult, Unavailable
+from edgeproxy.fetch.item_request import Answer, ItemRequest, LookupResult, Unavailable
 from edgeproxy.jobs.orders import (
     MAX_ORDER_BYTES,
     MAX_PREFETCH_URLS,
@@ -28,28 +29,41 @@ from edgeproxy.proxy.resuming import ObjectChanged
 from edgeproxy.proxy.sinks import CallbackSink
 from edgeproxy.routing.route import Destination
 from edgeproxy.routing.router import Router
-from edgeproxy.rules.fields import Fields
+from edgeproxy.rules.fields import Fields, replaced
 from edgeproxy.rules.keys import SLICE_BYTES
 from edgeproxy.rules.media import is_manifest
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.server.parsing import HttpError
 from edgeproxy.upstream.connection import UpstreamError
 from edgeproxy.upstream.response import UpstreamResponse
+from edgeproxy.video.named import MAX_MANIFEST_BYTES, Variables
+from edgeproxy.video.urls import resolve
 
 MAX_RUNNING = 4
 FETCHES_AT_ONCE = 4
 MAX_PROBLEMS_OF_A_KIND = 50
 MAX_NESTING = 3
-MAX_MANIFEST_BYTES = 8_000_000
+MAX_REDIRECTS = 10
 YIELD_SECONDS = 0.1
+_VARIABLE_BYTES = 64
+"""What keeping a variable counts as, beyond its text."""
 _NO_HOST = b"cell.invalid"
+_REDIRECTS = (301, 302, 303, 307, 308)
 _REDACT = Redactor(())
 
 
 class _Task(NamedTuple):
     url: Url
+    scheme: bytes
+    """That of the URL which was ordered and led here."""
     depth: int = 0
     is_manifest: bool = False
+    importable: Variables = frozenset()
+
+    @property
+    def whole_url(self) -> str:
+        host, target = self.url
+        return (b"%b://%b%b" % (self.scheme, host or _NO_HOST, target)).decode()
 
 
 class _Skipped(Exception):
@@ -57,8 +71,12 @@ class _Skipped(Exception):
 
 
 class Prefetcher:
-    def __init__(self, cache: Cache, router: Router, jobs: Jobs) -> None:
+    def __init__(
+        self, cache: Cache, router: Router, jobs: Jobs, *, sends_scheme: bool = False
+    ) -> None:
+        """With `sends_scheme`, requests have X-Forwarded-Proto, as behind a load balancer."""
         self._cache, self._router, self._jobs = cache, router, jobs
+        self._sends_scheme = sends_scheme
 
     def order(self, order: PrefetchOrder) -> Job:
         """Starts a prefetch job. Raises ValueError or Busy."""
@@ -67,20 +85,31 @@ class Prefetcher:
         if self._jobs.running("prefetch") >= MAX_RUNNING:
             raise Busy(f"{MAX_RUNNING} prefetches are running; wait for one, or cancel it")
         job = Job("prefetch")
-        self._jobs.start(job, _Prefetch(self._cache, self._router, order, job).run())
+        prefetch = _Prefetch(self._cache, self._router, order, job, self._sends_scheme)
+        self._jobs.start(job, prefetch.run())
         return job
 
 
 class _Prefetch:
-    def __init__(self, cache: Cache, router: Router, order: PrefetchOrder, job: Job) -> None:
+    def __init__(
+        self, cache: Cache, router: Router, order: PrefetchOrder, job: Job, sends_scheme: bool
+    ) -> None:
         self._cache, self._router, self._follow = cache, router, order.follow
-        self._fields = RequestFields(list(read_request_fields(order.headers)))
+        given = list(read_request_fields(order.headers))
+        self._sends_scheme = sends_scheme
+        self._fields_by_scheme = {
+            scheme: RequestFields(
+                replaced(given, [(b"X-Forwarded-Proto", scheme)]) if sends_scheme else given
+            )
+            for scheme in (b"http", b"https")
+        }
         self._status = job.status
-        self._seen: set[Url] = set()
+        self._seen: set[tuple[Url, bytes, Variables]] = set()
         self._seen_bytes = 0
         self._queue: asyncio.Queue[_Task] = asyncio.Queue()
         for url in order.urls:
-            self._add(_Task(parse_url(url)))
+            scheme = b"http" if url.strip().lower().startswith("http:") else b"https"
+            self._add(_Task(parse_url(url), scheme))
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:
@@ -90,16 +119,21 @@ class _Prefetch:
                 worker.cancel()
 
     def _add(self, task: _Task) -> None:
-        if task.url in self._seen:
+        # One playlist names other files when it imports other values.
+        identity = (task.url, task.scheme if self._sends_scheme else b"", task.importable)
+        if identity in self._seen:
             return
-        self._seen_bytes += len(task.url.target)
+        self._make_room(len(task.url.target))
+        self._seen.add(identity)
+        self._status.total += 1
+        self._queue.put_nowait(task)
+
+    def _make_room(self, size: int) -> None:
+        self._seen_bytes += size
         if len(self._seen) >= MAX_PREFETCH_URLS or self._seen_bytes > MAX_ORDER_BYTES:
             raise ValueError(
                 f"a prefetch takes {MAX_PREFETCH_URLS} URLs or {MAX_ORDER_BYTES} bytes"
             )
-        self._seen.add(task.url)
-        self._status.total += 1
-        self._queue.put_nowait(task)
 
     async def _work(self) -> None:
         while True:
@@ -124,10 +158,36 @@ class _Prefetch:
         status.skipped += not failed
         # Failures have room of their own, however much is skipped.
         if (status.failed if failed else status.skipped) <= MAX_PROBLEMS_OF_A_KIND:
-            shown = (b"//" + url.host if url.host else b"") + _REDACT(url.target)
-            status.problems.append(Problem(shown.decode()[:500], why))
+            status.problems.append(Problem(_shown(url), why))
 
     async def _fetch(self, task: _Task) -> None:
+        """Follows redirects as a player does, so that the last URL is a manifest's base."""
+        for hops in range(MAX_REDIRECTS + 1):
+            with _after_redirect(task.url) if hops else nullcontext():
+                request, first = await self._look_up(task)
+                status, fields = _head_of(first)
+                announced = is_manifest(request.to.target, fields.get(b"content-type"))
+                task = task._replace(is_manifest=task.is_manifest or announced)
+                location = fields.get(b"location")
+                if status not in _REDIRECTS or location is None:
+                    return await self._read(task, request, first)
+                if isinstance(first, UpstreamResponse):
+                    first.body.close()
+                task = task._replace(url=self._redirected(task, request.to, location))
+        raise ValueError(f"it is redirected more than {MAX_REDIRECTS} times")
+
+    def _redirected(self, task: _Task, to: Destination, location: bytes) -> Url:
+        target = resolve(location.decode(errors="surrogateescape"), resolve(task.whole_url))
+        if target is None:
+            raise ValueError("the origin redirects to a URL that is not http(s)://")
+        if url := self._within_routes(str(target), task.url.host, to):
+            return url
+        raise ValueError(
+            f"the origin redirects to another host, {target.authority[:260]}; "
+            "list it in the route's follow_redirects to cache what it serves"
+        )
+
+    async def _look_up(self, task: _Task) -> tuple[ItemRequest, Answer]:
         to = self._router.locate(task.url.host or b"", task.url.target)
         if to.route.settings.forward_host and not to.host:
             raise ValueError("its route forwards the Host, so give the whole URL")
@@ -139,11 +199,13 @@ class _Prefetch:
         while self._cache.fetches.full:
             await asyncio.sleep(YIELD_SECONDS)
         ranged = to.route.settings.cache_first is not None
-        request = ItemRequest(to, self._fields, ranged=ranged, motive=Motive.PREFETCH)
-        first = await Lookup(self._cache, request).run()
+        fields = self._fields_by_scheme[task.scheme]
+        request = ItemRequest(to, fields, ranged=ranged, motive=Motive.PREFETCH)
+        return request, await Lookup(self._cache, request).run()
+
+    async def _read(self, task: _Task, request: ItemRequest, first: Answer) -> None:
         status, fields = _head_of(first)
-        announced = task.is_manifest or is_manifest(to.target, fields.get(b"content-type"))
-        follows = self._follow and announced and task.depth < MAX_NESTING
+        follows = self._follow and task.is_manifest and task.depth < MAX_NESTING
         succeeded = status in (200, 203, 206)
         manifest = bytearray() if follows and succeeded else None
         if isinstance(first, UpstreamResponse):
@@ -153,7 +215,7 @@ class _Prefetch:
         if not succeeded:
             raise ValueError(f"the origin answered {status}")
         if manifest is not None:
-            await self._add_named(task, to, _decoded(manifest, fields))
+            await self._add_named(task, request.to, _decoded(manifest, fields))
         elif isinstance(first, UpstreamResponse):
             raise _Skipped("the response may not be stored")
 
@@ -170,20 +232,26 @@ class _Prefetch:
             stop = min(stop, request.to.route.kept_slices * SLICE_BYTES)
         await ObjectReader(self._cache, None, request, first, 0, stop).send(CallbackSink(take))
 
-    async def _add_named(self, task: _Task, to: Destination, manifest: bytes) -> None:
-        # Loaded here, so that a cell which never prefetches does not carry the libraries.
-        from edgeproxy.video.manifests import named_in
+    async def _add_named(self, task: _Task, to: Destination, content: bytes) -> None:
+        # Loaded here, so that a cell which never prefetches does not carry the parsers.
+        from edgeproxy.video.manifests import read_manifest
 
-        here = b"http://%b%b" % (task.url.host or _NO_HOST, task.url.target)
-        async for some in paced(await asyncio.to_thread(named_in, manifest, here.decode())):
-            # A key may be given as data:, or for a DRM system to find.
-            for each in (one for one in some if one.url.lower().startswith(("http:", "https:"))):
+        named, variables = await asyncio.to_thread(
+            read_manifest, content, task.whole_url, task.importable
+        )
+        if variables and any(each.is_manifest for each in named):
+            self._make_room(
+                sum(len(name) + len(value) + _VARIABLE_BYTES for name, value in variables)
+            )
+        async for some in paced(named):
+            for each in some:
                 if url := self._within_routes(each.url, task.url.host, to):
-                    self._add(_Task(url, task.depth + 1, each.is_manifest))
+                    importable = variables if each.is_manifest else frozenset()
+                    self._add(_Task(url, task.scheme, task.depth + 1, each.is_manifest, importable))
                 else:
                     self._status.total += 1
                     self._status.done += 1
-                    shown = Url(None, as_sent(each.url).encode())
+                    shown = Url(None, each.url.encode())
                     self._note(shown, "it is outside the configured routes", failed=False)
 
     def _within_routes(self, url: str, host: bytes | None, manifest: Destination) -> Url | None:
@@ -203,7 +271,22 @@ class _Prefetch:
         return None
 
 
-def _head_of(first: LookupResult | UpstreamResponse) -> tuple[int, Fields]:
+def _shown(url: Url) -> str:
+    return ((b"//" + url.host if url.host else b"") + _REDACT(url.target)).decode()[:500]
+
+
+@contextmanager
+def _after_redirect(url: Url) -> Iterator[None]:
+    """A problem is listed under the URL that was named, so its cause says where that led."""
+    try:
+        yield
+    except _Skipped as why:
+        raise _Skipped(f"redirected to {_shown(url)}: {why}") from None
+    except (HttpError, ValueError) as why:
+        raise ValueError(f"redirected to {_shown(url)}: {why}") from None
+
+
+def _head_of(first: Answer) -> tuple[int, Fields]:
     if isinstance(first, UpstreamResponse):
         return first.status, first.fields
     return first.head.status, first.head.fields()
@@ -229,10 +312,13 @@ def _check_size(manifest: bytes | bytearray) -> None:
 def _decoded(manifest: bytearray, fields: Fields) -> bytes:
     if fields.tokens(b"content-encoding") in ([], [b"identity"]):
         return bytes(manifest)
+    # The window's extra 32 accepts both gzip and deflate.
+    decoder = zlib.decompressobj(zlib.MAX_WBITS + 32)
     try:
-        # The window's extra 32 accepts both gzip and deflate.
-        plain = zlib.decompressobj(zlib.MAX_WBITS + 32).decompress(manifest, MAX_MANIFEST_BYTES + 1)
+        plain = decoder.decompress(manifest, MAX_MANIFEST_BYTES + 1)
     except zlib.error:
         raise ValueError("the manifest's content coding is not gzip or deflate") from None
     _check_size(plain)
+    if not decoder.eof:
+        raise ValueError("the manifest's content coding ends early")
     return plain
