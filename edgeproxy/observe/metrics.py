@@ -106,6 +106,18 @@ class _CellCollector(Collector):
             for origin in route.origins
         }
         yield _gauges("origin_up", "Whether it answered last time.", ["route", "origin"], health)
+        offsets = {
+            (route.name, origin.url): origin.clock_offset_seconds
+            for route in status.routes
+            for origin in route.origins
+            if origin.clock_offset_seconds is not None
+        }
+        yield _gauges(
+            "origin_clock_offset_seconds",
+            "How far its clock is ahead.",
+            ["route", "origin"],
+            offsets,
+        )
         yield _gauge(
             "origin_delay_seconds", "Recent wait for the origin.", stats.origin_delay.value
         )

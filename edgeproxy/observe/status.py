@@ -51,6 +51,7 @@ class PlanStatus(Struct):
 class OriginStatus(Struct):
     url: str
     up: bool
+    clock_offset_seconds: float | None = None
 
 
 class RouteStatus(Struct):

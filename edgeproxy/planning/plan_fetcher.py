@@ -8,6 +8,7 @@ from edgeproxy.fetch.expiring_set import ExpiringSet
 from edgeproxy.fetch.item_request import ItemRequest
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.pacing import paced
+from edgeproxy.placement.homes import STRIPE_SLICES
 from edgeproxy.placement.sibling_selection import Motive
 from edgeproxy.proxy.cache import Cache
 from edgeproxy.proxy.lookup import Lookup
@@ -63,22 +64,35 @@ class PlanFetcher:
         request = ItemRequest(
             to, RequestFields(fields), index, ranged=len(names) == 1, motive=Motive.PLAN
         )
+        count = len(names)
+        if request.ranged:
+            request.slices_wanted = count = self._run_from(names[0])
         began, moved = perf_counter(), 0
 
-        def count(content: memoryview, outcome: Outcome) -> None:
+        def note(content: memoryview, outcome: Outcome) -> None:
             nonlocal moved
             if outcome in _SOURCES:
                 moved += len(content)
                 self._stats.moved_bytes[_SOURCES[outcome]] += len(content)
 
         try:
-            await self._read(request, variant, len(names), CallbackSink(count))
+            await self._read(request, variant, count, CallbackSink(note))
         except CUTTING_ERRORS:
             self._refused.add(key)
         took = perf_counter() - began
         # While viewers' fetches are under way, the plan has the link for half the time at most.
         giving_way = took if self._cache.fetches_for_viewers else 0
         await asyncio.sleep(max(moved / self._rate - took, giving_way))
+
+    def _run_from(self, name: ItemName) -> int:
+        """How many slices in a row, from this one to its stripe's end, are planned and lacking."""
+        store, first = self._cache.store, name.slice_index
+        room = STRIPE_SLICES - first % STRIPE_SLICES
+        for count in range(1, room):
+            later = ItemName(name.resource, name.variant, first + count)
+            if store.holds(later) or not store.eviction.is_planned(store.id_of(later)):
+                return count
+        return room
 
     async def _read(
         self, request: ItemRequest, variant: bytes, slice_count: int, sink: Sink

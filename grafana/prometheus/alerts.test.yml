@@ -171,6 +171,18 @@ tests:
           - exp_labels: {severity: warning, job: e, instance: a, reason: unauthenticated}
             exp_annotations: {summary: "a refuses unauthenticated messages. A cell may have the wrong secret."}
 
+  - name: an origin with a slow clock
+    interval: 1m
+    input_series:
+      - {series: 'edgeproxy_origin_clock_offset_seconds{job="e", instance="a", origin="o"}', values: 0x4 -90x30}
+    alert_rule_test:
+      - {alertname: EdgeproxyOriginClockWrong, eval_time: 15m}
+      - alertname: EdgeproxyOriginClockWrong
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: e, instance: a, origin: o}
+            exp_annotations: {summary: "The clocks of o and a differ by 90 s."}
+
   - name: a rejected reload
     interval: 1m
     input_series:

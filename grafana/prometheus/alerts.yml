@@ -30,6 +30,13 @@ groups:
         annotations:
           summary: "{{ $labels.origin }} does not answer {{ $labels.instance }}."
 
+      - alert: EdgeproxyOriginClockWrong
+        expr: abs(edgeproxy_origin_clock_offset_seconds) >= 5
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The clocks of {{ $labels.origin }} and {{ $labels.instance }} differ by {{ $value }} s."
+
       - alert: EdgeproxyCellCutOff
         expr: edgeproxy_cut_off == 1
         for: 2m

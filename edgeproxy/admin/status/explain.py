@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Iterator
 
+from edgeproxy.admin.status.advice import advice_on
 from edgeproxy.admin.status.queries import ask_live
 from edgeproxy.admin.status.views import Copy, Explanation, ResourceStatus
 from edgeproxy.group import messages
@@ -24,7 +25,7 @@ MAX_HOLDERS_NAMED = 4
 class Explainer:
     def __init__(self, cache: Cache, router: Router, redact: Redactor) -> None:
         self._group, self._store, self._clock = cache.group, cache.store, cache.clock
-        self._router, self._redact = router, redact
+        self._router, self._redact, self._changes = router, redact, cache.changes
         self._turns = asyncio.Semaphore(MAX_AT_ONCE)
 
     async def answer_resource_status(self, resource: bytes) -> bytes:
@@ -78,7 +79,7 @@ class Explainer:
             route=to.route.name,
             home=home,
             verdict=bypassed if to.route.settings.bypass else _verdict(cells, home),
-            notes=[*notes, *_notes(cells)],
+            notes=[*notes, *_notes(cells), *advice_on(cells, to.route)],
             cells=cells,
         )
 
@@ -86,6 +87,8 @@ class Explainer:
         store = self._store
         plain = store.id_of(ItemName(resource))
         status = ResourceStatus(name=self._group.me.name)
+        status.validator_advised = self._changes.validator_for(resource)
+        status.is_growing = resource in self._changes.growing
         for first in (plain, *store.index.variants(plain)):
             if (item_id := store.index.any_slice(first)) is not None:
                 item = await store.reader.read(item_id, resource, for_use=False)
@@ -110,6 +113,8 @@ class Explainer:
             fresh=age < head.lifetime,
             planned=self._store.eviction.is_planned(item.id),
             cache_control=_text(stated)[:MAX_FIELD_CHARACTERS],
+            joinable=head.strong,
+            sliceable=head.sliceable,
         )
 
 

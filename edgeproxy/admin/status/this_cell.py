@@ -29,7 +29,10 @@ def route_statuses(router: Router) -> list[RouteStatus]:
     return [
         RouteStatus(
             route.name,
-            [OriginStatus(str(each.url), each.failed_at is None) for each in route.origins],
+            [
+                OriginStatus(str(each.url), each.failed_at is None, each.clock_offset)
+                for each in route.origins
+            ],
         )
         for route in router.routes
     ]

@@ -77,6 +77,10 @@ class Copy(Struct, kw_only=True):
     fresh: bool
     planned: bool
     cache_control: str
+    joinable: bool | None = None
+    """Whether slices from different fetches may be joined. The first release does not say."""
+    sliceable: bool | None = None
+    """Whether the origin also takes ranges."""
 
 
 class ResourceStatus(Struct, kw_only=True):
@@ -90,6 +94,9 @@ class ResourceStatus(Struct, kw_only=True):
     why: str = ""
     origin_status: int | None = None
     seconds_ago: float | None = None
+    validator_advised: str | None = None
+    """The `validator` under which the versions that it has seen would be one file."""
+    is_growing: bool = False
 
 
 class Explanation(Struct, kw_only=True):
