@@ -58,6 +58,7 @@ from edgeproxy.routing.router import Router
 from edgeproxy.rules.purge_scope import Purge
 from edgeproxy.server.connection import ServerState
 from edgeproxy.server.listener import Listener
+from edgeproxy.server.trust import TrustedProxies
 from edgeproxy.store.directory import Directory
 from edgeproxy.store.disk import Disk
 from edgeproxy.store.manager import CacheManager
@@ -205,7 +206,10 @@ class Cell:
         self.cache = cache = Cache(store, self.fetches, backhaul, siblings, group, clock)
         handler = ProxyHandler(cache, router, demand, self._access_log)
         timeouts = config.header_timeout, config.viewer_timeout, config.tunnel_timeout
-        self._viewers = ServerState(handler, config.max_connections, *timeouts)
+        proxies = TrustedProxies(config.trusted_proxies) if config.trusted_proxies else None
+        self._viewers = ServerState(
+            handler, config.max_connections, *timeouts, proxies, config.proxy_protocol
+        )
         rate = config.placement_rate
         self.follower = PlanFollower(cache, router, demand, self.current_plan, rate)
         self._sharing = PlanSharing(config, group, self.follower, registry)

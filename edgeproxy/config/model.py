@@ -57,6 +57,12 @@ class Config:
     tls_key: Path | None = _setting(
         values.parse_path, "FILE", None, "its private key, if that is not in the same file"
     )
+    trusted_proxies: tuple[values.Network, ...] = _setting(
+        values.parse_networks, "NETWORK", "", "proxies that may name the viewer; repeat for each"
+    )
+    proxy_protocol: bool = _setting(
+        values.parse_switch, "true|false", "false", "whether those begin with a PROXY header"
+    )
     cache_dir: Path | None = _setting(
         values.parse_path, "DIR", None, "where items are kept; if unset, a temporary directory"
     )

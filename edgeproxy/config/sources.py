@@ -13,7 +13,8 @@ from edgeproxy.config.files import parse_toml, read_text, read_toml
 from edgeproxy.config.model import SETTINGS, Config
 from edgeproxy.config.routes import INHERITED, ROUTE_KEYS, complete_routes, read_routes
 from edgeproxy.config.safety import check_safety
-from edgeproxy.config.tables import Reader, read_table, scalar, tables
+from edgeproxy.config.tables import Reader, boolean, read_table, scalar, tables
+from edgeproxy.config.values import parse_switch
 from edgeproxy.errors import UserError, errors_placed
 
 log = logging.getLogger(__name__)
@@ -23,12 +24,14 @@ _PREFIX = "EDGEPROXY_"
 _ALIASES = {"peers": "peer", "routes": "route"}
 SECRETS = ("secret", "previous_secret", "admin_token", "registry_password")
 """The secret settings. Each may come from a file, but not from a flag, which any user can read."""
-_LISTS = ("peer", "peer_dns", "access_log_redact")
+_LISTS = ("peer", "peer_dns", "access_log_redact", "trusted_proxies")
+_SWITCHES = tuple(key for key, setting in SETTINGS.items() if setting.parse is parse_switch)
 _ADMIN_ACCESS = ("admin", "admin_token_file")
 _REGISTRY_ACCESS = ("registry", "registry_password_file", "registry_ca_file")
 _KEYS = (*SETTINGS, *SECRETS, "policy_options", "route")
 _NEEDS = (
     ("tls_key", "tls_cert"),
+    ("proxy_protocol", "trusted_proxies"),
     ("cluster_key", "cluster_cert"),
     ("cluster_cert", "cluster_ca_file"),
     ("cluster_ca_file", "cluster_cert"),
@@ -99,11 +102,13 @@ def _add_config_flag(parser: argparse.ArgumentParser) -> None:
 def _add_settings(parser: argparse.ArgumentParser, keys: Iterable[str]) -> None:
     for key in keys:
         setting = SETTINGS[key]
+        bare: dict[str, Any] = {"nargs": "?", "const": "true"} if key in _SWITCHES else {}
         parser.add_argument(
             _flag(key),
             metavar=setting.placeholder,
             action="append" if key in _LISTS else "store",
             help=setting.meaning + (f" (default: {setting.default})" if setting.default else ""),
+            **bare,
         )
 
 
@@ -247,7 +252,7 @@ def _reader(key: str) -> Reader[Any]:
             raise ValueError("must be one URL here; a list of origins goes under [[route]]")
         return scalar(SETTINGS[key].parse)(value)
 
-    return read
+    return boolean if key in _SWITCHES else read
 
 
 def _read_options(value: object) -> dict[str, object]:

@@ -1,6 +1,7 @@
 """Readers for settings' values, beyond those in `units`. Bad text raises ValueError."""
 
 import re
+from ipaddress import IPv4Network, IPv6Network, ip_interface
 from pathlib import Path
 
 from edgeproxy.units import Address, parse_address, parse_duration
@@ -8,6 +9,8 @@ from edgeproxy.units import Address, parse_address, parse_duration
 LOG_LEVELS = ("debug", "info", "warning", "error")
 LOG_FORMATS = ("json", "combined")
 STANDARD_OUTPUT = Path("/dev/stdout")
+
+Network = IPv4Network | IPv6Network
 
 
 def parse_name(text: str) -> str:
@@ -36,6 +39,27 @@ def parse_words(text: str) -> tuple[str, ...]:
 
 def parse_peers(text: str) -> tuple[Address, ...]:
     return tuple(dict.fromkeys(map(parse_address, parse_words(text))))
+
+
+def parse_networks(text: str) -> tuple[Network, ...]:
+    return tuple(dict.fromkeys(map(_parse_network, parse_words(text))))
+
+
+def _parse_network(text: str) -> Network:
+    try:
+        interface = ip_interface(text)
+    except ValueError:
+        raise ValueError(f"{text!r} is not an IP address or a network such as 10.0.0.0/8") from None
+    network = interface.network
+    if int(interface) != int(network.network_address):
+        raise ValueError(f"{text!r} has host bits set; give {network} or {interface.ip}")
+    if isinstance(network, IPv6Network) and (mapped := network.network_address.ipv4_mapped):
+        return IPv4Network((mapped, network.prefixlen - 96))
+    return network
+
+
+def parse_switch(text: str) -> bool:
+    return one_of(("true", "false"), text) == "true"
 
 
 def parse_timeout(text: str) -> float:

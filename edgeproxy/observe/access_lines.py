@@ -22,6 +22,7 @@ _UNPRINTABLE = re.compile(rb'[^ -~]|["\\]')
 
 
 class Sender(Protocol):
+    scheme: bytes
     host: bytes
     http11: bool
 
@@ -61,6 +62,7 @@ def json_line(access: Access, cell: str, redact: Redactor) -> bytes:
         "cell": cell,
         "client": _text(access.client),
         "method": _text(access.method),
+        "scheme": _text(None if access.sender is None else access.sender.scheme),
         "host": _text(None if access.sender is None else access.sender.host),
         "target": _text(access.target and redact(access.target)),
         "route": access.route,

@@ -1,6 +1,7 @@
 """One viewer's connection: takes its requests in order, and hands each to the handler."""
 
 import asyncio
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -10,12 +11,14 @@ from edgeproxy.server.parsing import (
     USUAL_REQUEST_LINE,
     HttpError,
     RequestHeaders,
+    ViewerFinder,
     is_usual_get,
     parse_headers,
     parse_unusual_request_line,
     refuse_oversized,
 )
 from edgeproxy.server.stream import ViewerLeft, ViewerStream
+from edgeproxy.server.trust import HTTP, HTTPS, Node, TrustedProxies
 from edgeproxy.turn import Turn
 
 LINGER_SECONDS = 2.0
@@ -30,6 +33,8 @@ class ServerState:
     header_timeout: float
     viewer_timeout: float
     tunnel_timeout: float
+    proxies: TrustedProxies | None = None
+    proxy_protocol: bool = False
     connections: set["ViewerConnection"] = field(default_factory=set)
     turn: Turn = field(default_factory=Turn)
     none_left: asyncio.Event = field(default_factory=asyncio.Event)
@@ -45,13 +50,16 @@ class ViewerConnection(ViewerStream):
         "_arrived",
         "_backlog",
         "_block",
-        "_client",
+        "_find_viewer",
         "_head_end",
         "_headers",
         "_minor",
         "_quiet_seconds",
+        "_scheme",
         "_shared",
         "_task",
+        "client",
+        "on_header_timeout",
     )
     _headers: RequestHeaders
 
@@ -63,11 +71,17 @@ class ViewerConnection(ViewerStream):
         self._arrived = self._block = self._minor = b""
         self._quiet_seconds = 0.0
         self._backlog = 0
+        self._find_viewer: ViewerFinder | None = None
+        self.on_header_timeout: Callable[[], None] | None = None
+        """Set while a PROXY header is awaited, to end the connection if that takes too long."""
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
-        self._client = str((transport.get_extra_info("peername") or ("unknown",))[0]).encode()
+        self.client = str((transport.get_extra_info("peername") or ("unknown",))[0]).encode()
+        self._scheme = HTTPS if self.secure else HTTP
         shared = self._shared
+        if shared.proxies is not None:
+            self.come_from(shared.proxies.peer(self.client), shared.proxies)
         shared.connections.add(self)
         shared.none_left.clear()
         if len(shared.connections) <= shared.max_connections:
@@ -76,6 +90,13 @@ class ViewerConnection(ViewerStream):
             self.reset()  # To say why would take a handshake.
         else:
             self._refuse(HttpError(503, "the cell has too many connections"))
+
+    def come_from(self, peer: Node, proxies: TrustedProxies, *, used_tls: bool = False) -> None:
+        """Says who is at the far end. Not after the first request, whose fields are kept."""
+        self.client = peer.address
+        if used_tls:
+            self._scheme = HTTPS
+        self._find_viewer = partial(proxies.viewer, peer, self._scheme)
 
     def connection_lost(self, error: Exception | None) -> None:
         self.closing = True
@@ -166,7 +187,9 @@ class ViewerConnection(ViewerStream):
             self.close_after_sending(linger=False)
 
     def _time_out_head(self) -> None:
-        if self.unread.strip():
+        if self.on_header_timeout is not None:
+            self.on_header_timeout()
+        elif self.unread.strip():
             self._refuse(HttpError(408, "the request's head took too long to arrive"))
         else:
             self.close_after_sending(linger=False)
@@ -231,7 +254,9 @@ class ViewerConnection(ViewerStream):
         elif is_alike and (headers := self._headers.with_other_range(block)):
             self._headers, self._block, self._after_target = headers, block, None
         else:
-            self._headers = parse_headers(block, minor == b"1", self._client, authority)
+            self._headers = parse_headers(
+                block, minor == b"1", self.client, authority, self._scheme, self._find_viewer
+            )
             self._head_end = head_end(self._headers.http11, self._headers.keep_alive)
             # With no version remembered, the next request cannot inherit this one's host.
             self._block, self._minor = block, b"" if authority else minor
@@ -305,7 +330,7 @@ class ViewerConnection(ViewerStream):
 
     def _refuse(self, refusal: HttpError) -> None:
         self.active = True
-        self.due += (self._shared.handler.refuse(refusal, self._client),)
+        self.due += (self._shared.handler.refuse(refusal, self.client),)
         self.close_after_sending(linger=True)
 
 

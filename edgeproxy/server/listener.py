@@ -6,8 +6,11 @@ import ssl
 from contextlib import suppress
 
 from edgeproxy.network.tls import TlsTransport
+from edgeproxy.observe.logs import Warnings
 from edgeproxy.server.connection import ServerState, ViewerConnection
 from edgeproxy.server.port import Port
+from edgeproxy.server.proxy_protocol import ProxyHeaderReader
+from edgeproxy.server.trust import QUIET_SECONDS
 
 BACKLOG = 4096
 
@@ -23,7 +26,8 @@ class Listener:
         """Serves from now until `drain`."""
         self._shared = shared
         self._tls = tls
-        self._ports = [Port(plain, lambda: ViewerConnection(shared))]
+        self._warnings = Warnings(__name__, QUIET_SECONDS)
+        self._ports = [Port(plain, self._plain_connection)]
         if secure is not None:
             self._ports.append(Port(secure, self._secure_connection))
         self._watcher = asyncio.create_task(self._watch())
@@ -46,9 +50,20 @@ class Listener:
             self._watcher.cancel()
             self._shared.reset_all()
 
-    def _secure_connection(self) -> TlsTransport:
+    def _plain_connection(self) -> asyncio.Protocol:
+        viewer = ViewerConnection(self._shared)
+        return self._on_socket(viewer, viewer)
+
+    def _secure_connection(self) -> asyncio.Protocol:
         assert self._tls is not None
-        return TlsTransport(ViewerConnection(self._shared), self._tls)
+        viewer = ViewerConnection(self._shared)
+        return self._on_socket(viewer, TlsTransport(viewer, self._tls))
+
+    def _on_socket(self, viewer: ViewerConnection, protocol: asyncio.Protocol) -> asyncio.Protocol:
+        proxies = self._shared.proxies
+        if proxies is None or not self._shared.proxy_protocol:
+            return protocol
+        return ProxyHeaderReader(viewer, protocol, proxies, self._warnings)
 
     async def _watch(self) -> None:
         interval = min(1.0, self._shared.header_timeout / 4, self._shared.viewer_timeout / 4)

@@ -5,6 +5,7 @@ request, so a connection parses them once, and llhttp's fixed list of methods do
 """
 
 import re
+from collections.abc import Callable
 from string import ascii_lowercase, ascii_uppercase
 
 import httptools
@@ -13,6 +14,7 @@ from msgspec.structs import replace
 
 from edgeproxy.rules.fields import Fields, Pair
 from edgeproxy.rules.request import RequestFields
+from edgeproxy.server.trust import HTTP
 
 MAX_HEAD_BYTES = 64 * 1024
 MAX_TARGET_BYTES = 16 * 1024
@@ -43,6 +45,10 @@ _AS_AN_ORIGIN_MAY_READ = bytes.maketrans(
 )
 _ANNOUNCING_MORE = frozenset((b"transfer-encoding", b"content-length", b"upgrade", b"expect"))
 _RANGE_VALUE = re.compile(rb"\n(?i:range):[ \t]*([^\r]*)")
+_PROXY_HEADER_LINE = re.compile(rb"PROXY (?:TCP[46]|UNKNOWN)|\0\Z")
+
+ViewerFinder = Callable[[Fields], tuple[bytes, bytes]]
+"""Gives the viewer's address and scheme, from a request's fields as they were received."""
 
 
 class HttpError(Exception):
@@ -60,6 +66,7 @@ class RequestHeaders(Struct, eq=False, gc=False):
     """The bytes from the end of the request line to the end of the head."""
     http11: bool
     client: bytes
+    scheme: bytes
     host: bytes
     fields: RequestFields
     keep_alive: bool
@@ -89,9 +96,17 @@ class RequestHeaders(Struct, eq=False, gc=False):
 
 
 def parse_headers(
-    block: bytes, http11: bool, client: bytes, authority: bytes | None
+    block: bytes,
+    http11: bool,
+    client: bytes,
+    authority: bytes | None,
+    scheme: bytes = HTTP,
+    find_viewer: ViewerFinder | None = None,
 ) -> RequestHeaders:
-    """Parses a head's fields. An absolute target's `authority` replaces Host (section 3.2.2)."""
+    """Parses a head's fields. An absolute target's `authority` replaces Host (section 3.2.2).
+
+    `client` and `scheme` are the connection's. Only a cell with trusted proxies has `find_viewer`.
+    """
     received = Fields(_parse_fields(block))
     host = received.get(b"host")
     is_valid = HOST.fullmatch(host or b"") and (not authority or HOST.fullmatch(authority))
@@ -104,8 +119,12 @@ def parse_headers(
         for pair in received.end_to_end()
         if pair[0].translate(_AS_AN_ORIGIN_MAY_READ) not in _NOT_FORWARDED
     ]
-    fields = RequestFields([*forwarded, (b"X-Forwarded-For", client)])
-    headers = RequestHeaders(block, http11, client, authority or host or b"", fields, keep_alive)
+    if find_viewer is not None:
+        client, scheme = find_viewer(received)
+        forwarded.append((b"X-Forwarded-Proto", scheme))
+    forwarded.append((b"X-Forwarded-For", client))
+    fields, host = RequestFields(forwarded), authority or host or b""
+    headers = RequestHeaders(block, http11, client, scheme, host, fields, keep_alive)
     if not _ANNOUNCING_MORE.isdisjoint(received.by_name):
         _read_what_follows(headers, received, options)
     if fields.byte_range is not None and (place := _RANGE_VALUE.search(block)):
@@ -144,6 +163,8 @@ def is_usual_get(words: list[bytes]) -> bool:
 def parse_unusual_request_line(line: bytes) -> tuple[bytes, bytes, bytes, bytes | None]:
     """Method, target, minor version and authority, where USUAL_REQUEST_LINE does not match."""
     match = _ANY_REQUEST_LINE.fullmatch(line)
+    if match is None and _PROXY_HEADER_LINE.match(line):
+        raise HttpError(400, "no PROXY header is expected from this address")
     if match is None:
         raise HttpError(400, "the request line is malformed")
     method, target, major, minor = match.groups()

@@ -45,7 +45,10 @@ def test_flags_beat_the_environment_which_beats_the_file(from_file):
     assert config.policy_options == {"a": "3", "b": 1}
 
 
-@pytest.mark.parametrize("key", [key for key, setting in SETTINGS.items() if setting.default])
+@pytest.mark.parametrize(
+    "key",
+    [key for key, each in SETTINGS.items() if each.default not in (None, "", "true", "false")],
+)
 def test_every_setting_has_a_flag_a_key_and_a_variable(from_file, key):
     text = {"HOST:PORT": "[::1]:7", "WEIGHT": "0.7", "LEVEL": "debug", "FORMAT": "combined"}.get(
         SETTINGS[key].placeholder, "7"
@@ -65,6 +68,26 @@ def test_peers_in_all_three_forms(from_file):
         from_file(ORIGIN + 'peers = ["a:1", "b:2"]'),
     ]
     assert {config.peer for config in configs} == {(Address("a", 1), Address("b", 2))}
+
+
+def test_trusted_proxies_and_proxy_protocol_in_all_forms(from_file):
+    networks = ["10.0.0.0/8", "2001:db8::1", "::ffff:192.0.2.0/120"]
+    flags = [word for each in networks for word in ("--trusted-proxies", each)]
+    variables = {"EDGEPROXY_TRUSTED_PROXIES": ",".join(networks)}
+    text = f"{ORIGIN}trusted_proxies = {networks}\nproxy_protocol = true"
+    for config in (
+        from_file(ORIGIN, ["--proxy-protocol", *flags]),
+        from_file(ORIGIN, [*flags, "--proxy-protocol", "true"]),
+        from_file(ORIGIN, environment=variables | {"EDGEPROXY_PROXY_PROTOCOL": "True"}),
+        from_file(text),
+    ):
+        read = [str(each) for each in config.trusted_proxies]
+        assert read == ["10.0.0.0/8", "2001:db8::1/128", "192.0.2.0/24"]
+        assert config.proxy_protocol is True
+    assert from_file(text, ["--proxy-protocol", "false"]).proxy_protocol is False
+    assert (from_file(ORIGIN).trusted_proxies, from_file(ORIGIN).proxy_protocol) == ((), False)
+    with pytest.raises(UserError, match="--proxy-protocol: 'v2' is not one of true, false"):
+        from_file(text, ["--proxy-protocol", "v2"])
 
 
 def test_the_secret_comes_from_a_file_beside_the_config_or_the_environment(from_file, tmp_path):
@@ -89,6 +112,10 @@ def test_files_saved_on_windows(from_file, encoding):
         ("capacity = -1", "cell.toml: capacity: '-1' is not a size"),
         ("capacity = 10GB", "line 2"),
         ("listen = 8080", "listen: '8080' is not HOST:PORT"),
+        ("trusted_proxies = ['lb.test']", "trusted_proxies: 'lb.test' is not an IP address"),
+        ("trusted_proxies = ['10.0.0.1/8']", "host bits set; give 10.0.0.0/8 or 10.0.0.1"),
+        ("proxy_protocol = 'true'", "proxy_protocol: must be true or false, without quotes"),
+        ("proxy_protocol = true", "proxy_protocol needs trusted_proxies"),
         ("plan_every = 0", "plan_every: '0' is not a period"),
         ("origin_timeout = 0", "origin_timeout: must be longer than zero"),
         ('name = "a\\r\\nb"', "name: 'a\\r\\nb' must be"),
