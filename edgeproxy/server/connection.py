@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 
 from edgeproxy.server.exchange import Exchange, Handler, LongResponse, Responder, head_end
 from edgeproxy.server.parsing import (
@@ -11,17 +11,17 @@ from edgeproxy.server.parsing import (
     USUAL_REQUEST_LINE,
     HttpError,
     RequestHeaders,
-    ViewerFinder,
     is_usual_get,
     parse_headers,
     parse_unusual_request_line,
     refuse_oversized,
 )
 from edgeproxy.server.stream import ViewerLeft, ViewerStream
-from edgeproxy.server.trust import HTTP, HTTPS, Node, TrustedProxies
+from edgeproxy.server.trust import HTTP, HTTPS, Caller, Node, TrustedProxies
 from edgeproxy.turn import Turn
 
 LINGER_SECONDS = 2.0
+SHARED_HEADS, MAX_SHARED_HEAD_BYTES = 1024, 1024
 
 
 @dataclass
@@ -38,6 +38,10 @@ class ServerState:
     connections: set["ViewerConnection"] = field(default_factory=set)
     turn: Turn = field(default_factory=Turn)
     none_left: asyncio.Event = field(default_factory=asyncio.Event)
+    parse_shared: Callable[..., RequestHeaders] = field(
+        default_factory=lambda: lru_cache(SHARED_HEADS)(parse_headers)
+    )
+    """For proxies, which spread the fields that a viewer repeats over all their connections."""
 
     def reset_all(self) -> None:
         for connection in list(self.connections):
@@ -50,7 +54,7 @@ class ViewerConnection(ViewerStream):
         "_arrived",
         "_backlog",
         "_block",
-        "_find_viewer",
+        "_caller",
         "_head_end",
         "_headers",
         "_minor",
@@ -71,7 +75,7 @@ class ViewerConnection(ViewerStream):
         self._arrived = self._block = self._minor = b""
         self._quiet_seconds = 0.0
         self._backlog = 0
-        self._find_viewer: ViewerFinder | None = None
+        self._caller: Caller | None = None
         self.on_header_timeout: Callable[[], None] | None = None
         """Set while a PROXY header is awaited, to end the connection if that takes too long."""
 
@@ -96,7 +100,7 @@ class ViewerConnection(ViewerStream):
         self.client = peer.address
         if used_tls:
             self._scheme = HTTPS
-        self._find_viewer = partial(proxies.viewer, peer, self._scheme)
+        self._caller = Caller(proxies, peer)
 
     def connection_lost(self, error: Exception | None) -> None:
         self.closing = True
@@ -254,8 +258,11 @@ class ViewerConnection(ViewerStream):
         elif is_alike and (headers := self._headers.with_other_range(block)):
             self._headers, self._block, self._after_target = headers, block, None
         else:
-            self._headers = parse_headers(
-                block, minor == b"1", self.client, authority, self._scheme, self._find_viewer
+            caller, parse = self._caller, parse_headers
+            if caller and caller.node.is_trusted and end - start <= MAX_SHARED_HEAD_BYTES:
+                parse = self._shared.parse_shared
+            self._headers = parse(
+                block, minor == b"1", self.client, authority, self._scheme, caller
             )
             self._head_end = head_end(self._headers.http11, self._headers.keep_alive)
             # With no version remembered, the next request cannot inherit this one's host.

@@ -5,7 +5,6 @@ request, so a connection parses them once, and llhttp's fixed list of methods do
 """
 
 import re
-from collections.abc import Callable
 from string import ascii_lowercase, ascii_uppercase
 
 import httptools
@@ -14,7 +13,7 @@ from msgspec.structs import replace
 
 from edgeproxy.rules.fields import Fields, Pair
 from edgeproxy.rules.request import RequestFields
-from edgeproxy.server.trust import HTTP
+from edgeproxy.server.trust import HTTP, Caller
 
 MAX_HEAD_BYTES = 64 * 1024
 MAX_TARGET_BYTES = 16 * 1024
@@ -46,9 +45,6 @@ _AS_AN_ORIGIN_MAY_READ = bytes.maketrans(
 _ANNOUNCING_MORE = frozenset((b"transfer-encoding", b"content-length", b"upgrade", b"expect"))
 _RANGE_VALUE = re.compile(rb"\n(?i:range):[ \t]*([^\r]*)")
 _PROXY_HEADER_LINE = re.compile(rb"PROXY (?:TCP[46]|UNKNOWN)|\0\Z")
-
-ViewerFinder = Callable[[Fields], tuple[bytes, bytes]]
-"""Gives the viewer's address and scheme, from a request's fields as they were received."""
 
 
 class HttpError(Exception):
@@ -101,11 +97,11 @@ def parse_headers(
     client: bytes,
     authority: bytes | None,
     scheme: bytes = HTTP,
-    find_viewer: ViewerFinder | None = None,
+    caller: Caller | None = None,
 ) -> RequestHeaders:
     """Parses a head's fields. An absolute target's `authority` replaces Host (section 3.2.2).
 
-    `client` and `scheme` are the connection's. Only a cell with trusted proxies has `find_viewer`.
+    `client` and `scheme` are the connection's. Only a cell with trusted proxies has a `caller`.
     """
     received = Fields(_parse_fields(block))
     host = received.get(b"host")
@@ -119,8 +115,8 @@ def parse_headers(
         for pair in received.end_to_end()
         if pair[0].translate(_AS_AN_ORIGIN_MAY_READ) not in _NOT_FORWARDED
     ]
-    if find_viewer is not None:
-        client, scheme = find_viewer(received)
+    if caller is not None:
+        client, scheme = caller.proxies.viewer(caller.node, scheme, received)
         forwarded.append((b"X-Forwarded-Proto", scheme))
     forwarded.append((b"X-Forwarded-For", client))
     fields, host = RequestFields(forwarded), authority or host or b""

@@ -101,6 +101,13 @@ class TrustedProxies:
         )
 
 
+class Caller(NamedTuple):
+    """Who is at the far end of a connection, and the proxies by which its word is judged."""
+
+    proxies: TrustedProxies
+    node: Node
+
+
 def pack_address(text: bytes) -> bytes | None:
     try:
         return socket.inet_pton(socket.AF_INET6 if b":" in text else socket.AF_INET, text.decode())

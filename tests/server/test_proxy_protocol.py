@@ -135,6 +135,23 @@ async def test_fields_are_believed_if_the_header_names_a_trusted_proxy(origin, s
     assert told(origin) == (FORGED, "https")
 
 
+async def test_the_same_fields_mean_something_else_from_another_caller(origin, start):
+    cell = await start()
+    for header, fields, viewer in 2 * [
+        (v2(addresses("10.1.1.1")), FORGERIES, (FORGED, "https")),
+        (V1, FORGERIES, (VIEWER, "http")),
+        (v2(addresses(BALANCER)), FORGERIES, (FORGED, "https")),
+        (b"PROXY UNKNOWN\r\n", FORGERIES, (BALANCER, "http")),
+        (v2(addresses("10.1.1.1")), {}, ("10.1.1.1", "http")),
+        (v2(addresses("10.2.2.2")), {}, ("10.2.2.2", "http")),
+        (v2(addresses("10.2.2.2") + WITH_TLS), {}, ("10.2.2.2", "https")),
+    ]:
+        async with cell.connect() as balancer:
+            balancer.writer.write(header)
+            await balancer.request("/a", fields)
+        assert told(origin) == viewer
+
+
 async def test_a_second_header_is_not_believed(origin, start):
     async with (await start()).connect() as viewer:
         viewer.writer.write(v2(addresses("10.1.1.1")) + V1)
