@@ -221,7 +221,8 @@ class Cell:
         group.catch_up = group_sync.catch_up
         self._fleet_sync = FleetSync(registry, purger, group, config.group) if registry else None
         broadcast = PurgeBroadcast(purger, router, group, config.group, self._fleet_sync)
-        self._job_routes = JobRoutes(broadcast, Prefetcher(cache, router, jobs), jobs)
+        prefetcher = Prefetcher(cache, router, jobs, sends_scheme=bool(config.trusted_proxies))
+        self._job_routes = JobRoutes(broadcast, prefetcher, jobs)
         self.recorder, redact = TrafficRecorder(stats), Redactor(config.access_log_redact)
         overview = Overview(group, registry, str(config.cluster or ""), self.status, self.recorder)
         mapper = ItemMapper(group, store, demand, redact)

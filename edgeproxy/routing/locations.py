@@ -2,15 +2,12 @@
 
 import re
 from typing import NamedTuple
-from urllib.parse import quote_from_bytes, urljoin
 
 from edgeproxy.routing.origins import Origin
 from edgeproxy.routing.route import Destination
+from edgeproxy.routing.urls import HttpUrl, resolve
 from edgeproxy.rules.keys import host_name
 from edgeproxy.units import OriginUrl, parse_origin
-
-_REFERENCE = re.compile(rb"(?:([a-z][a-z0-9+.-]*):)?(?://([^/?#]*))?([^#]*)(#.*)?", re.I | re.S)
-_PRINTABLE = bytes(range(0x21, 0x7F))
 
 
 class Location(NamedTuple):
@@ -23,22 +20,19 @@ class Location(NamedTuple):
         return str(self.server).encode() + self.target + self.fragment
 
     def resolve(self, reference: bytes) -> "Location | None":
-        """Where a reference leads from here (RFC 3986 section 5). None unless to an HTTP URL."""
-        parts = _REFERENCE.fullmatch(quote_from_bytes(reference, _PRINTABLE).encode())
-        assert parts is not None
-        scheme, authority, rest, fragment = parts.groups()
-        if authority is None:
-            if scheme is not None:
-                return None
-            if not rest.startswith(b"/"):
-                rest = urljoin(b"//here" + self.target, b"./" + rest).removeprefix(b"//here")
-            return Location(self.server, rest, fragment or b"")
-        own_scheme = b"https" if self.server.tls else b"http"
+        """Where a reference leads from here, as for a browser. None unless to an HTTP URL."""
+        scheme, authority = "https" if self.server.tls else "http", self.server.authority
+        path, has_query, query = self.target.decode(errors="surrogateescape").partition("?")
+        here = HttpUrl(scheme, authority, path, query if has_query else None)
         try:
-            server = parse_origin((b"%b://%b" % (scheme or own_scheme, authority)).decode())
+            url = resolve(reference.decode(errors="surrogateescape"), here)
+            if url is None:
+                return None
+            server = parse_origin(f"{url.scheme}://{url.authority}")
         except ValueError:
             return None
-        return Location(server, b"/" + rest.removeprefix(b"/"), fragment or b"")
+        fragment = b"".join(reference.partition(b"#")[1:])
+        return Location(server, url.target.encode(errors="surrogateescape"), fragment)
 
 
 def at_origin(origin: Origin, to: Destination) -> Location:
@@ -62,7 +56,7 @@ def on_the_cell(reference: bytes, answering: Origin, to: Destination) -> bytes |
             break  # It is that path already.
         if target and to.route.covers(target.partition(b"?")[0]):
             # With two slashes at its beginning it would name a host.
-            return (b"/." if target[1:2] in (b"/", b"\\") else b"") + target + named.fragment
+            return (b"/." if target.startswith(b"//") else b"") + target + named.fragment
     return None
 
 

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Mapping
 from fractions import Fraction
 from typing import NamedTuple
 
+from edgeproxy.routing.urls import HttpUrl, resolve
 from edgeproxy.video.mpd import Element, Inherited, parse_mpd
 from edgeproxy.video.named import Findings, on_line
 from edgeproxy.video.timeline import segments_of
 from edgeproxy.video.url_parameters import Parameters
-from edgeproxy.video.urls import HttpUrl, resolve
 
 _DESCRIPTIONS = ("SegmentList", "SegmentTemplate", "SegmentBase")
 _IDENTIFIER = re.compile(

@@ -4,8 +4,8 @@ import io
 import re
 from urllib.parse import parse_qsl
 
+from edgeproxy.routing.urls import HttpUrl, resolve
 from edgeproxy.video.named import Findings, ManifestError, Variables
-from edgeproxy.video.urls import HttpUrl, resolve
 
 MAX_VARIABLES = 1000
 MAX_VARIABLE_BYTES = 64_000

@@ -2,10 +2,10 @@
 
 from codecs import BOM_UTF8
 
+from edgeproxy.routing.urls import resolve
 from edgeproxy.video.dash import read_mpd
 from edgeproxy.video.hls import read_playlist
 from edgeproxy.video.named import MAX_MANIFEST_BYTES, Findings, Manifest, Variables
-from edgeproxy.video.urls import resolve
 
 
 def read_manifest(content: bytes, url: str, importable: Variables = frozenset()) -> Manifest:

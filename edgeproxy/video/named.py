@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from edgeproxy.jobs.orders import MAX_ORDER_BYTES, MAX_PREFETCH_URLS
-from edgeproxy.video.urls import HttpUrl, check_length
+from edgeproxy.routing.urls import HttpUrl, check_length
 
 MAX_MANIFEST_BYTES = 8_000_000
 MAX_EXPANDED_BYTES = 4 * MAX_ORDER_BYTES

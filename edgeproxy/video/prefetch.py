@@ -29,15 +29,16 @@ from edgeproxy.proxy.resuming import ObjectChanged
 from edgeproxy.proxy.sinks import CallbackSink
 from edgeproxy.routing.route import Destination
 from edgeproxy.routing.router import Router
+from edgeproxy.routing.urls import resolve
 from edgeproxy.rules.fields import Fields, replaced
 from edgeproxy.rules.keys import SLICE_BYTES
 from edgeproxy.rules.media import is_manifest
+from edgeproxy.rules.ranges import run_length
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.server.parsing import HttpError
 from edgeproxy.upstream.connection import UpstreamError
 from edgeproxy.upstream.response import UpstreamResponse
 from edgeproxy.video.named import MAX_MANIFEST_BYTES, Variables
-from edgeproxy.video.urls import resolve
 
 MAX_RUNNING = 4
 FETCHES_AT_ONCE = 4
@@ -199,8 +200,9 @@ class _Prefetch:
         while self._cache.fetches.full:
             await asyncio.sleep(YIELD_SECONDS)
         ranged = to.route.settings.cache_first is not None
-        fields = self._fields_by_scheme[task.scheme]
+        fields = to.route.heeded(self._fields_by_scheme[task.scheme])
         request = ItemRequest(to, fields, ranged=ranged, motive=Motive.PREFETCH)
+        request.slices_wanted = run_length(0, to.route.kept_slices) if ranged else 1
         return request, await Lookup(self._cache, request).run()
 
     async def _read(self, task: _Task, request: ItemRequest, first: Answer) -> None:

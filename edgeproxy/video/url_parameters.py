@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from edgeproxy.routing.urls import HttpUrl
 from edgeproxy.video.mpd import Element
 from edgeproxy.video.named import Findings
-from edgeproxy.video.urls import HttpUrl
 
 _CHILD_FOR_SCHEME = {
     "urn:mpeg:dash:urlparam:2014": "UrlQueryInfo",

@@ -4,7 +4,11 @@ from itertools import count
 
 import pytest
 
+from edgeproxy.network.resolver import Resolver
+from edgeproxy.routing.router import build_routes
 from edgeproxy.rules.redirects import MAX_REDIRECTS
+from edgeproxy.units import parse_origin
+from tests.support.cells import config_from
 from tests.support.origin import FRESH, MIB, content
 
 FILM = content(10 * MIB)
@@ -131,7 +135,7 @@ async def test_a_prefetch_follows_too(origin, other, cells):
         ("", "/show", "//127.0.0.1:PORT/show/", "/show/"),
         ("", "/show", "ORIGIN", "/"),
         ("", "/show", "ORIGIN//x.test/", "/.//x.test/"),
-        ("", "/show", "ORIGIN/\\x.test/", "/./\\x.test/"),
+        ("", "/show", "ORIGIN/\\x.test/", "/.//x.test/"),
         ("", "/show", "show/", None),
         ("", "/show", "/caf\xe9", None),
         ("", "/show", "http://127.0.0.1:1/show/", None),
@@ -156,3 +160,36 @@ async def test_a_location_that_names_the_origin_points_at_the_cell(
     origin.fixed(None, headers=FRESH | {"Location": location}, status=301)
     for method in ("GET", "GET", "POST"):
         assert (await cell.get(asked, method=method)).headers["location"] == (expected or location)
+
+
+async def test_storage_under_tls_is_verified(origin, cells, clock, certificates):
+    async with ScriptedOrigin(clock, certificates.server) as secure:
+        secure.url = f"https://127.0.0.1:{secure.port}"
+        to_storage(origin, secure)
+        secure.file("/blob", FILM)
+        trusting = await cells.start(toml=following(secure), **certificates.for_origin)
+        doubting = await cells.start(toml=following(secure))
+        assert (await trusting.get("/v", {"Range": "bytes=5-"})).body == FILM[5:]
+        assert (await doubting.get("/v")).status == 502
+
+
+@pytest.mark.parametrize(
+    ("listed", "url", "from_tls", "is_allowed"),
+    [
+        ("s.test", "https://s.test", True, True),
+        ("s.test", "http://s.test", False, True),
+        ("s.test", "http://s.test", True, False),
+        ("s.test:80", "http://s.test", True, True),
+        ("s.test", "https://s.test:8443", True, False),
+        ("s.test", "https://as.test", True, False),
+        ("*.s.test:8443", "https://a.b.s.test:8443", True, True),
+        ("*.s.test:8443", "https://a.s.test", True, False),
+        ("*.s.test", "https://s.test", True, False),
+        ("[::1]:9000", "http://[::1]:9000", False, True),
+    ],
+)
+def test_which_hosts_a_pattern_lists(tmp_path, listed, url, from_tls, is_allowed):
+    (file := tmp_path / "cell.toml").write_text(f'[[route]]\nfollow_redirects = ["{listed}"]')
+    config = config_from(["--config", str(file), "--origin", "http://o.test"])
+    [route] = build_routes(config.routes, Resolver())
+    assert route.redirect_hosts.allow(parse_origin(url), from_tls=from_tls) == is_allowed

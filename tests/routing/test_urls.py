@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from edgeproxy.video.urls import resolve
+from edgeproxy.routing.urls import resolve
 
 BASE = "http://h/a//b/m?q"
 RESOLVED = {
