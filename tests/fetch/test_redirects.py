@@ -9,7 +9,7 @@ from edgeproxy.routing.router import build_routes
 from edgeproxy.rules.redirects import MAX_REDIRECTS
 from edgeproxy.units import parse_origin
 from tests.support.cells import config_from
-from tests.support.origin import FRESH, MIB, content
+from tests.support.origin import FRESH, MIB, ScriptedOrigin, content
 
 FILM = content(10 * MIB)
 SECRETS = {"Authorization": "Bearer a", "Cookie": "b=c", "X-Api-Key": "d"}
