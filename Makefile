@@ -3,8 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 CONSTRAINTS ?= constraints.txt
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c $(CONSTRAINTS)
+NPM := tests/support/npm
 
-.PHONY: demo quick test test-lowest lint loadtest image-test dashboards bench bench-store bench-policies bench-simulate bench-replay \
+.PHONY: demo quick test test-lowest interop npm-packages lint loadtest image-test dashboards bench bench-store bench-policies bench-simulate bench-replay \
 	bench-scale chaos soak compare reproduce conformance clean
 
 demo: $(VENV)/.has-run
@@ -12,8 +13,16 @@ demo: $(VENV)/.has-run
 
 # Many tests wait on other processes, so three workers fill two cores. WORKERS=0 shows prints.
 WORKERS ?= 3
-test: $(VENV)/.has-test
+test: $(VENV)/.has-test npm-packages
 	$(BIN)/python -m pytest -n $(WORKERS) --dist worksteal $(ARGS)
+
+# Every real origin with every player and layout. `make test` runs one of each.
+interop: $(VENV)/.has-test npm-packages
+	$(BIN)/python -m pytest -n $(WORKERS) --dist worksteal --interop \
+		$(addprefix tests/system/test_,web_servers.py origin_setups.py players.py recipes.py) $(ARGS)
+
+# Without npm, the tests that need these packages say so.
+npm-packages: $(if $(shell command -v npm),$(NPM)/node_modules/.installed)
 
 # Lint, and the tests that are not slow and need no outside program. Bytecode speeds their start.
 quick: lint $(VENV)/.has-test
@@ -79,7 +88,7 @@ conformance: $(VENV)/.has-run
 	$(BIN)/python -m bench.conformance $(ARGS)
 
 clean:
-	rm -rf $(VENV) dist .*_cache .hypothesis
+	rm -rf $(VENV) $(NPM)/node_modules dist .*_cache .hypothesis
 
 $(VENV)/.created:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("edgeproxy needs Python 3.11 or later: make PYTHON=python3.11")'
@@ -92,4 +101,8 @@ $(VENV)/.has-run: pyproject.toml constraints.txt $(VENV)/.created
 
 $(VENV)/.has-%: pyproject.toml constraints.txt $(VENV)/.created
 	$(INSTALL) -e '.[$*]'
+	@touch $@
+
+$(NPM)/node_modules/.installed: $(NPM)/package.json
+	cd $(NPM) && npm install --no-package-lock --ignore-scripts --no-audit --no-fund --loglevel=error
 	@touch $@

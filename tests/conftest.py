@@ -1,7 +1,9 @@
 import asyncio
 import socket
 import sys
+import tempfile
 from contextlib import AsyncExitStack
+from pathlib import Path
 
 import pytest
 import uvloop
@@ -15,6 +17,7 @@ from tests.support.origin import ScriptedOrigin
 from tests.support.processes import Processes
 from tests.support.programs import require
 from tests.support.redis import RedisServer
+from tests.support.web_servers import WebServers
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -24,6 +27,17 @@ def pytest_addoption(parser):
     parser.addoption(
         "--build-image", action="store_true", help="run containers from the Dockerfile"
     )
+    parser.addoption("--interop", action="store_true", help="run the tests marked interop too")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--interop"):
+        config.hook.pytest_deselected(items=list(filter(_is_interop, items)))
+        items[:] = [each for each in items if not _is_interop(each)]
+
+
+def _is_interop(item):
+    return item.get_closest_marker("interop") is not None
 
 
 def pytest_asyncio_loop_factories(config, item):
@@ -101,6 +115,20 @@ def redis(tmp_path):
     require("redis-server")
     with RedisServer(tmp_path) as server:
         yield server
+
+
+@pytest.fixture
+def site():
+    """What web servers serve. Apache gives up root, and could not then reach `tmp_path`."""
+    with tempfile.TemporaryDirectory(prefix="edgeproxy-site-") as directory:
+        Path(directory).chmod(0o755)
+        yield Path(directory)
+
+
+@pytest.fixture
+def web_servers(tmp_path, site):
+    with WebServers(tmp_path, site) as started:
+        yield started
 
 
 @pytest.fixture
