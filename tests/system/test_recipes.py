@@ -71,7 +71,8 @@ async def test_express(web_servers, follow, content):
     server = await web_servers.start("express")
     cell = await follow("Express", {ORIGIN: server.url})
     await check_range(cell, "/film.mp4", content, 2 * MIB, 1000)
-    assert (await check_range(cell, "/film.mp4", content, 2 * MIB, 1000)).outcome == "hit"
+    await check_range(cell, "/film.mp4", content, 2 * MIB, 1000)
+    assert [each.size for each in await requests_of([cell], server)] == [MIB]
     assert await cell.outcomes("/film.m3u8", "/film.m3u8") == ["origin", "revalidated"]
 
 
