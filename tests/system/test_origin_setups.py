@@ -3,6 +3,7 @@
 import asyncio
 import gzip
 import time
+from contextlib import contextmanager
 from itertools import cycle
 
 import pytest
@@ -213,21 +214,39 @@ async def test_a_growing_recording_is_read_by_ranges(web_servers, site, cells, k
     assert beyond.status == 416
 
 
-@matrix([("nginx", "group")], kind=KINDS, layout=LAYOUTS)
-async def test_and_so_is_one_that_never_stops_growing(web_servers, site, cells, kind, layout):
+@contextmanager
+def always_growing(path):
     """As ffmpeg writes: no two of the origin's responses need have the same length or ETag."""
-    group = await start_recording(web_servers, site, cells, kind, layout)
-    path = site / "recording.ts"
 
     async def record():
-        for start in range(0, len(film()), 4096):
+        for start in range(path.stat().st_size, len(film()), 4096):
             append(path, film()[start : start + 4096])
             await asyncio.sleep(0.002)
 
     recording = asyncio.create_task(record())
     try:
+        yield
+    finally:
+        recording.cancel()
+
+
+@matrix([("nginx", "group")], kind=KINDS, layout=LAYOUTS)
+async def test_and_so_is_one_that_never_stops_growing(web_servers, site, cells, kind, layout):
+    group = await start_recording(web_servers, site, cells, kind, layout)
+    with always_growing(path := site / "recording.ts"):
         for start, cell in zip(range(0, 3 * MIB, A_SECOND_OF_VIDEO), cycle(group)):
             await until(lambda end=start + A_SECOND_OF_VIDEO: path.stat().st_size >= end)
             await check_range(cell, "/recording.ts", film(), start, A_SECOND_OF_VIDEO)
-    finally:
-        recording.cancel()
+
+
+@matrix([("nginx", "group", "ranged")], kind=KINDS, layout=LAYOUTS, download=DOWNLOADS)
+async def test_a_late_viewer_gets_all_that_has_been_recorded(
+    web_servers, site, cells, kind, layout, download
+):
+    group = await start_recording(web_servers, site, cells, kind, layout)
+    append(site / "recording.ts", film()[: 20 * MIB])
+    status, headers = DOWNLOADS[download]
+    with always_growing(site / "recording.ts"):
+        for cell in group * 2:
+            response = await cell.get("/recording.ts", headers)
+            check_body(response, status, film()[: max(len(response.body), 20 * MIB)])
