@@ -10,6 +10,7 @@ from typing import NamedTuple
 from tests.support import npm
 from tests.support.cells import until
 from tests.support.nginx import running, running_nginx
+from tests.support.origin import MIB
 from tests.support.ports import free_ports
 from tests.support.programs import require, require_that
 
@@ -85,6 +86,16 @@ async def requests_of(cells, *servers):
     except TimeoutError:
         raise AssertionError(f"a request is still open, or never arrived: {logged()}") from None
     return logged()
+
+
+async def check_fetched_once(cells, content, *servers):
+    """Returns the log."""
+    log = await requests_of(cells, *servers)
+    read = sum([await cell.metric("origin_bytes_total") for cell in cells])
+    assert read <= len(content) + 4 * MIB, (read, log)
+    # A response that a cell ends early has already filled the kernel's buffers, of up to 36 MiB.
+    assert body_bytes(log) <= len(content) + 36 * MIB, log
+    return log
 
 
 class Nginx(WebServer):

@@ -13,7 +13,7 @@ from tests.support.matrix import matrix, start_cells
 from tests.support.origin import MIB
 from tests.support.recipes import ORIGIN, recipe
 from tests.support.site import append, check_body, check_range, film, publish
-from tests.support.web_servers import KINDS, body_bytes, requests_of
+from tests.support.web_servers import KINDS, body_bytes, check_fetched_once, requests_of
 
 LAYOUTS = ["lone", "group"]
 LIVE = "Live streams and growing recordings"
@@ -45,14 +45,19 @@ async def start_mirrors(web_servers):
     return [await web_servers.start("nginx", extra) for extra in ("", other_tag)]
 
 
-@matrix([("group", "whole")], layout=LAYOUTS, download=DOWNLOADS)
-async def test_mirrors_behind_one_name(web_servers, site, cells, layout, download):
-    publish(site / "film.mp4", film())
+async def start_mirrors_behind_one_name(web_servers):
     mirrors = await start_mirrors(web_servers)
     in_turn = f"upstream mirrors {{ {' '.join(f'server {m.authority};' for m in mirrors)} }}"
     name = await web_servers.start(
         "nginx", "location / { proxy_pass http://mirrors; proxy_buffering off; }", http=in_turn
     )
+    return name, mirrors
+
+
+@matrix([("group", "whole")], layout=LAYOUTS, download=DOWNLOADS)
+async def test_mirrors_behind_one_name(web_servers, site, cells, layout, download):
+    publish(site / "film.mp4", film())
+    name, mirrors = await start_mirrors_behind_one_name(web_servers)
     toml = recipe("Mirrors", {'["http://a.example.net", "http://b.example.net"]': f'"{name.url}"'})
     group = await start_cells(cells, layout, toml=toml)
 
@@ -62,7 +67,15 @@ async def test_mirrors_behind_one_name(web_servers, site, cells, layout, downloa
     for cell in group:
         check_body(await cell.get("/film.mp4", headers), status, film())
     assert all(mirror.log() for mirror in mirrors)
-    assert body_bytes(await requests_of(group, name)) <= 1.25 * len(film())
+    await check_fetched_once(group, film(), name)
+
+
+async def test_without_the_setting_a_warning_names_it(web_servers, site, cells, caplog):
+    publish(site / "film.mp4", film())
+    name, _ = await start_mirrors_behind_one_name(web_servers)
+    cell = await cells.start(origin=name.url)
+    assert (await cell.get("/film.mp4", {"Range": "bytes=0-"})).cut
+    assert 'validator = "last-modified"' in caplog.text
 
 
 @matrix([("lone",)], layout=LAYOUTS)
@@ -153,7 +166,7 @@ async def test_a_download_outlasts_a_restart(web_servers, site, cells, layout, d
 
 @matrix([("group",)], layout=LAYOUTS)
 async def test_a_redirect_to_storage_is_followed_and_kept(web_servers, site, cells, layout):
-    content = film()[: 20 * MIB]
+    content = film()
     publish(site / "bucket" / "film.mp4", content)
     storage = await web_servers.start("nginx", 'if ($arg_signature = "") { return 403; }')
     application = await web_servers.start(
@@ -170,11 +183,9 @@ async def test_a_redirect_to_storage_is_followed_and_kept(web_servers, site, cel
     response = await group[0].get("/film.mp4", {"Cookie": "session=1"})
     check_body(response, 200, content)
     assert "signature" not in str(response.headers)
-    log = await requests_of(group, application, storage)
-    await until(lambda: body_bytes(storage.log()) >= len(content))
+    await check_fetched_once(group, content, application, storage)
     assert {each.credentials for each in storage.log()} == {""}
     assert any("session=1" in each.credentials for each in application.log())
-    assert body_bytes(log) <= len(content) + 8 * MIB, log
 
     asked = await total(group, "origin_requests_total")
     check_body(await group[-1].get("/film.mp4"), 200, content)

@@ -10,7 +10,7 @@ import pytest
 from tests.support.matrix import matrix, start_cells
 from tests.support.origin import MIB
 from tests.support.site import check_body, check_range, film, publish
-from tests.support.web_servers import KINDS, body_bytes, requests_of
+from tests.support.web_servers import KINDS, body_bytes, check_fetched_once, requests_of
 from tests.support.wire import StrictViewer
 
 ONE_OF_EACH = [
@@ -43,9 +43,7 @@ async def group(server, cells, certificates, layout):
 @matrix(ONE_OF_EACH, **AXES)
 async def test_a_download_is_fetched_once_for_all_viewers(server, group):
     check_body(await group[0].get("/film.mp4"), 200, film())
-    log = await requests_of(group, server)
-    # A home's response for the whole film runs on into the sockets' buffers before it is ended.
-    assert body_bytes(log) <= 1.25 * len(film()), log
+    log = await check_fetched_once(group, film(), server)
 
     check_body(await group[-1].get("/film.mp4"), 200, film())
     later = (await requests_of(group, server))[len(log) :]
