@@ -174,7 +174,8 @@ class ProxyHandler:
                 parts = MultipartReader(cache, self._demand, request, first, spans)
                 if not parts.is_worth_it:
                     raise Unavailable
-                return parts.delivery(), parts
+                if not parts.outweighs_the_whole:
+                    return parts.delivery(), parts
         start, stop = delivery.start, delivery.stop
         is_long = (stop or 0) - start > READ_AHEAD_SLICES * SLICE_BYTES
         if is_long and request.resource in cache.changes.growing and may_be_growing(head):

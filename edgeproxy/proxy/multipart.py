@@ -15,6 +15,7 @@ from edgeproxy.rules.ranges import BYTE_BOUND_FIELDS, Span
 
 SPARE_SLICES, SPARE_SLICES_IN_A_GROUP = 2, 64
 """How many slices that are not held may be got for the sake of a few bytes of each."""
+MANY_RANGES = 64
 
 
 class MultipartReader:
@@ -33,6 +34,16 @@ class MultipartReader:
         self._closing = b"\r\n--%b--\r\n" % self._boundary
 
     @property
+    def outweighs_the_whole(self) -> bool:
+        """Whether there are many parts, so small that the whole body is shorter."""
+        return len(self._spans) > MANY_RANGES and self._size > self._spans[0].length
+
+    @property
+    def _size(self) -> int:
+        parts = sum(len(self._preamble(each)) + each.stop - each.start for each in self._spans)
+        return parts + len(self._closing)
+
+    @property
     def is_worth_it(self) -> bool:
         """Whether the slices that the cell lacks would cost little more than the ranges alone."""
         cache, head = self._cache, self._found.head
@@ -43,8 +54,7 @@ class MultipartReader:
         return lacking <= spare + sum(each.stop - each.start for each in self._spans) // SLICE_BYTES
 
     def delivery(self) -> Delivery:
-        size = sum(len(self._preamble(each)) + each.stop - each.start for each in self._spans)
-        size += len(self._closing)
+        size = self._size
         kept = self._found.head.fields().without((*BYTE_BOUND_FIELDS, b"content-type"))
         kept.append((b"Content-Type", b"multipart/byteranges; boundary=" + self._boundary))
         kept.append((b"Content-Length", b"%d" % size))

@@ -80,6 +80,21 @@ async def test_odd_ranges(origin, cell, asked, status, sent):
     assert got == sent
 
 
+@pytest.mark.parametrize(
+    ("size", "count", "status"), [(500, 64, 206), (500, 65, 200), (MIB, 65, 206)]
+)
+async def test_many_tiny_ranges_cost_no_more_than_the_whole(origin, cell, size, count, status):
+    origin.file("/a", FILM[:size], DATED)
+    await cell.get("/a")
+    spans = [(2 * n, 2 * n + 1) for n in range(count)]
+    response = await cell.get("/a", asking_for(spans))
+    assert (response.status, response.outcome) == (status, "hit")
+    if status == 200:
+        assert response.body == FILM[:size]
+    else:
+        assert spans_in(response, FILM[:size]) == spans
+
+
 async def test_conditions_come_before_several_ranges(origin, cell):
     origin.file("/a", FILM[:100], DATED)
     origin.file("/packed", FILM[:100], DATED | {"Content-Encoding": "gzip"})

@@ -35,6 +35,15 @@ async def notes(cell, url):
     return " ".join((await cell.api("GET", f"explain?url={url}"))[1]["notes"])
 
 
+@pytest.mark.parametrize(("target", "is_advised"), [("/v.mp4", True), ("/live.m3u8", False)])
+async def test_a_forced_lifetime_is_advised_but_not_for_a_manifest(
+    origin, cell, target, is_advised
+):
+    origin.file(target, b"#EXTM3U", {"Cache-Control": "max-age=0"})
+    await cell.get(target)
+    assert ("forced lifetime" in await notes(cell, target)) == is_advised
+
+
 @pytest.mark.parametrize("size", [1, 3])
 async def test_a_weak_tag_with_an_old_date_is_sliced(origin, cells, size):
     group = await cells.group(size)

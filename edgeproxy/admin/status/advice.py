@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from edgeproxy.admin.status.views import ResourceStatus
 from edgeproxy.fetch.origin_clocks import clock_trouble
 from edgeproxy.proxy.changes import mirror_advice
-from edgeproxy.routing.route import Route
+from edgeproxy.routing.route import Destination
+from edgeproxy.rules.media import is_manifest
 from edgeproxy.rules.reasons import Reason
 from edgeproxy.rules.redirects import REDIRECT_STATUSES
 from edgeproxy.rules.versions import Validator
@@ -30,13 +31,14 @@ _BY_REASON: dict[str | None, str] = {
 }
 
 
-def advice_on(cells: list[ResourceStatus], route: Route) -> list[str]:
-    notes = [note for cell in cells for note in _advice_from(cell, route)]
-    notes += (f"The {trouble}." for each in route.origins if (trouble := clock_trouble(each)))
+def advice_on(cells: list[ResourceStatus], to: Destination) -> list[str]:
+    notes = [note for cell in cells for note in _advice_from(cell, to)]
+    notes += (f"The {trouble}." for each in to.route.origins if (trouble := clock_trouble(each)))
     return list(dict.fromkeys(notes))
 
 
-def _advice_from(cell: ResourceStatus, route: Route) -> Iterator[str]:
+def _advice_from(cell: ResourceStatus, to: Destination) -> Iterator[str]:
+    route = to.route
     statuses = {cell.origin_status, *(each.status for each in cell.copies)}
     if cell.reason in _BY_REASON and statuses.isdisjoint(REDIRECT_STATUSES):
         yield _BY_REASON[cell.reason]
@@ -58,7 +60,8 @@ def _advice_from(cell: ResourceStatus, route: Route) -> Iterator[str]:
             yield f"It can only be fetched whole, so a seek waits or is passed on. {_JOINING}"
         elif copy.slices > 1 and copy.sliceable is False:
             yield "The origin takes no byte ranges, so a seek waits for all that comes before it."
-        if copy.status == 200 and not copy.lifetime_seconds:
+        # A forced lifetime would freeze a live playlist.
+        if copy.status == 200 and not (copy.lifetime_seconds or is_manifest(to.target, None)):
             yield (
                 "The origin gives it no lifetime, so every request asks whether it has changed. "
                 "A forced lifetime in [[route.lifetime]] would spare that."

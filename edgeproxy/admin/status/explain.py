@@ -79,7 +79,7 @@ class Explainer:
             route=to.route.name,
             home=home,
             verdict=bypassed if to.route.settings.bypass else _verdict(cells, home),
-            notes=[*notes, *_notes(cells), *advice_on(cells, to.route)],
+            notes=[*notes, *_notes(cells), *advice_on(cells, to)],
             cells=cells,
         )
 
