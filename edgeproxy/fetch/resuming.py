@@ -12,7 +12,7 @@ from edgeproxy.rules.dates import parse_date
 from edgeproxy.rules.directives import parse_seconds
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.freshness import ERROR_STATUSES
-from edgeproxy.rules.ranges import Span, content_span
+from edgeproxy.rules.ranges import Span, span_sent
 from edgeproxy.rules.versions import version_of
 from edgeproxy.upstream.connection import UpstreamError, UpstreamTimeout
 from edgeproxy.upstream.response import Body, UpstreamResponse
@@ -76,8 +76,8 @@ class ResumableBody(Struct):
     head: tuple[int, Fields, int | None]
     """The status, fields and length of the response that it belongs to."""
     body: Body
-    ask_for: Callable[[bytes], Awaitable[UpstreamResponse]]
-    """Sends the request again with this Range."""
+    ask_for: Callable[[bytes], Awaitable[UpstreamResponse]] | None
+    """Sends the request again with this Range. None once the body is closed."""
     route: Route
     clock: Callable[[], float]
     received: int = 0
@@ -94,19 +94,20 @@ class ResumableBody(Struct):
         return content
 
     def close(self) -> None:
+        self.ask_for = None  # It leads back to the fetch, whose slices a cycle would keep.
         self.body.close()
 
     async def _resume(self, error: UpstreamError) -> bytes:
-        whole = _span_of(*self.head)
+        whole, ask_for = span_sent(*self.head), self.ask_for
         version = None if whole is None else self._version_of(self.head[1], whole)
-        if whole is None or version is None or whole.start + self.received >= whole.stop:
+        if not (ask_for and whole) or version is None or whole.start + self.received >= whole.stop:
             raise error
         rest = Span(whole.start + self.received, whole.stop, whole.length)
         wanted = b"bytes=%d-%d" % (rest.start, rest.stop - 1)
         patience = Patience(self.route.resume_within, self.clock)
         for _ in range(MAX_FRUITLESS_ANSWERS):
             self.body.close()
-            response = await patience.outwait(error, lambda: self.ask_for(wanted))
+            response = await patience.outwait(error, lambda: ask_for(wanted))
             self.body = response.body
             self._go_on_with(response, rest, version)
             try:
@@ -119,7 +120,7 @@ class ResumableBody(Struct):
         raise error
 
     def _go_on_with(self, response: UpstreamResponse, rest: Span, version: int) -> None:
-        sent = _span_of(response.status, response.fields, response.length)
+        sent = span_sent(response.status, response.fields, response.length)
         if sent is None or not sent.start <= rest.start < sent.stop:
             raise UpstreamError(f"broke off, and answered {response.status} for the rest")
         if version != self._version_of(response.fields, sent):
@@ -140,10 +141,3 @@ class ResumableBody(Struct):
             raise UpstreamError("sent fewer bytes than were asked for")
         self.missing -= len(content)
         return content
-
-
-def _span_of(status: int, fields: Fields, length: int | None) -> Span | None:
-    if status == 206:
-        return content_span(fields)
-    is_whole = status == 200 and b"content-range" not in fields
-    return Span(0, length, length) if is_whole and length else None

@@ -163,6 +163,8 @@ class ProxyHandler:
         """How the copy answers the request. Raises Unavailable if only the origin should."""
         cache, head, fields, now = self._cache, first.head, request.fields, self._cache.clock()
         if fields.is_intricate and needs_the_origin(head, fields, now):
+            if request.forwarding is not None and first.outcome is Outcome.HIT:
+                request.forwarding.reason = ForwardReason.REQUEST
             raise Unavailable
         delivery = delivery_for(head, method, fields, now)
         if fields.several_ranges and delivery.stop and takes_ranges(head, fields, now):

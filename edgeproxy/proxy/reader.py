@@ -1,11 +1,9 @@
 """Reads a stretch of one object, slice by slice, and never from two versions of it."""
 
 import asyncio
-from contextlib import closing
 
 from msgspec.structs import replace
 
-from edgeproxy.fetch.backhaul import OriginRequest
 from edgeproxy.fetch.fetch import READ_AHEAD_SLICES
 from edgeproxy.fetch.fill import read_from
 from edgeproxy.fetch.item_request import ItemRequest, LookupResult, Unavailable
@@ -15,14 +13,12 @@ from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.placement.sibling_selection import Motive
 from edgeproxy.proxy.cache import Cache
 from edgeproxy.proxy.lookup import Lookup
-from edgeproxy.proxy.resuming import ObjectChanged, ResumeCheck, describe_the_same
+from edgeproxy.proxy.refetching import Stretch, send_afresh, send_grown
+from edgeproxy.proxy.resuming import ObjectChanged, ResumeCheck, could_be_same
 from edgeproxy.proxy.sinks import ComparingSink, Sink
-from edgeproxy.rules.fields import Fields
-from edgeproxy.rules.growth import may_be_growing
-from edgeproxy.rules.head import Head
+from edgeproxy.rules.growth import may_be_growing, was_just_written
 from edgeproxy.rules.keys import SLICE_BYTES, ItemName
 from edgeproxy.rules.ranges import run_length
-from edgeproxy.rules.request import SELECTORS
 from edgeproxy.rules.versions import are_one_file
 from edgeproxy.store.item import planned_unit
 from edgeproxy.upstream.connection import UpstreamError
@@ -84,13 +80,25 @@ class ObjectReader:
     def _last_index(self) -> int:
         return ((self._stop or 0) - 1) // SLICE_BYTES
 
+    @property
+    def _stretch(self) -> Stretch:
+        return Stretch(self._head, self._start, self._stop)
+
+    @property
+    def _may_pass(self) -> bool:
+        return self._request.use_origin and self._request.motive is Motive.DEMAND
+
     async def send(self, sink: Sink, *, is_whole_body: bool = True) -> None:
         """Sends the bytes. Raises one of CUTTING_ERRORS if the body has to be cut."""
         if self._send_at_once(sink):
             return
         self._cache.fetches.add_reader(self._request)
         try:
-            if self._head.strong:
+            # The rest of a hit in memory is shorter, and its beginning could not be compared.
+            is_long = is_whole_body and self._last_index > self._first_index + 1
+            if self._head.strong and is_long and was_just_written(self._head):
+                await self._send_while_it_grows(sink)
+            elif self._head.strong:
                 await self._send_by_validator(sink)
             elif is_whole_body:
                 await self._send_by_comparison(sink)
@@ -129,6 +137,20 @@ class ObjectReader:
                 request = replace(self._request_for(index), use_siblings=False)
                 self._in_hand = {index: await self._fetch(request)}
 
+    async def _send_while_it_grows(self, sink: Sink) -> None:
+        """If the file grows meanwhile, all comes from one response that repeats what was sent."""
+        check = ResumeCheck()
+        sink = ComparingSink(sink, check)
+        try:
+            return await self._send_by_validator(sink)
+        except ObjectChanged:
+            if not self._may_pass:
+                raise
+        self._stop_reading_ahead()
+        check.rewind()
+        await send_grown(self._cache.backhaul, self._request, self._stretch, sink)
+        return check.finish()
+
     async def _send_by_comparison(self, sink: Sink) -> None:
         check, failed_at = ResumeCheck(), None
         sink = ComparingSink(sink, check)
@@ -142,32 +164,12 @@ class ObjectReader:
                 failed_at = check.sent_bytes
             await self._start_over()
             check.rewind()
-        check.rewind()
-        await self._send_past_the_cache(sink)
-        return check.finish()
-
-    async def _send_past_the_cache(self, sink: Sink) -> None:
-        """Sends from a fetch of its own, whose slices no purge or other reader can take away."""
-        request, head = self._request, self._head
-        if not request.use_origin or request.motive is not Motive.DEMAND:
+        if not self._may_pass:
             raise Unavailable
         self._stop_reading_ahead()
-        fields = request.fields.without(SELECTORS)
-        onward = OriginRequest(request.to, b"GET", fields, lambda: request.priority)
-        upstream = await self._cache.backhaul.request(onward)
-        with closing(upstream.body):
-            if not _could_be_same(head, upstream.status, upstream.length, upstream.fields):
-                raise ObjectChanged
-            position, stop = 0, self._stop
-            while (stop is None or position < stop) and (content := await upstream.body.read()):
-                offset, position = position, position + len(content)
-                end = None if stop is None else stop - offset
-                part = memoryview(content)[max(self._start - offset, 0) : end]
-                while part:
-                    part = part[sink.take(part, Outcome.ORIGIN) :]
-                    await sink.wait_for_room()
-        if position < (stop or 0):
-            raise ObjectChanged
+        check.rewind()
+        await send_afresh(self._cache.backhaul, self._request, self._stretch, sink)
+        return check.finish()
 
     async def _start_over(self) -> None:
         self._stop_reading_ahead()
@@ -179,7 +181,7 @@ class ObjectReader:
             first.body.close()
             raise ObjectChanged
         head = first.head
-        if not _could_be_same(self._head, head.status, head.length, head.fields()):
+        if not could_be_same(self._head, head.status, head.length, head.fields()):
             raise ObjectChanged
         self._head, self._position, self._in_hand = head, self._start, {0: first}
 
@@ -312,8 +314,3 @@ class ObjectReader:
 
     def _name(self, index: int) -> ItemName:
         return ItemName(self._request.resource, self._head.variant, index)
-
-
-def _could_be_same(old: Head, status: int, length: int | None, fields: Fields) -> bool:
-    lengths_agree = None in (old.length, length) or old.length == length
-    return old.status == status and lengths_agree and describe_the_same(old.fields(), fields)

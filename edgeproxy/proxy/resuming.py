@@ -3,6 +3,7 @@
 from xxhash import xxh3_128
 
 from edgeproxy.rules.fields import Fields
+from edgeproxy.rules.head import Head
 
 _IDENTITY = (b"etag", b"last-modified", b"content-type", b"content-encoding", b"content-range")
 
@@ -13,6 +14,11 @@ class ObjectChanged(Exception):
 
 def describe_the_same(old: Fields, new: Fields) -> bool:
     return all(old.get(name) == new.get(name) for name in _IDENTITY)
+
+
+def could_be_same(old: Head, status: int, length: int | None, fields: Fields) -> bool:
+    lengths_agree = None in (old.length, length) or old.length == length
+    return old.status == status and lengths_agree and describe_the_same(old.fields(), fields)
 
 
 class ResumeCheck:

@@ -2,6 +2,7 @@
 
 from edgeproxy.rules.dates import parse_date
 from edgeproxy.rules.directives import cache_control
+from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.request import RequestFields
 
@@ -10,11 +11,20 @@ SETTLED_SECONDS = 60
 
 
 def may_be_growing(head: Head) -> bool:
-    fields = head.fields()
-    modified = parse_date(fields.get(b"last-modified"), head.born)
-    date = parse_date(fields.get(b"date"), head.born) or head.born
-    is_settled = modified is not None and date - modified >= SETTLED_SECONDS
-    return not (is_settled or _is_immutable(head))
+    return (_unchanged_for(head) or 0) < SETTLED_SECONDS and not _is_immutable(head)
+
+
+def was_just_written(head: Head) -> bool:
+    """Whether Last-Modified shows that the file may be growing."""
+    seconds = _unchanged_for(head)
+    return seconds is not None and seconds < SETTLED_SECONDS
+
+
+def has_outgrown(old: Head, new: Fields, length: int) -> bool:
+    """Whether a response for a file of `length` looks like the old file with more appended."""
+    kept = (b"content-type", b"content-encoding")
+    is_alike = all(old.fields().get(name) == new.get(name) for name in kept)
+    return is_alike and old.length is not None and length > old.length
 
 
 def reaches_past(head: Head, request: RequestFields) -> bool:
@@ -28,6 +38,13 @@ def reaches_past(head: Head, request: RequestFields) -> bool:
         if wanted.first and (wanted.last or 0) >= head.length:
             return may_be_growing(head)
     return False
+
+
+def _unchanged_for(head: Head) -> float | None:
+    fields = head.fields()
+    modified = parse_date(fields.get(b"last-modified"), head.born)
+    date = parse_date(fields.get(b"date"), head.born) or head.born
+    return None if modified is None else date - modified
 
 
 def _is_immutable(head: Head) -> bool:

@@ -114,6 +114,14 @@ def content_span(fields: Fields) -> Span | None:
     return span if size > 0 and span.stop <= span.length and consistent else None
 
 
+def span_sent(status: int, fields: Fields, length: int | None) -> Span | None:
+    """The bytes of the file that a 200 or 206 holds, if that is known."""
+    if status == 206:
+        return content_span(fields)
+    is_whole = status == 200 and b"content-range" not in fields
+    return Span(0, length, length) if is_whole and length else None
+
+
 def says_it_is_a_part(fields: Fields, length: int | None) -> bool:
     """Whether a response's fields say that its body is only a part, whatever its status."""
     if (fields.get(b"content-type") or b"").lower().startswith(b"multipart/byteranges"):

@@ -61,6 +61,7 @@ async def test_a_slice_that_is_read_ahead_moves_up_when_the_viewer_reaches_it(or
         if not request.headers["range"].startswith("bytes=0-"):
             await asyncio.Event().wait()
         span = {"Content-Range": f"bytes 0-{MIB - 1}/{3 * MIB}", "ETag": file.etag}
+        span["Last-Modified"] = "Mon, 01 Jan 2024 00:00:00 GMT"  # Or it might be growing.
         request.start(206, file.headers | span, MIB)
         await request.write(file.body[:10])
         await go_on.wait()

@@ -124,7 +124,7 @@ async def test_a_real_origin_is_asked_at_the_traces_pace_and_held_to_its_word(
 
     origin.add("/fickle", fickle)
     origin.add("/cut", cut := Halves(content(1000)))
-    cut.breaks = True
+    cut.breaks = cut.changes = True
     cut.go_on.set()
     rows = [(10 * n, "c", "h.test/fickle", 1) for n in range(3)] + [(20, "c", "h.test/cut", 1000)]
     trace = write_trace(tmp_path / "trace.csv", rows)

@@ -65,7 +65,7 @@ async def test_a_viewer_that_leaves_and_a_cut_are_logged(origin, cells, path):
         viewer.send("/slow")
         await gate.reached.wait()
     await until(lambda: entries(path))
-    halves.breaks = True
+    halves.breaks = halves.changes = True
     halves.go_on.set()
     await cell.get("/cut")
     await cell.stop()

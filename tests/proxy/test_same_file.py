@@ -185,6 +185,27 @@ async def test_a_recording_that_grows_gives_its_new_bytes(origin, cells, size, l
     assert origin.bytes_sent < 32 * 2 * MIB
 
 
+@pytest.mark.parametrize("size", [1, 3])
+@pytest.mark.parametrize("change", ["grows", "is rewritten", "shrinks", "was old"])
+async def test_a_long_read_goes_on_only_if_the_recording_has_grown(
+    origin, cells, clock, size, change
+):
+    group = await cells.group(size)
+    written = {"Last-Modified": formatdate(clock.now - 60 * (change == "was old"), usegmt=True)}
+    file = File(FILM[: 10 * MIB], FRESH | written)
+    later = {"is rewritten": FILM[:9] + b"!" + FILM[10:], "shrinks": FILM[: 9 * MIB]}
+
+    async def changing(request):
+        if len(origin.requests) > 1:
+            file.replace(later.get(change) or FILM[: len(file.body) + 1000])
+        await file(request)
+
+    origin.add("/rec.ts", changing)
+    response = await group[0].get("/rec.ts", {"Range": "bytes=5-"})
+    assert (response.status, response.cut) == (206, change != "grows")
+    assert response.body == FILM[5 : 10 * MIB][: len(response.body)]
+
+
 async def test_a_long_read_of_a_growing_recording_is_not_cut_again_and_again(origin, cell):
     file = File(FILM[: 10 * MIB])
 

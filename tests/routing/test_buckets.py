@@ -115,9 +115,9 @@ async def test_the_routes_fields_are_signed_and_the_viewers_are_dropped(origin, 
     )
     headers = dict.fromkeys(names, "viewer's") | {"Range": "bytes=1-2", "If-Match": '"1"'}
     assert (await cell.get("/a", headers)).body == b"on"
-    [request] = origin.requests
-    assert_signed(request)
-    assert "viewer's" not in str(request.headers)
+    for request in origin.requests:  # One for a slice, which may not be shared, and one passed.
+        assert_signed(request)
+        assert "viewer's" not in str(request.headers)
     kept = [request.headers[name] for name in ("x-amz-request-payer", "x-own", "if-match")]
     assert kept == ["requester", "a", '"1"']
 

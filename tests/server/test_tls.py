@@ -91,7 +91,7 @@ async def test_a_refusal_and_a_cut_reach_the_viewer(origin, cells, issue):
         assert await viewer.is_closed()
     async with Viewer(cell.tls_address, **lease) as viewer:
         begun = await viewer.begin("/v")
-        halves.breaks = True
+        halves.breaks = halves.changes = True
         halves.go_on.set()
         assert (await begun.read()).cut
 

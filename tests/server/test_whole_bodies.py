@@ -235,7 +235,7 @@ async def test_under_http_1_0_only_close_notify_ends_a_body(
 
 @pytest.mark.parametrize("reset", [False, True])
 @pytest.mark.parametrize("framing", FRAMINGS)
-async def test_a_link_that_stalls_costs_time_and_one_that_breaks_a_cut(
+async def test_a_link_that_stalls_costs_time_and_one_that_breaks_may_cut(
     origin, https, cells, settings, connect, framing, reset
 ):
     cell, https.rate = await cells.start(**settings), 5e6
@@ -243,9 +243,11 @@ async def test_a_link_that_stalls_costs_time_and_one_that_breaks_a_cut(
     async with connect(cell) as viewer:
         response = await (await viewer.begin("/a")).read(at_least=1)
         https.break_all(reset=reset)
-        assert ((await response.read()).cut, body.startswith(response.body)) == (True, True)
+        # Only a body of known length is resumed.
+        assert (await response.read()).cut == (framing != "length")
+        assert body.startswith(response.body)
     async with connect(cell) as viewer:
-        response = await (await viewer.begin("/a")).read(at_least=1)
+        response = await (await viewer.begin("/a?again")).read(at_least=1)
         await https.stall(0.2)
         await response.read()
     assert (response.outcome, response.cut, response.body == body) == ("origin", False, True)

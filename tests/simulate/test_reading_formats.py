@@ -36,7 +36,7 @@ CLOUDFLARE_NAMES = [
 
 
 def own_access(second, client, method, target, status, size, /, **changes):
-    sender = SimpleNamespace(host=b"Video.test:8080", http11=True, size=0, fields={})
+    sender = SimpleNamespace(host=b"Video.test:8080", scheme=None, http11=True, size=0, fields={})
     resource = target.partition("&CMCD")[0].encode()
     asked = (sender, method.encode(), target.encode(), "vod", resource)
     access = Access(NOON + second, client.encode(), status, Outcome.HIT, size, *asked)

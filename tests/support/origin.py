@@ -121,6 +121,8 @@ class Halves:
         self.file = File(body, headers, chunked=chunked)
         self.go_on = asyncio.Event()
         self.breaks = False
+        self.changes = False
+        """Whether the file is another after the break, so that the body cannot be resumed."""
         self._first = True
 
     async def __call__(self, request):
@@ -133,6 +135,8 @@ class Halves:
         await request.write(body[: len(body) // 2])
         await self.go_on.wait()
         if self.breaks:
+            if self.changes:
+                self.file.replace(body[::-1])
             return request.hang_up()
         await request.write(body[len(body) // 2 :])
         return request.end()

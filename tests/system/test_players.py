@@ -79,7 +79,8 @@ async def test_it_plays_and_seeks(media, site, web_servers, cells, browser, play
             for start in starts:
                 await watch_a_second(it, start)
             await it.seek(SECONDS - 1)
-            assert (await it.until(lambda state: state.ended)).time > SECONDS - 0.5
+            # After such a seek, dash.js may play the last frame and never say that it has ended.
+            await it.until(lambda state: state.time > SECONDS - 0.2)
     assert [await cell.metric("cut_responses_total") for cell in group] == [0] * 3
 
 
