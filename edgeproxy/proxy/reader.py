@@ -258,8 +258,18 @@ class ObjectReader:
         for index in range(current + 1, last + 1):
             if not (index in self._ahead or index in self._in_hand or self._is_held(index)):
                 request = replace(self._request_for(index), is_ahead=True)
-                self._ahead[index] = request, asyncio.create_task(self._fetch(request))
+                _, earlier = self._ahead.get(index - 1, (None, None))
+                task = asyncio.create_task(self._fetch_after(earlier, request))
+                self._ahead[index] = request, task
                 asyncio.get_running_loop().call_later(HOLD_AHEAD_SECONDS, self._let_go, index)
+
+    async def _fetch_after(
+        self, earlier: asyncio.Task[LookupResult] | None, request: ItemRequest
+    ) -> LookupResult:
+        # A query that overtook the one before it would have their home split its range in two.
+        if earlier is not None and not earlier.done():
+            await asyncio.wait([earlier])
+        return await self._fetch(request)
 
     def _let_go(self, index: int) -> None:
         _, task = self._ahead.get(index, (None, None))

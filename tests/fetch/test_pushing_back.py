@@ -51,6 +51,26 @@ async def test_a_download_takes_few_requests_and_no_byte_twice(origin, cells, si
         assert origin.bytes_sent == len(FILM)
 
 
+async def test_a_query_that_is_slow_to_reach_the_home_does_not_split_a_range(
+    origin, cells, monkeypatch
+):
+    group = await cells.group(3)
+    homes = group[0].group.homes
+    path = next(f"/{n}" for n in range(99) if not homes.is_here(b"/%d" % n, 8))
+    origin.file(path, FILM[: 16 * MIB], FRESH | {"Last-Modified": "Mon, 01 Jan 2024 00:00:00 GMT"})
+    ask = group[0].cache.siblings.open
+
+    async def late_for_the_stripes_first(request, candidates):
+        await asyncio.sleep(0.3 * (request.slice_index == 8))
+        return await ask(request, candidates)
+
+    monkeypatch.setattr(group[0].cache.siblings, "open", late_for_the_stripes_first)
+    assert (await group[0].get(path, OPEN)).body == FILM[: 16 * MIB]
+    assert [each.headers["range"] for each in origin.requests[3:]] == [
+        f"bytes={8 * MIB}-{16 * MIB - 1}"
+    ]
+
+
 @pytest.mark.parametrize("size", [1, 3])
 async def test_a_range_leaves_out_what_is_held(origin, cells, size):
     group = await cells.group(size)
