@@ -9,6 +9,7 @@ import pytest
 
 from tests.support.matrix import matrix, start_cells
 from tests.support.origin import MIB
+from tests.support.recipes import ORIGIN, recipe
 from tests.support.site import check_body, check_range, film, publish
 from tests.support.web_servers import KINDS, body_bytes, check_fetched_once, requests_of
 from tests.support.wire import StrictViewer
@@ -75,7 +76,12 @@ def parts_of(response):
 
 
 @matrix(ONE_OF_EACH, **AXES)
-async def test_twenty_ranges_in_one_request(server, group, kind):
+async def test_twenty_ranges_in_one_request(server, cells, certificates, kind, layout):
+    # Express says max-age=0, so only under its recipe is a copy ever fresh.
+    route = {"origin": server.url}
+    if kind == "express":
+        route = {"toml": recipe("Express", {ORIGIN: server.url})}
+    group = await start_cells(cells, layout, **route, **certificates.for_origin)
     # Far enough apart not to be merged. Some cross from one slice into the next.
     spans = [(start, start + 99) for start in range(MIB // 2 - 50, 10 * MIB, MIB // 2)]
     ranges = {"Range": "bytes=" + ",".join(f"{first}-{last}" for first, last in spans)}
@@ -89,8 +95,7 @@ async def test_twenty_ranges_in_one_request(server, group, kind):
 
     await check_range(group[0], "/film.mp4", film(), 0, 11 * MIB)
     log = await requests_of(group, server)
-    # Express says max-age=0, and only a lone cell is sure to have a copy to revalidate.
-    for cell in group if kind != "express" or len(group) == 1 else ():
+    for cell in group:
         held = await cell.get("/film.mp4", ranges)
         assert (held.status, held.cut) == (206, False)
         assert parts_of(held) == parts
