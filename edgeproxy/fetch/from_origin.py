@@ -25,6 +25,7 @@ from edgeproxy.rules.ranges import (
     whole_slices_in,
 )
 from edgeproxy.rules.reasons import Reason
+from edgeproxy.rules.redirects import REDIRECT_STATUSES
 from edgeproxy.rules.request import SELECTORS
 from edgeproxy.rules.storing import Described, FetchContext, describe, forbids_sharing, refresh
 from edgeproxy.rules.validation import conditions_for, confirms
@@ -34,7 +35,7 @@ from edgeproxy.upstream.response import UpstreamResponse
 _VIEWER_CONDITIONS = (b"if-none-match", b"if-modified-since")
 _PART_FIELDS = (*BYTE_BOUND_FIELDS, b"accept-ranges")
 # Answers after which a stored copy is known to be out of date.
-_REPLACING_STATUSES = (200, 206, 301, 302, 303, 307, 308, 404, 410)
+_REPLACING_STATUSES = REDIRECT_STATUSES | {200, 206, 404, 410}
 
 
 def viewer_conditions(request: ItemRequest) -> list[Pair]:

@@ -32,16 +32,13 @@ class MultipartReader:
         self._boundary = secrets.token_hex(12).encode()
         self._type = serialise(first.head.fields().only((b"content-type",)))
         self._closing = b"\r\n--%b--\r\n" % self._boundary
+        parts = sum(len(self._preamble(each)) + each.stop - each.start for each in spans)
+        self._size = parts + len(self._closing)
 
     @property
     def outweighs_the_whole(self) -> bool:
         """Whether there are many parts, so small that the whole body is shorter."""
         return len(self._spans) > MANY_RANGES and self._size > self._spans[0].length
-
-    @property
-    def _size(self) -> int:
-        parts = sum(len(self._preamble(each)) + each.stop - each.start for each in self._spans)
-        return parts + len(self._closing)
 
     @property
     def is_worth_it(self) -> bool:
@@ -54,11 +51,10 @@ class MultipartReader:
         return lacking <= spare + sum(each.stop - each.start for each in self._spans) // SLICE_BYTES
 
     def delivery(self) -> Delivery:
-        size = self._size
         kept = self._found.head.fields().without((*BYTE_BOUND_FIELDS, b"content-type"))
         kept.append((b"Content-Type", b"multipart/byteranges; boundary=" + self._boundary))
-        kept.append((b"Content-Length", b"%d" % size))
-        return Delivery(b"HTTP/1.1 206 Partial Content\r\n" + serialise(kept), 0, size)
+        kept.append((b"Content-Length", b"%d" % self._size))
+        return Delivery(b"HTTP/1.1 206 Partial Content\r\n" + serialise(kept), 0, self._size)
 
     async def prepare(self) -> Outcome:
         return self._found.outcome

@@ -18,6 +18,10 @@ def accepts_identity(request: Fields) -> bool:
     return _ACCEPTS_IDENTITY[request.by_name.get(ACCEPT_ENCODING, b"")]
 
 
+def has_no_coding(response: Fields) -> bool:
+    return response.tokens(b"content-encoding") in ([], [b"identity"])
+
+
 def uncoded_variant(vary: tuple[bytes, ...], request: Fields) -> bytes:
     """The variant of the shared copy: the one that `Accept-Encoding: identity` selects."""
     if len(vary) == 1:

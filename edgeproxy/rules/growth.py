@@ -23,7 +23,8 @@ def was_just_written(head: Head) -> bool:
 def has_outgrown(old: Head, new: Fields, length: int) -> bool:
     """Whether a response for a file of `length` looks like the old file with more appended."""
     kept = (b"content-type", b"content-encoding")
-    is_alike = all(old.fields().get(name) == new.get(name) for name in kept)
+    held = old.fields()
+    is_alike = all(held.get(name) == new.get(name) for name in kept)
     return is_alike and old.length is not None and length > old.length
 
 

@@ -2,7 +2,12 @@
 
 from msgspec import Struct
 
-from edgeproxy.rules.codings import ACCEPT_ENCODING, accepts_identity, uncoded_variant
+from edgeproxy.rules.codings import (
+    ACCEPT_ENCODING,
+    accepts_identity,
+    has_no_coding,
+    uncoded_variant,
+)
 from edgeproxy.rules.dates import format_date, parse_date
 from edgeproxy.rules.directives import (
     MAX_SECONDS,
@@ -192,9 +197,8 @@ def _vary_of(fields: Fields, request: Fields) -> tuple[bytes, ...]:
 
 def _is_uncoded(fields: Fields, context: FetchContext) -> bool:
     """Whether it is media with no content coding, for a request that allows that."""
-    is_plain = fields.tokens(b"content-encoding") in ([], [b"identity"])
     media = is_media(context.resource, fields.get(b"content-type"))
-    return is_plain and media and accepts_identity(context.request)
+    return has_no_coding(fields) and media and accepts_identity(context.request)
 
 
 def _has_use(head: Head, fields: Fields) -> bool:

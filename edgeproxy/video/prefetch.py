@@ -30,10 +30,12 @@ from edgeproxy.proxy.sinks import CallbackSink
 from edgeproxy.routing.route import Destination
 from edgeproxy.routing.router import Router
 from edgeproxy.routing.urls import resolve
+from edgeproxy.rules.codings import has_no_coding
 from edgeproxy.rules.fields import Fields, replaced
 from edgeproxy.rules.keys import SLICE_BYTES
 from edgeproxy.rules.media import is_manifest
 from edgeproxy.rules.ranges import run_length
+from edgeproxy.rules.redirects import REDIRECT_STATUSES
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.server.parsing import HttpError
 from edgeproxy.upstream.connection import UpstreamError
@@ -49,7 +51,6 @@ YIELD_SECONDS = 0.1
 _VARIABLE_BYTES = 64
 """What keeping a variable counts as, beyond its text."""
 _NO_HOST = b"cell.invalid"
-_REDIRECTS = (301, 302, 303, 307, 308)
 _REDACT = Redactor(())
 
 
@@ -170,7 +171,7 @@ class _Prefetch:
                 announced = is_manifest(request.to.target, fields.get(b"content-type"))
                 task = task._replace(is_manifest=task.is_manifest or announced)
                 location = fields.get(b"location")
-                if status not in _REDIRECTS or location is None:
+                if status not in REDIRECT_STATUSES or location is None:
                     return await self._read(task, request, first)
                 if isinstance(first, UpstreamResponse):
                     first.body.close()
@@ -312,7 +313,7 @@ def _check_size(manifest: bytes | bytearray) -> None:
 
 
 def _decoded(manifest: bytearray, fields: Fields) -> bytes:
-    if fields.tokens(b"content-encoding") in ([], [b"identity"]):
+    if has_no_coding(fields):
         return bytes(manifest)
     # The window's extra 32 accepts both gzip and deflate.
     decoder = zlib.decompressobj(zlib.MAX_WBITS + 32)
