@@ -22,6 +22,7 @@ _SECONDS: dict[str, int | Decimal] = {
     "h": 3600,
     "d": 86400,
 }
+_BITS = {prefix + "bit": 1000**power for power, prefix in enumerate(("", "k", "m", "g", "t"))}
 _REQUESTS = ("req", "requests")
 _HOST = re.compile(r"[A-Za-z0-9._-]{1,253}|[0-9A-Fa-f:.]+(%\w+)?", re.ASCII)
 
@@ -39,6 +40,23 @@ def parse_size(text: str) -> int:
     if unit not in _BYTES or number * _BYTES[unit] >= 2**60:
         raise ValueError(f"{text!r} is not a size; write bytes, or a unit as in 500MB or 8GiB")
     return int(number * _BYTES[unit])
+
+
+def parse_bandwidth(text: str) -> int:
+    """Parse a rate into bytes a second, from bytes as in `2.5MB` or bits as in `20Mbit`."""
+    number, unit = _quantity(text.strip().removesuffix("/s"))
+    # To some, Mb means bits, and a rate that is eight times too high would go unnoticed.
+    is_ambiguous = re.search(r"[kKMGT]i?b(/s)?$", text.strip())
+    if unit in _BITS:
+        rate = number * _BITS[unit] / 8
+    else:
+        rate = number * _BYTES[unit] if unit in _BYTES and not is_ambiguous else Decimal(0)
+    if not 1000 <= rate < 2**60:
+        raise ValueError(
+            f"{text!r} is not a bandwidth of 1kB or more; write bytes a second as in 2.5MB, "
+            "or bits as in 20Mbit"
+        )
+    return int(rate)
 
 
 def parse_duration(text: str) -> float:

@@ -20,7 +20,12 @@ from edgeproxy.admin.status.explain import Explainer
 from edgeproxy.admin.status.item_map import ItemMapper
 from edgeproxy.admin.status.overview import Overview
 from edgeproxy.admin.status.routes import StatusRoutes
-from edgeproxy.admin.status.this_cell import route_statuses, sibling_statuses, store_status
+from edgeproxy.admin.status.this_cell import (
+    link_statuses,
+    route_statuses,
+    sibling_statuses,
+    store_status,
+)
 from edgeproxy.admin.status.traffic import TrafficRecorder
 from edgeproxy.cell.background import run_until
 from edgeproxy.cell.cluster import answerers
@@ -112,6 +117,7 @@ class Cell:
             log.error("not reloaded, the old settings stay: %s", error, exc_info=unforeseen)
             return
         self.router.install(routes)
+        self.cache.backhaul.keep_links_of(routes)
         self._listener.present(tls)
         self._access.token = config.admin_token
         self._membership.reload(config, cluster_tls)
@@ -201,7 +207,7 @@ class Cell:
         self._stops.push_async_callback(self.fetches.close)
 
         demand, self.current_plan = DemandCounter(demand_items), CurrentPlan()
-        backhaul = Backhaul(self.name, group.me.instance, stats, clock)
+        backhaul = Backhaul(self.name, group.me.instance, stats, clock, config.origin_bandwidth)
         siblings = SiblingFetcher(group, self.current_plan, group_sync, stats, clock)
         self.cache = cache = Cache(store, self.fetches, backhaul, siblings, group, clock)
         handler = ProxyHandler(cache, router, demand, self._access_log)
@@ -268,6 +274,7 @@ class Cell:
             cut_off=self.group.lease.is_cut_off,
             registry=status.RegistryStatus(str(registry.url), registry.up) if registry else None,
             origin_bytes=self.stats.origin_bytes,
+            links=link_statuses(self.router, self.cache.backhaul),
         )
 
 

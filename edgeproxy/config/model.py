@@ -13,6 +13,7 @@ from edgeproxy.units import (
     OriginUrl,
     Period,
     parse_address,
+    parse_bandwidth,
     parse_duration,
     parse_origin,
     parse_period,
@@ -139,6 +140,12 @@ class Config:
 
     origin_ca_file: Path | None = _setting(
         values.parse_path, "FILE", None, "PEM certificates to trust instead of the system's"
+    )
+    origin_bandwidth: int | None = _setting(
+        parse_bandwidth, "RATE", None, "what the link to the origin carries; if unset, measured"
+    )
+    read_ahead: int = _setting(
+        values.parse_read_ahead, "COUNT", "4", "the most segments fetched ahead of a viewer"
     )
     connect_timeout: float = _setting(
         values.parse_timeout, "DURATION", "5s", "how long connecting to the origin may take"

@@ -8,6 +8,7 @@ from edgeproxy.units import Address, parse_address, parse_duration
 
 LOG_LEVELS = ("debug", "info", "warning", "error")
 LOG_FORMATS = ("json", "combined")
+MAX_READ_AHEAD = 64
 STANDARD_OUTPUT = Path("/dev/stdout")
 
 Network = IPv4Network | IPv6Network
@@ -79,6 +80,12 @@ def parse_bound(text: str) -> float:
 def parse_count(text: str) -> int:
     if not re.fullmatch(r"[0-9]{1,9}", text.strip()) or int(text) == 0:
         raise ValueError(f"{text!r} is not a whole number from 1 to 999999999")
+    return int(text)
+
+
+def parse_read_ahead(text: str) -> int:
+    if not re.fullmatch(r"[0-9]{1,2}", text.strip()) or int(text) > MAX_READ_AHEAD:
+        raise ValueError(f"{text!r} is not a number of segments from 0 to {MAX_READ_AHEAD}")
     return int(text)
 
 

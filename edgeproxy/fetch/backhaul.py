@@ -1,6 +1,6 @@
 """The one door to the origins: every request to one passes here, with who is waiting for it."""
 
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterable
 from functools import partial
 from itertools import count, cycle
 from time import perf_counter
@@ -9,6 +9,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from edgeproxy.fetch.following import TooManyRedirects, follow
+from edgeproxy.fetch.link import OriginLink
 from edgeproxy.fetch.origin_clocks import OriginClocks
 from edgeproxy.fetch.resuming import REFUSALS, Patience, ResumableBody
 from edgeproxy.fetch.waiting import Priority
@@ -16,7 +17,7 @@ from edgeproxy.observe.logs import Warnings
 from edgeproxy.observe.stats import Stats
 from edgeproxy.routing.locations import on_the_cell
 from edgeproxy.routing.origins import Origin
-from edgeproxy.routing.route import Destination
+from edgeproxy.routing.route import Destination, Route
 from edgeproxy.rules.fields import Fields, Pair, replaced
 from edgeproxy.rules.freshness import ERROR_STATUSES
 from edgeproxy.rules.ranges import content_span
@@ -54,7 +55,16 @@ class OriginRequest(Struct):
 
 
 class Backhaul:
-    def __init__(self, cell: str, instance: str, stats: Stats, clock: Callable[[], float]) -> None:
+    def __init__(
+        self,
+        cell: str,
+        instance: str,
+        stats: Stats,
+        clock: Callable[[], float],
+        bandwidth: int | None,
+    ) -> None:
+        self._links: dict[str, OriginLink] = {}
+        self._bandwidth = bandwidth
         self.via, self._loop_mark = f"1.1 {cell} (edgeproxy)".encode(), loop_mark(instance)
         self.under_way: dict[int, Callable[[], Priority]] = {}
         """The `priority` of each request that is sent, until it fails or its body is closed."""
@@ -62,6 +72,15 @@ class Backhaul:
         self.stats, self._clock, self._warnings = stats, clock, Warnings(__name__)
         self._clocks = OriginClocks()
         self._marks = [(b"Via", self.via), (b"CDN-Loop", self._loop_mark)]
+
+    def link_of(self, route: Route) -> OriginLink:
+        """What is known of the way to the route's origins. It outlasts a reload."""
+        if (link := self._links.get(route.first_origin)) is None:
+            link = self._links[route.first_origin] = OriginLink(self._bandwidth)
+        return link
+
+    def keep_links_of(self, routes: Iterable[Route]) -> None:
+        self._links = {each.first_origin: self.link_of(each) for each in routes}
 
     def has_sent(self, request: Fields) -> bool:
         """Whether the request is one of ours that has come back."""

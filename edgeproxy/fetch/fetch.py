@@ -264,7 +264,10 @@ class Fetch:
                 if outcome is not Outcome.SIBLING:
                     item.confirmed = self.began
                 changed, prefetched = self.response.changed, request.motive is Motive.PREFETCH
-                store.writer.put(item, changed_on_disk=changed, prefetched=prefetched)
+                if request.motive is not Motive.READ_AHEAD or store.holds(item.name):
+                    store.writer.put(item, changed_on_disk=changed, prefetched=prefetched)
+                elif not self.via_sibling:
+                    store.writer.hold_for_viewer(item)
                 if outcome is Outcome.SIBLING and not store.holds(item.name):
                     store.hot_copies.offer(item)
 

@@ -52,6 +52,8 @@ class ItemRequest(Struct, eq=False):
 
     @property
     def priority(self) -> Priority:
+        if self.motive is Motive.READ_AHEAD:
+            return Priority.READ_AHEAD
         if self.motive is not Motive.DEMAND:
             return Priority.BACKGROUND
         return Priority.READ_AHEAD if self.is_ahead else Priority.VIEWER

@@ -51,6 +51,12 @@ class Stats:
         self.cut_responses = 0
         self.origin_requests = 0
         self.origin_bytes = 0
+        self.backhaul_bytes = dict.fromkeys(("viewer", "read_ahead", "background"), 0)
+        """What has arrived from origins, by the class that its request was in at the time."""
+        self.backhaul_wait = OutcomeStats()
+        """For each origin request that viewers waited for, how long they did."""
+        self.read_ahead_bytes = dict.fromkeys(("fetched", "used", "wasted"), 0)
+        """Segments that this cell took from the origin before any viewer asked, and their fate."""
         self.origin_failures = 0
         self.origin_retries = 0
         self.origin_delay = RecentMean()

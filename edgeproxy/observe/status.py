@@ -54,6 +54,17 @@ class OriginStatus(Struct):
     clock_offset_seconds: float | None = None
 
 
+class LinkStatus(Struct):
+    origin: str
+    """The first origin of the routes that use the link."""
+    bandwidth_bytes_per_second: float | None
+    is_measured: bool
+    """False if `origin_bandwidth` is set."""
+    round_trip_seconds: float | None
+    away: bool
+    """Whether none of its origins answers."""
+
+
 class RouteStatus(Struct):
     name: str
     origins: list[OriginStatus]
@@ -90,6 +101,7 @@ class CellStatus(Struct):
     """Whether it is out of touch with a majority of the group, and so could miss a purge."""
     registry: RegistryStatus | None
     origin_bytes: int = 0
+    links: list[LinkStatus] = []
 
 
 class CellSummary(Struct, kw_only=True):

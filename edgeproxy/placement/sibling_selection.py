@@ -13,6 +13,8 @@ class Motive(IntEnum):
     """A viewer asked. Nothing else counts as a request."""
     PLAN = 1
     PREFETCH = 2
+    READ_AHEAD = 3
+    """A viewer is likely to ask soon. The first release does not know it."""
 
 
 def allowed_siblings(limits: Limits, cell: str) -> Collection[str] | None:

@@ -98,8 +98,13 @@ class Lookup:
         if not request.to.route.belongs_to(cache.store.origin):
             self._state = LookupState()  # Since a reload, all that is here is another origin's.
             return
+        ahead = None if stored else cache.store.read_ahead.get(name)
         if not self._is_counted:
             self._count(stored)
+        if ahead is not None and request.motive is not Motive.READ_AHEAD:
+            cache.store.read_ahead.take(ahead)
+            cache.store.writer.put(ahead, prefetched=request.motive is Motive.PREFETCH)
+        stored = stored or ahead
         since, copy = cache.group.lease.confirmed_since, self._usable(stored)
         arriving = unanswered = hot = None
         if fetches := cache.fetches.of(name.resource):

@@ -49,7 +49,7 @@ class Route:
         self.prefix = settings.path.encode()
         self.plain_prefix = plain_path(self.prefix)
         self.scope = _scope_of(settings)
-        self._first_origin = settings.first_origin
+        self.first_origin = settings.first_origin
         self.lifetimes = Lifetimes(settings.lifetime, int(settings.stale_if_unreachable))
         opening = MAX_OBJECT_BYTES if settings.cache_first is None else settings.cache_first
         self.kept_slices = -(-opening // SLICE_BYTES)
@@ -72,7 +72,7 @@ class Route:
 
     def belongs_to(self, unscoped_origin: str) -> bool:
         """Whether this route's resources are still the store's. A reload can give them away."""
-        return bool(self.scope) or self._first_origin == unscoped_origin
+        return bool(self.scope) or self.first_origin == unscoped_origin
 
     def covers(self, path: bytes) -> bool:
         """Whether the path is the route's, by whole segments: /vod covers /vod/a, not /vodka."""

@@ -16,9 +16,11 @@ from edgeproxy.store.index import Entry, Index, make_item_id
 from edgeproxy.store.item import Item
 from edgeproxy.store.memory import MemoryTier
 from edgeproxy.store.pending_purges import PendingPurges
-from edgeproxy.store.transient import HotCopies, TransientSlices
+from edgeproxy.store.transient import HotCopies, ReadAheadItems, TransientSlices
 
 TRANSIENT_PART_OF_MEMORY = 8
+READ_AHEAD_PART_OF_MEMORY = 4
+MIN_READ_AHEAD_BYTES = 8 << 20
 REMEMBERED_IDS = 256
 
 
@@ -35,6 +37,8 @@ class Contents:
         self.purges = PendingPurges()
         self.transient = TransientSlices(memory // TRANSIENT_PART_OF_MEMORY, self.purges)
         self.hot_copies = HotCopies(memory // TRANSIENT_PART_OF_MEMORY, self.purges)
+        room = max(memory // READ_AHEAD_PART_OF_MEMORY, MIN_READ_AHEAD_BYTES)
+        self.read_ahead = ReadAheadItems(room, self.purges, disk.stats)
         self.events = RecentEvents()
         self.id_of = lru_cache(REMEMBERED_IDS)(self._id_of)  # A request needs it several times.
         self.change_origin(origin)
@@ -99,6 +103,7 @@ class Contents:
     def drop_transient(self, resource: bytes | None = None) -> None:
         self.transient.drop(resource)
         self.hot_copies.drop(resource)
+        self.read_ahead.drop(resource)
 
     def delete(self, item_ids: Collection[int], reason: Reason = Reason.REMOVED) -> None:
         for item_id in item_ids:

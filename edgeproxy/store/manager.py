@@ -39,6 +39,7 @@ class CacheManager:
         disk = self._disk
         try:
             while True:
+                self._store.writer.release_unused()
                 if disk.refusal is not None:
                     await self._meet_refusal()
                     await asyncio.sleep(TICK_SECONDS)

@@ -3,6 +3,7 @@
 from collections import OrderedDict
 from time import monotonic
 
+from edgeproxy.observe.stats import Stats
 from edgeproxy.rules.keys import ItemName
 from edgeproxy.store.item import Item
 from edgeproxy.store.pending_purges import PendingPurges
@@ -11,6 +12,7 @@ MAX_SLICES = 256
 WINDOW_SECONDS, HOT_REQUESTS = 2.0, 16
 """The window, and the requests in one that make an item hot."""
 MAX_COUNTED = 10_000
+READ_AHEAD_SECONDS = 120
 
 
 class TransientStorage:
@@ -82,3 +84,48 @@ class HotCopies(TransientStorage):
         asked = max(self._counts.get(number, 0), self._earlier_counts.get(number, 0))
         if asked >= HOT_REQUESTS and self._used + item.memory_bytes <= self._limit:
             self._hold(item)
+
+
+class ReadAheadItems(TransientStorage):
+    """What has been read ahead, until a viewer asks for it.
+
+    Only then does the policy hear of an item, so it decides as it would with no read-ahead.
+    """
+
+    def __init__(self, limit: int, purges: PendingPurges, stats: Stats) -> None:
+        super().__init__(limit, purges)
+        self._bytes = stats.read_ahead_bytes
+        self._held_since: dict[ItemName, float] = {}
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def add(self, item: Item) -> None:
+        self._hold(item)
+        self._held_since[item.name] = monotonic()
+        self._bytes["fetched"] += len(item.body)
+
+    def get(self, name: ItemName) -> Item | None:
+        return self._held(name)
+
+    def take(self, item: Item) -> None:
+        """Lets go of an item that a viewer has asked for."""
+        self._bytes["used"] += len(item.body)
+        del self._held_since[item.name]
+        super()._forget(item.name)
+
+    def take_overdue(self) -> list[Item]:
+        """Lets go of those that have no room or have waited too long. Returns the unpurged."""
+        overdue, oldest_allowed = [], monotonic() - READ_AHEAD_SECONDS
+        while (name := next(iter(self._items), None)) is not None:
+            if self._used <= self._limit and self._held_since[name] >= oldest_allowed:
+                break
+            if item := self._held(name):
+                overdue.append(item)
+            self._forget(name)
+        return overdue
+
+    def _forget(self, name: ItemName) -> None:
+        if self._held_since.pop(name, None) is not None:
+            self._bytes["wasted"] += len(self._items[name][0].body)
+        super()._forget(name)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from edgeproxy.observe.stats import Stats
+from edgeproxy.observe.stats import RecentMean, Stats
 from edgeproxy.placement.homes import Homes
 from edgeproxy.rules.keys import ItemName
 from edgeproxy.rules.reasons import Reason
@@ -20,6 +20,7 @@ class StoreWriter:
         self.owner_of: Callable[[bytes], int] | None = None
         """Gives the tenant whose quota a resource counts against, while there are quotas."""
         self._held, self._eviction, self._homes, self._stats = held, held.eviction, homes, stats
+        self._admitted = RecentMean()
 
     def note_hit(self, item: Item, from_sibling: bool) -> None:
         item.was_used = True
@@ -59,6 +60,28 @@ class StoreWriter:
         else:
             self._offer(item, prefetched, held.release([item_id] if entry else []))
 
+    def hold_for_viewer(self, item: Item) -> None:
+        """Keeps an item that was read ahead, unknown to the policy."""
+        self._held.read_ahead.add(item)
+        self.release_unused()
+
+    def release_unused(self) -> None:
+        """Ends the wait of what was read ahead in vain. It may stay where that evicts nothing."""
+        for item in self._held.read_ahead.take_overdue():
+            some_slice = self._held.index.any_slice(self._held.id_of(item.name))
+            is_current = (
+                some_slice is None or self._held.index[some_slice].version == item.head.version
+            )
+            if is_current and self._has_room(item.size) and not self._held.holds(item.name):
+                self.put(item)
+
+    def is_likely_to_keep(self, name: ItemName) -> bool:
+        """Whether a slice is worth fetching for the store's sake. A keeper cannot be asked idly."""
+        item_id, eviction = self._held.id_of(name), self._eviction
+        if eviction.is_planned(item_id) or eviction.planned_only:
+            return eviction.is_planned(item_id)
+        return self._has_room(LARGEST_USUAL_FOOTPRINT) or (self._admitted.value or 0) >= 0.5
+
     def put_again(self, item: Item) -> None:
         """Offers the disk an item that it has refused."""
         prefetched = self._held.in_memory_alone[item.id]
@@ -83,10 +106,15 @@ class StoreWriter:
         victims = self._eviction.resize(capacity, LARGEST_USUAL_FOOTPRINT)
         self._held.disk.delete(self._evict(victims))
 
+    def _has_room(self, size: int) -> bool:
+        return self._eviction.used + size <= self._eviction.capacity
+
     def _offer(self, item: Item, prefetched: bool, doomed: list[str]) -> None:
         owner = self.owner_of(item.name.resource) if self.owner_of else None
         self._find_home(item)
         victims = self._eviction.offer(item.id, item.size, item.at_home, owner, prefetched)
+        if item.at_home:
+            self._admitted.add(victims is not None)
         if victims is None:
             self._held.disk.delete(doomed)
             self._decline(item, Reason.DECLINED)

@@ -1,7 +1,14 @@
 """The parts of a cell, as its status describes them."""
 
+from edgeproxy.fetch.backhaul import Backhaul
 from edgeproxy.group.members import Group
-from edgeproxy.observe.status import OriginStatus, RouteStatus, SiblingStatus, StoreStatus
+from edgeproxy.observe.status import (
+    LinkStatus,
+    OriginStatus,
+    RouteStatus,
+    SiblingStatus,
+    StoreStatus,
+)
 from edgeproxy.routing.router import Router
 from edgeproxy.store.store import Store
 
@@ -36,3 +43,13 @@ def route_statuses(router: Router) -> list[RouteStatus]:
         )
         for route in router.routes
     ]
+
+
+def link_statuses(router: Router, backhaul: Backhaul) -> list[LinkStatus]:
+    statuses = {}
+    for route in router.routes:
+        link, is_away = backhaul.link_of(route), all(each.failed_at for each in route.origins)
+        statuses[route.first_origin] = LinkStatus(
+            route.first_origin, link.bandwidth, not link.configured, link.round_trip, is_away
+        )
+    return list(statuses.values())
