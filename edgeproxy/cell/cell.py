@@ -207,7 +207,8 @@ class Cell:
         self._stops.push_async_callback(self.fetches.close)
 
         demand, self.current_plan = DemandCounter(demand_items), CurrentPlan()
-        backhaul = Backhaul(self.name, group.me.instance, stats, clock, config.origin_bandwidth)
+        backhaul = Backhaul(group, stats, clock, config.origin_bandwidth)
+        self._stops.callback(backhaul.close)
         siblings = SiblingFetcher(group, self.current_plan, group_sync, stats, clock)
         self.cache = cache = Cache(store, self.fetches, backhaul, siblings, group, clock)
         handler = ProxyHandler(cache, router, demand, self._access_log)

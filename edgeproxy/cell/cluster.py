@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from edgeproxy.group import messages
-from edgeproxy.group.messages import Hello, Invalidate
+from edgeproxy.group.messages import Hello, Invalidate, Urgency
 from edgeproxy.group.port import Answerer
 from edgeproxy.observe.status import CellSummary
 from edgeproxy.proxy.cache import Cache
@@ -21,4 +21,16 @@ def answerers(cache: Cache, summarise: Callable[[], CellSummary]) -> dict[str, A
     async def summary(_: bytes) -> bytes:
         return messages.encode(summarise())
 
-    return {messages.HELLO: hello, messages.INVALIDATE: invalidate, messages.SUMMARY: summary}
+    async def claims(_: bytes) -> bytes:
+        return cache.backhaul.report_claims()
+
+    async def item_priority(message: bytes) -> bytes:
+        return messages.encode(cache.asked_by_siblings.amend(messages.decode(message, Urgency)))
+
+    return {
+        messages.HELLO: hello,
+        messages.INVALIDATE: invalidate,
+        messages.SUMMARY: summary,
+        messages.CLAIMS: claims,
+        messages.ITEM_PRIORITY: item_priority,
+    }

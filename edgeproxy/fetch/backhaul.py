@@ -1,34 +1,42 @@
 """The one door to the origins: every request to one passes here, with who is waiting for it."""
 
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
-from itertools import count, cycle
+from itertools import cycle
 from time import perf_counter
 
 from msgspec import Struct
 from msgspec.structs import replace
 
+from edgeproxy.fetch.expiring_set import ExpiringSet
 from edgeproxy.fetch.following import TooManyRedirects, follow
-from edgeproxy.fetch.link import OriginLink
+from edgeproxy.fetch.item_request import Unavailable
+from edgeproxy.fetch.link import FAR_ROUND_TRIP, OriginLink
 from edgeproxy.fetch.origin_clocks import OriginClocks
-from edgeproxy.fetch.resuming import REFUSALS, Patience, ResumableBody
+from edgeproxy.fetch.pieces import Piece, PieceSource, PiecewiseBody
+from edgeproxy.fetch.resuming import REFUSALS, OtherVersion, Patience, ResponseHead, ResumableBody
+from edgeproxy.fetch.scheduler import Scheduler
+from edgeproxy.fetch.sibling_claims import SiblingClaims, report_of
+from edgeproxy.fetch.transfer import OriginRequest, Transfer
 from edgeproxy.fetch.waiting import Priority
+from edgeproxy.group.members import Group
 from edgeproxy.observe.logs import Warnings
 from edgeproxy.observe.stats import Stats
 from edgeproxy.routing.locations import on_the_cell
 from edgeproxy.routing.origins import Origin
-from edgeproxy.routing.route import Destination, Route
+from edgeproxy.routing.route import Route
 from edgeproxy.rules.fields import Fields, Pair, replaced
 from edgeproxy.rules.freshness import ERROR_STATUSES
-from edgeproxy.rules.ranges import content_span
+from edgeproxy.rules.ranges import Span, content_span, range_of
 from edgeproxy.rules.request import SAFE_METHODS, SELECTORS
 from edgeproxy.units import OriginUrl
-from edgeproxy.upstream.connection import InterimHandler, Unreachable, UpstreamError
+from edgeproxy.upstream.connection import Unreachable, UpstreamError, UpstreamTimeout
 from edgeproxy.upstream.pool import Pool, Response
-from edgeproxy.upstream.response import UpstreamResponse
+from edgeproxy.upstream.response import Body, UpstreamResponse
 
 AVOID_SECONDS = 10
 """How long an origin that failed is asked only after the others."""
+UNSPLITTABLE_SECONDS = 300
 
 
 def loop_mark(instance: str) -> bytes:
@@ -36,39 +44,22 @@ def loop_mark(instance: str) -> bytes:
     return f"edgeproxy-{instance}".encode()
 
 
-class OriginRequest(Struct):
-    to: Destination
-    method: bytes
-    fields: list[Pair]
-    priority: Callable[[], Priority]
-    """Gives its class just now, which changes as viewers join and leave."""
-    on_interim: InterimHandler | None = None
-    body: bytes | AsyncIterator[bytes] = b""
-    length: int | None = None
-    upgrade: bytes | None = None
-    is_amid_body: bool = False
-    """Whether a response that has begun needs it, so that a refusal is worth waiting out."""
-
-    @property
-    def only_reads(self) -> bool:
-        return self.method in (b"GET", b"HEAD") and self.body == b"" and self.upgrade is None
-
-
 class Backhaul:
     def __init__(
         self,
-        cell: str,
-        instance: str,
+        group: Group,
         stats: Stats,
         clock: Callable[[], float],
         bandwidth: int | None,
     ) -> None:
         self._links: dict[str, OriginLink] = {}
-        self._bandwidth = bandwidth
-        self.via, self._loop_mark = f"1.1 {cell} (edgeproxy)".encode(), loop_mark(instance)
-        self.under_way: dict[int, Callable[[], Priority]] = {}
-        """The `priority` of each request that is sent, until it fails or its body is closed."""
-        self._serials = count()
+        self._bandwidth, self._scheduler = bandwidth, Scheduler(SiblingClaims(group, self._links))
+        self.under_way = self._scheduler.transfers
+        """Each request that is sent, until it fails or its body is closed."""
+        self.unsplittable = ExpiringSet(UNSPLITTABLE_SECONDS, clock)
+        """The resources whose parts have lately been of different versions."""
+        me = group.me
+        self.via, self._loop_mark = f"1.1 {me.name} (edgeproxy)".encode(), loop_mark(me.instance)
         self.stats, self._clock, self._warnings = stats, clock, Warnings(__name__)
         self._clocks = OriginClocks()
         self._marks = [(b"Via", self.via), (b"CDN-Loop", self._loop_mark)]
@@ -80,7 +71,28 @@ class Backhaul:
         return link
 
     def keep_links_of(self, routes: Iterable[Route]) -> None:
-        self._links = {each.first_origin: self.link_of(each) for each in routes}
+        for origin in self._links.keys() - {each.first_origin for each in routes}:
+            del self._links[origin]
+
+    def report_claims(self) -> bytes:
+        return report_of(self._scheduler.claims(perf_counter()), self._links)
+
+    def close(self) -> None:
+        self._scheduler.close()
+
+    def wait_for_turn(self, route: Route, priority: Callable[[], Priority]) -> Awaitable[None]:
+        """For whoever may have a class below a viewer's, just before `request`."""
+        return self._scheduler.wait_for_turn(self.link_of(route), priority)
+
+    def in_pieces(
+        self, request: OriginRequest, answer: UpstreamResponse, span: Span, first: Piece | None
+    ) -> Body:
+        """These bytes of the answer's file, which must have a version, in a way that can yield."""
+        route, head = request.to.route, (answer.status, answer.fields, answer.length)
+        request.can_be_cut = True
+        turn = partial(self.wait_for_turn, route, request.priority)
+        source = PieceSource(request.priority, turn, partial(self._open_piece, request, head, span))
+        return PiecewiseBody(span.start, span.stop, first, self.link_of(route), source)
 
     def has_sent(self, request: Fields) -> bool:
         """Whether the request is one of ours that has come back."""
@@ -91,15 +103,7 @@ class Backhaul:
         if request.to.route.settings.s3 is not None:
             # A bucket is only read, and the signature is for an empty body.
             request.body, request.length, request.upgrade = b"", None, None
-        try:
-            answer = await self._ask(request)
-        except UpstreamError as error:
-            if not request.is_amid_body:
-                raise
-            answer = await self._outwait(error, request)
-        else:
-            if request.is_amid_body and answer.status in REFUSALS:
-                answer = await self._outwait(answer, request)
+        answer = await (self._answer if request.is_amid_body else self._ask)(request)
         if answer.status in (200, 206) and request.method == b"GET" and request.only_reads:
             head, rest = (answer.status, answer.fields, answer.length), self._ask_for_rest
             route = request.to.route
@@ -112,6 +116,37 @@ class Backhaul:
         self.stats.origin_failures += 1
         self._warnings.warn("the origin %s %s", server, error)
 
+    async def _open_piece(
+        self, request: OriginRequest, head: ResponseHead, span: Span, start: int, stop: int
+    ) -> Piece:
+        request = replace(_for_range(request, range_of(start, stop)), is_amid_body=True)
+        request.expected = stop - start
+        answer = await self._answer(request)
+        if answer.status == 200:  # Each further piece would bring all that goes before it.
+            stop, request.can_be_cut = span.stop, False
+        rest = partial(self._ask_for_rest, request)
+        body = ResumableBody(head, answer.body, rest, request.to.route, self._clock)
+        try:
+            body.begin_as_part(answer, Span(start, stop, span.length))
+        except UpstreamError as error:
+            body.close()
+            if not isinstance(error, OtherVersion):
+                raise
+            self.unsplittable.add(request.to.resource)
+            raise Unavailable from None
+        return body, stop
+
+    async def _answer(self, request: OriginRequest) -> UpstreamResponse:
+        try:
+            answer = await self._ask(request)
+        except UpstreamError as error:
+            if not request.is_amid_body:
+                raise
+            return await self._outwait(error, request)
+        if request.is_amid_body and answer.status in REFUSALS:
+            return await self._outwait(answer, request)
+        return answer
+
     async def _outwait(
         self, failure: UpstreamResponse | UpstreamError, request: OriginRequest
     ) -> UpstreamResponse:
@@ -119,8 +154,7 @@ class Backhaul:
         return await patience.outwait(failure, partial(self._ask_again, request))
 
     async def _ask_for_rest(self, request: OriginRequest, byte_range: bytes) -> UpstreamResponse:
-        fields = [*Fields(request.fields).without(SELECTORS), (b"Range", byte_range)]
-        return await self._ask_again(replace(request, fields=fields, on_interim=None))
+        return await self._ask_again(_for_range(request, byte_range))
 
     async def _ask_again(self, request: OriginRequest) -> UpstreamResponse:
         self.stats.origin_retries += 1
@@ -191,10 +225,14 @@ class Backhaul:
         host: bytes,
     ) -> UpstreamResponse:
         self.stats.origin_requests += 1
-        began, serial = perf_counter(), next(self._serials)
-        self.under_way[serial] = request.priority
+        began, link = perf_counter(), self.link_of(request.to.route)
+        transfer = Transfer(request, link, self.stats)
+        self._scheduler.add(transfer)
+        is_for_viewer = transfer.priority is Priority.VIEWER
+        if not is_for_viewer and link.is_slow:
+            link.note_asking(request.to.resource, request.expected, began)
         try:
-            response = await pool.request(
+            transfer.response = response = await pool.request(
                 request.method,
                 target,
                 fields,
@@ -203,23 +241,39 @@ class Backhaul:
                 host=host,
                 upgrade=request.upgrade,
                 on_interim=request.on_interim,
+                progress=transfer,
+                leaves_spare=not is_for_viewer,
             )
         except BaseException as error:
-            del self.under_way[serial]
+            # A router takes seconds to say that there is no way, which is as bad as a timeout.
+            is_late = isinstance(error, UpstreamTimeout) or link.is_away(perf_counter())
+            self._scheduler.remove(transfer, failed=isinstance(error, UpstreamError) and is_late)
             if isinstance(error, UpstreamError):
                 self.note_failure(server, error)
+                if (
+                    not isinstance(error, UpstreamTimeout)
+                    and perf_counter() - began < link.brief_wait
+                ):
+                    link.silence.end()
             raise
+        if link.delay > FAR_ROUND_TRIP:
+            pool.keep_spare()
         if request.method == b"GET":
             self.stats.origin_delay.add(perf_counter() - began)
         received = Fields(response.fields.end_to_end())
         status, reason = response.status, response.reason
         if status == 200 and b"content-range" in received and _holds_a_part(received):
             status, reason = 206, b"Partial Content"  # Or a viewer would take it for the whole.
-        body = _OriginBody(self, server, serial, response)
+        body = _OriginBody(self, self._scheduler, server, transfer, response)
         tunnel, ends = response.tunnel if status == 101 else None, response.ends_with_tcp
         return UpstreamResponse(
             status, reason, received, response.length, body, False, tunnel, ends
         )
+
+
+def _for_range(request: OriginRequest, byte_range: bytes) -> OriginRequest:
+    fields = [*Fields(request.fields).without(SELECTORS), (b"Range", byte_range)]
+    return replace(request, fields=fields, on_interim=None)
 
 
 def _holds_a_part(fields: Fields) -> bool:
@@ -229,11 +283,15 @@ def _holds_a_part(fields: Fields) -> bool:
 
 class _OriginBody(Struct):
     backhaul: Backhaul
+    scheduler: Scheduler
     server: OriginUrl
-    serial: int
+    transfer: Transfer
     response: Response
 
     async def read(self) -> bytes:
+        if (transfer := self.transfer).is_held:
+            await self.scheduler.wait_for_turn(transfer.link, transfer.request.priority)
+            transfer.is_held = False
         try:
             content = await self.response.read()
         except UpstreamError as error:
@@ -243,5 +301,5 @@ class _OriginBody(Struct):
         return content
 
     def close(self) -> None:
-        self.backhaul.under_way.pop(self.serial, None)
+        self.scheduler.remove(self.transfer)
         self.response.close()

@@ -1,11 +1,17 @@
 """Request collapsing: which fetch under way a request may share."""
 
-from edgeproxy.fetch.fetch import READ_AHEAD_SLICES, Fetch
+from edgeproxy.fetch.fetch import Fetch
 from edgeproxy.fetch.item_request import ItemRequest, LookupResult
+from edgeproxy.fetch.waiting import Priority
 from edgeproxy.observe.outcome import Outcome
+from edgeproxy.placement.sibling_selection import Motive
 from edgeproxy.rules import freshness
 from edgeproxy.rules.growth import reaches_past
 from edgeproxy.rules.head import Head
+from edgeproxy.rules.keys import SLICE_BYTES
+
+MAX_FETCHES_OF_A_SLICE = 3
+"""Seeks into one slice start no more, since they would only take the link from each other."""
 
 
 def shareable(
@@ -13,27 +19,38 @@ def shareable(
 ) -> tuple[Fetch | None, Fetch | None]:
     """A fetch that is bringing the item, and one that is unanswered yet and may bring it."""
     arriving = unanswered = None
+    late: list[Fetch] = []
     for fetch in fetches:
         # A sibling's request never waits on a sibling, so no wait can run in a circle.
         if fetch.via_sibling and not request.use_siblings:
+            continue
+        # The home must hear of the viewer, for whom it has so far only read ahead.
+        if fetch.via_sibling and fetch.request.motive is Motive.READ_AHEAD is not request.motive:
             continue
         if request.version is None and fetch.began < began_since:
             continue
         if fetch.answered.is_set:
             head = None if arriving or fetch.response is None else fetch.response.head
-            if head and request.accepts(head, now) and _is_bringing(fetch, head, request):
-                arriving = fetch
+            if head and request.accepts(head, now) and _is_suitable(fetch, head, request):
+                if fetch.brings(request):
+                    arriving = fetch
+                elif fetch.brings(request, however_late=True):
+                    late.append(fetch)
         elif fetch.awaitable and fetch.variant == variant and not unanswered:
             # Where ranges are unproven, a request for one slice may bring all the others.
             brings_all = not (request.ranged or fetch.via_sibling) and request.version is not None
-            if brings_all or _has_asked_for(fetch, request.slice_index):
+            if brings_all or _has_asked_for(fetch, request):
                 unanswered = fetch
+    if arriving is None and len(late) >= MAX_FETCHES_OF_A_SLICE:
+        arriving = late[0]
     return arriving, unanswered
 
 
 def can_follow(fetch: Fetch, request: ItemRequest, arrived: float) -> bool:
     """Whether the response that a request has waited for answers it too."""
     if fetch.response is None or fetch.request.slice_index != request.slice_index:
+        return False
+    if not fetch.can_be_followed_by(request):
         return False
     head = fetch.response.head
     if not (head.storable and freshness.is_variant_for(head, request.fields)):
@@ -51,17 +68,23 @@ def can_follow(fetch: Fetch, request: ItemRequest, arrived: float) -> bool:
 def arriving_copy(fetches: list[Fetch], request: ItemRequest) -> LookupResult | None:
     """The item as an earlier fetch is bringing it, to revalidate and not to fetch it twice."""
     for fetch in fetches:
-        head = None if fetch.via_sibling or fetch.response is None else fetch.response.head
-        if head and head.length is not None and _is_bringing(fetch, head, request):
-            return fetch.join(request.slice_index)
+        response = None if fetch.via_sibling else fetch.response
+        if response is None or response.head.length is None or response.offset:
+            continue
+        if _is_suitable(fetch, response.head, request) and fetch.brings(request):
+            return fetch.join(request)
     return None
 
 
-def _has_asked_for(fetch: Fetch, slice_index: int) -> bool:
+def _has_asked_for(fetch: Fetch, request: ItemRequest) -> bool:
     """Whether the slice is in the range that the fetch asked for, and near its beginning."""
-    asked = fetch.request
-    count = 1 if fetch.via_sibling else min(asked.slices_wanted, READ_AHEAD_SLICES + 2)
-    return 0 <= slice_index - asked.slice_index < count
+    asked, link = fetch.request, fetch.link
+    count = 1 if fetch.via_sibling else min(asked.slices_wanted, link.slices_ahead + 2)
+    slices_on = request.slice_index - asked.slice_index
+    if slices_on and request.version is None and request.priority is Priority.VIEWER:
+        distance = slices_on * SLICE_BYTES + request.offset - asked.offset
+        count = 0 if link.is_far_off(distance) else count
+    return 0 <= slices_on < count
 
 
 def _validates_for(fetch: Fetch, request: ItemRequest, arrived: float) -> bool:
@@ -72,7 +95,6 @@ def _validates_for(fetch: Fetch, request: ItemRequest, arrived: float) -> bool:
     return fetch.began >= arrived and is_as_strict and was_asked
 
 
-def _is_bringing(fetch: Fetch, head: Head, request: ItemRequest) -> bool:
-    is_suitable = head.storable and freshness.is_variant_for(head, request.fields)
+def _is_suitable(fetch: Fetch, head: Head, request: ItemRequest) -> bool:
     is_current = request.version is not None or not fetch.superseded
-    return is_suitable and is_current and fetch.brings(request.slice_index)
+    return is_current and head.storable and freshness.is_variant_for(head, request.fields)

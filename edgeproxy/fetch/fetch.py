@@ -1,59 +1,51 @@
 """One fetch from the origin or a sibling, cut into slices. It belongs to no viewer."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from time import perf_counter
-
-from msgspec import Struct
 
 from edgeproxy.fetch.fill import Fill
 from edgeproxy.fetch.item_request import Answer, ItemRequest, LookupResult, Unavailable
-from edgeproxy.fetch.waiting import Priority, WaitingList
+from edgeproxy.fetch.link import OriginLink
+from edgeproxy.fetch.opened import CacheableResponse
+from edgeproxy.fetch.readers import Readers
+from edgeproxy.fetch.urgency import UrgencyTeller
+from edgeproxy.fetch.waiting import Priority, Waiter, WaitingList
 from edgeproxy.observe.outcome import Outcome
+from edgeproxy.observe.stats import Stats
 from edgeproxy.placement.sibling_selection import Motive
-from edgeproxy.rules.fields import Pair
-from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import SLICE_BYTES, ItemName
 from edgeproxy.store.item import Item
 from edgeproxy.store.store import Store
 from edgeproxy.upstream.connection import UpstreamError
-from edgeproxy.upstream.response import Body, UpstreamResponse
+from edgeproxy.upstream.response import UpstreamResponse
 
-READ_AHEAD_SLICES = 2
 PATIENCE_SECONDS = 2
 """How long a fetch waits for anyone to want its next slice, when no viewer here is reading."""
 PATIENCE_SECONDS_FOR_SIBLINGS = 30
 """The same for a sibling, whose viewers cannot be seen. What has come meanwhile would be lost."""
 
 
-class CacheableResponse(Struct, frozen=True):
-    """A response that can be shared, with its body still to come."""
-
-    head: Head
-    personal: list[Pair]
-    outcome: Outcome
-    body: Body
-    first_slice: int = 0
-    end_slice: int | None = None
-    """The first slice that is not to be read from this body; None to read on to its end."""
-    changed: bool = True
-    """Whether an item's file is to be written again, though it holds the same bytes."""
-    ends_with_tcp: bool = False
-    is_part: bool = False
-    """Whether the body ends where `end_slice` begins, or before that with the object."""
-
-
-Opened = CacheableResponse | UpstreamResponse
-Opening = Callable[[], Awaitable[Opened]]
-Readers = dict[bytes, set[ItemRequest]]
-"""The requests whose responses are being sent, by resource."""
-
-
 class Fetch:
+    is_unattended = False
+    """Whether it is meant to run with nobody waiting, as a revalidation in the background is."""
+    was_sent = False
+    """Whether it has had its turn, and the origin has been asked."""
+    teller: UrgencyTeller | None = None
+    deserted_at: float | None = None
+    slice_to_finish: int | None = None
+    _is_deserted = False
+
     def __init__(
-        self, request: ItemRequest, variant: bytes, readers: Readers, via_sibling: bool
+        self,
+        request: ItemRequest,
+        variant: bytes,
+        readers: Readers,
+        link: OriginLink,
+        via_sibling: bool,
     ) -> None:
         self.request, self.via_sibling, self._readers = request, via_sibling, readers
+        self.link = link
         self.variant = variant
         """The variant expected, going by what was known before the response."""
         self.awaitable = False
@@ -73,6 +65,7 @@ class Fetch:
         self.error: Exception | None = None
         self._fills: dict[int, Fill] = {}
         self._awaited = Fill()
+        self._awaited.is_ahead_only = request.motive is Motive.READ_AHEAD
         self._position, self._wanted_through = 0, -1
         self._wanted = WaitingList()
         self._surplus = b""
@@ -84,16 +77,27 @@ class Fetch:
         """The slice that it is bringing, or will bring first."""
         return self.request.slice_index if self.response is None else self._position
 
+    @property
+    def current_fill(self) -> Fill | None:
+        return self._fills.get(self._position)
+
     def priority(self) -> Priority:
-        """The most urgent class among those who wait for this fetch, or read its resource."""
-        lists = self.answered, *(fill.grew for fill in self._fills.values())
-        waiting = [each.priority for listed in lists for each in listed.waiters.values()]
-        if self.leader is not None:
-            waiting.append(self.leader.priority)
-        readers = self._readers.get(self.request.resource, ()) if self.response else ()
-        if any(each.priority is not Priority.BACKGROUND for each in readers):
-            waiting.append(Priority.READ_AHEAD)
+        """The most urgent class among those who wait for this fetch, or are about to."""
+        waiting = [each.priority for each in self._waiters()]
+        if self.response is not None and not (waiting and min(waiting) < Priority.BACKGROUND):
+            waiting += (max(each.priority, Priority.READ_AHEAD) for each in self._nearby_readers())
         return min(waiting, default=Priority.BACKGROUND)
+
+    @property
+    def is_needed(self) -> bool:
+        if self._ended or (self.is_unattended and not self.idle):
+            return True
+        return bool(self._waiters() or (self.response and self._nearby_readers()))
+
+    def want_no_more(self) -> None:
+        """Forgets that any slice beyond the present one was wanted."""
+        self._is_deserted = True
+        self._wanted_through = min(self._wanted_through, self._position)
 
     async def lead(self, leader: ItemRequest) -> Answer:
         """Waits for the head, on behalf of the request that started the fetch."""
@@ -114,11 +118,16 @@ class Fetch:
         shared, index = self.response, self.request.slice_index
         return LookupResult(shared.head, index, self._awaited, shared.outcome, shared.personal)
 
-    def follow(self) -> LookupResult:
+    def follow(self, request: ItemRequest) -> LookupResult:
         """The leader's slice, for a request that has waited for the same."""
         assert self.response is not None
         outcome = _for_follower(self.response.outcome)
+        self._awaited.is_ahead_only &= request.motive is Motive.READ_AHEAD
         return LookupResult(self.response.head, self.request.slice_index, self._awaited, outcome)
+
+    def can_be_followed_by(self, request: ItemRequest) -> bool:
+        """Whether the leader's slice has the request's first byte, or soon will."""
+        return self._is_within_reach(self._awaited.distance_to(request.offset), request)
 
     def hand_over(self, unshareable: UpstreamResponse) -> None:
         self.passed = unshareable
@@ -132,6 +141,9 @@ class Fetch:
         # Readers that wake later must still find the slice that they waited for.
         self._fills[self.request.slice_index] = self._awaited
         self._awaited.taken = True
+        if response.offset:
+            self._awaited.start = self._awaited.size = response.offset
+            self._awaited.beginning = response.beginning and response.beginning.fill
         index = self.request.slice_index
         past_the_end = index > 0 and response.head.is_last_slice(index - 1)
         self._wanted_through = -1 if past_the_end else index
@@ -139,27 +151,36 @@ class Fetch:
             self._awaited.fail(Unavailable())
         self.answered.set()
 
-    def brings(self, slice_index: int) -> bool:
-        """Whether it has the slice in hand, or will soon reach it."""
+    def brings(self, request: ItemRequest, *, however_late: bool = False) -> bool:
+        """Whether it has the request's first byte in hand, or will soon reach it."""
         assert self.response is not None
-        head, end = self.response.head, self.response.end_slice
-        if fill := self._fills.get(slice_index):
-            return fill.error is None
-        too_far = head.sliceable and slice_index > self._position + READ_AHEAD_SLICES + 1
-        beyond = (end is not None and slice_index >= end) or head.is_last_slice(slice_index - 1)
-        return not (self._ended or slice_index < self._position or too_far or beyond)
+        head, end, index = self.response.head, self.response.end_slice, request.slice_index
+        if index <= self._position and (fill := self._fills.get(index)):
+            distance = fill.distance_to(request.offset)
+        else:
+            is_near = index in self._fills or index <= self._position + self.link.slices_ahead + 1
+            beyond = (end is not None and index >= end) or head.is_last_slice(index - 1)
+            if self._ended or index < self._position or beyond or (head.sliceable and not is_near):
+                return False
+            arrived = self.current_fill.size if self.current_fill else 0
+            distance = (index - self._position) * SLICE_BYTES + request.offset - arrived
+        return distance is not None if however_late else self._is_within_reach(distance, request)
 
-    def join(self, slice_index: int) -> LookupResult:
-        """Gives a request a slice that this fetch `brings`."""
+    def join(self, request: ItemRequest) -> LookupResult:
+        """Gives a request the slice that this fetch `brings` for it."""
         assert self.response is not None
-        head, outcome = self.response.head, self.response.outcome
-        fill = self._fills.get(slice_index) or self._fills.setdefault(slice_index, Fill())
-        if slice_index > self._wanted_through:
-            self._wanted_through = slice_index
-            self.idle &= slice_index < self._position
+        head, outcome, index = self.response.head, self.response.outcome, request.slice_index
+        fill = self._fills.get(index) or self._fills.setdefault(index, Fill())
+        self._is_deserted = False
+        if index > self._wanted_through:
+            self._wanted_through = index
+            self.idle &= index < self._position
             self._wanted.set()
         taken, fill.taken = fill.taken, True
-        return LookupResult(head, slice_index, fill, _for_follower(outcome) if taken else outcome)
+        fill.is_ahead_only = request.motive is Motive.READ_AHEAD and (
+            fill.is_ahead_only or not taken
+        )
+        return LookupResult(head, index, fill, _for_follower(outcome) if taken else outcome)
 
     async def stream(self, store: Store) -> None:
         """Reads the body into fills and the store, for as long as someone wants more of it."""
@@ -172,14 +193,38 @@ class Fetch:
             if head.is_last_slice(self._position - 1):
                 return
 
+    async def complete_first_slice(self, store: Store, is_worth_it: Callable[[], bool]) -> None:
+        """Fetches what a seek has skipped, once the rest is there or someone waits for it."""
+        assert self.response is not None and self.response.beginning is not None
+        (beginning, body), index = self.response.beginning, self.response.first_slice
+        rest = self._fills[index]
+        assert beginning.is_due is not None
+        await beginning.is_due.wait(_NOBODY)
+        if not (beginning.grew.waiters or is_worth_it()):
+            return
+        while content := await body.read():
+            beginning.append(content)
+        parts = [memoryview(beginning.finish())]
+        while part := await rest.read_from(sum(map(len, parts)), _NOBODY):
+            parts.append(part)
+        await self._keep(store, index, b"".join(parts), rest)
+        del self._fills[index]
+
+    def lacks_rest_of_first_slice(self) -> bool:
+        return self.response is not None and self._position == self.response.first_slice
+
     def give_up(self) -> None:
         """Ends an idle fetch now."""
         self.idle = False
         self._ended = True
         self._wanted.set()
 
-    def end(self, error: Exception | None) -> None:
+    def end(self, error: Exception | None, stats: Stats) -> None:
         self._ended = True
+        if self.teller is not None:
+            self.teller.close()
+        if (unfinished := self.current_fill) and unfinished.is_ahead_only and not self.via_sibling:
+            stats.count_read_ahead(unfinished.size, "wasted")
         if not self.answered.is_set:
             self.error = error
             self.answered.set()
@@ -187,6 +232,30 @@ class Fetch:
         reason = Unavailable() if error is None or self._has_paused else error
         for fill in self._fills.values():
             fill.fail(reason)
+
+    def _waiters(self) -> list[Waiter]:
+        lists = self.answered, *(fill.grew for fill in self._fills.values())
+        waiting = [
+            each for listed in lists for each in listed.waiters.values() if each is not _NOBODY
+        ]
+        return waiting if self.leader is None else [*waiting, self.leader]
+
+    def _nearby_readers(self) -> list[ItemRequest]:
+        """Those who will want its next bytes. A sibling's are presumed, until they leave."""
+        assert self.response is not None
+        at, is_bound = self._position, not self.response.head.sliceable
+        readings = self._readers.of(self.request.resource)
+        near = [each.request for each in readings if is_bound or each.first <= at <= each.last + 1]
+        is_presumed = self.request.for_sibling and self.idle and not self._is_deserted
+        return [*near, self.request] if is_presumed else near
+
+    def _is_within_reach(self, distance: int | None, request: ItemRequest) -> bool:
+        """Whether to wait for so many bytes. A viewer who seeks may have a quicker way."""
+        assert self.response is not None
+        is_starting = request.version is None or request.offset > 0
+        has_choice = is_starting and self.response.head.sliceable and request.use_origin
+        is_hurried = has_choice and request.priority is Priority.VIEWER
+        return distance is not None and not (is_hurried and self.link.is_far_off(distance))
 
     async def _is_wanted(self) -> bool:
         assert self.response is not None
@@ -200,7 +269,7 @@ class Fetch:
             except TimeoutError:
                 # Whoever waited for the head has long since taken the first slice.
                 self._has_paused, self._awaited = True, Fill()
-                is_read = self.request.resource in self._readers
+                is_read = self._readers.of(self.request.resource)
                 unread_seconds = 0 if is_read else unread_seconds + PATIENCE_SECONDS
                 patience = (
                     PATIENCE_SECONDS_FOR_SIBLINGS if self.request.for_sibling else PATIENCE_SECONDS
@@ -221,10 +290,12 @@ class Fetch:
             # An object is found by its first slice, which waits until the rest is whole.
             self._opening = content
             return
-        await self._keep(store, index, content)
+        if fill.start:
+            return  # It stays for other readers until it has its beginning.
+        await self._keep(store, index, content, fill)
         del self._fills[index]
         if self._opening is not None and head.is_last_slice(index):
-            await self._keep(store, 0, self._opening)
+            await self._keep(store, 0, self._opening, self._fills[0])
 
     async def _read_slice(self, fill: Fill, content: bytes) -> bytes:
         """Fills one slice, beginning with `content`, and returns what was read beyond it."""
@@ -250,7 +321,7 @@ class Fetch:
             raise UpstreamError("sent fewer bytes than it announced")
         return b""
 
-    async def _keep(self, store: Store, slice_index: int, content: bytes) -> None:
+    async def _keep(self, store: Store, slice_index: int, content: bytes, fill: Fill) -> None:
         assert self.response is not None
         request, head, outcome = self.request, self.response.head, self.response.outcome
         if not request.to.route.keeps(head, slice_index) or outcome is Outcome.STALE:
@@ -261,15 +332,30 @@ class Fetch:
             # Also when the cell stops: a viewer has had these bytes, so they must be a hit later.
             if not (self.outdated or self.superseded):
                 item = Item(ItemName(request.resource, head.variant, slice_index), head, content)
-                if outcome is not Outcome.SIBLING:
-                    item.confirmed = self.began
-                changed, prefetched = self.response.changed, request.motive is Motive.PREFETCH
-                if request.motive is not Motive.READ_AHEAD or store.holds(item.name):
-                    store.writer.put(item, changed_on_disk=changed, prefetched=prefetched)
-                elif not self.via_sibling:
-                    store.writer.hold_for_viewer(item)
-                if outcome is Outcome.SIBLING and not store.holds(item.name):
-                    store.hot_copies.offer(item)
+                self._store(store, item, fill)
+
+    def _store(self, store: Store, item: Item, fill: Fill) -> None:
+        assert self.response is not None
+        motive, outcome = self.request.motive, self.response.outcome
+        if outcome is not Outcome.SIBLING:
+            item.confirmed = self.began
+        if fill.is_ahead_only and not store.holds(item.name):
+            if not self.via_sibling:  # Or else the home holds it.
+                store.writer.hold_for_viewer(item)
+            return
+        if motive is Motive.READ_AHEAD and outcome is Outcome.ORIGIN and not self.via_sibling:
+            store.disk.stats.count_read_ahead(len(item.body), "used")
+        changed, prefetched = self.response.changed, motive is Motive.PREFETCH
+        store.writer.put(item, changed_on_disk=changed, prefetched=prefetched)
+        if outcome is Outcome.SIBLING and not store.holds(item.name):
+            store.hot_copies.offer(item)
+
+
+class _Nobody:
+    priority = Priority.BACKGROUND
+
+
+_NOBODY = _Nobody()
 
 
 def _for_follower(outcome: Outcome) -> Outcome:

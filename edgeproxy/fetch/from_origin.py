@@ -3,39 +3,62 @@
 import random
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from edgeproxy.fetch.backhaul import Backhaul, OriginRequest
-from edgeproxy.fetch.fetch import CacheableResponse, Fetch, Opened, Opening
+from edgeproxy.fetch.backhaul import Backhaul
+from edgeproxy.fetch.fetch import Fetch
 from edgeproxy.fetch.fill import Fill
 from edgeproxy.fetch.item_request import ItemRequest, LookupResult
+from edgeproxy.fetch.link import SMALLEST_PIECE_BYTES
+from edgeproxy.fetch.opened import Beginning, CacheableResponse, Opened, Opening
+from edgeproxy.fetch.transfer import OriginRequest
+from edgeproxy.fetch.waiting import Priority, WaitingList
 from edgeproxy.group.members import Group
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.homes import STRIPE_SLICES
+from edgeproxy.placement.sibling_selection import Motive
+from edgeproxy.rules.codings import with_readable_codings
 from edgeproxy.rules.fields import Fields, Pair
 from edgeproxy.rules.freshness import ERROR_STATUSES
+from edgeproxy.rules.growth import was_just_written
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import SLICE_BYTES, ItemName
+from edgeproxy.rules.media import is_manifest
+from edgeproxy.rules.outage import is_complete
 from edgeproxy.rules.ranges import (
     BYTE_BOUND_FIELDS,
     MAX_OBJECT_BYTES,
+    Span,
     content_span,
-    slice_range,
-    whole_slices_in,
+    range_of,
+    slices_ending_in,
 )
 from edgeproxy.rules.reasons import Reason
 from edgeproxy.rules.redirects import REDIRECT_STATUSES
 from edgeproxy.rules.request import SELECTORS
 from edgeproxy.rules.storing import Described, FetchContext, describe, forbids_sharing, refresh
 from edgeproxy.rules.validation import conditions_for, confirms
+from edgeproxy.store.item import Item
 from edgeproxy.store.store import Store
+from edgeproxy.upstream.peeking import read_if_short
 from edgeproxy.upstream.response import UpstreamResponse
 
 _VIEWER_CONDITIONS = (b"if-none-match", b"if-modified-since")
 _PART_FIELDS = (*BYTE_BOUND_FIELDS, b"accept-ranges")
 # Answers after which a stored copy is known to be out of date.
 _REPLACING_STATUSES = REDIRECT_STATUSES | {200, 206, 404, 410}
+
+
+class _Asked(NamedTuple):
+    """A request to the origin, and its answer."""
+
+    onward: OriginRequest
+    context: FetchContext
+    response: UpstreamResponse
+    stop: int | None
+    """Where the range that was asked for stops, which may be short of the slices wanted."""
 
 
 def viewer_conditions(request: ItemRequest) -> list[Pair]:
@@ -57,12 +80,12 @@ class OriginFetcher:
     async def _open(self, fetch: Fetch, request: ItemRequest, stale: LookupResult | None) -> Opened:
         # An origin that does not advertise ranges may still honour one.
         ranged = request.ranged or request.slice_index > 0
-        context, response = await self._request(fetch, request, stale, ranged)
+        _, context, response, _ = asked = await self._request(fetch, request, stale, ranged)
         is_part = response.status == 206
-        cacheable = self._part(request, context, response) if is_part else None
+        cacheable = self._part(request, asked) if is_part else None
         if is_part and cacheable is None and _whole_would_help(request, context, response):
             response.body.close()
-            context, response = await self._request(fetch, request, stale, ranged=False)
+            _, context, response, _ = asked = await self._request(fetch, request, stale, False)
 
         if response.status == 304 and stale is not None and _conditions(request, stale):
             response.body.close()
@@ -79,7 +102,7 @@ class OriginFetcher:
             if not holds_copy and (obstacle := forbids_sharing(response.fields, response.status)):
                 self._store.note_event(context.resource, obstacle, response.status)
                 return response
-            cacheable = self._whole(request, context, response, range_failed=ranged)
+            cacheable = self._whole(request, asked, range_failed=ranged)
         if cacheable is None:
             unusable = Reason.PART if response.status == 206 else Reason.TOO_LONG
             self._store.note_event(request.resource, unusable, response.status)
@@ -89,23 +112,79 @@ class OriginFetcher:
                 self._store.note_event(request.resource, Reason.TOO_LONG, response.status)
             if cacheable.head.storable or cacheable.head.version == request.version:
                 return cacheable
+            if await self._keep_for_outage(fetch, context, response):
+                return response
         if stale is not None and response.status in _REPLACING_STATUSES:
             self._drop_unless_personal(stale, context)
         return response
 
     async def _request(
         self, fetch: Fetch, request: ItemRequest, stale: LookupResult | None, ranged: bool
-    ) -> tuple[FetchContext, UpstreamResponse]:
-        fields = request.fields.without(SELECTORS) + _conditions(request, stale)
-        if ranged:
-            fields.append((b"Range", slice_range(request.slice_index, request.slices_wanted)))
-        to, sent_at = request.to, self._clock()
+    ) -> _Asked:
+        to, conditions = request.to, _conditions(request, stale)
+        if not (stale and conditions):  # A 304 takes no room.
+            await self._backhaul.wait_for_turn(to.route, fetch.priority)
+        fields, stop = request.fields.without(SELECTORS) + conditions, None
+        if is_manifest(to.resource, None):
+            fields = with_readable_codings(fields)
         onward = OriginRequest(to, b"GET", fields, fetch.priority, request.on_interim)
         onward.is_amid_body = request.version is not None
+        if ranged:
+            start, stop = self._range_for(fetch, request, is_revalidation=stale is not None)
+            fields.append((b"Range", range_of(start, stop)))
+            onward.expected = stop - start
+        if stale and conditions:
+            onward.expected = 0
+        fetch.was_sent, sent_at = True, self._clock()
         response = await self._backhaul.request(onward)
         when, nonce = (sent_at, self._clock()), self._nonces.getrandbits(64)
         rules = to.route.lifetimes, to.route.settings.validator
-        return FetchContext(to.resource, request.fields, *when, nonce, *rules), response
+        context = FetchContext(to.resource, request.fields, *when, nonce, *rules)
+        return _Asked(onward, context, response, stop)
+
+    def _range_for(
+        self, fetch: Fetch, request: ItemRequest, *, is_revalidation: bool
+    ) -> tuple[int, int]:
+        """The slices wanted or, on a slow link, what is wanted of them first."""
+        link, start = fetch.link, request.slice_index * SLICE_BYTES
+        stop = start + request.slices_wanted * SLICE_BYTES
+        if is_revalidation or request.resource in self._backhaul.unsplittable:
+            return start, stop
+        if link.is_worth_skipping(request.offset):
+            start += request.offset
+        end = request.awaited_end or stop
+        if link.is_slow and start < end and link.is_worth_skipping(stop - end):
+            stop = end
+        elif link.is_slow and request.version and fetch.priority() is Priority.BACKGROUND:
+            stop = start + link.piece_of(stop - start)
+        return start, stop
+
+    async def _keep_for_outage(
+        self, fetch: Fetch, context: FetchContext, response: UpstreamResponse
+    ) -> bool:
+        """Keeps a complete manifest that lacks both lifetime and validator. It is fetched anew
+        for each viewer, and so is only ever served while the origin is away."""
+        fields, resource = response.fields, context.resource
+        if response.status != 200 or not is_manifest(resource, fields.get(b"content-type")):
+            return False
+        described = describe(context, 200, response.reason, fields, response.length)
+        head, route = described.head, fetch.request.to.route
+        # With a cookie it may have been made for one viewer, and nothing would ever check that.
+        is_anonymous = b"cookie" not in context.request and not context.request.authorized
+        if described.obstacle is not Reason.NO_LIFETIME or head.never_stale or not is_anonymous:
+            return False
+        if not route.lifetimes.stale_if_unreachable:
+            return False
+        content = await read_if_short(response)
+        if content is None or fetch.outdated or not is_complete(content, fields):
+            return False
+        head.storable, head.length = True, len(content)
+        item = Item(ItemName(resource, head.variant), head, content, confirmed=fetch.began)
+        held = self._store.memory.items.get(item.key)
+        if held is None or held.body != content or held.head.never_stale:
+            self._store.variants.make_current(resource, head)
+            self._store.writer.put(item, prefetched=fetch.request.motive is Motive.PREFETCH)
+        return True
 
     def _revalidated(
         self,
@@ -135,36 +214,64 @@ class OriginFetcher:
                 ItemName(context.resource, stale.head.variant), stale.head.version
             )
 
-    def _part(
-        self, request: ItemRequest, context: FetchContext, response: UpstreamResponse
-    ) -> CacheableResponse | None:
-        span, index = content_span(response.fields), request.slice_index
-        count = span and whole_slices_in(span, index)
-        if not (span and count) or span.length > MAX_OBJECT_BYTES:
+    def _part(self, request: ItemRequest, asked: _Asked) -> CacheableResponse | None:
+        onward, context, response, asked_stop = asked
+        sent, index = content_span(response.fields), request.slice_index
+        if sent is None or sent.length > MAX_OBJECT_BYTES:
+            return None
+        span, offset = sent, sent.start - index * SLICE_BYTES
+        if sent.stop == asked_stop:  # The rest of the slices will be asked for.
+            stop = min((index + request.slices_wanted) * SLICE_BYTES, sent.length)
+            span = Span(sent.start, stop, sent.length)
+        count = slices_ending_in(span, index)
+        if not (count and 0 <= offset <= request.offset):
             return None
         fields = Fields([*response.fields.without(_PART_FIELDS), (b"Accept-Ranges", b"bytes")])
         head, personal = self._noted(context, describe(context, 200, b"OK", fields, span.length))
-        if not head.strong and span.stop - span.start < span.length:
+        if not head.strong and sent.stop - sent.start < sent.length:
             return None
-        body, end, is_part = response.body, index + count, span.stop % SLICE_BYTES == 0
-        return CacheableResponse(head, personal, Outcome.ORIGIN, body, index, end, is_part=is_part)
+        body, beginning = response.body, None
+        if head.storable and (span != sent or self._may_have_to_yield(request, head, sent)):
+            body = self._backhaul.in_pieces(onward, response, span, (body, sent.stop))
+        elif span != sent:
+            return None
+        if offset:
+            fill, skipped = Fill(), Span(sent.start - offset, sent.start, sent.length)
+            fill.is_due, later = WaitingList(), replace(onward, priority=fill.priority)
+            beginning = Beginning(fill, self._backhaul.in_pieces(later, response, skipped, None))
+        return CacheableResponse(
+            *(head, personal, Outcome.ORIGIN, body, index, index + count),
+            is_part=span.stop % SLICE_BYTES == 0,
+            offset=offset,
+            beginning=beginning,
+        )
 
     def _whole(
-        self,
-        request: ItemRequest,
-        context: FetchContext,
-        response: UpstreamResponse,
-        *,
-        range_failed: bool,
+        self, request: ItemRequest, asked: _Asked, *, range_failed: bool
     ) -> CacheableResponse | None:
-        if (response.length or 0) > MAX_OBJECT_BYTES:
+        onward, context, response, _ = asked
+        status, reason, fields, length = (
+            response.status,
+            response.reason,
+            response.fields,
+            response.length,
+        )
+        if (length or 0) > MAX_OBJECT_BYTES:
             return None
-        status, reason, fields = response.status, response.reason, response.fields
-        described = describe(context, status, reason, fields, response.length)
-        head, personal = self._noted(context, described)
+        head, personal = self._noted(context, describe(context, status, reason, fields, length))
         head.sliceable &= not range_failed
         body, end, by_tcp = response.body, self._end_slice(request, head), response.ends_with_tcp
+        if length and self._may_have_to_yield(request, head, span := Span(0, length, length)):
+            body = self._backhaul.in_pieces(onward, response, span, (body, length))
         return CacheableResponse(head, personal, Outcome.ORIGIN, body, 0, end, ends_with_tcp=by_tcp)
+
+    def _may_have_to_yield(self, request: ItemRequest, head: Head, span: Span) -> bool:
+        """Whether the body is long enough to be in the way, and its rest could be had later."""
+        if span.stop - span.start <= SMALLEST_PIECE_BYTES or not (head.sliceable and head.storable):
+            return False
+        if self._backhaul.link_of(request.to.route).is_quick:
+            return False
+        return not (request.resource in self._backhaul.unsplittable or was_just_written(head))
 
     def _end_slice(self, request: ItemRequest, head: Head) -> int | None:
         """Where to stop reading: later slices have other homes, which fetch them by range."""

@@ -8,18 +8,21 @@ from functools import partial
 from time import perf_counter
 from typing import NamedTuple, cast
 
-from edgeproxy.fetch.fetch import CacheableResponse, Opened
+from edgeproxy.fetch.fetch import Fetch
 from edgeproxy.fetch.item_request import ItemRequest, Unavailable
+from edgeproxy.fetch.opened import CacheableResponse, Opened
 from edgeproxy.fetch.sibling_bodies import FramedBody, FramedSlice
+from edgeproxy.fetch.urgency import UrgencyTeller
+from edgeproxy.fetch.waiting import Priority
 from edgeproxy.group import messages
 from edgeproxy.group.frames import FrameReader, Kind
 from edgeproxy.group.members import SIBLING_FAILURES, Group
-from edgeproxy.group.messages import Fetching, ItemQuery, MalformedMessage, Reply
+from edgeproxy.group.messages import Fetching, ItemQuery, LinkFigures, MalformedMessage, Reply
 from edgeproxy.group.sibling import Sibling
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.observe.stats import Stats
 from edgeproxy.placement.plan import CurrentPlan
-from edgeproxy.placement.sibling_selection import siblings_to_ask
+from edgeproxy.placement.sibling_selection import Motive, siblings_to_ask
 from edgeproxy.purge.group_sync import GroupSync
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.growth import reaches_past
@@ -29,6 +32,9 @@ from edgeproxy.upstream.connection import UpstreamTimeout
 from edgeproxy.upstream.response import UpstreamResponse
 
 HEARTBEATS_A_TIMEOUT = 4
+TURN_SECONDS = 600
+"""How long a home may keep a query of a lower class waiting for its turn on the backhaul."""
+MAX_ASKED_AS_LAST_RESORT = 16
 
 
 class Candidate(NamedTuple):
@@ -69,13 +75,23 @@ class SiblingFetcher:
         home = self._group.homes.of(name.resource, name.slice_index) if named else None
         return home not in named and any(cell in self._group.askable for cell in named)
 
-    async def open(self, request: ItemRequest, candidates: list[Candidate]) -> Opened:
+    def last_resorts(self, request: ItemRequest) -> list[Candidate]:
+        """Whoever might have a copy that the plan knows nothing of, now that the origin is away."""
+        any_will_do = not (request.is_loose or SCHEME in request.fields)
+        siblings = [
+            each for each in self._group.askable.values() if any_will_do or _is_revised(each)
+        ]
+        chosen = random.sample(siblings, min(len(siblings), MAX_ASKED_AS_LAST_RESORT))
+        return [Candidate(each, Fetching.TO_REFRESH) for each in chosen]
+
+    async def open(self, fetch: Fetch, candidates: list[Candidate]) -> Opened:
+        request = fetch.request
         for sibling, fetching in candidates:
             # A scope names its origin, and a sibling with another says that it lacks the item.
             if not sibling.up or (not request.to.route.scope and self._group.lags_behind(sibling)):
                 continue
             try:
-                opened = await self._ask(sibling, request, fetching)
+                opened = await self._ask(sibling, fetch, fetching)
             except SIBLING_FAILURES as error:
                 self._note_failure(sibling, error)
                 continue
@@ -88,9 +104,10 @@ class SiblingFetcher:
         self._stats.sibling_fetches["failed"] += 1
         self._group.note_failure(sibling, error)
 
-    async def _ask(
-        self, sibling: Sibling, request: ItemRequest, fetching: Fetching
-    ) -> Opened | None:
+    async def _ask(self, sibling: Sibling, fetch: Fetch, fetching: Fetching) -> Opened | None:
+        request, link, priority = fetch.request, fetch.link, fetch.priority()
+        schedules, motive = sibling.revision >= messages.SCHEDULING, request.motive
+        fetch.teller = teller = UrgencyTeller(sibling, priority) if schedules else None
         query = ItemQuery(
             scope=split_resource(request.resource)[0],
             target=request.to.target,
@@ -100,17 +117,24 @@ class SiblingFetcher:
             ranged=request.ranged,
             fetching=fetching,
             heartbeat_seconds=self._group.link.timeout / HEARTBEATS_A_TIMEOUT,
-            motive=request.motive,
+            motive=Motive.PLAN if motive is Motive.READ_AHEAD and not schedules else motive,
             slices_wanted=request.slices_wanted,
             revision=messages.REVISION,
+            offset=request.offset,
+            awaited_end=request.awaited_end,
+            urgency=teller.told if teller else None,
+            link=LinkFigures(link.bandwidth, link.round_trip),
         )
         began = perf_counter()
         unheard_of = self._purges.unheard_of_at(sibling)
         response, frames = await sibling.stream(messages.ITEM, messages.encode(query))
         try:
             patience = request.to.route.longest_origin_wait + self._group.link.timeout
+            patience += 0 if priority is Priority.VIEWER else TURN_SECONDS
             reply = await _read_reply(frames, patience)
             if isinstance(reply, messages.ItemMissing):
+                if reply.origin_is_away and link.last_arrival < began - link.brief_wait:
+                    link.silence.note_hearsay(perf_counter())
                 await response.read()  # Its end, so that the connection can be used again.
                 response.close()
                 return None
@@ -124,6 +148,13 @@ class SiblingFetcher:
             return UpstreamResponse(reply.status, reply.reason, fields, reply.length, rest, True)
 
         head, outcome, index = reply.head, reply.outcome, request.slice_index
+        if reply.offset > request.offset or (reply.offset and not head.strong):
+            response.close()
+            raise MalformedMessage("sent a part of an item that was not asked for")
+        if reply.link is not None:
+            link.adopt(reply.link.bandwidth, reply.link.round_trip)
+        if outcome in (Outcome.ORIGIN, Outcome.REVALIDATED):
+            link.silence.end()
         head.born = self._clock() - reply.age
         is_new = outcome in (Outcome.ORIGIN, Outcome.REVALIDATED)
         earliest = head.born - (perf_counter() - began)
@@ -136,14 +167,14 @@ class SiblingFetcher:
         if outcome is Outcome.HIT:
             outcome = Outcome.SIBLING
             self._stats.sibling_delay.add(perf_counter() - began)
-        body = FramedSlice(response, frames, note_failure, head, index)
+        body = FramedSlice(response, frames, note_failure, head, index, reply.offset)
         return CacheableResponse(
-            head, reply.personal, outcome, body, index, index + 1, is_part=True
+            head, reply.personal, outcome, body, index, index + 1, is_part=True, offset=reply.offset
         )
 
 
 def _is_revised(sibling: Sibling) -> bool:
-    return sibling.hello is not None and sibling.hello.revision > 0
+    return sibling.revision >= messages.LOOSE_VERSIONS
 
 
 async def _read_reply(frames: FrameReader, patience: float) -> Reply:

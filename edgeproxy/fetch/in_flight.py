@@ -3,10 +3,19 @@
 import asyncio
 import logging
 from collections.abc import Iterator
+from functools import partial
 from itertools import chain
+from time import monotonic, perf_counter
 
-from edgeproxy.fetch.fetch import CacheableResponse, Fetch, Opening, Readers
+from msgspec.structs import replace
+
+from edgeproxy.fetch.desertion import Desertion
+from edgeproxy.fetch.expiring_set import ExpiringSet
+from edgeproxy.fetch.fetch import Fetch
 from edgeproxy.fetch.item_request import Answer, ItemRequest, Unavailable
+from edgeproxy.fetch.link import OriginLink
+from edgeproxy.fetch.opened import Beginning, CacheableResponse, Opening
+from edgeproxy.fetch.readers import Readers
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.purge_scope import Purge
 from edgeproxy.rules.reasons import Reason
@@ -18,34 +27,34 @@ log = logging.getLogger(__name__)
 
 MAX_FETCHES = 512
 """The most fetches at once. Beyond it an idle one makes way, or misses are passed unstored."""
+MAX_BEGINNINGS = 32
+"""The most slices that wait for what a seek has skipped. Beyond it the oldest is given up."""
+REVIEW_SECONDS = 0.02
+WANTED_AGAIN_SECONDS = 86400
 
 
 class FetchesInFlight:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._by_resource: dict[bytes, list[Fetch]] = {}
-        self._readers: Readers = {}
+        self.readers = Readers()
+        """Those whom fetches are kept open for, however slow they are."""
+        self._desertion = Desertion(store, ExpiringSet(WANTED_AGAIN_SECONDS, monotonic))
         self._loop = asyncio.get_running_loop()
-        self._tasks: set[asyncio.Task[None]] = set()
+        self._tasks: dict[Fetch, asyncio.Task[None]] = {}
+        self._beginnings: dict[Fetch, asyncio.Task[None]] = {}
+        self._timer: asyncio.TimerHandle | None = None
+        self._is_closed = False
 
     def __iter__(self) -> Iterator[Fetch]:
         return chain.from_iterable(self._by_resource.values())
 
     def __len__(self) -> int:
-        return len(self._tasks)
+        return len(self._tasks.keys() | self._beginnings.keys())
 
     @property
     def full(self) -> bool:
         return len(self._tasks) >= MAX_FETCHES and self._any_idle() is None
-
-    def add_reader(self, reader: ItemRequest) -> None:
-        """Keeps the resource's fetches open for a reader, however slow it is."""
-        self._readers.setdefault(reader.resource, set()).add(reader)
-
-    def remove_reader(self, reader: ItemRequest) -> None:
-        (readers := self._readers[reader.resource]).remove(reader)
-        if not readers:
-            del self._readers[reader.resource]
 
     def of(self, resource: bytes) -> list[Fetch]:
         listed = self._by_resource.get(resource)
@@ -55,9 +64,11 @@ class FetchesInFlight:
         fetches = self.of(resource)
         return [each for each in fetches if each.response and each.response.head.version == version]
 
-    def add(self, request: ItemRequest, variant: bytes, *, via_sibling: bool = False) -> Fetch:
+    def add(
+        self, request: ItemRequest, variant: bytes, link: OriginLink, *, via_sibling: bool = False
+    ) -> Fetch:
         """Lists a new fetch. `start` or `lead_alone` must follow."""
-        fetch = Fetch(request, variant, self._readers, via_sibling)
+        fetch = Fetch(request, variant, self.readers, link, via_sibling)
         fetch.outdated = not request.to.route.belongs_to(self._store.origin)
         self._by_resource.setdefault(request.to.resource, []).append(fetch)
         return fetch
@@ -65,9 +76,8 @@ class FetchesInFlight:
     def start(self, fetch: Fetch, opening: Opening) -> None:
         if len(self._tasks) >= MAX_FETCHES and (idle := self._any_idle()):
             idle.give_up()
-        task = self._loop.create_task(self._run(fetch, opening))
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
+        self._tasks[fetch] = self._loop.create_task(self._run(fetch, opening))
+        self._timer = self._timer or self._loop.call_later(REVIEW_SECONDS, self._review)
 
     async def lead_alone(self, fetch: Fetch, opening: Opening) -> Answer:
         """Fetches in the caller's task, and starts another only if the response is shareable."""
@@ -97,15 +107,37 @@ class FetchesInFlight:
             fetch.outdated |= purge.covers(fetch.request.resource, head)
 
     async def close(self) -> None:
-        for task in self._tasks:
+        self._is_closed, tasks = True, [*self._tasks.values(), *self._beginnings.values()]
+        if self._timer is not None:
+            self._timer.cancel()
+        for task in tasks:
             task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
+        await asyncio.gather(*tasks, return_exceptions=True)
+        self._tasks.clear()
+
+    def _review(self) -> None:
+        now = perf_counter()
+        for fetch, task in self._tasks.items():
+            if now - fetch.began < REVIEW_SECONDS / 2:
+                continue
+            if self._desertion.is_over(fetch, now):
+                task.cancel()
+            elif fetch.teller is not None:
+                fetch.teller.review(fetch.priority)
+        self._timer = self._loop.call_later(REVIEW_SECONDS, self._review) if self._tasks else None
 
     def _end(self, fetch: Fetch, failure: Exception | None) -> None:
-        resource = fetch.request.to.resource
-        if failure is not None and not fetch.via_sibling:
-            self._store.note_event(resource, Reason.ORIGIN_FAILED)
-        fetch.end(failure)
+        self._tasks.pop(fetch, None)
+        if isinstance(failure, UpstreamError) and not fetch.via_sibling:
+            self._store.note_event(fetch.request.resource, Reason.ORIGIN_FAILED)
+        fetch.end(failure, self._store.disk.stats)
+        if (completing := self._beginnings.get(fetch)) is None:
+            self._unlist(fetch)
+        elif fetch.lacks_rest_of_first_slice():
+            completing.cancel()
+
+    def _unlist(self, fetch: Fetch) -> None:
+        resource = fetch.request.resource
         listed = self._by_resource[resource]
         listed.remove(fetch)
         if not listed:
@@ -126,19 +158,52 @@ class FetchesInFlight:
                 if opened.head.storable and not fetch.outdated:
                     self._make_current(resource, opened.head)
                 fetch.begin(opened)
+                if opened.beginning is not None:
+                    self._complete_later(fetch, opened.beginning)
                 await fetch.stream(self._store)
             finally:
                 opened.body.close()
         except (UpstreamError, Unavailable) as error:
             failure = error
         except asyncio.CancelledError:
-            failure = UpstreamError("was left, as the cell is stopping")
+            stopping = UpstreamError("was left, as the cell is stopping")
+            failure = stopping if self._is_closed else Unavailable()
             raise
         except Exception as error:
             log.exception("failed to fetch %r", resource.partition(b"?")[0][:200])
             failure = UpstreamError(f"could not be read: {error}")
         finally:
             self._end(fetch, failure)
+
+    def _complete_later(self, fetch: Fetch, beginning: Beginning) -> None:
+        def finish(task: asyncio.Task[None]) -> None:
+            error = None if task.cancelled() else task.exception()
+            if error is not None and not isinstance(error, UpstreamError | Unavailable):
+                log.error("failed to complete a slice", exc_info=error)
+            beginning.body.close()
+            beginning.fill.fail(Unavailable())
+            del self._beginnings[fetch]
+            if fetch not in self._tasks:
+                self._unlist(fetch)
+
+        for oldest in list(self._beginnings.values())[: 1 - MAX_BEGINNINGS]:
+            oldest.cancel()
+        is_worth_it = partial(self._is_worth_completing, fetch)
+        task = self._loop.create_task(fetch.complete_first_slice(self._store, is_worth_it))
+        self._beginnings[fetch] = task
+        task.add_done_callback(finish)
+
+    def _is_worth_completing(self, fetch: Fetch) -> bool:
+        assert fetch.response is not None
+        index, version = fetch.request.slice_index, fetch.response.head.version
+        whole = replace(fetch.request, offset=0)
+        # Of several seeks into one slice, the earliest completes it.
+        for other in self.of_version(whole.resource, version):
+            if other is fetch:
+                break
+            if other.brings(whole, however_late=True) and not other.via_sibling:
+                return False
+        return fetch.slice_to_finish == index or self._desertion.is_worth_finishing(fetch, index)
 
     def _make_current(self, resource: bytes, head: Head) -> None:
         self._store.variants.make_current(resource, head)

@@ -3,6 +3,8 @@
 from msgspec import Struct
 
 from edgeproxy.fetch.fill import Fill
+from edgeproxy.fetch.fill import Unavailable as Unavailable
+from edgeproxy.fetch.link import OriginLink
 from edgeproxy.fetch.waiting import Priority
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.sibling_selection import Motive
@@ -12,6 +14,8 @@ from edgeproxy.rules.forwarding import ForwardReason
 from edgeproxy.rules.freshness import is_fresh
 from edgeproxy.rules.growth import reaches_past
 from edgeproxy.rules.head import Head
+from edgeproxy.rules.keys import SLICE_BYTES
+from edgeproxy.rules.ranges import MAX_OBJECT_BYTES, ByteRange, first_run
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.upstream.connection import InterimHandler
 from edgeproxy.upstream.response import UpstreamResponse
@@ -49,9 +53,17 @@ class ItemRequest(Struct, eq=False):
     """How many slices, from this one on, are worth asking the origin for at once."""
     is_loose: bool = False
     """Whether `version` is one that the first release would not recognise."""
+    offset: int = 0
+    """Where in the slice its reader begins. The answer may lack the bytes before that."""
+    awaited_end: int | None = None
+    """Where in the object its reader stops, if it is known to."""
+    told: Priority | None = None
+    """Its class, as the sibling that asked has last said."""
 
     @property
     def priority(self) -> Priority:
+        if self.told is not None:
+            return self.told
         if self.motive is Motive.READ_AHEAD:
             return Priority.READ_AHEAD
         if self.motive is not Motive.DEMAND:
@@ -62,6 +74,16 @@ class ItemRequest(Struct, eq=False):
     def home_slice(self) -> int:
         """The slice that decides the home: the first, unless the object can be fetched in parts."""
         return self.slice_index if self.ranged else 0
+
+    def aim_at(self, wanted: tuple[ByteRange, ...], link: OriginLink) -> None:
+        """Makes it the request for the slice in which the first of a viewer's ranges begins."""
+        first, last = wanted[0].first, wanted[0].last
+        if first is None:
+            self.awaited_end = 1  # Only the head is needed, to learn the length.
+        elif len(wanted) == 1 and first // SLICE_BYTES == self.slice_index:
+            self.offset = first % SLICE_BYTES
+            self.awaited_end = last + 1 if last is not None and last < MAX_OBJECT_BYTES else None
+        self.ranged, self.slices_wanted = True, first_run(wanted[0], link.shortest_run(self.offset))
 
     def accepts(self, head: Head, now: float) -> bool:
         """Whether a copy will do as it is: fresh, or of the version that a response began with."""
@@ -86,7 +108,3 @@ class LookupResult(Struct, frozen=True):
 
 Answer = LookupResult | UpstreamResponse
 """What an ItemRequest gets: the item, or a response that is for this request alone."""
-
-
-class Unavailable(Exception):
-    """None of the places that the ItemRequest allows can supply the item."""

@@ -4,7 +4,11 @@ from collections import deque
 from math import ceil
 from statistics import median_low
 
+from edgeproxy.fetch.backoff import Backoff
+from edgeproxy.fetch.silence import Silence
 from edgeproxy.rules.keys import SLICE_BYTES
+from edgeproxy.rules.media import is_manifest, is_media
+from edgeproxy.rules.ranges import MAX_RUN_SLICES, SHORT_RUN_SLICES
 
 ASSUMED_BANDWIDTH = 500_000
 """What a link is taken to carry until it has been measured, in bytes a second."""
@@ -17,8 +21,16 @@ SPARSE_SAMPLE_SECONDS, SMALLEST_SAMPLE_BYTES = 1.0, 32 << 10
 LONGEST_GAP_SECONDS = 1.0
 """A longer silence amid a body is the origin's, or an outage, and says nothing of the rate."""
 KEPT_SAMPLES, KEPT_ROUND_TRIPS = 64, 5
+LONGEST_ROUND_TRIP = 2.0
+"""Whatever takes longer is the origin's doing."""
+FAR_ROUND_TRIP = 0.05
+"""From here on a new connection costs a viewer enough to keep one ready."""
+SHARED_SECONDS = 0.5
+SIZE_SMOOTHING = 0.25
 
 SMALLEST_PIECE_BYTES = 64 << 10
+SMALLEST_SKIP_BYTES = 16 << 10
+SHORTEST_RUN_BYTES, SHORTEST_RUN_ROUND_TRIPS = 3 * SLICE_BYTES // 4, 8
 MIN_SLICES_AHEAD, MAX_SLICES_AHEAD = 2, 16
 
 
@@ -47,7 +59,12 @@ class OriginLink:
         """Bytes a second while the link is busy. None until it is known."""
         self.round_trip: float | None = None
         """From a request to its head, on an open connection and with nothing queued."""
-        self.last_arrival = 0.0
+        self.measured: float | None = None
+        """The bandwidth as this cell has seen it."""
+        self.backoff, self.silence = Backoff(), Silence()
+        self.under_way = 0
+        self.last_arrival = self.shared_at = 0.0
+        self._usual_sizes: dict[bool, float] = {}
         self._rates = RateSamples()
         self._round_trips: deque[float] = deque(maxlen=KEPT_ROUND_TRIPS)
         self._bytes, self._busy, self._sample_began = 0, 0.0, 0.0
@@ -58,7 +75,7 @@ class OriginLink:
 
     @property
     def delay(self) -> float:
-        return self.round_trip or 0.0
+        return min(self.round_trip or 0.0, LONGEST_ROUND_TRIP)
 
     @property
     def is_quick(self) -> bool:
@@ -67,7 +84,9 @@ class OriginLink:
     @property
     def is_slow(self) -> bool:
         """Whether it is known not to be quick. A link that is unmeasured is neither."""
-        return self.bandwidth is not None and not self.is_quick
+        return (
+            self.delay > QUICK_ROUND_TRIP or (self.bandwidth or QUICK_BANDWIDTH) < QUICK_BANDWIDTH
+        )
 
     @property
     def bytes_in_flight(self) -> int:
@@ -85,15 +104,83 @@ class OriginLink:
         needed = ceil(2 * self.bytes_in_flight / SLICE_BYTES) + 1 if self.is_slow else 0
         return min(max(needed, MIN_SLICES_AHEAD), MAX_SLICES_AHEAD)
 
+    @property
+    def brief_wait(self) -> float:
+        """The time within which an origin that is there should answer on a new connection."""
+        return 0.5 + 4 * self.delay
+
+    def piece_of(self, size: int) -> int:
+        """How much of so many bytes to ask for next, leaving no scrap."""
+        return size // ceil(size / self.piece_bytes)
+
+    def shortest_run(self, offset: int = 0) -> int:
+        """How many slices to ask for at once, at the least, for a read from within the first."""
+        if self.bandwidth is None or self.is_quick:
+            return SHORT_RUN_SLICES
+        # Each range may have a connection of its own, which takes round trips to gain speed.
+        seconds = max(
+            SHORTEST_RUN_ROUND_TRIPS * self.delay, SHORT_RUN_SLICES * SLICE_BYTES / QUICK_BANDWIDTH
+        )
+        size = max(self.rate * seconds, SHORTEST_RUN_BYTES)
+        return min(ceil((offset + size) / SLICE_BYTES), MAX_RUN_SLICES)
+
+    def is_worth_skipping(self, size: int) -> bool:
+        """Whether so many bytes take long enough that a viewer should not wait for them."""
+        slight = self.rate * (0.01 + 0.03 * self.delay)
+        return not self.is_quick and size > max(slight, SMALLEST_SKIP_BYTES)
+
+    def is_far_off(self, distance: int) -> bool:
+        """Whether a new request would bring a byte sooner than a fetch that is so far before it."""
+        is_known = self.is_slow and self.bandwidth is not None
+        return is_known and distance > self.rate * (self.delay + 0.05)
+
+    def is_shared(self, now: float) -> bool:
+        """Whether siblings are known to be using it."""
+        return now - self.shared_at < SHARED_SECONDS
+
+    def is_away(self, now: float) -> bool:
+        return self.silence.is_suspect(now, self.delay)
+
+    def usual_size(self, resource: bytes) -> int:
+        """A guess at a response's size. Before any is known, it is taken to fill the link."""
+        if is_manifest(resource, None):
+            return 0
+        return int(
+            self._usual_sizes.get(
+                is_media(resource, None), 2 * self.bytes_in_flight + self.piece_bytes
+            )
+        )
+
     def seconds_for(self, size: int) -> float:
         """How long a fetch of this size takes when it has the link to itself."""
         return self.delay + size / self.rate
 
     def note_round_trip(self, seconds: float, *, was_idle: bool) -> None:
         # Behind the cell's own bytes a request takes longer, which must not raise the estimate.
-        if was_idle or self.round_trip is None or seconds < self.round_trip:
+        if was_idle or not self._round_trips or seconds < (self.round_trip or 0):
             self._round_trips.append(seconds)
             self.round_trip = median_low(self._round_trips)
+
+    def note_asking(self, resource: bytes, expected: int | None, now: float) -> None:
+        """Notes a request of a lower class."""
+        size = self.usual_size(resource) if expected is None else expected
+        # One that is much longer is cut when it must make way.
+        seconds = min(size, self.bytes_in_flight + 2 * self.piece_bytes) / self.rate
+        self.backoff.spend(seconds, now, is_capped=self.configured is not None)
+
+    def note_size(self, resource: bytes, size: int) -> None:
+        if not is_manifest(resource, None):
+            size = min(size, int(self.rate * (self.delay + 1)))  # Any more makes no difference.
+            usual = self._usual_sizes.get(kind := is_media(resource, None), size)
+            self._usual_sizes[kind] = usual + SIZE_SMOOTHING * (size - usual)
+
+    def note_pace(self, size: int, seconds: float, now: float) -> None:
+        """Notes how long bytes of a lower class have taken, which betrays other traffic."""
+        # A sender that is gaining speed pauses for a round trip after each burst.
+        is_pause = size > 0 and seconds > max(self.delay / 2, FAR_ROUND_TRIP, 4 * size / self.rate)
+        is_explained = is_pause or seconds > LONGEST_GAP_SECONDS or self.is_shared(now)
+        if self.is_slow and self.bandwidth is not None and not is_explained:
+            self.backoff.note(size / self.rate, seconds, now)
 
     def note_bytes(self, size: int, seconds: float, now: float) -> None:
         """Notes that these bytes had the link for so long."""
@@ -110,9 +197,10 @@ class OriginLink:
         if is_full or now - self._sample_began >= SPARSE_SAMPLE_SECONDS:
             self._rates.add(self._bytes, self._busy)
             self._bytes, self._busy = 0, 0.0
-        self.bandwidth = self._rates.value or self._bytes / self._busy
+        self.bandwidth = self.measured = self._rates.value or self._bytes / self._busy
 
     def adopt(self, bandwidth: float | None, round_trip: float | None) -> None:
         """Takes a sibling's figures, for as long as this cell has none."""
-        self.bandwidth = self.bandwidth or bandwidth
-        self.round_trip = self.round_trip or round_trip
+        self.bandwidth = self.configured or self.measured or bandwidth or self.bandwidth
+        if not self._round_trips:
+            self.round_trip = round_trip or self.round_trip

@@ -12,7 +12,7 @@ from edgeproxy.rules.dates import parse_date
 from edgeproxy.rules.directives import parse_seconds
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.freshness import ERROR_STATUSES
-from edgeproxy.rules.ranges import Span, span_sent
+from edgeproxy.rules.ranges import Span, range_of, span_sent
 from edgeproxy.rules.versions import version_of
 from edgeproxy.upstream.connection import UpstreamError, UpstreamTimeout
 from edgeproxy.upstream.response import Body, UpstreamResponse
@@ -22,6 +22,12 @@ FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 0.05, 1.0
 MAX_FRUITLESS_ANSWERS = 3
 
 Asking = Callable[[], Awaitable[UpstreamResponse]]
+ResponseHead = tuple[int, Fields, int | None]
+"""The status, fields and length of the response that a body belongs to."""
+
+
+class OtherVersion(UpstreamError):
+    """A further part of a body was of another version of the file."""
 
 
 class Patience:
@@ -73,8 +79,7 @@ class Patience:
 class ResumableBody(Struct):
     """The body of a 200 or 206. What a break leaves missing is asked for by range."""
 
-    head: tuple[int, Fields, int | None]
-    """The status, fields and length of the response that it belongs to."""
+    head: ResponseHead
     body: Body
     ask_for: Callable[[bytes], Awaitable[UpstreamResponse]] | None
     """Sends the request again with this Range. None once the body is closed."""
@@ -84,6 +89,8 @@ class ResumableBody(Struct):
     missing: int | None = None
     """The bytes still to come, once the body has broken off."""
     to_skip: int = 0
+    part: Span | None = None
+    """The bytes of the file that it holds, if they are others than `head` says."""
 
     async def read(self) -> bytes:
         try:
@@ -93,17 +100,22 @@ class ResumableBody(Struct):
         self.received += len(content)
         return content
 
+    def begin_as_part(self, response: UpstreamResponse, part: Span) -> None:
+        """Makes it those bytes of `response`, which must be of the version that `head` is of."""
+        self.part = part
+        self._go_on_with(response, part, self._version_of(self.head[1], part))
+
     def close(self) -> None:
         self.ask_for = None  # It leads back to the fetch, whose slices a cycle would keep.
         self.body.close()
 
     async def _resume(self, error: UpstreamError) -> bytes:
-        whole, ask_for = span_sent(*self.head), self.ask_for
+        whole, ask_for = self.part or span_sent(*self.head), self.ask_for
         version = None if whole is None else self._version_of(self.head[1], whole)
         if not (ask_for and whole) or version is None or whole.start + self.received >= whole.stop:
             raise error
         rest = Span(whole.start + self.received, whole.stop, whole.length)
-        wanted = b"bytes=%d-%d" % (rest.start, rest.stop - 1)
+        wanted = range_of(rest.start, rest.stop)
         patience = Patience(self.route.resume_within, self.clock)
         for _ in range(MAX_FRUITLESS_ANSWERS):
             self.body.close()
@@ -119,12 +131,12 @@ class ResumableBody(Struct):
                 error = again
         raise error
 
-    def _go_on_with(self, response: UpstreamResponse, rest: Span, version: int) -> None:
+    def _go_on_with(self, response: UpstreamResponse, rest: Span, version: int | None) -> None:
         sent = span_sent(response.status, response.fields, response.length)
         if sent is None or not sent.start <= rest.start < sent.stop:
             raise UpstreamError(f"broke off, and answered {response.status} for the rest")
-        if version != self._version_of(response.fields, sent):
-            raise UpstreamError("broke off, and then had another version of the file")
+        if version is None or version != self._version_of(response.fields, sent):
+            raise OtherVersion("broke off, and then had another version of the file")
         # An origin that takes no ranges begins anew.
         self.to_skip, self.missing = rest.start - sent.start, rest.stop - rest.start
 

@@ -51,10 +51,16 @@ class FramedSlice(FramedBody):
     """One slice, of the size that its head implies. Its end brings a length that was unknown."""
 
     def __init__(
-        self, response: Response, frames: FrameReader, note_failure: Noter, head: Head, index: int
+        self,
+        response: Response,
+        frames: FrameReader,
+        note_failure: Noter,
+        head: Head,
+        index: int,
+        offset: int,
     ) -> None:
         super().__init__(response, frames, note_failure)
-        self._head, self._slice_index, self._received = head, index, 0
+        self._head, self._slice_index, self._received = head, index, offset
 
     async def _read(self) -> bytes:
         content = await super()._read()

@@ -15,13 +15,18 @@ from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.sibling_selection import Motive
 from edgeproxy.rules.fields import Pair
 from edgeproxy.rules.head import Head
+from edgeproxy.rules.keys import SLICE_BYTES
 
 VERSIONS: tuple[int, ...] = (2,)
-REVISION = 1
-"""What a cell knows beyond the first release, which states none: loose versions, and schemes."""
+LOOSE_VERSIONS, SCHEDULING = 1, 2
+"""What cells know beyond the first release, which states no revision: loose versions and schemes;
+then read-ahead, classes and claims on the backhaul."""
+REVISION = SCHEDULING
 
 HELLO = "hello"
 ITEM = "item"
+ITEM_PRIORITY = "item-priority"
+CLAIMS = "claims"
 INVALIDATE = "invalidate"
 PURGE = "purge"
 PURGE_IDS = "purge-ids"
@@ -120,6 +125,20 @@ class Fetching(IntEnum):
     ALWAYS = 2
 
 
+class Urgency(Struct, array_like=True):
+    """The class of a query just now. It is sent again whenever that changes."""
+
+    query_id: int
+    priority: Annotated[int, Meta(ge=0, le=2)]
+
+
+class LinkFigures(Struct, array_like=True):
+    """What the sender knows of the link to the item's origin."""
+
+    bandwidth: Annotated[float, Meta(ge=1, le=1e15)] | None
+    round_trip: Annotated[float, Meta(ge=0, le=1e9)] | None
+
+
 class ItemQuery(Struct, kw_only=True):
     """A request for one item. The answer is a stream of frames."""
 
@@ -134,6 +153,11 @@ class ItemQuery(Struct, kw_only=True):
     motive: Motive = Motive.DEMAND
     slices_wanted: Annotated[int, Meta(ge=1)] = 1
     revision: int = 0
+    offset: Annotated[int, Meta(ge=0, lt=SLICE_BYTES)] = 0
+    """Where in the slice the asker begins to read."""
+    awaited_end: Annotated[int, Meta(gt=0)] | None = None
+    urgency: Urgency | None = None
+    link: LinkFigures | None = None
 
 
 class ItemFound(Struct, kw_only=True, tag="offer"):
@@ -145,6 +169,9 @@ class ItemFound(Struct, kw_only=True, tag="offer"):
     outcome: Outcome
     personal: list[Pair]
     """The fields that may not be shared, if this very query caused the fetch."""
+    offset: Annotated[int, Meta(ge=0, lt=SLICE_BYTES)] = 0
+    """Where in the slice the bytes begin: at 0, or at the query's offset."""
+    link: LinkFigures | None = None
 
 
 class ItemPassed(Struct, kw_only=True, tag="relayed"):
@@ -157,7 +184,7 @@ class ItemPassed(Struct, kw_only=True, tag="relayed"):
 
 
 class ItemMissing(Struct, kw_only=True, tag="lacking"):
-    pass
+    origin_is_away: bool = False
 
 
 Reply = ItemFound | ItemPassed | ItemMissing

@@ -64,6 +64,10 @@ class Sibling:
     def label(self) -> str:
         return self.hello.name if self.hello else str(self.address)
 
+    @property
+    def revision(self) -> int:
+        return self.hello.revision if self.hello else 0
+
     async def call(self, kind: str, message: bytes) -> bytes:
         """Sends a message and returns the answer. Raises UpstreamError or MalformedMessage."""
         return await self._answer(await self._post(kind, message), MAX_MESSAGE_BYTES)

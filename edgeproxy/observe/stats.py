@@ -77,6 +77,11 @@ class Stats:
         self.reloads = dict.fromkeys(("applied", "rejected"), 0)
         self.unlogged_requests = 0
 
+    def count_read_ahead(self, size: int, fate: str) -> None:
+        """For bytes whose fate is known as soon as they are fetched."""
+        self.read_ahead_bytes["fetched"] += size
+        self.read_ahead_bytes[fate] += size
+
     @property
     def requests(self) -> int:
         return sum(each.requests for each in self.outcomes.values())

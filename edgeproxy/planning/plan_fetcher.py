@@ -79,10 +79,7 @@ class PlanFetcher:
             await self._read(request, variant, count, CallbackSink(note))
         except CUTTING_ERRORS:
             self._refused.add(key)
-        took = perf_counter() - began
-        # While viewers' fetches are under way, the plan has the link for half the time at most.
-        giving_way = took if self._cache.fetches_for_viewers else 0
-        await asyncio.sleep(max(moved / self._rate - took, giving_way))
+        await asyncio.sleep(max(moved / self._rate - (perf_counter() - began), 0))
 
     def _run_from(self, name: ItemName) -> int:
         """How many slices in a row, from this one to its stripe's end, are planned and lacking."""

@@ -8,7 +8,7 @@ from edgeproxy.fetch.from_origin import OriginFetcher
 from edgeproxy.fetch.from_siblings import SiblingFetcher
 from edgeproxy.fetch.in_flight import FetchesInFlight
 from edgeproxy.fetch.item_request import Answer, ItemRequest, LookupResult
-from edgeproxy.fetch.waiting import Priority
+from edgeproxy.fetch.urgency import SiblingRequests
 from edgeproxy.group.members import Group
 from edgeproxy.proxy.changes import Changes
 from edgeproxy.proxy.pinned import PinnedSlices
@@ -39,14 +39,8 @@ class Cache:
         self.group, self.clock, self.stats = group, clock, backhaul.stats
         self.pinned = PinnedSlices(store.memory.limit)
         self.changes = Changes(clock)
+        self.asked_by_siblings = SiblingRequests()
         self._uncacheable = ExpiringSet(UNCACHEABLE_SECONDS, clock)
-
-    @property
-    def fetches_for_viewers(self) -> bool:
-        """Whether a viewer waits, or soon will, for an origin or a sibling."""
-        from_siblings = (each.priority for each in self.fetches if each.via_sibling)
-        priorities = (*self.backhaul.under_way.values(), *from_siblings)
-        return any(priority() is not Priority.BACKGROUND for priority in priorities)
 
     def is_uncacheable(self, request: ItemRequest) -> bool:
         """Whether the resource has lately proved so for requests of this kind."""

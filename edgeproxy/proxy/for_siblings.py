@@ -2,13 +2,22 @@
 
 from collections.abc import AsyncGenerator
 from contextlib import aclosing, closing
+from time import perf_counter
 
 from msgspec.structs import replace
 
-from edgeproxy.fetch.fill import read_from
+from edgeproxy.fetch.fill import Fill, read_from
 from edgeproxy.fetch.item_request import ItemRequest, LookupResult, Unavailable
 from edgeproxy.group.frames import Frame, Kind, Part
-from edgeproxy.group.messages import Fetching, ItemFound, ItemMissing, ItemPassed, ItemQuery, encode
+from edgeproxy.group.messages import (
+    Fetching,
+    ItemFound,
+    ItemMissing,
+    ItemPassed,
+    ItemQuery,
+    LinkFigures,
+    encode,
+)
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.proxy.cache import Cache
 from edgeproxy.proxy.lookup import Lookup
@@ -30,20 +39,29 @@ class SiblingHandler:
     async def frames(self, query: ItemQuery) -> Frames:
         try:
             request = await self._request_in(query)
-            found = await Lookup(self._cache, request).run()
-        except (Unavailable, UpstreamError):
+        except Unavailable:
             yield [Frame(Kind.REPLY, encode(ItemMissing()))]
             return
-        if isinstance(found, LookupResult):
-            parts = self._send(request, found if query.revision else _for_first_release(found))
-        else:
-            parts = self._pass(found)
-        try:
-            async with aclosing(parts):
-                async for each in parts:
-                    yield each
-        except (Unavailable, UpstreamError):
-            yield Frame(Kind.BROKEN)
+        link = self._cache.backhaul.link_of(request.to.route)
+        if query.link is not None:
+            link.adopt(query.link.bandwidth, query.link.round_trip)
+        with self._cache.asked_by_siblings.listing(request, query.urgency):
+            try:
+                found = await Lookup(self._cache, request).run()
+            except (Unavailable, UpstreamError):
+                is_away = link.silence.is_proven(perf_counter())
+                yield [Frame(Kind.REPLY, encode(ItemMissing(origin_is_away=is_away)))]
+                return
+            if isinstance(found, LookupResult):
+                parts = self._send(request, found if query.revision else _for_first_release(found))
+            else:
+                parts = self._pass(found)
+            try:
+                async with aclosing(parts):
+                    async for each in parts:
+                        yield each
+            except (Unavailable, UpstreamError):
+                yield Frame(Kind.BROKEN)
 
     async def _request_in(self, query: ItemQuery) -> ItemRequest:
         cache, fields = self._cache, RequestFields(query.fields)
@@ -60,18 +78,24 @@ class SiblingHandler:
         request.use_siblings, request.use_origin = False, may_fetch and not cache.fetches.full
         request.motive, request.for_sibling = query.motive, True
         request.slices_wanted = min(query.slices_wanted, MAX_RUN_SLICES)
+        request.offset, request.awaited_end = query.offset, query.awaited_end
         return request
 
     async def _send(self, request: ItemRequest, found: LookupResult) -> Frames:
         head, resource = found.head, request.resource
         age = max(self._cache.clock() - head.born, 0)
         offer = ItemFound(head=head, age=age, outcome=found.outcome, personal=found.personal)
+        if isinstance(found.content, Fill):
+            link = self._cache.backhaul.link_of(request.to.route)
+            offer.link = LinkFigures(link.bandwidth, link.round_trip)
+            if found.content.start and request.offset < head.slice_size(found.slice_index):
+                offer.offset = request.offset
         reply = Frame(Kind.REPLY, encode(offer))
         if isinstance(found.content, bytes) and found.content:
             yield [reply, self._bytes(memoryview(found.content)), self._end(resource, found)]
             return
         yield reply
-        sent = 0
+        sent = offer.offset
         while part := await read_from(found.content, sent, request):
             sent += len(part)
             yield self._bytes(part)

@@ -6,8 +6,8 @@ from functools import partial
 from msgspec.structs import replace
 
 from edgeproxy.fetch.backhaul import loop_mark
-from edgeproxy.fetch.fetch import READ_AHEAD_SLICES
 from edgeproxy.fetch.item_request import ItemRequest, LookupResult, Unavailable
+from edgeproxy.fetch.link import MIN_SLICES_AHEAD
 from edgeproxy.observe.access_lines import Access
 from edgeproxy.observe.access_log import AccessLog
 from edgeproxy.observe.outcome import Outcome
@@ -34,7 +34,7 @@ from edgeproxy.routing.router import Router
 from edgeproxy.rules.forwarding import ForwardReason
 from edgeproxy.rules.growth import may_be_growing
 from edgeproxy.rules.keys import SLICE_BYTES
-from edgeproxy.rules.ranges import coalesced, first_run, spans_within
+from edgeproxy.rules.ranges import coalesced, spans_within
 from edgeproxy.rules.reasons import Reason
 from edgeproxy.rules.validation import needs_the_origin
 from edgeproxy.server.exchange import Exchange, head_end
@@ -123,7 +123,7 @@ class ProxyHandler:
         request.on_interim, request.forwarding = reply.pass_interim, reply.forwarding
         wanted = fields.ranges if method == b"GET" else ()
         if wanted:
-            request.ranged, request.slices_wanted = True, first_run(wanted[0])
+            request.aim_at(wanted, cache.backhaul.link_of(to.route))
         if method == b"HEAD" or (wanted and wanted[0].first is None):
             request.slice_index = await cache.any_held_slice(request)
         if method == b"HEAD":
@@ -148,7 +148,9 @@ class ProxyHandler:
         first = await Lookup(cache, request).run()
         if isinstance(first, LookupResult) and first.head.length is None and first.slice_index:
             # Only the first slice of such an object learns its length.
-            first = await Lookup(cache, replace(request, slice_index=0, ranged=False)).run()
+            first = await Lookup(
+                cache, replace(request, slice_index=0, ranged=False, offset=0)
+            ).run()
         if isinstance(first, UpstreamResponse):
             return first
         # Once begun, a response may fetch its other slices even if it could not fetch its first.
@@ -179,7 +181,7 @@ class ProxyHandler:
                 if not parts.outweighs_the_whole:
                     return parts.delivery(), parts
         start, stop = delivery.start, delivery.stop
-        is_long = (stop or 0) - start > READ_AHEAD_SLICES * SLICE_BYTES
+        is_long = (stop or 0) - start > MIN_SLICES_AHEAD * SLICE_BYTES
         if is_long and request.resource in cache.changes.growing and may_be_growing(head):
             raise Unavailable  # Its version would not last for the several fetches that it needs.
         return delivery, ObjectReader(cache, self._demand, request, first, start, stop)

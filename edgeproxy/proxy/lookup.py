@@ -1,23 +1,32 @@
 """Gets an item for a request: sees what the cell has, and carries out each `next_step`."""
 
+from collections.abc import Awaitable
 from time import perf_counter
+from typing import TypeVar
 
 from msgspec.structs import replace
 
 from edgeproxy.fetch.collapsing import arriving_copy, can_follow, shareable
 from edgeproxy.fetch.fetch import Fetch
 from edgeproxy.fetch.from_origin import viewer_conditions
+from edgeproxy.fetch.from_siblings import Candidate
 from edgeproxy.fetch.item_request import Answer, ItemRequest, LookupResult, Unavailable
+from edgeproxy.fetch.link import OriginLink
 from edgeproxy.group.contact import NEVER
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.homes import STRIPE_SLICES
 from edgeproxy.placement.sibling_selection import Motive
 from edgeproxy.proxy.cache import Cache
+from edgeproxy.proxy.stand_in import StandIn
 from edgeproxy.proxy.steps import LookupState, Step, can_revalidate, goes_alone, next_step
-from edgeproxy.rules.freshness import ERROR_STATUSES, is_fresh, may_serve_on_error
 from edgeproxy.rules.keys import ItemName
 from edgeproxy.store.item import Item
 from edgeproxy.upstream.connection import UpstreamError
+
+MAX_PROBES = 2
+"""How many requests at once find out whether an origin is back, while copies stand in for it."""
+
+Result = TypeVar("Result")
 
 
 class CannotValidate(UpstreamError):
@@ -28,6 +37,7 @@ class Lookup:
     """One request's search for one item. Viewers, siblings, plans and prefetches all use it."""
 
     _name: ItemName
+    _stand_in: StandIn | None
 
     def __init__(self, cache: Cache, request: ItemRequest) -> None:
         self._cache, self._request = cache, request
@@ -35,6 +45,10 @@ class Lookup:
         self._copy: Item | None = None
         self._fetch: Fetch | None = None
         """The fetch to join or, failing that, to wait for."""
+
+    @property
+    def _link(self) -> OriginLink:
+        return self._cache.backhaul.link_of(self._request.to.route)
 
     async def run(self) -> Answer:
         """The item or a response to pass on. Raises UpstreamError or Unavailable."""
@@ -55,18 +69,19 @@ class Lookup:
             case Step.SERVE if copy:
                 return _result(copy, Outcome.HIT)
             case Step.PASS:
-                fetch = self._cache.fetches.add(self._request, self._name.variant)
+                fetch = self._cache.fetches.add(self._request, self._name.variant, self._link)
                 opening = self._cache.origin.opening(fetch, None)
-                return self._settle(await self._cache.fetches.lead_alone(fetch, opening))
-            case Step.ASK_ORIGIN | Step.REVALIDATE:
                 try:
-                    return self._settle(await self._start_origin_fetch().lead(self._request))
+                    answer = self._cache.fetches.lead_alone(fetch, opening)
+                    return self._settle(await self._unless_away(answer))
                 except UpstreamError as error:
-                    return self._without_origin(error)
+                    return await self._without_origin(error)
+            case Step.ASK_ORIGIN | Step.REVALIDATE:
+                return await self._ask_origin()
             case Step.ASK_SIBLING:
                 return await self._ask_siblings()
             case Step.JOIN_FETCH if fetch:
-                return fetch.join(self._request.slice_index)
+                return fetch.join(self._request)
             case Step.WAIT_FOR_FETCH if fetch:
                 return await self._wait_for(fetch)
             case Step.SERVE_HOT_COPY if copy:
@@ -75,7 +90,7 @@ class Lookup:
                 return _result(copy, Outcome.STALE)
             case Step.SERVE_AND_REVALIDATE if copy:
                 if not (fetch or self._cache.fetches.full):
-                    self._start_origin_fetch().awaitable = True
+                    self._revalidate_in_background()
                 return _result(copy, Outcome.STALE)
         raise Unavailable
 
@@ -94,7 +109,7 @@ class Lookup:
         if request.forwarding is not None and request.forwarding.reason is None:
             could_use = stored is not None and request.accepts(stored.head, now)
             request.forwarding.reason = cache.forward_reason(name, stored, could_use)
-        self._name, self._copy, self._fetch = name, None, None
+        self._name, self._copy, self._fetch, self._stand_in = name, None, None, None
         if not request.to.route.belongs_to(cache.store.origin):
             self._state = LookupState()  # Since a reload, all that is here is another origin's.
             return
@@ -102,8 +117,7 @@ class Lookup:
         if not self._is_counted:
             self._count(stored)
         if ahead is not None and request.motive is not Motive.READ_AHEAD:
-            cache.store.read_ahead.take(ahead)
-            cache.store.writer.put(ahead, prefetched=request.motive is Motive.PREFETCH)
+            cache.store.writer.admit_read_ahead(ahead, prefetched=request.motive is Motive.PREFETCH)
         stored = stored or ahead
         since, copy = cache.group.lease.confirmed_since, self._usable(stored)
         arriving = unanswered = hot = None
@@ -116,6 +130,8 @@ class Lookup:
         state.is_unconfirmed = copy is not None and copy.confirmed < since
         state.is_arriving, state.is_requested = arriving is not None, unanswered is not None
         self._copy, self._fetch = hot if state.has_hot_copy else copy, arriving or unanswered
+        if copy is not None and request.version is None:
+            self._stand_in = StandIn(cache, request, copy, self._link)
 
     def _count(self, stored: Item | None) -> None:
         """Tells the policy of the request. That comes before the item asks for room."""
@@ -142,17 +158,25 @@ class Lookup:
         filling = self._cache.fetches.of_version(self._name.resource, head.version)
         return None if all(each.superseded for each in filling) else stored
 
-    async def _wait_for(self, fetch: Fetch) -> LookupResult | None:
+    async def _wait_for(self, fetch: Fetch) -> Answer | None:
         self._state.waits += 1
-        await fetch.answered.wait(self._request)
+        try:
+            if not fetch.via_sibling and (stale := await self._stand_in_if_due()):
+                return stale
+            answered = fetch.answered.wait(self._request)
+            await (answered if fetch.via_sibling else self._unless_away(answered))
+        except UpstreamError as error:
+            return await self._without_origin(error)
         if can_follow(fetch, self._request, self._arrived):
-            return fetch.follow()
+            return fetch.follow(self._request)
         if fetch.error is not None and fetch.via_sibling:
             self._state.siblings_may_have_it &= not fetch.request.use_origin
             return None
         # Waiters share an origin's failure, rather than each trying it in turn.
+        if isinstance(fetch.error, UpstreamError):
+            return await self._without_origin(fetch.error)
         if fetch.error is not None:
-            return self._without_origin(fetch.error)
+            return None
         self._state.waited_in_vain |= fetch.response is None or not fetch.response.head.lifetime
         return self._stale_on_error(fetch.passed.status) if fetch.passed else None
 
@@ -160,17 +184,36 @@ class Lookup:
         cache, request, copy = self._cache, self._request, self._copy
         self._state.siblings_may_have_it = False
         refresh_only = copy is not None and can_revalidate(request, copy.head)
-        candidates = cache.siblings.candidates(request, self._name, refresh_only=refresh_only)
+        return await self._ask(
+            cache.siblings.candidates(request, self._name, refresh_only=refresh_only)
+        )
+
+    async def _ask(self, candidates: list[Candidate]) -> Answer | None:
         if not candidates:
             return None
-        request = self._with_its_run(request)
-        fetch = cache.fetches.add(request, self._name.variant, via_sibling=True)
+        cache, request = self._cache, self._with_its_run(self._request)
+        fetch = cache.fetches.add(request, self._name.variant, self._link, via_sibling=True)
         fetch.awaitable = not viewer_conditions(request)
-        cache.fetches.start(fetch, lambda: cache.siblings.open(request, candidates))
+        cache.fetches.start(fetch, lambda: cache.siblings.open(fetch, candidates))
         try:
             return self._settle(await fetch.lead(request))
         except (Unavailable, UpstreamError):
             return None
+
+    async def _ask_origin(self) -> Answer:
+        if stale := await self._stand_in_if_due():
+            if self._link.silence.unanswered < MAX_PROBES and not self._cache.fetches.full:
+                self._revalidate_in_background()
+            return stale
+        try:
+            answer = self._start_origin_fetch().lead(self._request)
+            return self._settle(await self._unless_away(answer))
+        except UpstreamError as error:
+            return await self._without_origin(error)
+
+    def _revalidate_in_background(self) -> None:
+        fetch = self._start_origin_fetch()
+        fetch.awaitable = fetch.is_unattended = True
 
     def _start_origin_fetch(self) -> Fetch:
         cache, request, copy = self._cache, self._request, self._copy
@@ -179,8 +222,10 @@ class Lookup:
             stale = arriving_copy(cache.fetches.of(request.resource), request)
         if stale is not None and stale.head.sliceable and not stale.head.is_last_slice(0):
             request = replace(request, ranged=True)
+        if request.resource in cache.changes.growing:
+            cache.backhaul.unsplittable.add(request.resource)
         request = self._with_its_run(request)
-        fetch = cache.fetches.add(request, self._name.variant)
+        fetch = cache.fetches.add(request, self._name.variant, self._link)
         if not goes_alone(request, self._state):
             fetch.awaitable = stale is not None or not viewer_conditions(request)
         cache.fetches.start(fetch, cache.origin.opening(fetch, stale))
@@ -219,24 +264,35 @@ class Lookup:
 
     def _stale_on_error(self, status: int | None) -> LookupResult | None:
         """The copy, if it may stand in for a response of that status, or for none."""
-        request, copy, answered = self._request, self._copy, status is not None
-        if not copy or request.version is not None or (answered and status not in ERROR_STATUSES):
+        if not (self._copy and self._stand_in and self._stand_in.suits(status)):
             return None
-        now = self._cache.clock()
-        if not may_serve_on_error(copy.head, request.fields, now, answered=answered):
-            return None
-        if request.forwarding is not None:
-            request.forwarding.origin_status = status
-        return _result(copy, Outcome.STALE)
+        if self._request.forwarding is not None:
+            self._request.forwarding.origin_status = status
+        return _result(self._copy, Outcome.STALE)
 
-    def _without_origin(self, error: Exception) -> LookupResult:
-        request, copy, now = self._request, self._copy, self._cache.clock()
+    async def _stand_in_if_due(self) -> LookupResult | None:
+        if self._stand_in is None:
+            return None
+        await self._stand_in.prepare()
+        return self._stale_on_error(None) if self._stand_in.is_due else None
+
+    def _unless_away(self, answer: Awaitable[Result]) -> Awaitable[Result]:
+        request, link = self._request, self._link
+        if request.version is not None or request.motive is not Motive.DEMAND:
+            return answer
+        if self._stand_in is None and not link.silence.is_proven(perf_counter()):
+            return answer
+        return (self._stand_in or StandIn(self._cache, request, None, link)).unless_away(answer)
+
+    async def _without_origin(self, error: Exception) -> Answer:
+        request, copy = self._request, self._copy
         if stale := self._stale_on_error(None):
             return stale
-        if copy and request.version is None and is_fresh(copy.head, request.fields, now):
-            return _result(copy, Outcome.STALE)  # It was only unconfirmed, or may have grown.
         if copy and copy.head.never_stale:
             raise CannotValidate from error
+        may_ask = copy is None and request.motive is Motive.DEMAND and self._may_ask_siblings()
+        if may_ask and (answer := await self._ask(self._cache.siblings.last_resorts(request))):
+            return answer
         raise error
 
 

@@ -4,9 +4,10 @@ import asyncio
 
 from msgspec.structs import replace
 
-from edgeproxy.fetch.fetch import READ_AHEAD_SLICES
 from edgeproxy.fetch.fill import read_from
 from edgeproxy.fetch.item_request import ItemRequest, LookupResult, Unavailable
+from edgeproxy.fetch.link import MIN_SLICES_AHEAD, OriginLink
+from edgeproxy.fetch.readers import Reading
 from edgeproxy.fetch.resuming import REFUSALS
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.demand import DemandCounter
@@ -31,6 +32,8 @@ CUTTING_ERRORS = UpstreamError, Unavailable, ObjectChanged
 
 
 class ObjectReader:
+    _reading: Reading
+
     def __init__(
         self,
         cache: Cache,
@@ -63,7 +66,7 @@ class ObjectReader:
                 self._cache.drop_version(self._name(0), self._head.version)
                 raise
         # A recording may have another version by the time that its next slice is reached.
-        is_short = index < last <= index + READ_AHEAD_SLICES and self._request.ranged
+        is_short = index < last <= index + MIN_SLICES_AHEAD and self._request.ranged
         if is_short and self._head.strong and may_be_growing(self._head):
             for later in range(index + 1, last + 1):
                 if not self._is_held(later):
@@ -81,6 +84,10 @@ class ObjectReader:
         return ((self._stop or 0) - 1) // SLICE_BYTES
 
     @property
+    def _link(self) -> OriginLink:
+        return self._cache.backhaul.link_of(self._request.to.route)
+
+    @property
     def _stretch(self) -> Stretch:
         return Stretch(self._head, self._start, self._stop)
 
@@ -92,7 +99,9 @@ class ObjectReader:
         """Sends the bytes. Raises one of CUTTING_ERRORS if the body has to be cut."""
         if self._send_at_once(sink):
             return
-        self._cache.fetches.add_reader(self._request)
+        index = self._position // SLICE_BYTES
+        self._reading = Reading(self._request, index, index)
+        self._cache.fetches.readers.add(self._reading)
         try:
             # The rest of a hit in memory is shorter, and its beginning could not be compared.
             is_long = is_whole_body and self._last_index > self._first_index + 1
@@ -105,7 +114,7 @@ class ObjectReader:
             else:  # A new fetch could not be compared with the parts that went before.
                 await self._send_slices(sink)
         finally:
-            self._cache.fetches.remove_reader(self._request)
+            self._cache.fetches.readers.remove(self._reading)
             self._stop_reading_ahead()
 
     def leave_to_store(self, index: int, outcome: Outcome) -> None:
@@ -174,7 +183,7 @@ class ObjectReader:
     async def _start_over(self) -> None:
         self._stop_reading_ahead()
         self._cache.drop_version(self._name(0), self._head.version)
-        whole = replace(self._request, slice_index=0, ranged=False, use_siblings=False)
+        whole = replace(self._request, slice_index=0, ranged=False, use_siblings=False, offset=0)
         whole.fields = whole.fields.unconditional()
         first = await Lookup(self._cache, whole).run()
         if isinstance(first, UpstreamResponse):
@@ -252,7 +261,8 @@ class ObjectReader:
         return replace(found, outcome=self._left_to_store.pop(index, found.outcome))
 
     def _read_ahead(self, current: int) -> None:
-        last = min(current + READ_AHEAD_SLICES, self._last_index)
+        last = min(current + self._link.slices_ahead, self._last_index)
+        self._reading.first, self._reading.last = current, max(current, last)
         if last <= current or self._cache.fetches.full:
             return
         for index in range(current + 1, last + 1):
@@ -284,7 +294,10 @@ class ObjectReader:
                 task.exception()  # Or asyncio would log it as overlooked.
 
     def _request_for(self, index: int) -> ItemRequest:
-        head = self._head
+        head, read = self._head, index - self._first_index
+        is_seek = not read and head.sliceable and self._request.motive is Motive.DEMAND
+        offset = self._start % SLICE_BYTES if is_seek else 0
+        shortest = self._link.shortest_run(offset)
         return ItemRequest(
             self._request.to,
             self._request.fields.unconditional(),
@@ -295,7 +308,9 @@ class ObjectReader:
             use_origin=head.strong and self._request.use_origin,
             motive=self._request.motive,
             is_counted=index in self._left_to_store,
-            slices_wanted=run_length(index - self._first_index, self._last_index - index + 1),
+            slices_wanted=run_length(read, self._last_index - index + 1, shortest),
+            offset=offset,
+            awaited_end=self._stop if is_seek else None,
             is_loose=head.is_loose,
         )
 

@@ -3,15 +3,16 @@
 from contextlib import closing
 from typing import NamedTuple
 
-from edgeproxy.fetch.backhaul import Backhaul, OriginRequest
+from edgeproxy.fetch.backhaul import Backhaul
 from edgeproxy.fetch.item_request import ItemRequest
+from edgeproxy.fetch.transfer import OriginRequest
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.proxy.resuming import ObjectChanged, could_be_same
 from edgeproxy.proxy.sinks import Sink
 from edgeproxy.rules.fields import Pair
 from edgeproxy.rules.growth import has_outgrown
 from edgeproxy.rules.head import Head
-from edgeproxy.rules.ranges import span_sent
+from edgeproxy.rules.ranges import range_of, span_sent
 from edgeproxy.rules.request import SELECTORS
 from edgeproxy.upstream.response import Body, UpstreamResponse
 
@@ -40,7 +41,7 @@ async def send_grown(
 ) -> None:
     """For a recording. Raises ObjectChanged if it has changed in any way but by growing."""
     assert stretch.stop is not None
-    wanted = b"bytes=%d-%d" % (stretch.start, stretch.stop - 1)
+    wanted = range_of(stretch.start, stretch.stop)
     upstream = await _ask(backhaul, request, [(b"Range", wanted)])
     with closing(upstream.body):
         sent = span_sent(upstream.status, upstream.fields, upstream.length)

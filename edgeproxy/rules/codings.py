@@ -2,7 +2,7 @@
 
 import re
 
-from edgeproxy.rules.fields import Fields, members_of, replaced
+from edgeproxy.rules.fields import Fields, Pair, members_of, replaced
 from edgeproxy.rules.keys import variant_of
 from edgeproxy.rules.parse_cache import ParseCache
 
@@ -29,9 +29,21 @@ def uncoded_variant(vary: tuple[bytes, ...], request: Fields) -> bytes:
     return variant_of(vary, Fields(replaced(request.only(vary), [_IDENTITY])))
 
 
-def _allows_identity(value: bytes) -> bool:
+def with_readable_codings(request: list[Pair]) -> list[Pair]:
+    """The fields, accepting only gzip if they accept that and a coding that a cell cannot read."""
+    allowed = _allowed_codings(Fields(request).get(ACCEPT_ENCODING) or b"")
+    if all(allowed.values()) and b"gzip" in allowed and (b"br" in allowed or b"zstd" in allowed):
+        return replaced(request, [(b"Accept-Encoding", b"gzip")])
+    return request
+
+
+def _allowed_codings(value: bytes) -> dict[bytes, bool]:
     members = (each.partition(b";") for each in members_of(value.lower()))
-    allowed = {coding.strip(): not _REFUSAL.fullmatch(weight) for coding, _, weight in members}
+    return {coding.strip(): not _REFUSAL.fullmatch(weight) for coding, _, weight in members}
+
+
+def _allows_identity(value: bytes) -> bool:
+    allowed = _allowed_codings(value)
     return allowed.get(b"identity", allowed.get(b"*", True))
 
 

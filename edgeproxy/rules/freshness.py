@@ -35,10 +35,9 @@ def may_serve_while_revalidating(head: Head, request: RequestFields, now: float)
     return _stale_within(head.stale_while_revalidate, head, request, now)
 
 
-def may_serve_on_error(head: Head, request: RequestFields, now: float, *, answered: bool) -> bool:
+def may_serve_on_error(head: Head, request: RequestFields, now: float, unasked: int = 0) -> bool:
     """Whether a stale response may be served in place of the origin's error."""
-    # A cache that gets no answer at all needs no permission (RFC 9111 section 4.2.4).
-    unasked = 0 if answered else head.stale_if_unreachable
+    # A cache that gets no answer at all may grant itself time (RFC 9111 section 4.2.4).
     grace = max(head.stale_if_error, request.stale_if_error, unasked)
     return _stale_within(grace, head, request, now)
 

@@ -136,27 +136,29 @@ def says_it_is_a_part(fields: Fields, length: int | None) -> bool:
     return any(length is None or each not in of_all for each in ranges)
 
 
-def run_length(slices_read: int, slices_left: int) -> int:
+def run_length(slices_read: int, slices_left: int, shortest: int = SHORT_RUN_SLICES) -> int:
     """How many slices to ask the origin for at once: few after a seek, then ever more."""
-    run = SHORT_RUN_SLICES if slices_read < STEADY_SLICES else min(slices_read, MAX_RUN_SLICES)
+    is_steady = slices_read >= STEADY_SLICES or shortest < SHORT_RUN_SLICES
+    run = min(max(slices_read * is_steady, shortest), MAX_RUN_SLICES)
     return max(min(run, slices_left), 1)
 
 
-def first_run(wanted: ByteRange) -> int:
+def first_run(wanted: ByteRange, shortest: int) -> int:
     """The run for a range of an object whose length is not known yet."""
     if wanted.first is None:
         return 1
-    last = MAX_OBJECT_BYTES if wanted.last is None else wanted.last
-    return run_length(0, last // SLICE_BYTES - wanted.first_slice + 1)
+    if wanted.last is None:
+        return shortest
+    # A player that says where it will stop means to read that far.
+    slices = wanted.last // SLICE_BYTES - wanted.first_slice + 1
+    return run_length(0, slices, max(shortest, SHORT_RUN_SLICES))
 
 
-def slice_range(slice_index: int, count: int) -> bytes:
-    return b"bytes=%d-%d" % (slice_index * SLICE_BYTES, (slice_index + count) * SLICE_BYTES - 1)
+def range_of(start: int, stop: int) -> bytes:
+    return b"bytes=%d-%d" % (start, stop - 1)
 
 
-def whole_slices_in(span: Span, slice_index: int) -> int:
-    """How many whole slices the span has, if it begins with this one. Servers may send less."""
-    if span.start != slice_index * SLICE_BYTES:
-        return 0
-    size = span.stop - span.start
+def slices_ending_in(span: Span, slice_index: int) -> int:
+    """How many slices from this one on the span has the end of. Servers may send less."""
+    size = span.stop - slice_index * SLICE_BYTES
     return -(-size // SLICE_BYTES) if span.stop == span.length else size // SLICE_BYTES

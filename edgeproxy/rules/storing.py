@@ -106,8 +106,7 @@ def describe(
         if status == 200 and modified is not None and is_media(context.resource, content_type):
             lifetime = max(lifetime, MIN_HEURISTIC_MEDIA_SECONDS)
     never_stale = always_validate or not _NEVER_STALE.isdisjoint(directives)
-    # What has no lifetime may be checked for each viewer. A player that is told of a failure
-    # can turn to another stream, while an old manifest makes it wait.
+    # What has no lifetime may be checked for each viewer. Video has rules of its own, in `outage`.
     outlives_origin = lifetime > 0 and not (manifest or b"stale-if-error" in directives)
 
     vary, request = _vary_of(fields, context.request), context.request

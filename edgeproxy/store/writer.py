@@ -65,6 +65,17 @@ class StoreWriter:
         self._held.read_ahead.add(item)
         self.release_unused()
 
+    def admit_read_ahead(self, item: Item, *, prefetched: bool) -> None:
+        """Offers the policy an item that was read ahead, now that it has been asked for."""
+        waiting, head = self._held.read_ahead, item.head
+        # With no validator, an object is of use only whole.
+        indexes = (item.name.slice_index,) if head.strong else range(head.slice_count)
+        for index in indexes:
+            each = waiting.get(replace(item.name, slice_index=index))
+            if each is not None and each.head.version == head.version:
+                waiting.take(each)
+                self.put(each, prefetched=prefetched)
+
     def release_unused(self) -> None:
         """Ends the wait of what was read ahead in vain. It may stay where that evicts nothing."""
         for item in self._held.read_ahead.take_overdue():

@@ -5,7 +5,7 @@ import re
 import ssl
 from collections.abc import AsyncIterator, Callable
 from itertools import chain
-from typing import cast
+from typing import Protocol, cast
 
 import httptools
 
@@ -48,6 +48,22 @@ class ConnectTimeout(Unreachable, UpstreamTimeout):
     pass
 
 
+class Cut(Exception):
+    """This side has broken the response off, to free the link."""
+
+
+class Progress(Protocol):
+    """Hears of each step of a request at the moment when it happens."""
+
+    def note_sent(self, is_reused: bool) -> None: ...
+
+    def note_head(self, length: int | None) -> None: ...
+
+    def note_bytes(self, size: int, is_timely: bool) -> None:
+        """Bytes are timely if they did not come with the head, nor wait for a slow reader."""
+
+
+UploadBody = bytes | AsyncIterator[bytes]
 InterimHandler = Callable[[int, bytes, Fields], None]
 """A callback that is given the status, reason and fields of each 1xx response."""
 
@@ -66,7 +82,8 @@ class Connection(asyncio.Protocol):
         self._room = asyncio.Event()
         self._room.set()
         self._upload: asyncio.Task[None] | None = None
-        self._reading_paused = False
+        self.is_paused = False
+        self._progress: Progress | None = None
         self.opened_at = self.idle_since = self._loop.time()
         self.closed = False
         self._expect(b"")
@@ -81,12 +98,16 @@ class Connection(asyncio.Protocol):
         self._error: Exception | None = None
         self._has_head = self._complete = self._keep_alive = self._ends_at_close = False
         self._upload_unfinished = self._waits_on_viewer = False
-        self.heard_anything = self._upgraded = False
+        self.heard_anything = self._upgraded = self._is_timely = self._has_paused = False
         self.reason = b""
 
     @property
     def reusable(self) -> bool:
         return self._complete and self._keep_alive and not (self.closed or self._upload_unfinished)
+
+    @property
+    def stays_open(self) -> bool:
+        return self._keep_alive
 
     @property
     def ends_with_tcp(self) -> bool:
@@ -102,10 +123,11 @@ class Connection(asyncio.Protocol):
         chunked: bool,
         upgrade: bytes | None,
         on_interim: InterimHandler | None,
+        progress: Progress | None = None,
     ) -> None:
         """Start sending a request. `upgrade` is the protocol that it offers to switch to."""
         self._expect(method)
-        self._offered, self._on_interim = upgrade, on_interim
+        self._offered, self._on_interim, self._progress = upgrade, on_interim, progress
         if self._parser_is_spent:
             self._parser = httptools.HttpResponseParser(self)
         self._parser_is_spent = True
@@ -135,7 +157,7 @@ class Connection(asyncio.Protocol):
         else:
             content = self._chunks.pop(0)
         self._buffered -= len(content)
-        if self._reading_paused and not self._chunks:
+        if self.is_paused and not self._chunks:
             self._read_on()
         return content
 
@@ -147,13 +169,17 @@ class Connection(asyncio.Protocol):
         return self._upload
 
     def rest(self) -> None:
-        self._on_interim = None
+        self._on_interim = self._progress = None
         self._chunks = []
         self._read_on()
         self.idle_since = self._loop.time()
 
+    def cut(self) -> None:
+        """Close, so that `read` raises Cut after what has arrived."""
+        self._fail(Cut())
+
     def close(self) -> None:
-        self.closed = True
+        self.closed, self._progress = True, None
         if self._upload is not None:
             self._upload.cancel()
         self._transport.abort()
@@ -221,8 +247,8 @@ class Connection(asyncio.Protocol):
         self._wake()
 
     def _read_on(self) -> None:
-        if self._reading_paused and not self._transport.is_closing():
-            self._reading_paused = False
+        if self.is_paused and not self._transport.is_closing():
+            self.is_paused = False
             self._transport.resume_reading()
 
     # Called by the transport.
@@ -296,9 +322,10 @@ class Connection(asyncio.Protocol):
         if self._bytes_without_content + len(self._unfinished_line) > MAX_HEAD_BYTES:
             self._fail(UpstreamError(f"sent a head of more than {MAX_HEAD_BYTES} bytes"))
         is_full = self._buffered > MAX_BUFFERED_BYTES
-        if is_full and not (self._reading_paused or self._transport.is_closing()):
-            self._reading_paused = True
+        if is_full and not (self.is_paused or self._transport.is_closing()):
+            self.is_paused = self._has_paused = True
             self._transport.pause_reading()
+        self._is_timely = self._has_head and not self._has_paused
         self._wake()
 
     def _parse_heads(self, data: bytes) -> None:
@@ -368,12 +395,16 @@ class Connection(asyncio.Protocol):
         self._keep_alive = self._parser.should_keep_alive()
         self._bytes_without_content, self._bytes_to_come = 0, self.length or 0
         self._has_head = True
+        if self._progress is not None:
+            self._progress.note_head(self.length)
 
     def _take_interim(self) -> None:
         as_offered = self.fields.tokens(b"upgrade") == [self._offered]
         if self.status == 101 and as_offered and self._parser.should_upgrade():
             self.length, self._bytes_without_content = None, 0
             self._upgraded = self._has_head = True
+            if self._progress is not None:
+                self._progress.note_head(None)
         elif self.status < 100 or self.status == 101:
             raise UpstreamError(f"sent the status {self.status}")
         else:
@@ -386,6 +417,8 @@ class Connection(asyncio.Protocol):
             raise UpstreamError("sent a body where none belongs")
         self._chunks.append(content)
         self._buffered += len(content)
+        if self._progress is not None:
+            self._progress.note_bytes(len(content), self._is_timely)
         if self._bytes_to_come:
             self._bytes_to_come -= len(content)
         self._bytes_without_content = 0

@@ -7,6 +7,7 @@ followed or remembered.
 import asyncio
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable
+from contextlib import suppress
 from functools import cached_property
 from typing import Self
 
@@ -19,8 +20,10 @@ from edgeproxy.upstream.connection import (
     Connection,
     ConnectTimeout,
     InterimHandler,
+    Progress,
     Refused,
     Unreachable,
+    UploadBody,
     UpstreamError,
 )
 
@@ -30,6 +33,8 @@ MAX_REUSE_SECONDS = 60
 """The age at which reuse stops. A new connection looks the name up, and so follows a move."""
 MAX_IDLE_SECONDS_WITHOUT_RETRY = 1
 """The idle limit for requests that cannot be sent twice: the server may be closing older ones."""
+SPARE_SECONDS, SPARE_CHECK_SECONDS = 120, 2
+"""How long a spare connection is kept up after it was last asked for, and how often looked at."""
 
 
 class Response:
@@ -50,6 +55,15 @@ class Response:
         if self._connection is None:
             raise UpstreamError("the response was closed")
         return self._connection.read()
+
+    @property
+    def is_paused(self) -> bool:
+        """Whether its reader has fallen so far behind that no more is taken in."""
+        return self._connection is not None and self._connection.is_paused
+
+    def cut(self) -> None:
+        if self._connection is not None:
+            self._connection.cut()
 
     def tunnel(self, content: AsyncIterator[bytes]) -> asyncio.Task[None]:
         assert self._connection is not None
@@ -76,7 +90,10 @@ class Pool:
         self._connect_timeout = connect_timeout
         self._read_timeout = read_timeout
         self._idle: deque[Connection] = deque()
-        self._closed = False
+        self._closed = self._keeps_alive = False
+        self._spare_until = 0.0
+        self._sparing: asyncio.Task[None] | None = None
+        self._idle_was_taken = asyncio.Event()
 
     @cached_property
     def _turn(self) -> Turn:
@@ -88,12 +105,14 @@ class Pool:
         method: bytes,
         target: bytes,
         fields: list[Pair],
-        body: bytes | AsyncIterator[bytes] = b"",
+        body: UploadBody = b"",
         *,
         length: int | None = None,
         host: bytes = b"",
         upgrade: bytes | None = None,
         on_interim: InterimHandler | None = None,
+        progress: Progress | None = None,
+        leaves_spare: bool = False,
     ) -> Response:
         """Send a request and read the response's head. A body given whole may be sent twice."""
         whole, stream = (body, None) if isinstance(body, bytes) else (b"", body)
@@ -109,14 +128,29 @@ class Pool:
         head = b"%b %b HTTP/1.1\r\n%b\r\n%b" % (method, target, lines, whole)
 
         may_retry = stream is None and (method in SAFE_METHODS or bool(whole))
-        reused = self._take_idle(MAX_IDLE_SECONDS if may_retry else MAX_IDLE_SECONDS_WITHOUT_RETRY)
+        max_idle = MAX_IDLE_SECONDS if may_retry else MAX_IDLE_SECONDS_WITHOUT_RETRY
+        reused = self._take_idle(max_idle)
+        if self._sparing is not None and not self._has_spare():
+            self._idle_was_taken.set()
+            if reused is not None and leaves_spare:
+                self._idle.append(reused)
+                reused = None
         while True:
             connection = reused or await self._connect()
             try:
                 connection.send(
-                    method, head, stream, chunked=chunked, upgrade=upgrade, on_interim=on_interim
+                    method,
+                    head,
+                    stream,
+                    chunked=chunked,
+                    upgrade=upgrade,
+                    on_interim=on_interim,
+                    progress=progress,
                 )
+                if progress is not None:
+                    progress.note_sent(reused is not None)
                 await connection.read_head()
+                self._keeps_alive = connection.stays_open
                 return Response(self, connection)
             except BaseException as error:
                 connection.close()
@@ -126,10 +160,20 @@ class Pool:
                     raise
                 reused = None
 
+    def keep_spare(self) -> None:
+        """Keep a connection ready for a while, so that a request need not wait for handshakes."""
+        # A server that closes each connection may serve one at a time, and wait on an idle one.
+        if self._keeps_alive and not self._closed:
+            self._spare_until = self._turn.loop.time() + SPARE_SECONDS
+            self._sparing = self._sparing or asyncio.create_task(self._replace_spares())
+
     def take_back(self, connection: Connection) -> None:
         if self._closed or not connection.reusable:
             connection.close()
-            return
+        else:
+            self._keep(connection)
+
+    def _keep(self, connection: Connection) -> None:
         connection.rest()
         self._idle.append(connection)
         oldest_allowed = connection.idle_since - MAX_IDLE_SECONDS
@@ -138,6 +182,8 @@ class Pool:
 
     def close(self) -> None:
         self._closed = True
+        if self._sparing is not None:
+            self._sparing.cancel()
         while self._idle:
             self._idle.pop().close()
 
@@ -145,11 +191,28 @@ class Pool:
         now = self._turn.loop.time()
         while self._idle:
             connection = self._idle.pop()
-            young = now - connection.opened_at < MAX_REUSE_SECONDS
-            if young and now - connection.idle_since < max_idle and not connection.closed:
+            if _is_usable(connection, now, max_idle):
                 return connection
             connection.close()
         return None
+
+    def _has_spare(self) -> bool:
+        """Whether an idle connection will do until another could be made."""
+        soon = self._turn.loop.time() + 2 * SPARE_CHECK_SECONDS
+        return any(_is_usable(each, soon, MAX_IDLE_SECONDS) for each in self._idle)
+
+    async def _replace_spares(self) -> None:
+        try:
+            with suppress(UpstreamError):
+                while self._turn.loop.time() < self._spare_until:
+                    self._idle_was_taken.clear()
+                    if not self._has_spare():
+                        self._keep(await self._connect())
+                    with suppress(TimeoutError):
+                        async with asyncio.timeout(SPARE_CHECK_SECONDS):
+                            await self._idle_was_taken.wait()
+        finally:
+            self._sparing = None
 
     async def _connect(self) -> Connection:
         connection = Connection(self._read_timeout, self._turn)
@@ -162,3 +225,8 @@ class Pool:
             kind = Refused if isinstance(error, ConnectionRefusedError) else Unreachable
             raise kind(f"cannot be reached: {describe_os_error(error)}") from None
         return connection
+
+
+def _is_usable(connection: Connection, moment: float, max_idle: float) -> bool:
+    is_young = moment - connection.opened_at < MAX_REUSE_SECONDS
+    return is_young and moment - connection.idle_since < max_idle and not connection.closed

@@ -13,8 +13,7 @@ VIEWER, READ_AHEAD, BACKGROUND = Priority
 
 async def becomes(cell, *expected):
     under_way = cell.cache.backhaul.under_way
-    await until(lambda: sorted(each() for each in under_way.values()) == sorted(expected), 10)
-    assert cell.cache.fetches_for_viewers == any(each is not BACKGROUND for each in expected)
+    await until(lambda: sorted(each.priority for each in under_way) == sorted(expected), 10)
 
 
 @pytest.mark.parametrize("before_the_head", [True, False])
@@ -105,4 +104,3 @@ async def test_the_home_knows_who_waits_at_its_sibling(origin, cells, priority):
         else:
             await asking.api("POST", "prefetch", {"urls": [path]})
         await becomes(home, priority)
-        assert asking.cache.fetches_for_viewers == (priority is VIEWER)

@@ -60,9 +60,9 @@ async def test_a_query_that_is_slow_to_reach_the_home_does_not_split_a_range(
     origin.file(path, FILM[: 16 * MIB], FRESH | {"Last-Modified": "Mon, 01 Jan 2024 00:00:00 GMT"})
     ask = group[0].cache.siblings.open
 
-    async def late_for_the_stripes_first(request, candidates):
-        await asyncio.sleep(0.3 * (request.slice_index == 8))
-        return await ask(request, candidates)
+    async def late_for_the_stripes_first(fetch, candidates):
+        await asyncio.sleep(0.3 * (fetch.request.slice_index == 8))
+        return await ask(fetch, candidates)
 
     monkeypatch.setattr(group[0].cache.siblings, "open", late_for_the_stripes_first)
     assert (await group[0].get(path, OPEN)).body == FILM[: 16 * MIB]

@@ -4,7 +4,7 @@ from email.utils import formatdate
 
 import pytest
 
-from edgeproxy.fetch.fetch import READ_AHEAD_SLICES
+from edgeproxy.fetch.link import MIN_SLICES_AHEAD
 from edgeproxy.rules.keys import ItemName
 from edgeproxy.rules.ranges import SHORT_RUN_SLICES
 from tests.support.cells import until
@@ -211,7 +211,7 @@ async def test_fetching_stops_when_the_viewer_leaves(origin, cell):
     handed_on = await cell.metric("response_bytes_total")
     assert (
         origin.bytes_sent
-        <= handed_on + (READ_AHEAD_SLICES + max(SHORT_RUN_SLICES, handed_on // MIB + 2)) * MIB
+        <= handed_on + (MIN_SLICES_AHEAD + max(SHORT_RUN_SLICES, handed_on // MIB + 2)) * MIB
     )
     assert not cell.store.holds(ItemName(b"/v", b"", 50))
 

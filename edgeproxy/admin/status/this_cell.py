@@ -1,5 +1,7 @@
 """The parts of a cell, as its status describes them."""
 
+from time import perf_counter
+
 from edgeproxy.fetch.backhaul import Backhaul
 from edgeproxy.group.members import Group
 from edgeproxy.observe.status import (
@@ -48,7 +50,8 @@ def route_statuses(router: Router) -> list[RouteStatus]:
 def link_statuses(router: Router, backhaul: Backhaul) -> list[LinkStatus]:
     statuses = {}
     for route in router.routes:
-        link, is_away = backhaul.link_of(route), all(each.failed_at for each in route.origins)
+        link = backhaul.link_of(route)
+        is_away = link.is_away(perf_counter()) or all(each.failed_at for each in route.origins)
         statuses[route.first_origin] = LinkStatus(
             route.first_origin, link.bandwidth, not link.configured, link.round_trip, is_away
         )

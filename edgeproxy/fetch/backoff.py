@@ -1,0 +1,39 @@
+"""Backs off when others use the link, which a cell sees only as delay (LEDBAT, RFC 6817)."""
+
+JUDGED_SECONDS = 0.3
+TOLERATED_DELAY = 0.35
+"""The part of their time that fetches may lose, against an empty link."""
+SMALLEST_SHARE = 1 / 16
+FORGOTTEN_SECONDS = 20
+
+
+class Backoff:
+    def __init__(self) -> None:
+        self.share = 1.0
+        """The part of the link that the lower classes may ask for."""
+        self.resumes_at = 0.0
+        """When they may ask again."""
+        self._taken = self._needed = self._noted_at = 0.0
+
+    def note(self, needed: float, taken: float, now: float) -> None:
+        """Notes that bytes which need so many seconds of an empty link have taken so many."""
+        self._forget_if_old(now)
+        self._noted_at = now
+        self._needed += needed
+        self._taken += taken
+        if max(self._taken, self._needed) >= JUDGED_SECONDS:
+            is_delayed = self._taken - self._needed > TOLERATED_DELAY * self._taken
+            share = self.share / 4 if is_delayed else self.share * 2
+            self.share = min(max(share, SMALLEST_SHARE), 1)
+            self._taken = self._needed = 0.0
+
+    def spend(self, seconds: float, now: float, *, is_capped: bool) -> None:
+        """Notes a request for so many seconds of the link. With `is_capped`, all is paced."""
+        self._forget_if_old(now)
+        if self.share < 1 or is_capped:
+            # A timer that fires late must not cost bandwidth.
+            self.resumes_at = max(self.resumes_at, now - seconds / 2) + seconds / self.share
+
+    def _forget_if_old(self, now: float) -> None:
+        if now - self._noted_at > FORGOTTEN_SECONDS:
+            self.share, self._taken, self._needed = 1.0, 0.0, 0.0

@@ -1,0 +1,96 @@
+"""What siblings want of the backhaul, which the cells of a group are taken to share.
+
+A cell asks only while it has work of a lower class for a slow link, so viewers cost no messages.
+"""
+
+import asyncio
+from collections.abc import Mapping
+from operator import attrgetter
+from time import perf_counter
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from edgeproxy.fetch.link import OriginLink
+from edgeproxy.fetch.transfer import Claim
+from edgeproxy.group import messages
+from edgeproxy.group.members import SIBLING_FAILURES, Group
+from edgeproxy.group.sibling import Sibling
+
+SECONDS_A_SIBLING, SHORTEST_INTERVAL = 0.01, 0.035
+"""So a cell asks a hundred times a second at most, however large its group."""
+ANSWER_SECONDS = 0.03
+"""How long work waits for the answers, before it goes ahead without."""
+MAX_CLAIMS = 64
+_NOTHING = messages.encode(None)
+
+
+class ClaimsReport(Struct):
+    claims: Annotated[list[Claim], Meta(max_length=MAX_CLAIMS)]
+    bandwidths: dict[str, Annotated[float, Meta(gt=0)]]
+    """What the cell has itself measured, by origin."""
+
+
+def report_of(claims: list[Claim], links: Mapping[str, OriginLink]) -> bytes:
+    largest = sorted(claims, key=attrgetter("size"), reverse=True)[:MAX_CLAIMS]
+    measured = {name: each.measured for name, each in links.items() if each.measured}
+    return messages.encode(ClaimsReport(largest, measured))
+
+
+class SiblingClaims:
+    def __init__(self, group: Group, links: Mapping[str, OriginLink]) -> None:
+        self._group, self._links = group, links
+        self._reports: dict[str, tuple[float, ClaimsReport]] = {}
+        self._asking: dict[str, asyncio.Task[None]] = {}
+        self._asked_at = self._asking_since = 0.0
+
+    @property
+    def _interval(self) -> float:
+        return max(len(self._group.live) * SECONDS_A_SIBLING, SHORTEST_INTERVAL)
+
+    def refresh(self, now: float) -> None:
+        """Asks all again, if it is time."""
+        if not self._group.live or now - self._asked_at < self._interval:
+            return
+        if not self._is_recent(self._asked_at, now):
+            self._asking_since = now
+        self._asked_at = now
+        self._reports = {n: each for n, each in self._reports.items() if n in self._group.live}
+        for name, sibling in self._group.live.items():
+            if sibling.revision >= messages.SCHEDULING and name not in self._asking:
+                self._asking[name] = asyncio.create_task(self._ask(name, sibling))
+
+    def are_known(self, now: float) -> bool:
+        if not self._group.live:
+            return True
+        has_answers = not self._asking or now - self._asking_since > ANSWER_SECONDS
+        return has_answers and self._is_recent(self._asked_at, now)
+
+    def claims(self, now: float) -> list[Claim]:
+        return [
+            Claim(max(each.ready_in - (now - at), 0), each.size, each.priority)
+            for at, report in self._reports.values()
+            if self._is_recent(at, now)
+            for each in report.claims
+        ]
+
+    def close(self) -> None:
+        for task in self._asking.values():
+            task.cancel()
+
+    def _is_recent(self, moment: float, now: float) -> bool:
+        return now - moment < 4 * self._interval
+
+    async def _ask(self, name: str, sibling: Sibling) -> None:
+        try:
+            report = messages.decode(await sibling.call(messages.CLAIMS, _NOTHING), ClaimsReport)
+        except SIBLING_FAILURES as error:
+            self._group.note_failure(sibling, error)
+        else:
+            self._reports[name] = (now := perf_counter()), report
+            for origin, link in self._links.items():
+                link.adopt(report.bandwidths.get(origin), None)
+                if report.claims:
+                    link.shared_at = now
+        finally:
+            del self._asking[name]

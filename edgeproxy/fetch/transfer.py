@@ -1,0 +1,155 @@
+"""One origin request while it has a share of the link, and what it still needs of it."""
+
+from collections.abc import Callable
+from math import exp, inf
+from time import perf_counter
+
+from msgspec import Struct
+
+from edgeproxy.fetch.link import OriginLink
+from edgeproxy.fetch.waiting import Priority
+from edgeproxy.observe.stats import Stats
+from edgeproxy.routing.route import Destination
+from edgeproxy.rules.fields import Pair
+from edgeproxy.upstream.connection import InterimHandler, UploadBody
+from edgeproxy.upstream.pool import Response
+
+RECENT_SECONDS = 0.5
+HEADROOM = 2.5
+"""A transfer that is slow of its own accord claims so many times what it has lately taken."""
+_CLASS_NAMES = tuple(each.name.lower() for each in Priority)
+
+
+class OriginRequest(Struct):
+    to: Destination
+    method: bytes
+    fields: list[Pair]
+    priority: Callable[[], Priority]
+    """Gives its class just now, which changes as viewers join and leave."""
+    on_interim: InterimHandler | None = None
+    body: UploadBody = b""
+    length: int | None = None
+    upgrade: bytes | None = None
+    is_amid_body: bool = False
+    """Whether a response that has begun needs it, so that a refusal is worth waiting out."""
+    expected: int | None = None
+    """The most that the response's body should hold, where the request tells."""
+    can_be_cut: bool = False
+    """Whether its reader will ask for the rest by range, if it has to make way."""
+
+    @property
+    def only_reads(self) -> bool:
+        return self.method in (b"GET", b"HEAD") and self.body == b"" and self.upgrade is None
+
+
+class Claim(Struct, frozen=True, array_like=True):
+    """Bytes that will want the link. Siblings tell each other theirs."""
+
+    ready_in: float
+    """The seconds until the first of them can arrive."""
+    size: int
+    priority: Priority
+
+
+class Transfer:
+    """Its connection tells it of each step, as `Progress`."""
+
+    sent_at: float | None = None
+    head_at: float | None = None
+    response: Response | None = None
+    is_held = False
+    """Whether it should not be read for now, as it has to make way and cannot be cut."""
+    _length: int | None = None
+    _arrived = 0
+    _last_arrival = _recent = _waited = _demoted_at = 0.0
+    _is_clean = False
+
+    def __init__(self, request: OriginRequest, link: OriginLink, stats: Stats) -> None:
+        self.request, self.link, self._stats = request, link, stats
+        self.priority = request.priority()
+        self._began = self._reviewed_at = perf_counter()
+        link.silence.note_asking(self._began)
+
+    @property
+    def remaining(self) -> float:
+        """The bytes that have yet to arrive."""
+        return inf if self._length is None else self._length - self._arrived
+
+    def note_sent(self, is_reused: bool) -> None:
+        self.sent_at = now = perf_counter()
+        # A proxy on the way may accept a connection long before it has one of its own.
+        self._is_clean = is_reused and self.link.under_way == 1 and not self.link.is_shared(now)
+
+    def note_head(self, length: int | None) -> None:
+        link, now = self.link, perf_counter()
+        assert self.sent_at is not None
+        if self.priority is not Priority.VIEWER and link.round_trip is not None:
+            link.note_pace(0, max(now - max(self.sent_at + link.delay, link.last_arrival), 0), now)
+        if self.request.only_reads:
+            link.note_round_trip(now - self.sent_at, was_idle=self._is_clean)
+        self._length = length
+        self.head_at = self._last_arrival = link.last_arrival = now
+        link.silence.note_answer()
+        if length is not None and self.request.expected is None and not link.is_quick:
+            link.note_size(self.request.to.resource, length)
+
+    def note_bytes(self, size: int, is_timely: bool) -> None:
+        link, now = self.link, perf_counter()
+        if is_timely:
+            link.note_bytes(size, now - link.last_arrival, now)
+            if self.priority is not Priority.VIEWER:
+                link.note_pace(size, now - link.last_arrival, now)
+        self._arrived += size
+        self._recent = self._decayed(now) + size
+        self._last_arrival = link.last_arrival = now
+        link.silence.since = None
+        self._stats.backhaul_bytes[_CLASS_NAMES[self.priority]] += size
+
+    def review(self, now: float) -> None:
+        """Asks for its class again."""
+        self._count_wait(now)
+        was, self.priority = self.priority, self.request.priority()
+        if was is Priority.VIEWER:
+            self._demoted_at = now
+
+    def has_been_low_for(self, seconds: float, now: float) -> bool:
+        return self.priority is not Priority.VIEWER and now - self._demoted_at >= seconds
+
+    def claim(self, now: float) -> Claim | None:
+        link, request = self.link, self.request
+        # Enough for TCP to gain speed. What is silent or slow after that is not short of room.
+        grace = 1 + 4 * link.delay
+        if self.head_at is None:
+            if now - self._began > grace:
+                return None
+            size = link.usual_size(request.to.resource) if request.expected is None else None
+            ready_in = max((self.sent_at or now) + link.delay - now, 0)
+            return Claim(ready_in, size or request.expected or 0, self.priority)
+        if not self.remaining or self._is_unread:
+            return None
+        most = HEADROOM * self._decayed(now) / RECENT_SECONDS * (link.delay + RECENT_SECONDS / 2)
+        if now - self.head_at < grace:
+            most = max(most, link.usual_size(request.to.resource)) if self._length is None else inf
+        return Claim(0, int(min(self.remaining, most)), self.priority)
+
+    def end(self, *, failed: bool) -> None:
+        now = perf_counter()
+        if self.head_at is None:
+            self.link.silence.note_no_answer(now, failed=failed)
+        self._count_wait(now)
+        if self._waited and self.request.upgrade is None:
+            self._stats.backhaul_wait.count(self._waited)
+        del self.request  # It leads back to the fetch, whose slices a cycle would keep.
+
+    @property
+    def _is_unread(self) -> bool:
+        return self.is_held or (self.response is not None and self.response.is_paused)
+
+    def _count_wait(self, now: float) -> None:
+        if self.priority is Priority.VIEWER and not self._is_unread:
+            until = now if self.remaining else self._last_arrival
+            self._waited += max(until - self._reviewed_at, 0)
+        self._reviewed_at = now
+
+    def _decayed(self, now: float) -> float:
+        return self._recent * exp((self._last_arrival - now) / RECENT_SECONDS)
