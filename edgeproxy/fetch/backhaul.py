@@ -85,13 +85,20 @@ class Backhaul:
         return self._scheduler.wait_for_turn(self.link_of(route), priority)
 
     def in_pieces(
-        self, request: OriginRequest, answer: UpstreamResponse, span: Span, first: Piece | None
+        self,
+        request: OriginRequest,
+        answer: UpstreamResponse,
+        span: Span,
+        first: Piece | None,
+        priority: Callable[[int], Priority],
     ) -> Body:
         """These bytes of the answer's file, which must have a version, in a way that can yield."""
         route, head = request.to.route, (answer.status, answer.fields, answer.length)
         request.can_be_cut = True
-        turn = partial(self.wait_for_turn, route, request.priority)
-        source = PieceSource(request.priority, turn, partial(self._open_piece, request, head, span))
+        turn = partial(self.wait_for_turn, route)
+        source = PieceSource(
+            priority, turn, partial(self._open_piece, request, head, span, priority)
+        )
         return PiecewiseBody(span.start, span.stop, first, self.link_of(route), source)
 
     def has_sent(self, request: Fields) -> bool:
@@ -117,10 +124,16 @@ class Backhaul:
         self._warnings.warn("the origin %s %s", server, error)
 
     async def _open_piece(
-        self, request: OriginRequest, head: ResponseHead, span: Span, start: int, stop: int
+        self,
+        request: OriginRequest,
+        head: ResponseHead,
+        span: Span,
+        priority: Callable[[int], Priority],
+        start: int,
+        stop: int,
     ) -> Piece:
         request = replace(_for_range(request, range_of(start, stop)), is_amid_body=True)
-        request.expected = stop - start
+        request.expected, request.priority = stop - start, partial(priority, start)
         answer = await self._answer(request)
         if answer.status == 200:  # Each further piece would bring all that goes before it.
             stop, request.can_be_cut = span.stop, False

@@ -14,6 +14,7 @@ class Backoff:
         self.resumes_at = 0.0
         """When they may ask again."""
         self._taken = self._needed = self._noted_at = 0.0
+        self._was_delayed = False
 
     def note(self, needed: float, taken: float, now: float) -> None:
         """Notes that bytes which need so many seconds of an empty link have taken so many."""
@@ -23,8 +24,11 @@ class Backoff:
         self._taken += taken
         if max(self._taken, self._needed) >= JUDGED_SECONDS:
             is_delayed = self._taken - self._needed > TOLERATED_DELAY * self._taken
-            share = self.share / 4 if is_delayed else self.share * 2
-            self.share = min(max(share, SMALLEST_SHARE), 1)
+            if not is_delayed:
+                self.share = min(self.share * 2, 1)
+            elif self._was_delayed:  # Once may be the origin's doing, or a busy processor's.
+                self.share = max(self.share / 4, SMALLEST_SHARE)
+            self._was_delayed = is_delayed
             self._taken = self._needed = 0.0
 
     def spend(self, seconds: float, now: float, *, is_capped: bool) -> None:

@@ -1,5 +1,8 @@
 """Request collapsing: which fetch under way a request may share."""
 
+from math import inf
+from operator import itemgetter
+
 from edgeproxy.fetch.fetch import Fetch
 from edgeproxy.fetch.item_request import ItemRequest, LookupResult
 from edgeproxy.fetch.waiting import Priority
@@ -19,30 +22,29 @@ def shareable(
 ) -> tuple[Fetch | None, Fetch | None]:
     """A fetch that is bringing the item, and one that is unanswered yet and may bring it."""
     arriving = unanswered = None
-    late: list[Fetch] = []
+    bringing: list[tuple[int, Fetch]] = []
     for fetch in fetches:
         # A sibling's request never waits on a sibling, so no wait can run in a circle.
-        if fetch.via_sibling and not request.use_siblings:
-            continue
-        # The home must hear of the viewer, for whom it has so far only read ahead.
-        if fetch.via_sibling and fetch.request.motive is Motive.READ_AHEAD is not request.motive:
+        if fetch.via_sibling and (not request.use_siblings or _is_news_to_home(fetch, request)):
             continue
         if request.version is None and fetch.began < began_since:
             continue
         if fetch.answered.is_set:
-            head = None if arriving or fetch.response is None else fetch.response.head
+            head = None if fetch.response is None else fetch.response.head
             if head and request.accepts(head, now) and _is_suitable(fetch, head, request):
-                if fetch.brings(request):
-                    arriving = fetch
-                elif fetch.brings(request, however_late=True):
-                    late.append(fetch)
+                distance = fetch.distance_to(request)
+                bringing += [] if distance is None else [(distance, fetch)]
         elif fetch.awaitable and fetch.variant == variant and not unanswered:
             # Where ranges are unproven, a request for one slice may bring all the others.
             brings_all = not (request.ranged or fetch.via_sibling) and request.version is not None
             if brings_all or _has_asked_for(fetch, request):
                 unanswered = fetch
-    if arriving is None and len(late) >= MAX_FETCHES_OF_A_SLICE:
-        arriving = late[0]
+    if bringing:
+        distance, nearest = min(bringing, key=itemgetter(0))
+        is_crowded = len(bringing) >= MAX_FETCHES_OF_A_SLICE
+        arriving = (
+            nearest if is_crowded or nearest.is_worth_waiting_for(distance, request) else None
+        )
     return arriving, unanswered
 
 
@@ -71,9 +73,20 @@ def arriving_copy(fetches: list[Fetch], request: ItemRequest) -> LookupResult | 
         response = None if fetch.via_sibling else fetch.response
         if response is None or response.head.length is None or response.offset:
             continue
-        if _is_suitable(fetch, response.head, request) and fetch.brings(request):
+        if _is_suitable(fetch, response.head, request) and fetch.is_worth_waiting_for(
+            fetch.distance_to(request), request
+        ):
             return fetch.join(request)
     return None
+
+
+def _is_news_to_home(fetch: Fetch, request: ItemRequest) -> bool:
+    """Whether the home, which knows only the fetch's own request, would put this one back."""
+    asked = fetch.request
+    if asked.motive is Motive.READ_AHEAD:
+        return request.motive is not Motive.READ_AHEAD
+    wants_more = (request.awaited_end or inf) > (asked.awaited_end or inf)
+    return wants_more and fetch.link.is_slow
 
 
 def _has_asked_for(fetch: Fetch, request: ItemRequest) -> bool:

@@ -24,7 +24,8 @@ class Desertion:
         link, response = fetch.link, fetch.response
         if response is None:
             # What the origin is working on is let finish, or a viewer who tries again starts anew.
-            return fetch.via_sibling or not fetch.was_sent
+            is_later_slice = fetch.request.version is not None and link.is_slow
+            return fetch.via_sibling or is_later_slice or not fetch.was_sent
         if not link.is_slow:
             return False
         if fetch.via_sibling:

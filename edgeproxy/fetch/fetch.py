@@ -6,7 +6,7 @@ from time import perf_counter
 
 from edgeproxy.fetch.fill import Fill
 from edgeproxy.fetch.item_request import Answer, ItemRequest, LookupResult, Unavailable
-from edgeproxy.fetch.link import OriginLink
+from edgeproxy.fetch.link import MIN_SLICES_AHEAD, OriginLink
 from edgeproxy.fetch.opened import CacheableResponse
 from edgeproxy.fetch.readers import Readers
 from edgeproxy.fetch.urgency import UrgencyTeller
@@ -81,12 +81,15 @@ class Fetch:
     def current_fill(self) -> Fill | None:
         return self._fills.get(self._position)
 
-    def priority(self) -> Priority:
-        """The most urgent class among those who wait for this fetch, or are about to."""
-        waiting = [each.priority for each in self._waiters()]
-        if self.response is not None and not (waiting and min(waiting) < Priority.BACKGROUND):
-            waiting += (max(each.priority, Priority.READ_AHEAD) for each in self._nearby_readers())
-        return min(waiting, default=Priority.BACKGROUND)
+    def priority(self, position: int = 0) -> Priority:
+        """The most urgent class among those who wait for its bytes from there on, or soon will."""
+        ranks = [_rank_at(position, each) for each in self._waiters()]
+        if (
+            self.response is not None
+            and min(ranks, default=Priority.BACKGROUND) is Priority.BACKGROUND
+        ):
+            ranks += (max(each.priority, Priority.READ_AHEAD) for each in self._nearby_readers())
+        return min(ranks, default=Priority.BACKGROUND)
 
     @property
     def is_needed(self) -> bool:
@@ -98,6 +101,8 @@ class Fetch:
         """Forgets that any slice beyond the present one was wanted."""
         self._is_deserted = True
         self._wanted_through = min(self._wanted_through, self._position)
+        for index in [each for each in self._fills if each > self._position]:
+            self._fills.pop(index).fail(Unavailable())
 
     async def lead(self, leader: ItemRequest) -> Answer:
         """Waits for the head, on behalf of the request that started the fetch."""
@@ -127,7 +132,7 @@ class Fetch:
 
     def can_be_followed_by(self, request: ItemRequest) -> bool:
         """Whether the leader's slice has the request's first byte, or soon will."""
-        return self._is_within_reach(self._awaited.distance_to(request.offset), request)
+        return self.is_worth_waiting_for(self._awaited.distance_to(request.offset), request)
 
     def hand_over(self, unshareable: UpstreamResponse) -> None:
         self.passed = unshareable
@@ -151,23 +156,32 @@ class Fetch:
             self._awaited.fail(Unavailable())
         self.answered.set()
 
-    def brings(self, request: ItemRequest, *, however_late: bool = False) -> bool:
-        """Whether it has the request's first byte in hand, or will soon reach it."""
+    def distance_to(self, request: ItemRequest) -> int | None:
+        """How many bytes it must get before the request's first. None if that is not on its way."""
         assert self.response is not None
         head, end, index = self.response.head, self.response.end_slice, request.slice_index
         if index <= self._position and (fill := self._fills.get(index)):
-            distance = fill.distance_to(request.offset)
-        else:
-            is_near = index in self._fills or index <= self._position + self.link.slices_ahead + 1
-            beyond = (end is not None and index >= end) or head.is_last_slice(index - 1)
-            if self._ended or index < self._position or beyond or (head.sliceable and not is_near):
-                return False
-            arrived = self.current_fill.size if self.current_fill else 0
-            distance = (index - self._position) * SLICE_BYTES + request.offset - arrived
-        return distance is not None if however_late else self._is_within_reach(distance, request)
+            return fill.distance_to(request.offset)
+        beyond = (end is not None and index >= end) or head.is_last_slice(index - 1)
+        if self._ended or index < self._position or beyond:
+            return None
+        # On a slow link, no slice is fetched only because it lies on the way.
+        reach = 0 if self.link.is_slow else MIN_SLICES_AHEAD + 1
+        if head.sliceable and index > max(self._wanted_through + 1, self._position + reach):
+            return None
+        arrived = self.current_fill.size if self.current_fill else 0
+        return max((index - self._position) * SLICE_BYTES + request.offset - arrived, 0)
+
+    def is_worth_waiting_for(self, distance: int | None, request: ItemRequest) -> bool:
+        """Whether to wait for so many bytes. A viewer who seeks may have a quicker way."""
+        assert self.response is not None
+        is_starting = request.version is None or request.offset > 0
+        has_choice = is_starting and self.response.head.sliceable and request.use_origin
+        is_hurried = has_choice and request.priority is Priority.VIEWER
+        return distance is not None and not (is_hurried and self.link.is_far_off(distance))
 
     def join(self, request: ItemRequest) -> LookupResult:
-        """Gives a request the slice that this fetch `brings` for it."""
+        """Gives a request a slice that is on its way."""
         assert self.response is not None
         head, outcome, index = self.response.head, self.response.outcome, request.slice_index
         fill = self._fills.get(index) or self._fills.setdefault(index, Fill())
@@ -248,14 +262,6 @@ class Fetch:
         near = [each.request for each in readings if is_bound or each.first <= at <= each.last + 1]
         is_presumed = self.request.for_sibling and self.idle and not self._is_deserted
         return [*near, self.request] if is_presumed else near
-
-    def _is_within_reach(self, distance: int | None, request: ItemRequest) -> bool:
-        """Whether to wait for so many bytes. A viewer who seeks may have a quicker way."""
-        assert self.response is not None
-        is_starting = request.version is None or request.offset > 0
-        has_choice = is_starting and self.response.head.sliceable and request.use_origin
-        is_hurried = has_choice and request.priority is Priority.VIEWER
-        return distance is not None and not (is_hurried and self.link.is_far_off(distance))
 
     async def _is_wanted(self) -> bool:
         assert self.response is not None
@@ -352,10 +358,15 @@ class Fetch:
 
 
 class _Nobody:
-    priority = Priority.BACKGROUND
+    priority, awaited_end = Priority.BACKGROUND, None
 
 
 _NOBODY = _Nobody()
+
+
+def _rank_at(position: int, waiter: Waiter) -> Priority:
+    stops_short = waiter.awaited_end is not None and waiter.awaited_end <= position
+    return max(waiter.priority, Priority.READ_AHEAD) if stops_short else waiter.priority
 
 
 def _for_follower(outcome: Outcome) -> Outcome:

@@ -37,7 +37,7 @@ class Fill:
         self._whole: bytes | None = None
         self.grew = WaitingList()
 
-    def priority(self) -> Priority:
+    def priority(self, position: int = 0) -> Priority:
         waiting = (each.priority for each in self.grew.waiters.values())
         return min(waiting, default=Priority.BACKGROUND)
 

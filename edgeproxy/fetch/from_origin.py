@@ -82,7 +82,7 @@ class OriginFetcher:
         ranged = request.ranged or request.slice_index > 0
         _, context, response, _ = asked = await self._request(fetch, request, stale, ranged)
         is_part = response.status == 206
-        cacheable = self._part(request, asked) if is_part else None
+        cacheable = self._part(fetch, request, asked) if is_part else None
         if is_part and cacheable is None and _whole_would_help(request, context, response):
             response.body.close()
             _, context, response, _ = asked = await self._request(fetch, request, stale, False)
@@ -102,7 +102,7 @@ class OriginFetcher:
             if not holds_copy and (obstacle := forbids_sharing(response.fields, response.status)):
                 self._store.note_event(context.resource, obstacle, response.status)
                 return response
-            cacheable = self._whole(request, asked, range_failed=ranged)
+            cacheable = self._whole(fetch, request, asked, range_failed=ranged)
         if cacheable is None:
             unusable = Reason.PART if response.status == 206 else Reason.TOO_LONG
             self._store.note_event(request.resource, unusable, response.status)
@@ -214,7 +214,7 @@ class OriginFetcher:
                 ItemName(context.resource, stale.head.variant), stale.head.version
             )
 
-    def _part(self, request: ItemRequest, asked: _Asked) -> CacheableResponse | None:
+    def _part(self, fetch: Fetch, request: ItemRequest, asked: _Asked) -> CacheableResponse | None:
         onward, context, response, asked_stop = asked
         sent, index = content_span(response.fields), request.slice_index
         if sent is None or sent.length > MAX_OBJECT_BYTES:
@@ -232,13 +232,17 @@ class OriginFetcher:
             return None
         body, beginning = response.body, None
         if head.storable and (span != sent or self._may_have_to_yield(request, head, sent)):
-            body = self._backhaul.in_pieces(onward, response, span, (body, sent.stop))
+            body = self._backhaul.in_pieces(
+                onward, response, span, (body, sent.stop), fetch.priority
+            )
         elif span != sent:
             return None
         if offset:
             fill, skipped = Fill(), Span(sent.start - offset, sent.start, sent.length)
             fill.is_due, later = WaitingList(), replace(onward, priority=fill.priority)
-            beginning = Beginning(fill, self._backhaul.in_pieces(later, response, skipped, None))
+            beginning = Beginning(
+                fill, self._backhaul.in_pieces(later, response, skipped, None, fill.priority)
+            )
         return CacheableResponse(
             *(head, personal, Outcome.ORIGIN, body, index, index + count),
             is_part=span.stop % SLICE_BYTES == 0,
@@ -247,7 +251,7 @@ class OriginFetcher:
         )
 
     def _whole(
-        self, request: ItemRequest, asked: _Asked, *, range_failed: bool
+        self, fetch: Fetch, request: ItemRequest, asked: _Asked, *, range_failed: bool
     ) -> CacheableResponse | None:
         onward, context, response, _ = asked
         status, reason, fields, length = (
@@ -262,7 +266,7 @@ class OriginFetcher:
         head.sliceable &= not range_failed
         body, end, by_tcp = response.body, self._end_slice(request, head), response.ends_with_tcp
         if length and self._may_have_to_yield(request, head, span := Span(0, length, length)):
-            body = self._backhaul.in_pieces(onward, response, span, (body, length))
+            body = self._backhaul.in_pieces(onward, response, span, (body, length), fetch.priority)
         return CacheableResponse(head, personal, Outcome.ORIGIN, body, 0, end, ends_with_tcp=by_tcp)
 
     def _may_have_to_yield(self, request: ItemRequest, head: Head, span: Span) -> bool:

@@ -201,7 +201,7 @@ class FetchesInFlight:
         for other in self.of_version(whole.resource, version):
             if other is fetch:
                 break
-            if other.brings(whole, however_late=True) and not other.via_sibling:
+            if other.distance_to(whole) is not None and not other.via_sibling:
                 return False
         return fetch.slice_to_finish == index or self._desertion.is_worth_finishing(fetch, index)
 

@@ -25,7 +25,7 @@ LONGEST_ROUND_TRIP = 2.0
 """Whatever takes longer is the origin's doing."""
 FAR_ROUND_TRIP = 0.05
 """From here on a new connection costs a viewer enough to keep one ready."""
-SHARED_SECONDS = 0.5
+SHARED_SECONDS, LATELY_SECONDS = 0.5, 30
 SIZE_SMOOTHING = 0.25
 
 SMALLEST_PIECE_BYTES = 64 << 10
@@ -59,11 +59,10 @@ class OriginLink:
         """Bytes a second while the link is busy. None until it is known."""
         self.round_trip: float | None = None
         """From a request to its head, on an open connection and with nothing queued."""
-        self.measured: float | None = None
-        """The bandwidth as this cell has seen it."""
+        self._measured = self._measured_at = self._siblings_rate = self._siblings_at = 0.0
         self.backoff, self.silence = Backoff(), Silence()
         self.under_way = 0
-        self.last_arrival = self.shared_at = 0.0
+        self.last_arrival = self._shared_at = 0.0
         self._usual_sizes: dict[bool, float] = {}
         self._rates = RateSamples()
         self._round_trips: deque[float] = deque(maxlen=KEPT_ROUND_TRIPS)
@@ -136,7 +135,7 @@ class OriginLink:
 
     def is_shared(self, now: float) -> bool:
         """Whether siblings are known to be using it."""
-        return now - self.shared_at < SHARED_SECONDS
+        return now - self._shared_at < SHARED_SECONDS
 
     def is_away(self, now: float) -> bool:
         return self.silence.is_suspect(now, self.delay)
@@ -184,7 +183,11 @@ class OriginLink:
 
     def note_bytes(self, size: int, seconds: float, now: float) -> None:
         """Notes that these bytes had the link for so long."""
-        if seconds > LONGEST_GAP_SECONDS or self.configured:
+        if (
+            seconds > LONGEST_GAP_SECONDS
+            or self.configured
+            or (self._rates.value and self.is_shared(now))
+        ):
             return
         if not self._bytes:
             self._sample_began = now
@@ -197,10 +200,28 @@ class OriginLink:
         if is_full or now - self._sample_began >= SPARSE_SAMPLE_SECONDS:
             self._rates.add(self._bytes, self._busy)
             self._bytes, self._busy = 0, 0.0
-        self.bandwidth = self.measured = self._rates.value or self._bytes / self._busy
+        self._measured, self._measured_at = (
+            max(self._rates.value or self._bytes / self._busy, 1),
+            now,
+        )
+        self._settle_bandwidth(now)
+
+    def lately_measured(self, now: float) -> float:
+        return self._measured if now - self._measured_at < LATELY_SECONDS else 0
+
+    def note_siblings(self, fastest: float, now: float, *, are_using_it: bool) -> None:
+        self._siblings_rate, self._siblings_at = fastest, now
+        self._shared_at = now if are_using_it else self._shared_at
+        self._settle_bandwidth(now)
 
     def adopt(self, bandwidth: float | None, round_trip: float | None) -> None:
         """Takes a sibling's figures, for as long as this cell has none."""
-        self.bandwidth = self.configured or self.measured or bandwidth or self.bandwidth
+        if not (self.configured or self._measured):
+            self.bandwidth = bandwidth or self.bandwidth
         if not self._round_trips:
             self.round_trip = round_trip or self.round_trip
+
+    def _settle_bandwidth(self, now: float) -> None:
+        """A cell that has only ever had a share of the link has measured too little."""
+        theirs = self._siblings_rate if now - self._siblings_at < LATELY_SECONDS else 0
+        self.bandwidth = self.configured or max(self._measured, theirs) or self.bandwidth

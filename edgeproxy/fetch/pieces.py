@@ -3,6 +3,7 @@
 import asyncio
 from collections import deque
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import NamedTuple
 
 from edgeproxy.fetch.link import OriginLink
@@ -15,8 +16,9 @@ Piece = tuple[Body, int]
 
 
 class PieceSource(NamedTuple):
-    priority: Callable[[], Priority]
-    wait_for_turn: Callable[[], Awaitable[None]]
+    priority: Callable[[int], Priority]
+    """The class of the bytes from a place on."""
+    wait_for_turn: Callable[[Callable[[], Priority]], Awaitable[None]]
     open_piece: Callable[[int, int], Awaitable[Piece]]
     """Gives the bytes from a start to a stop, or to the end if the origin ignores the range."""
 
@@ -92,9 +94,9 @@ class PiecewiseBody:
     async def _ask_on(self) -> None:
         link, source = self._link, self._source
         while source and self._asked_until < self._stop and self._is_near():
-            await source.wait_for_turn()
             start, stop = self._asked_until, self._stop
-            if link.is_slow and source.priority() is not Priority.VIEWER:
+            await source.wait_for_turn(priority := partial(source.priority, start))
+            if link.is_slow and priority() is not Priority.VIEWER:
                 stop = start + link.piece_of(stop - start)
             self._asked_until = stop
             self._later.append(asyncio.ensure_future(source.open_piece(start, stop)))

@@ -6,6 +6,7 @@ of a lower class is sent only when the link will be free by the time that its an
 
 import asyncio
 from collections.abc import Callable, Iterable
+from math import inf
 from operator import attrgetter
 from time import perf_counter
 
@@ -145,7 +146,10 @@ class Scheduler:
         ):
             return
         is_background = transfer.priority is Priority.BACKGROUND
-        urgent = sum(each.size for each in claims if each.priority < transfer.priority)
+        # A read-ahead was let in to follow the older ones, whose end it may overlap.
+        oldest = inf if is_background else transfer.age(now)
+        rivals = (each for each in claims if each.priority < transfer.priority)
+        urgent = sum(each.size for each in rivals if each.age < oldest)
         must_yield = urgent > link.piece_bytes or (is_background and link.backoff.share < 1)
         if not transfer.request.can_be_cut:
             transfer.is_held |= is_background and must_yield

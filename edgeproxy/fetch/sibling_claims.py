@@ -27,13 +27,14 @@ _NOTHING = messages.encode(None)
 
 class ClaimsReport(Struct):
     claims: Annotated[list[Claim], Meta(max_length=MAX_CLAIMS)]
-    bandwidths: dict[str, Annotated[float, Meta(gt=0)]]
-    """What the cell has itself measured, by origin."""
+    bandwidths: dict[str, Annotated[float, Meta(ge=1, le=1e15)]]
+    """What the cell has lately measured, by origin."""
 
 
 def report_of(claims: list[Claim], links: Mapping[str, OriginLink]) -> bytes:
     largest = sorted(claims, key=attrgetter("size"), reverse=True)[:MAX_CLAIMS]
-    measured = {name: each.measured for name, each in links.items() if each.measured}
+    now = perf_counter()
+    measured = {name: rate for name, each in links.items() if (rate := each.lately_measured(now))}
     return messages.encode(ClaimsReport(largest, measured))
 
 
@@ -68,7 +69,7 @@ class SiblingClaims:
 
     def claims(self, now: float) -> list[Claim]:
         return [
-            Claim(max(each.ready_in - (now - at), 0), each.size, each.priority)
+            Claim(max(each.ready_in - (now - at), 0), each.size, each.priority, each.age + now - at)
             for at, report in self._reports.values()
             if self._is_recent(at, now)
             for each in report.claims
@@ -89,8 +90,7 @@ class SiblingClaims:
         else:
             self._reports[name] = (now := perf_counter()), report
             for origin, link in self._links.items():
-                link.adopt(report.bandwidths.get(origin), None)
-                if report.claims:
-                    link.shared_at = now
+                theirs = (each.bandwidths.get(origin, 0) for _, each in self._reports.values())
+                link.note_siblings(max(theirs), now, are_using_it=bool(report.claims))
         finally:
             del self._asking[name]

@@ -49,6 +49,7 @@ class Claim(Struct, frozen=True, array_like=True):
     """The seconds until the first of them can arrive."""
     size: int
     priority: Priority
+    age: float
 
 
 class Transfer:
@@ -62,7 +63,7 @@ class Transfer:
     _length: int | None = None
     _arrived = 0
     _last_arrival = _recent = _waited = _demoted_at = 0.0
-    _is_clean = False
+    _is_clean = _is_reused = False
 
     def __init__(self, request: OriginRequest, link: OriginLink, stats: Stats) -> None:
         self.request, self.link, self._stats = request, link, stats
@@ -77,13 +78,14 @@ class Transfer:
 
     def note_sent(self, is_reused: bool) -> None:
         self.sent_at = now = perf_counter()
-        # A proxy on the way may accept a connection long before it has one of its own.
+        self._is_reused = is_reused
         self._is_clean = is_reused and self.link.under_way == 1 and not self.link.is_shared(now)
 
     def note_head(self, length: int | None) -> None:
         link, now = self.link, perf_counter()
         assert self.sent_at is not None
-        if self.priority is not Priority.VIEWER and link.round_trip is not None:
+        # A proxy on the way may accept a connection long before it has one of its own.
+        if self.priority is not Priority.VIEWER and self._is_reused:
             link.note_pace(0, max(now - max(self.sent_at + link.delay, link.last_arrival), 0), now)
         if self.request.only_reads:
             link.note_round_trip(now - self.sent_at, was_idle=self._is_clean)
@@ -112,6 +114,9 @@ class Transfer:
         if was is Priority.VIEWER:
             self._demoted_at = now
 
+    def age(self, now: float) -> float:
+        return now - self._began
+
     def has_been_low_for(self, seconds: float, now: float) -> bool:
         return self.priority is not Priority.VIEWER and now - self._demoted_at >= seconds
 
@@ -120,17 +125,17 @@ class Transfer:
         # Enough for TCP to gain speed. What is silent or slow after that is not short of room.
         grace = 1 + 4 * link.delay
         if self.head_at is None:
-            if now - self._began > grace:
+            if self.age(now) > grace:
                 return None
             size = link.usual_size(request.to.resource) if request.expected is None else None
             ready_in = max((self.sent_at or now) + link.delay - now, 0)
-            return Claim(ready_in, size or request.expected or 0, self.priority)
+            return Claim(ready_in, size or request.expected or 0, self.priority, self.age(now))
         if not self.remaining or self._is_unread:
             return None
         most = HEADROOM * self._decayed(now) / RECENT_SECONDS * (link.delay + RECENT_SECONDS / 2)
         if now - self.head_at < grace:
             most = max(most, link.usual_size(request.to.resource)) if self._length is None else inf
-        return Claim(0, int(min(self.remaining, most)), self.priority)
+        return Claim(0, int(min(self.remaining, most)), self.priority, self.age(now))
 
     def end(self, *, failed: bool) -> None:
         now = perf_counter()

@@ -22,6 +22,10 @@ class Waiter(Protocol):
     @property
     def priority(self) -> Priority: ...
 
+    @property
+    def awaited_end(self) -> int | None:
+        """Where in the object it stops reading, if it is known to."""
+
 
 class WaitingList(Struct, eq=False):
     """An event that knows its waiters. It is also far smaller than an `asyncio.Event`."""

@@ -44,6 +44,8 @@ class ObjectReader:
         stop: int | None,
     ) -> None:
         """Prepares to read from `start` to `stop` or the end, under the head of `first`."""
+        if request.awaited_end not in (None, stop):
+            request = replace(request, awaited_end=stop)
         self._cache, self._demand, self._request, self._head = cache, demand, request, first.head
         self._start = self._position = start
         self._stop = stop

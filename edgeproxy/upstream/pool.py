@@ -138,6 +138,7 @@ class Pool:
         while True:
             connection = reused or await self._connect()
             try:
+                is_reused = connection.heard_anything
                 connection.send(
                     method,
                     head,
@@ -148,7 +149,7 @@ class Pool:
                     progress=progress,
                 )
                 if progress is not None:
-                    progress.note_sent(reused is not None)
+                    progress.note_sent(is_reused)
                 await connection.read_head()
                 self._keeps_alive = connection.stays_open
                 return Response(self, connection)
