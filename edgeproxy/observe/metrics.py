@@ -75,6 +75,7 @@ class _CellCollector(Collector):
         yield _gauges("group_info", "The name of its group.", ["group"], {(status.group,): 1})
         yield from self._viewers(status)
         yield from self._origin(status)
+        yield from self._backhaul(status)
         yield from self._store(status)
         yield from self._siblings(status)
         yield from self._plan(status.plan)
@@ -122,6 +123,40 @@ class _CellCollector(Collector):
             "origin_delay_seconds", "Recent wait for the origin.", stats.origin_delay.value
         )
         yield _gauge("fills", "Fetches under way from the origin or a sibling.", status.fills)
+
+    def _backhaul(self, status: CellStatus) -> Iterator[Metric]:
+        stats, links = self._stats, status.links
+        yield _counters("backhaul_bytes", "Bytes from origins.", "class", stats.backhaul_bytes)
+        yield _histograms(
+            "backhaul_wait_seconds",
+            "How long viewers waited for an origin request, head and body.",
+            [],
+            {(): stats.backhaul_wait},
+        )
+        bandwidths = {
+            (link.origin, "measured" if link.is_measured else "configured"): bandwidth
+            for link in links
+            if (bandwidth := link.bandwidth_bytes_per_second) is not None
+        }
+        yield _gauges(
+            "backhaul_bandwidth_bytes_per_second",
+            "What the link to the origin carries.",
+            ["origin", "source"],
+            bandwidths,
+        )
+        trips = {(link.origin,): trip for link in links if (trip := link.round_trip_seconds)}
+        yield _gauges("backhaul_round_trip_seconds", "With the link idle.", ["origin"], trips)
+        # By route, so that an alert can tell which samples of origin_up it accounts for.
+        gone = {link.origin for link in links if link.away}
+        firsts = ((route.name, route.origins[0].url) for route in status.routes)
+        away = {(route, origin): float(origin in gone) for route, origin in firsts}
+        yield _gauges("origin_away", "Whether no origin answers.", ["route", "origin"], away)
+        for name, meaning in (
+            ("fetched", "Segments taken from the origin before any viewer asked."),
+            ("used", "Segments read ahead that a viewer then asked for."),
+            ("wasted", "Segments read ahead that no viewer asked for."),
+        ):
+            yield _counter(f"read_ahead_{name}_bytes", meaning, stats.read_ahead_bytes[name])
 
     def _store(self, status: CellStatus) -> Iterator[Metric]:
         store, stats = status.store, self._stats
