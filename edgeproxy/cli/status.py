@@ -13,7 +13,13 @@ import msgspec
 from edgeproxy.admin.status.views import Explanation, GroupView, ItemMap
 from edgeproxy.admin.status.words import state_of
 from edgeproxy.cli.remote import RemoteCell
-from edgeproxy.cli.status_views import explanation_paragraphs, group_paragraphs, map_paragraphs
+from edgeproxy.cli.status_views import (
+    away_paragraphs,
+    backhaul_paragraphs,
+    explanation_paragraphs,
+    group_paragraphs,
+    map_paragraphs,
+)
 from edgeproxy.cli.tables import print_text, table
 from edgeproxy.config import Config
 from edgeproxy.config.route_values import as_sent
@@ -69,8 +75,9 @@ def run(arguments: argparse.Namespace) -> int:
         print(msgspec.json.encode(shown).decode())
     else:
         parts = [_headline(cell)] if cell else []
+        parts += away_paragraphs(view) if view else []
         parts += _fleet_tables(fleet) if fleet else [_siblings_table(cell)] if cell else []
-        parts += group_paragraphs(view) if view else []
+        parts += [*group_paragraphs(view), *backhaul_paragraphs(view)] if view else []
         parts += map_paragraphs(item_map) if item_map else []
         print_text("\n\n".join(parts))
     if fleet is None:

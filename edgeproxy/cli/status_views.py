@@ -1,9 +1,9 @@
-"""The status page's traffic, map and explanation, as paragraphs for a terminal."""
+"""The status page's traffic, backhaul, map and explanation, as paragraphs for a terminal."""
 
 from collections.abc import Iterator
 from textwrap import wrap
 
-from edgeproxy.admin.status import words
+from edgeproxy.admin.status import backhaul_words, words
 from edgeproxy.admin.status.views import CellView, Explanation, GroupView, ItemMap
 from edgeproxy.cli.tables import table
 from edgeproxy.errors import printable
@@ -12,6 +12,24 @@ from edgeproxy.units import counted, format_size
 _MARKS = {"everywhere": "#", "several": "+", "once": "o", "nowhere": "."}
 _MARKS_A_LINE = 60
 _LONGEST_KEY = 200
+_PROSE_WIDTH = 78
+
+
+def away_paragraphs(view: GroupView) -> Iterator[str]:
+    if view.backhaul and (notices := backhaul_words.away_notices(view.backhaul)):
+        advice = wrap(backhaul_words.AWAY_ADVICE, _PROSE_WIDTH, break_on_hyphens=False)
+        yield "\n".join(f"! {printable(line)}" for line in [*notices, *advice])
+
+
+def backhaul_paragraphs(view: GroupView) -> Iterator[str]:
+    if (backhaul := view.backhaul) is None:
+        return
+    load, span = backhaul_words.load(backhaul), words.span(view.traffic.seconds)
+    yield f"Backhaul: {load} in use, over the last {span}."
+    yield table(backhaul_words.link_rows(backhaul), right=(1, 2))
+    if backhaul.total.bytes:
+        yield table(backhaul_words.use_rows(backhaul), right=range(1, 4))
+    yield table(backhaul_words.facts(backhaul))
 
 
 def group_paragraphs(view: GroupView) -> Iterator[str]:
@@ -35,9 +53,12 @@ def group_paragraphs(view: GroupView) -> Iterator[str]:
         f"({fetched} fetched for {sent} sent)."
     )
     yield table(words.traffic_rows(traffic), right=range(1, 5))
+    if caveat := backhaul_words.hits_caveat(view.backhaul):
+        yield caveat
     if len(view.cells) > 1:
         heading = ("Cell", "A second", "Own", "Sibling", "Origin", "Mean delay", "Longest stall")
-        yield table([heading, *filter(None, map(_row, view.cells))], right=range(1, 7))
+        rows = filter(None, map(_row, view.cells))
+        yield table([(*heading, "Backhaul"), *rows], right=range(1, 8))
 
 
 def _row(view: CellView) -> tuple[str, ...]:
@@ -49,6 +70,7 @@ def _row(view: CellView) -> tuple[str, ...]:
         *(words.share_of(traffic, source) for source in words.SOURCES),
         words.delay(traffic.total.mean_seconds),
         words.delay(view.loop_lag_seconds),
+        backhaul_words.load(view.backhaul) if view.backhaul else words.NOTHING,
     )
 
 

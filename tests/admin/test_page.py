@@ -96,6 +96,25 @@ async def test_hostile_urls_stay_text_and_within_a_narrow_screen(origin, cell, p
     await expect(page.locator("#explain .problem")).to_contain_text("<b>')\" is not a path")
 
 
+async def test_an_origin_that_goes_away_is_announced_as_text(origin, cells, page):
+    url = f"{origin.url}/<b>'\"&amp;{'w' * 200}"
+    cell = await cells.start(origin=url, origin_bandwidth="4Mbit")
+    origin.file(None, b"12345")
+    await page.set_viewport_size({"width": 360, "height": 740})
+    await page.goto(f"http://{cell.admin_address}/")
+    await cell.get("/film")
+    await expect(page.get_by_role("row", name="Viewers waiting")).to_contain_text("5 B")
+    await expect(page.get_by_role("row", name=url)).to_contain_text("4.0 Mbit/s, set")
+    await expect(page.locator(".notice")).to_have_count(0)
+
+    await origin.stop()
+    await cell.get("/other")
+    await expect(page.locator(".notice")).to_contain_text(f"The origin {url} is away")
+    await expect(page.locator(".notice")).to_be_in_viewport()
+    assert (await page.locator("b").count(), await overflow(page)) == (0, 0)
+    assert await cell.metric("origin_away", origin=url) == 1
+
+
 async def test_the_token_as_a_password_serves_the_refreshes_too(origin, cells, page, monkeypatch):
     monkeypatch.setattr(
         "edgeproxy.cell.cell.AccessControl",

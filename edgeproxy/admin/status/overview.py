@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 from msgspec import Struct
 
+from edgeproxy.admin.status.backhaul import BackhaulHealth, backhaul_of
 from edgeproxy.admin.status.queries import ask_live
 from edgeproxy.admin.status.traffic import Period, TrafficRecorder, timeline_of, traffic_of
-from edgeproxy.admin.status.views import CellView, GroupView
+from edgeproxy.admin.status.views import BackhaulView, CellView, GroupView
 from edgeproxy.fleet.registry import Registry, RegistryError
 from edgeproxy.group import messages
 from edgeproxy.group.members import Group
@@ -27,6 +28,7 @@ class CellHealth(Struct, kw_only=True):
     window: Period
     timeline: dict[str, list[int]]
     longest_lag: float
+    backhaul: BackhaulHealth | None = None
 
 
 @dataclass(eq=False, repr=False)
@@ -54,6 +56,7 @@ class Overview:
             traffic=traffic_of([each.window for each in heard]),
             timeline=timeline_of([each.timeline for each in heard]),
             cells=sorted(cells, key=lambda each: each.cell.name),
+            backhaul=_backhaul(*heard),
         )
 
     async def fleet_status(self) -> FleetStatus:
@@ -81,6 +84,7 @@ class Overview:
             window=window,
             timeline=recorder.timeline(),
             longest_lag=recorder.longest_lag,
+            backhaul=BackhaulHealth.of(status.links, recorder.stats),
         )
 
 
@@ -91,7 +95,12 @@ def _view(health: CellHealth, address: str) -> CellView:
         problems=health.problems,
         traffic=traffic_of([health.window]),
         loop_lag_seconds=health.longest_lag,
+        backhaul=_backhaul(health) if health.backhaul else None,
     )
+
+
+def _backhaul(*cells: CellHealth) -> BackhaulView:
+    return backhaul_of({each.summary.name: (each.window, each.backhaul) for each in cells})
 
 
 def _unheard(sibling: Sibling, group: str) -> CellView:
@@ -115,5 +124,6 @@ def _problems(status: CellStatus, window: Period, lag: float) -> Iterator[str]:
     if lag >= NOTABLE_LAG_SECONDS:
         yield f"has stalled for {lag:.1f} s"
     failing = (each.url for route in status.routes for each in route.origins if not each.up)
-    for url in dict.fromkeys(failing):
+    away = (each.origin for each in status.links if each.away)
+    for url in dict.fromkeys([*away, *failing]):
         yield f"had no answer from {url}"

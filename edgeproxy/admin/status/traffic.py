@@ -50,8 +50,13 @@ class Period(Struct, kw_only=True):
     origin_bytes: int
     store_errors: int
     plan_failures: int
+    backhaul_bytes: dict[str, int] = {}
+    """Empty from the first release, which has no classes."""
+    backhaul_waits: Flow | None = None
+    read_ahead_used_bytes: int = 0
 
     def since(self, earlier: "Period") -> "Period":
+        waits, waited = self.backhaul_waits, earlier.backhaul_waits
         return Period(
             seconds=self.seconds - earlier.seconds,
             flows={name: flow.since(earlier.flows[name]) for name, flow in self.flows.items()},
@@ -59,12 +64,18 @@ class Period(Struct, kw_only=True):
             origin_bytes=self.origin_bytes - earlier.origin_bytes,
             store_errors=self.store_errors - earlier.store_errors,
             plan_failures=self.plan_failures - earlier.plan_failures,
+            backhaul_bytes={
+                name: size - earlier.backhaul_bytes[name]
+                for name, size in self.backhaul_bytes.items()
+            },
+            backhaul_waits=waits.since(waited) if waits and waited else None,
+            read_ahead_used_bytes=self.read_ahead_used_bytes - earlier.read_ahead_used_bytes,
         )
 
 
 class TrafficRecorder:
     def __init__(self, stats: Stats) -> None:
-        self._stats = stats
+        self.stats = stats
         self._snapshots = deque([self._snapshot()], maxlen=TIMELINE_STEPS + 1)
         self._longest_lags = deque([0.0], maxlen=WINDOW_STEPS)
 
@@ -74,7 +85,7 @@ class TrafficRecorder:
             await asyncio.sleep(TICK_SECONDS)
             now = perf_counter()
             lag = max(now - due, 0)
-            self._stats.loop_lag.count(lag)
+            self.stats.loop_lag.count(lag)
             self._longest_lags[-1] = max(self._longest_lags[-1], lag)
             if now // STEP_SECONDS != self._snapshots[-1].seconds // STEP_SECONDS:
                 self.end_step()
@@ -96,7 +107,7 @@ class TrafficRecorder:
         return {name: [b - a for a, b in pairwise(counts)] for name, counts in totals.items()}
 
     def _snapshot(self) -> Period:
-        stats = self._stats
+        stats, waits = self.stats, self.stats.backhaul_wait
 
         def flow(*outcomes: Outcome) -> Flow:
             counted = (stats.outcomes[outcome] for outcome in outcomes)
@@ -109,6 +120,9 @@ class TrafficRecorder:
             origin_bytes=stats.origin_bytes,
             store_errors=sum(stats.store_errors.values()),
             plan_failures=sum(stats.plan_failures.values()),
+            backhaul_bytes=dict(stats.backhaul_bytes),
+            backhaul_waits=Flow(0, waits.delay_sum, list(waits.buckets)),
+            read_ahead_used_bytes=stats.read_ahead_bytes["used"],
         )
 
 
@@ -122,9 +136,11 @@ def traffic_of(periods: Sequence[Period]) -> Traffic:
     return Traffic(
         seconds=max(each.seconds for each in periods),
         requests_per_second=sum(rates),
-        total=_share(Flow.of(totals)),
+        total=summed_up(Flow.of(totals)),
         sources={
-            source: _share(Flow.of(each.flows[source] for each in periods if source in each.flows))
+            source: summed_up(
+                Flow.of(each.flows[source] for each in periods if source in each.flows)
+            )
             for source in SOURCES
         },
         errors=sum(each.errors.requests for each in periods),
@@ -141,7 +157,7 @@ def timeline_of(cells: Sequence[dict[str, list[int]]]) -> Timeline:
     return Timeline(step_seconds=STEP_SECONDS, requests=requests)
 
 
-def _share(flow: Flow) -> Share:
+def summed_up(flow: Flow) -> Share:
     requests = flow.requests
     return Share(
         requests=requests,

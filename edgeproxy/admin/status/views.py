@@ -24,7 +24,7 @@ class Traffic(Struct, kw_only=True):
     """The shares of own, sibling and origin. The total has the errors too."""
     errors: int
     origin_bytes: int
-    """All that was read from origins, for siblings, plans and prefetches too."""
+    """All that was read from origins, for siblings, read-ahead, plans and prefetches too."""
 
 
 class Timeline(Struct, kw_only=True):
@@ -33,18 +33,69 @@ class Timeline(Struct, kw_only=True):
     """The requests from each source in each step, the oldest first."""
 
 
+class LinkView(Struct, kw_only=True):
+    """The link to an origin and its mirrors, with the best figures that any cell has."""
+
+    origin: str
+    bandwidth_bytes_per_second: float | None
+    is_measured: bool
+    round_trip_seconds: float | None
+    away_for: list[str]
+    """The cells that none of its origins answers."""
+
+
+class Use(Struct, kw_only=True):
+    bytes: int
+    bytes_per_second: float
+    share_of_bandwidth: float | None
+
+
+class Waits(Struct, kw_only=True):
+    """The origin requests that viewers waited for. Times include the body."""
+
+    requests: int
+    mean_seconds: float | None
+    p50_seconds: float | None
+    p99_seconds: float | None
+
+
+class ReadAhead(Struct, kw_only=True):
+    """Segments fetched before any viewer asked, since each cell's start."""
+
+    fetched_bytes: int
+    used_bytes: int
+    wasted_bytes: int
+    waiting_bytes: int
+    lately_used_bytes: int
+    """What was used in the time that `traffic` covers, where it counts among the hits."""
+
+
+class BackhaulView(Struct, kw_only=True):
+    """Use and waits cover the same time as the `traffic` beside it."""
+
+    links: list[LinkView]
+    bandwidth_bytes_per_second: float | None
+    """That of the fastest link, of which the shares are taken."""
+    total: Use
+    classes: dict[str, Use]
+    waits: Waits
+    read_ahead: ReadAhead
+
+
 class CellView(Struct, kw_only=True):
     cell: CellSummary
     problems: list[str] = []
     traffic: Traffic | None = None
     loop_lag_seconds: float | None = None
     """The loop's longest lag in the time that `traffic` covers."""
+    backhaul: BackhaulView | None = None
 
 
 class GroupView(Struct, kw_only=True):
     traffic: Traffic
     timeline: Timeline
     cells: list[CellView]
+    backhaul: BackhaulView | None = None
 
 
 class MappedItem(Struct, kw_only=True):

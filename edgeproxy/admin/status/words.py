@@ -45,7 +45,7 @@ def share_of(traffic: Traffic, source: str) -> str:
 
 
 def saved(traffic: Traffic) -> str:
-    """The share of bytes saved, below zero while plans or prefetches fetch more than is sent."""
+    """The share of bytes saved, below zero while more is fetched ahead than is sent."""
     return percent(traffic.total.bytes - traffic.origin_bytes, traffic.total.bytes)
 
 
@@ -85,7 +85,11 @@ def spread_counts(items: Sequence[MappedItem]) -> dict[str, str]:
 def holders_of(item: MappedItem) -> str:
     if item.spread in ("everywhere", "nowhere"):
         return item.spread
-    return ", ".join(item.holders) if len(item.holders) <= 3 else f"{len(item.holders)} cells"
+    return some_cells(item.holders)
+
+
+def some_cells(names: Sequence[str]) -> str:
+    return ", ".join(names) if len(names) <= 3 else f"{len(names)} cells"
 
 
 def explanation_facts(explanation: views.Explanation) -> Rows:

@@ -3,8 +3,9 @@
 import math
 from itertools import accumulate
 
-from edgeproxy.admin.status import words
-from edgeproxy.admin.status.page.markup import Html, joined, table, tag
+from edgeproxy.admin.status import backhaul_words, words
+from edgeproxy.admin.status.page.backhaul import away_notice, backhaul_section
+from edgeproxy.admin.status.page.markup import Html, bar, joined, keyed_table, tag
 from edgeproxy.admin.status.views import CellView, GroupView, Timeline, Traffic
 from edgeproxy.units import counted, format_size
 
@@ -12,19 +13,17 @@ _LEAST_STEPS = 15
 
 
 def group_part(view: GroupView) -> Html:
-    traffic = view.traffic
-    heading, *rows = words.traffic_rows(traffic)
-    marks = [*(tag(f"i.swatch.{source}") for source in words.SOURCES), ""]
-    marked = [(joined([mark, row[0]]), *row[1:]) for mark, row in zip(marks, rows, strict=True)]
+    traffic, backhaul = view.traffic, view.backhaul
     heard = sum(each.traffic is not None for each in view.cells)
     whose = "The whole group" if heard == len(view.cells) else f"Only {counted(heard, 'cell')}"
     sources = tag(
         "section",
         tag("h2", "Where answers come from"),
-        table([heading, *marked]),
+        keyed_table(words.traffic_rows(traffic), words.SOURCES),
         tag(
             "p.note",
-            f"{whose}, in the last {words.span(traffic.seconds)}. Times are to the first byte.",
+            f"{whose}, in the last {words.span(traffic.seconds)}. Times are to the first byte. ",
+            backhaul_words.hits_caveat(backhaul),
         ),
     )
     up = sum(each.cell.up for each in view.cells)
@@ -33,7 +32,10 @@ def group_part(view: GroupView) -> Html:
         tag("h2", "Cells ", tag("small", f"{up} of {len(view.cells)} up")),
         tag("ul.cells", *map(_cell, view.cells)),
     )
-    return joined([_headlines(traffic), tag("div.columns", sources, _chart(view.timeline)), cells])
+    parts = [_headlines(traffic), tag("div.columns", sources, _chart(view.timeline))]
+    if backhaul is not None:
+        parts = [away_notice(backhaul), *parts, backhaul_section(backhaul, traffic.seconds)]
+    return joined([*parts, cells])
 
 
 def _headlines(traffic: Traffic) -> Html:
@@ -95,21 +97,13 @@ def _cell(view: CellView) -> Html:
         rate, mean = traffic.requests_per_second, words.delay(traffic.total.mean_seconds)
         used = f"{format_size(cell.bytes)} of {format_size(cell.capacity_bytes)}"
         parts += [
-            _bar(shares, traffic.total.requests),
+            bar(shares, traffic.total.requests),
             tag("p", spelt if traffic.total.requests else "No requests lately"),
-            _bar({"used": cell.bytes}, cell.capacity_bytes),
+            bar({"used": cell.bytes}, cell.capacity_bytes),
             tag("p", f"{used}, {counted(cell.items, 'item')}"),
             tag("p.note", f"{rate:,.1f} a second, mean delay {mean}"),
         ]
+    if view.backhaul is not None:
+        parts.append(tag("p.note", f"Backhaul: {backhaul_words.load(view.backhaul)}"))
     parts += [tag("p.problem", f"{cell.name} {problem}.") for problem in view.problems]
     return tag("li", *parts, title=f"{cell.address} {cell.version}".strip())
-
-
-def _bar(parts: dict[str, int], whole: int) -> Html:
-    ends = accumulate(parts.values())
-    pieces = (
-        tag(f"rect.{name}", x=end - size, width=size, height=1)
-        for (name, size), end in zip(parts.items(), ends, strict=True)
-    )
-    box = f"0 0 {whole or 1} 1"
-    return tag("svg.bar", *pieces, viewBox=box, preserveAspectRatio="none", aria_hidden="true")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from html import escape
+from itertools import accumulate
 
 from edgeproxy.errors import printable
 
@@ -35,6 +36,24 @@ def table(rows: Sequence[Sequence[str]], kind: str = "figures") -> Html:
     head = tag("tr", *(tag("th", each, scope="col") for each in heading))
     body = (tag("tr", *(tag("td", each) for each in row)) for row in others)
     return tag("div.scroll", tag(f"table.{kind}", tag("thead", head), tag("tbody", *body)))
+
+
+def bar(parts: dict[str, int], whole: int) -> Html:
+    ends = accumulate(parts.values())
+    pieces = (
+        tag(f"rect.{name}", x=end - size, width=size, height=1)
+        for (name, size), end in zip(parts.items(), ends, strict=True)
+    )
+    box = f"0 0 {whole or 1} 1"
+    return tag("svg.bar", *pieces, viewBox=box, preserveAspectRatio="none", aria_hidden="true")
+
+
+def keyed_table(rows: Sequence[Sequence[str]], colours: Iterable[str]) -> Html:
+    """A table with a swatch before each row but the last, which is the total."""
+    heading, *others = rows
+    marks = [*(tag(f"i.swatch.{each}") for each in colours), ""]
+    marked = [(joined([mark, row[0]]), *row[1:]) for mark, row in zip(marks, others, strict=True)]
+    return table([heading, *marked])
 
 
 def facts(pairs: Iterable[Sequence[str]]) -> Html:
