@@ -2,6 +2,7 @@
 
 from grafana_foundation_sdk.models.dashboard import Dashboard
 
+from grafana import backhaul
 from grafana.panels import Panel, board, figure, graph
 from grafana.queries import CELL, from_source
 
@@ -10,6 +11,7 @@ def dashboard() -> Dashboard:
     rows = {
         "Now": _now(),
         "Viewers": _viewers(),
+        "Backhaul": backhaul.row(CELL),
         "Store": _store(),
         "Fills and siblings": _fills(),
         "Process": _process(),
@@ -28,7 +30,7 @@ def _now() -> list[Panel]:
         figure(
             "Own hits",
             "percentunit",
-            "Requests answered from this cell's store.",
+            "Requests answered from this cell's store, segments that were read ahead included.",
             CELL.share("requests_total", from_source("own")),
         ),
         figure(
@@ -131,7 +133,7 @@ def _fills() -> list[Panel]:
             "Fetches from the origin or a sibling. Beyond 512, misses are not stored.",
             {"fills": _value("fills")},
         ).decimals(0),
-        graph("Fetches", "reqps", "For viewers, siblings, plans and prefetches.", fetches),
+        graph("Fetches", "reqps", "For viewers, siblings, and all that is fetched ahead.", fetches),
         graph(
             "Measured delays",
             "s",

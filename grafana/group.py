@@ -3,6 +3,7 @@
 from grafana_foundation_sdk.models.dashboard import Dashboard
 
 from edgeproxy.observe.outcome import SOURCES
+from grafana import backhaul
 from grafana.panels import Panel, board, figure, graph
 from grafana.queries import GROUP, GROUP_INFO, by_cell, from_source
 
@@ -10,14 +11,21 @@ _SENT, _FETCHED = GROUP.total("response_bytes_total"), GROUP.total("origin_bytes
 _SAVED = f"1 - {_FETCHED} / ({_SENT} > 0)"
 _WHAT_IS_SAVED = (
     "One minus the bytes read from origins over those sent to viewers. "
-    "Plans and prefetches count against it, so it can be negative."
+    "Read-ahead, plans and prefetches count against it, so it can be negative."
 )
+_READ_AHEAD = "What was read ahead counts as a hit, though it crossed the backhaul."
 _HITS = from_source("own", "sibling")
 _ERRORS = '{outcome="error"}'
 
 
 def dashboard() -> Dashboard:
-    rows = {"Now": _now(), "Traffic": _traffic(), "Delay": _delay(), "Errors": _errors()}
+    rows = {
+        "Now": _now(),
+        "Traffic": _traffic(),
+        "Backhaul": backhaul.row(GROUP),
+        "Delay": _delay(),
+        "Errors": _errors(),
+    }
     return board("group", "What a group of cells saves, and how it serves its viewers.", rows)
 
 
@@ -28,7 +36,7 @@ def _now() -> list[Panel]:
         figure(
             "Hits in the group",
             "percentunit",
-            "Requests answered from the viewer's own cell or from a sibling.",
+            f"Requests answered from the viewer's own cell or from a sibling. {_READ_AHEAD}",
             GROUP.share("requests_total", _HITS),
         ),
         figure("Requests", "reqps", "From viewers, at all cells.", GROUP.total("requests_total")),
@@ -64,14 +72,15 @@ def _traffic() -> list[Panel]:
         graph(
             "Shares of requests",
             "percentunit",
-            "By where they were answered from. Origin is every request that waited for it.",
+            "By where they were answered from. Origin is every request that waited for it. "
+            + _READ_AHEAD,
             shares("requests_total") | {"error": GROUP.share("requests_total", _ERRORS)},
             stacked=True,
         ).max(1),
         graph(
             "Shares of bytes",
             "percentunit",
-            "By where each slice came from. For large files this is the better measure.",
+            f"By where each slice came from, which suits large files better. {_READ_AHEAD}",
             shares("response_bytes_total"),
             stacked=True,
         ).max(1),
@@ -98,7 +107,7 @@ def _traffic() -> list[Panel]:
         graph(
             "Hits by cell",
             "percentunit",
-            "The share of each cell's requests that it or a sibling answered.",
+            f"The share of each cell's requests that it or a sibling answered. {_READ_AHEAD}",
             {"{{name}}": f"{by_cell(GROUP.rate('requests_total' + _HITS))} / {requests}"},
         ).max(1),
     ]

@@ -20,6 +20,7 @@ TAG = "edgeproxy"
 _DATASOURCE = options.DataSourceRef(type_val="prometheus", uid="${datasource}")
 # As on the status page.
 _COLOURS = {"own": "#1f6fd0", "sibling": "#1fa88a", "origin": "#e69f00", "error": "red"}
+_COLOURS |= {"viewer": "#e69f00", "read_ahead": "#9a62c9", "background": "#7d8899"}
 
 
 def figure(title: str, unit: str, description: str, query: str, bad_from: float = 0) -> stat.Panel:

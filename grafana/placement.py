@@ -67,7 +67,8 @@ def _plans() -> list[Panel]:
             "Hit ratio: predicted and measured",
             "percentunit",
             "The prediction lays recent demand over the plan's copies. Hits on what enters between "
-            "plans come on top; shifts of demand and uncacheable requests take away.",
+            "plans, or was read ahead, come on top; shifts of demand and uncacheable requests "
+            "take away.",
             ratios,
         ).max(1),
         graph(

@@ -33,20 +33,71 @@ tests:
           - exp_labels: {severity: critical, job: e, instance: a}
             exp_annotations: {summary: "a refuses, fails or cuts 10% of its responses."}
 
-  - name: an origin that keeps failing, but not one that failed once
+  - name: an origin that is away until it answers, but not one that failed once
     interval: 1m
     input_series:
-      - {series: 'edgeproxy_origin_up{job="e", instance="a", origin="o"}', values: 1x2 0x10}
+      - {series: 'edgeproxy_origin_away{job="e", instance="a", route="r", origin="o"}', values: 0x2 1x7 0x2}
+      - {series: 'edgeproxy_origin_up{job="e", instance="a", route="r", origin="o"}', values: 1x2 0x7 1x2}
       - {series: 'edgeproxy_origin_failures_total{job="e", instance="a"}', values: 0x2 5+5x10}
-      - {series: 'edgeproxy_origin_up{job="e", instance="b", origin="o"}', values: 1x2 0x10}
+      - {series: 'edgeproxy_origin_away{job="e", instance="b", route="r", origin="o"}', values: 0x2 1x10}
+      - {series: 'edgeproxy_origin_up{job="e", instance="b", route="r", origin="o"}', values: 1x2 0x10}
       - {series: 'edgeproxy_origin_failures_total{job="e", instance="b"}', values: 0x2 1x10}
     alert_rule_test:
       - {alertname: EdgeproxyOriginDown, eval_time: 4m}
       - alertname: EdgeproxyOriginDown
         eval_time: 8m
         exp_alerts:
-          - exp_labels: {severity: critical, job: e, instance: a, origin: o}
-            exp_annotations: {summary: "o does not answer a."}
+          - exp_labels: {severity: critical, job: e, instance: a, route: r, origin: o}
+            exp_annotations: {summary: "o is away, and no mirror answers a. Only what is held can be served."}
+      - {alertname: EdgeproxyMirrorDown, eval_time: 8m}
+      - {alertname: EdgeproxyOriginDown, eval_time: 12m}
+
+  - name: one mirror down, and then all away, which is a single alert
+    interval: 1m
+    input_series:
+      - {series: 'edgeproxy_origin_away{job="e", instance="a", route="r", origin="o"}', values: 0x9 1x15}
+      - {series: 'edgeproxy_origin_up{job="e", instance="a", route="r", origin="o"}', values: 1x15 0x9}
+      - {series: 'edgeproxy_origin_up{job="e", instance="a", route="r", origin="mirror"}', values: 0x25}
+      - {series: 'edgeproxy_origin_failures_total{job="e", instance="a"}', values: 0+5x25}
+    alert_rule_test:
+      - {alertname: EdgeproxyMirrorDown, eval_time: 2m}
+      - alertname: EdgeproxyMirrorDown
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: e, instance: a, route: r, origin: mirror}
+            exp_annotations: {summary: "mirror does not answer a. Another origin of the route serves."}
+      - {alertname: EdgeproxyOriginDown, eval_time: 8m}
+      - alertname: EdgeproxyOriginDown
+        eval_time: 14m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: e, instance: a, route: r, origin: o}
+            exp_annotations: {summary: "o is away, and no mirror answers a. Only what is held can be served."}
+      - {alertname: EdgeproxyMirrorDown, eval_time: 14m}
+      - alertname: EdgeproxyOriginDown
+        eval_time: 22m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: e, instance: a, route: r, origin: o}
+            exp_annotations: {summary: "o is away, and no mirror answers a. Only what is held can be served."}
+      - {alertname: EdgeproxyMirrorDown, eval_time: 22m}
+
+  - name: a cell of the first release, with one route away and one on its mirror
+    interval: 1m
+    input_series:
+      - {series: 'edgeproxy_origin_up{job="e", instance="a", route="r", origin="o"}', values: 0x10}
+      - {series: 'edgeproxy_origin_up{job="e", instance="a", route="s", origin="p"}', values: 0x10}
+      - {series: 'edgeproxy_origin_up{job="e", instance="a", route="s", origin="mirror"}', values: 1x10}
+      - {series: 'edgeproxy_origin_failures_total{job="e", instance="a"}', values: 0+5x10}
+    alert_rule_test:
+      - alertname: EdgeproxyOriginDown
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: e, instance: a, route: r, origin: o}
+            exp_annotations: {summary: "o is away, and no mirror answers a. Only what is held can be served."}
+      - alertname: EdgeproxyMirrorDown
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: e, instance: a, route: s, origin: p}
+            exp_annotations: {summary: "p does not answer a. Another origin of the route serves."}
 
   - name: a cell that is cut off
     interval: 1m

@@ -20,15 +20,30 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} refuses, fails or cuts {{ $value | humanizePercentage }} of its responses."
 
-      # The gauge alone would stay at 0 after one failure, until the origin is asked again.
+      # The gauges alone would stay as one failure left them, until the origin is asked again.
+      # The first release has no edgeproxy_origin_away, so a route with no origin up counts too.
       - alert: EdgeproxyOriginDown
         expr: |
-          edgeproxy_origin_up == 0
-          and on (job, instance) increase(edgeproxy_origin_failures_total[2m]) > 0
+          (
+            edgeproxy_origin_away == 1
+            or edgeproxy_origin_up == 0
+            unless on (job, instance, route) (edgeproxy_origin_up == 1 or edgeproxy_origin_away == 1)
+          ) and on (job, instance) increase(edgeproxy_origin_failures_total[2m]) > 0
         for: 3m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.origin }} does not answer {{ $labels.instance }}."
+          summary: "{{ $labels.origin }} is away, and no mirror answers {{ $labels.instance }}. Only what is held can be served."
+
+      - alert: EdgeproxyMirrorDown
+        expr: |
+          edgeproxy_origin_up == 0
+          and on (job, instance, route) edgeproxy_origin_up == 1
+          and on (job, instance) increase(edgeproxy_origin_failures_total[2m]) > 0
+          unless on (job, instance, route) edgeproxy_origin_away == 1
+        for: 3m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.origin }} does not answer {{ $labels.instance }}. Another origin of the route serves."
 
       - alert: EdgeproxyOriginClockWrong
         expr: abs(edgeproxy_origin_clock_offset_seconds) >= 5
