@@ -51,7 +51,7 @@ async def test_use_and_waits_are_counted_by_class_and_summed_over_the_group(orig
 
 async def test_the_terminal_shows_the_same(group, command):
     output = " ".join((await terminal(command, group[0])).split())
-    for expected in ("8.0 Mbit/s, set", "Viewers waiting 2.0 kB", "over 2 origin requests"):
+    for expected in ("8.0 Mbit/s, set", "Viewers 2.0 kB", "over 2 origin requests"):
         assert expected in output
     assert "away" not in output
     shown = json.loads(await terminal(command, group[0], "--json"))

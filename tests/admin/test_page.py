@@ -103,7 +103,7 @@ async def test_an_origin_that_goes_away_is_announced_as_text(origin, cells, page
     await page.set_viewport_size({"width": 360, "height": 740})
     await page.goto(f"http://{cell.admin_address}/")
     await cell.get("/film")
-    await expect(page.get_by_role("row", name="Viewers waiting")).to_contain_text("5 B")
+    await expect(page.get_by_role("row", name="Viewers")).to_contain_text("5 B")
     await expect(page.get_by_role("row", name=url)).to_contain_text("4.0 Mbit/s, set")
     await expect(page.locator(".notice")).to_have_count(0)
 

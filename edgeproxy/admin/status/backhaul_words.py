@@ -5,7 +5,7 @@ from edgeproxy.admin.status.words import NOTHING, Rows, delay, percent, some_cel
 from edgeproxy.units import counted, format_size
 
 CLASSES = {
-    "viewer": "Viewers waiting",
+    "viewer": "Viewers",
     "read_ahead": "Read-ahead",
     "background": "Background",
     "unclassified": "Older cells",
@@ -56,7 +56,7 @@ def classes_of(backhaul: BackhaulView) -> dict[str, Use]:
 
 def use_rows(backhaul: BackhaulView) -> Rows:
     labelled = [(CLASSES[name], use) for name, use in classes_of(backhaul).items()]
-    return [("Used for", "Fetched", "Rate", "Of bandwidth")] + [
+    return [("Used for", "Fetched", "Rate", "Of link")] + [
         (label, format_size(use.bytes), bit_rate(use.bytes_per_second), _share(use))
         for label, use in [*labelled, ("All", backhaul.total)]
     ]
