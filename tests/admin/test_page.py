@@ -4,6 +4,7 @@ import pytest
 from playwright.async_api import async_playwright, expect
 
 from edgeproxy.admin.access import AccessControl
+from edgeproxy.admin.status.page.markup import bar
 from edgeproxy.units import Address
 from tests.support.origin import FRESH
 from tests.support.programs import require
@@ -113,6 +114,11 @@ async def test_an_origin_that_goes_away_is_announced_as_text(origin, cells, page
     await expect(page.locator(".notice")).to_be_in_viewport()
     assert (await page.locator("b").count(), await overflow(page)) == (0, 0)
     assert await cell.metric("origin_away", origin=url) == 1
+
+
+async def test_a_bar_of_gigabytes_is_drawn_to_scale(page):
+    await page.set_content(f"<style>svg {{ width: 100px }}</style>{bar({'used': 5e9}, 1e10)}")
+    assert (await page.locator("rect").bounding_box())["width"] == 50
 
 
 async def test_the_token_as_a_password_serves_the_refreshes_too(origin, cells, page, monkeypatch):

@@ -15,8 +15,8 @@ def away_notice(backhaul: BackhaulView) -> Html:
 def backhaul_section(backhaul: BackhaulView, seconds: float) -> Html:
     classes = backhaul_words.classes_of(backhaul)
     rows = keyed_table(backhaul_words.use_rows(backhaul), classes)
-    rates = {name: round(use.bytes_per_second) for name, use in classes.items()}
-    whole = max(round(backhaul.bandwidth_bytes_per_second or 0), sum(rates.values()))
+    rates = {name: use.bytes_per_second for name, use in classes.items()}
+    whole = max(backhaul.bandwidth_bytes_per_second or 0, sum(rates.values()))
     note = f"Use and waits cover the last {words.span(seconds)}. A wait includes the body."
     if (backhaul.total.share_of_bandwidth or 0) > 1:
         note += " Use can pass 100% where cells or origins have links of their own."

@@ -1,6 +1,6 @@
 """HTML in which all text is escaped, unless it was made here."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from itertools import accumulate
 
@@ -38,13 +38,14 @@ def table(rows: Sequence[Sequence[str]], kind: str = "figures") -> Html:
     return tag("div.scroll", tag(f"table.{kind}", tag("thead", head), tag("tbody", *body)))
 
 
-def bar(parts: dict[str, int], whole: int) -> Html:
-    ends = accumulate(parts.values())
+def bar(parts: Mapping[str, float], whole: float) -> Html:
+    # In percent, because Chromium cuts a length off at 2**25, which sizes in bytes exceed.
+    widths = [100 * size / (whole or 1) for size in parts.values()]
     pieces = (
-        tag(f"rect.{name}", x=end - size, width=size, height=1)
-        for (name, size), end in zip(parts.items(), ends, strict=True)
+        tag(f"rect.{name}", x=f"{end - width:.2f}", width=f"{width:.2f}", height=1)
+        for name, width, end in zip(parts, widths, accumulate(widths), strict=True)
     )
-    box = f"0 0 {whole or 1} 1"
+    box = "0 0 100 1"
     return tag("svg.bar", *pieces, viewBox=box, preserveAspectRatio="none", aria_hidden="true")
 
 
