@@ -134,8 +134,10 @@ async def watch_and_plan(group):
 async def test_every_panel_has_an_answer_for_a_loaded_group(origin, cells, tmp_path):
     require("prometheus")
     origin.file(None, content(10_000))
+    # The files are too small to measure a link by.
+    settings = {"capacity": "120kB", "origin_bandwidth": "1Gbit"}
     groups = {
-        policy: await cells.group(2, group=policy, policy=policy, set=options, capacity="120kB")
+        policy: await cells.group(2, group=policy, policy=policy, set=options, **settings)
         for policy, options in POLICIES.items()
     }
     prometheus = Prometheus(tmp_path, [cell for group in groups.values() for cell in group])
