@@ -80,7 +80,7 @@ async def test_what_was_read_ahead_is_a_hit_but_no_saving(origin, cell, command)
     for fate, size in cell.stats.read_ahead_bytes.items():
         assert await cell.metric(f"read_ahead_{fate}_bytes_total") == size
     assert (await backhaul_seen_by(cell))["read_ahead"]["waiting_bytes"] == 2000
-    assert "Hits include 1.0 kB read ahead" in await terminal(command, cell)
+    assert "Up to 1.0 kB of the hits were read ahead" in await terminal(command, cell)
 
 
 async def test_an_origin_is_away_only_once_its_mirror_is_too(origin, other, cells, command):

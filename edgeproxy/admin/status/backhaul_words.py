@@ -98,4 +98,5 @@ def hits_caveat(backhaul: BackhaulView | None) -> str:
     """Keeps a high share of hits from being read as a saving. Empty if it is one."""
     if backhaul is None or not (used := backhaul.read_ahead.lately_used_bytes):
         return ""
-    return f"Hits include {format_size(used)} read ahead, which saved a wait but no backhaul."
+    # A segment that a viewer joins on its way is used too, but is no hit.
+    return f"Up to {format_size(used)} of the hits were read ahead, which saves no backhaul."

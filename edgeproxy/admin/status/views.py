@@ -67,7 +67,7 @@ class ReadAhead(Struct, kw_only=True):
     wasted_bytes: int
     waiting_bytes: int
     lately_used_bytes: int
-    """What was used in the time that `traffic` covers, where it counts among the hits."""
+    """What was used in the time that `traffic` covers."""
 
 
 class BackhaulView(Struct, kw_only=True):
