@@ -22,7 +22,11 @@ def away_paragraphs(view: GroupView) -> Iterator[str]:
 
 
 def backhaul_paragraphs(view: GroupView) -> Iterator[str]:
+    """Nothing until there is a figure, as with the traffic."""
     if (backhaul := view.backhaul) is None:
+        return
+    is_known = any(each.round_trip_seconds for each in backhaul.links)
+    if not (is_known or backhaul.bandwidth_bytes_per_second or backhaul.total.bytes):
         return
     load, span = backhaul_words.load(backhaul), words.span(view.traffic.seconds)
     yield f"Backhaul: {load} in use, over the last {span}."

@@ -62,7 +62,8 @@ async def test_a_link_has_no_figures_until_it_is_measured(origin, cells, command
     origin.file(None, content(300_000))
     async with Link(origin.port, rate=1_000_000, round_trip=0.02) as link:
         cell = await cells.start(origin=link.url)
-        assert "not measured yet" in await terminal(command, cell)
+        assert b"not measured yet" in (await cell.admin("/")).body
+        assert "Backhaul" not in await terminal(command, cell)
         assert not [each for each in await cell.samples() if "bandwidth" in each.name]
         assert (await backhaul_seen_by(cell))["total"]["share_of_bandwidth"] is None
         await cell.outcomes("/a", "/b")
