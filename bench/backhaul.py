@@ -53,8 +53,10 @@ async def read(viewer: Viewer, target: str, start: int, last: int | str = "") ->
 
 
 async def read_and_leave(address: Address, target: str, start: int = 0) -> float:
+    began = perf_counter()
     async with Viewer(address) as viewer:
-        return await read(viewer, target, start)
+        await read(viewer, target, start)
+    return perf_counter() - began
 
 
 async def carried_in_the_end(link: Any) -> int:

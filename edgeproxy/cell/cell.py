@@ -235,7 +235,7 @@ class Cell:
         mapper = ItemMapper(group, store, demand, redact)
         explainer = Explainer(cache, router, redact)
         self._status_routes = StatusRoutes(overview, mapper, explainer, self.status)
-        calls = answerers(cache, self._summarise) | group_sync.answerers
+        calls = answerers(cache, router, self._summarise) | group_sync.answerers
         calls |= self.follower.answerers | self._status_routes.answerers
         return ClusterPort(group.link, calls, SiblingHandler(cache, router, demand).frames)
 

@@ -13,7 +13,7 @@ from edgeproxy.fetch.following import TooManyRedirects, follow
 from edgeproxy.fetch.item_request import Unavailable
 from edgeproxy.fetch.link import FAR_ROUND_TRIP, OriginLink
 from edgeproxy.fetch.origin_clocks import OriginClocks
-from edgeproxy.fetch.pieces import Piece, PieceSource, PiecewiseBody
+from edgeproxy.fetch.pieces import Demand, Piece, PieceSource, PiecewiseBody
 from edgeproxy.fetch.resuming import REFUSALS, OtherVersion, Patience, ResponseHead, ResumableBody
 from edgeproxy.fetch.scheduler import Scheduler
 from edgeproxy.fetch.sibling_claims import SiblingClaims, report_of
@@ -53,7 +53,8 @@ class Backhaul:
         bandwidth: int | None,
     ) -> None:
         self._links: dict[str, OriginLink] = {}
-        self._bandwidth, self._scheduler = bandwidth, Scheduler(SiblingClaims(group, self._links))
+        self._siblings = SiblingClaims(group, self._links)
+        self._bandwidth, self._scheduler = bandwidth, Scheduler(self._siblings)
         self.under_way = self._scheduler.transfers
         """Each request that is sent, until it fails or its body is closed."""
         self.unsplittable = ExpiringSet(UNSPLITTABLE_SECONDS, clock)
@@ -77,12 +78,18 @@ class Backhaul:
     def report_claims(self) -> bytes:
         return report_of(self._scheduler.claims(perf_counter()), self._links)
 
+    def review_now(self) -> None:
+        """For when a viewer has left, which should free the link before its next request comes."""
+        self._scheduler.review_now()
+
     def close(self) -> None:
         self._scheduler.close()
 
-    def wait_for_turn(self, route: Route, priority: Callable[[], Priority]) -> Awaitable[None]:
+    def wait_for_turn(
+        self, route: Route, priority: Callable[[], Priority], *, continues: bool = False
+    ) -> Awaitable[None]:
         """For whoever may have a class below a viewer's, just before `request`."""
-        return self._scheduler.wait_for_turn(self.link_of(route), priority)
+        return self._scheduler.wait_for_turn(self.link_of(route), priority, continues=continues)
 
     def in_pieces(
         self,
@@ -90,15 +97,13 @@ class Backhaul:
         answer: UpstreamResponse,
         span: Span,
         first: Piece | None,
-        priority: Callable[[int], Priority],
+        demand: Demand,
     ) -> Body:
         """These bytes of the answer's file, which must have a version, in a way that can yield."""
         route, head = request.to.route, (answer.status, answer.fields, answer.length)
         request.can_be_cut = True
         turn = partial(self.wait_for_turn, route)
-        source = PieceSource(
-            priority, turn, partial(self._open_piece, request, head, span, priority)
-        )
+        source = PieceSource(demand, turn, partial(self._open_piece, request, head, span, demand))
         return PiecewiseBody(span.start, span.stop, first, self.link_of(route), source)
 
     def has_sent(self, request: Fields) -> bool:
@@ -128,12 +133,12 @@ class Backhaul:
         request: OriginRequest,
         head: ResponseHead,
         span: Span,
-        priority: Callable[[int], Priority],
+        demand: Demand,
         start: int,
         stop: int,
     ) -> Piece:
         request = replace(_for_range(request, range_of(start, stop)), is_amid_body=True)
-        request.expected, request.priority = stop - start, partial(priority, start)
+        request.expected, request.priority = stop - start, partial(demand.priority, start)
         answer = await self._answer(request)
         if answer.status == 200:  # Each further piece would bring all that goes before it.
             stop, request.can_be_cut = span.stop, False
@@ -245,6 +250,9 @@ class Backhaul:
         if not is_for_viewer and link.is_slow:
             link.note_asking(request.to.resource, request.expected, began)
         try:
+            if is_for_viewer and link.is_slow:
+                self._scheduler.clear_way()
+                await link.until_clear()
             transfer.response = response = await pool.request(
                 request.method,
                 target,
@@ -255,7 +263,7 @@ class Backhaul:
                 upgrade=request.upgrade,
                 on_interim=request.on_interim,
                 progress=transfer,
-                leaves_spare=not is_for_viewer,
+                leaves_spare=not (is_for_viewer or request.continues),
             )
         except BaseException as error:
             # A router takes seconds to say that there is no way, which is as bad as a timeout.
@@ -269,8 +277,10 @@ class Backhaul:
                 ):
                     link.silence.end()
             raise
-        if link.delay > FAR_ROUND_TRIP:
+        # A server that closes each connection may serve one at a time, and wait on an idle one.
+        if link.delay > FAR_ROUND_TRIP and response.stays_open:
             pool.keep_spare()
+            self._siblings.tell_of_far_link(request.to.route.first_origin, link)
         if request.method == b"GET":
             self.stats.origin_delay.add(perf_counter() - began)
         received = Fields(response.fields.end_to_end())
@@ -286,7 +296,7 @@ class Backhaul:
 
 def _for_range(request: OriginRequest, byte_range: bytes) -> OriginRequest:
     fields = [*Fields(request.fields).without(SELECTORS), (b"Range", byte_range)]
-    return replace(request, fields=fields, on_interim=None)
+    return replace(request, fields=fields, on_interim=None, continues=False)
 
 
 def _holds_a_part(fields: Fields) -> bool:

@@ -4,7 +4,7 @@ JUDGED_SECONDS = 0.3
 TOLERATED_DELAY = 0.35
 """The part of their time that fetches may lose, against an empty link."""
 SMALLEST_SHARE = 1 / 16
-FORGOTTEN_SECONDS = 20
+FORGOTTEN_SECONDS, LONGEST_PAUSE_SECONDS = 10, 4
 
 
 class Backoff:
@@ -36,7 +36,9 @@ class Backoff:
         self._forget_if_old(now)
         if self.share < 1 or is_capped:
             # A timer that fires late must not cost bandwidth.
-            self.resumes_at = max(self.resumes_at, now - seconds / 2) + seconds / self.share
+            self.resumes_at = max(self.resumes_at, now - seconds / 2) + min(
+                seconds / self.share, max(seconds, LONGEST_PAUSE_SECONDS)
+            )
 
     def _forget_if_old(self, now: float) -> None:
         if now - self._noted_at > FORGOTTEN_SECONDS:

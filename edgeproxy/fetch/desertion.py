@@ -19,7 +19,7 @@ class Desertion:
             fetch.deserted_at = None
             return False
         fetch.deserted_at = fetch.deserted_at or now
-        if now - fetch.deserted_at < DESERTED_SECONDS:
+        if fetch.deserted_at > now - DESERTED_SECONDS:
             return False
         link, response = fetch.link, fetch.response
         if response is None:

@@ -78,6 +78,10 @@ class Fetch:
         return self.request.slice_index if self.response is None else self._position
 
     @property
+    def wanted_until(self) -> int:
+        return (self._wanted_through + 1) * SLICE_BYTES
+
+    @property
     def current_fill(self) -> Fill | None:
         return self._fills.get(self._position)
 

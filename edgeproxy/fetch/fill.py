@@ -3,6 +3,7 @@
 from bisect import bisect_right
 
 from edgeproxy.fetch.waiting import Priority, Waiter, WaitingList
+from edgeproxy.rules.ranges import MAX_OBJECT_BYTES
 
 SMALL_PIECE_BYTES = 4096
 """The size below which pieces are joined as they come, or a trickle would take much memory."""
@@ -23,6 +24,7 @@ class Fill:
     """Of a beginning, whether it is time to fetch it."""
     was_awaited = False
     """Whether a viewer has been given any of it."""
+    wanted_until = MAX_OBJECT_BYTES
     is_ahead_only = False
     """Whether nothing but a read-ahead has asked for it."""
 
@@ -36,6 +38,10 @@ class Fill:
         self._starts: list[int] = []
         self._whole: bytes | None = None
         self.grew = WaitingList()
+
+    @property
+    def is_whole(self) -> bool:
+        return self._whole is not None
 
     def priority(self, position: int = 0) -> Priority:
         waiting = (each.priority for each in self.grew.waiters.values())

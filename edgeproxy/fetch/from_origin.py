@@ -122,13 +122,14 @@ class OriginFetcher:
         self, fetch: Fetch, request: ItemRequest, stale: LookupResult | None, ranged: bool
     ) -> _Asked:
         to, conditions = request.to, _conditions(request, stale)
+        continues = request.version is not None and request.motive is Motive.DEMAND
         if not (stale and conditions):  # A 304 takes no room.
-            await self._backhaul.wait_for_turn(to.route, fetch.priority)
+            await self._backhaul.wait_for_turn(to.route, fetch.priority, continues=continues)
         fields, stop = request.fields.without(SELECTORS) + conditions, None
         if is_manifest(to.resource, None):
             fields = with_readable_codings(fields)
         onward = OriginRequest(to, b"GET", fields, fetch.priority, request.on_interim)
-        onward.is_amid_body = request.version is not None
+        onward.is_amid_body, onward.continues = request.version is not None, continues
         if ranged:
             start, stop = self._range_for(fetch, request, is_revalidation=stale is not None)
             fields.append((b"Range", range_of(start, stop)))
@@ -232,16 +233,14 @@ class OriginFetcher:
             return None
         body, beginning = response.body, None
         if head.storable and (span != sent or self._may_have_to_yield(request, head, sent)):
-            body = self._backhaul.in_pieces(
-                onward, response, span, (body, sent.stop), fetch.priority
-            )
+            body = self._backhaul.in_pieces(onward, response, span, (body, sent.stop), fetch)
         elif span != sent:
             return None
         if offset:
             fill, skipped = Fill(), Span(sent.start - offset, sent.start, sent.length)
             fill.is_due, later = WaitingList(), replace(onward, priority=fill.priority)
             beginning = Beginning(
-                fill, self._backhaul.in_pieces(later, response, skipped, None, fill.priority)
+                fill, self._backhaul.in_pieces(later, response, skipped, None, fill)
             )
         return CacheableResponse(
             *(head, personal, Outcome.ORIGIN, body, index, index + count),
@@ -266,7 +265,7 @@ class OriginFetcher:
         head.sliceable &= not range_failed
         body, end, by_tcp = response.body, self._end_slice(request, head), response.ends_with_tcp
         if length and self._may_have_to_yield(request, head, span := Span(0, length, length)):
-            body = self._backhaul.in_pieces(onward, response, span, (body, length), fetch.priority)
+            body = self._backhaul.in_pieces(onward, response, span, (body, length), fetch)
         return CacheableResponse(head, personal, Outcome.ORIGIN, body, 0, end, ends_with_tcp=by_tcp)
 
     def _may_have_to_yield(self, request: ItemRequest, head: Head, span: Span) -> bool:

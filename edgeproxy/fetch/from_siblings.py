@@ -86,6 +86,7 @@ class SiblingFetcher:
 
     async def open(self, fetch: Fetch, candidates: list[Candidate]) -> Opened:
         request = fetch.request
+        await fetch.link.until_clear()
         for sibling, fetching in candidates:
             # A scope names its origin, and a sibling with another says that it lacks the item.
             if not sibling.up or (not request.to.route.scope and self._group.lags_behind(sibling)):

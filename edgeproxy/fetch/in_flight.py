@@ -9,7 +9,7 @@ from time import monotonic, perf_counter
 
 from msgspec.structs import replace
 
-from edgeproxy.fetch.desertion import Desertion
+from edgeproxy.fetch.desertion import DESERTED_SECONDS, Desertion
 from edgeproxy.fetch.expiring_set import ExpiringSet
 from edgeproxy.fetch.fetch import Fetch
 from edgeproxy.fetch.item_request import Answer, ItemRequest, Unavailable
@@ -114,6 +114,17 @@ class FetchesInFlight:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
         self._tasks.clear()
+
+    def note_leaving(self, resource: bytes) -> None:
+        """Ends at once what only a reader who has hung up wanted."""
+        now = perf_counter()
+        for fetch in self._by_resource.get(resource, ()):
+            if fetch.response is None or fetch not in self._tasks or fetch.is_needed:
+                continue
+            fetch.deserted_at = now - DESERTED_SECONDS
+            if self._desertion.is_over(fetch, now):
+                self._tasks[fetch].cancel()
+                fetch.link.note_called_off(now)
 
     def _review(self) -> None:
         now = perf_counter()

@@ -1,14 +1,16 @@
 """What a cell has measured of its link to one origin, and the sizes that follow from that."""
 
+import asyncio
 from collections import deque
-from math import ceil
+from math import ceil, log2
 from statistics import median_low
+from time import perf_counter
 
 from edgeproxy.fetch.backoff import Backoff
 from edgeproxy.fetch.silence import Silence
 from edgeproxy.rules.keys import SLICE_BYTES
 from edgeproxy.rules.media import is_manifest, is_media
-from edgeproxy.rules.ranges import MAX_RUN_SLICES, SHORT_RUN_SLICES
+from edgeproxy.rules.ranges import MAX_RUN_SLICES
 
 ASSUMED_BANDWIDTH = 500_000
 """What a link is taken to carry until it has been measured, in bytes a second."""
@@ -20,17 +22,19 @@ SAMPLE_SECONDS, SAMPLE_BYTES = 0.5, 2 << 20
 SPARSE_SAMPLE_SECONDS, SMALLEST_SAMPLE_BYTES = 1.0, 32 << 10
 LONGEST_GAP_SECONDS = 1.0
 """A longer silence amid a body is the origin's, or an outage, and says nothing of the rate."""
-KEPT_SAMPLES, KEPT_ROUND_TRIPS = 64, 5
+KEPT_SAMPLES, KEPT_ROUND_TRIPS = 64, 8
 LONGEST_ROUND_TRIP = 2.0
 """Whatever takes longer is the origin's doing."""
 FAR_ROUND_TRIP = 0.05
 """From here on a new connection costs a viewer enough to keep one ready."""
+INITIAL_WINDOW_BYTES = 14_600
+"""What TCP sends in its first round trip (RFC 6928), and doubles in each further one."""
 SHARED_SECONDS, LATELY_SECONDS = 0.5, 30
 SIZE_SMOOTHING = 0.25
 
 SMALLEST_PIECE_BYTES = 64 << 10
 SMALLEST_SKIP_BYTES = 16 << 10
-SHORTEST_RUN_BYTES, SHORTEST_RUN_ROUND_TRIPS = 3 * SLICE_BYTES // 4, 8
+SHORTEST_RUN_BYTES, SHORTEST_RUN_SECONDS = 3 * SLICE_BYTES // 4, 0.125
 MIN_SLICES_AHEAD, MAX_SLICES_AHEAD = 2, 16
 
 
@@ -43,7 +47,8 @@ class RateSamples:
 
     def add(self, size: int, seconds: float) -> None:
         self._samples.append((size / seconds, size))
-        to_pass = sum(size for _, size in self._samples) / 2
+        # What a third of the bytes reached. Far more things slow a transfer than speed it up.
+        to_pass = sum(size for _, size in self._samples) / 3
         for rate, weight in sorted(self._samples, reverse=True):
             self.value, to_pass = rate, to_pass - weight
             if to_pass <= 0:
@@ -58,11 +63,18 @@ class OriginLink:
         self.bandwidth: float | None = configured
         """Bytes a second while the link is busy. None until it is known."""
         self.round_trip: float | None = None
-        """From a request to its head, on an open connection and with nothing queued."""
+        """From a request to its head at best, on an open connection and with nothing queued."""
+        self.usual_delay = 0.0
+        """The same as a rule, for an origin that is not always equally quick."""
+        self.has_slow_starts = False
+        """Whether senders are seen to gain speed, which a proxy on the way would hide."""
+        self._has_reused, self._unsettled_until = False, 0.0
         self._measured = self._measured_at = self._siblings_rate = self._siblings_at = 0.0
         self.backoff, self.silence = Backoff(), Silence()
         self.under_way = 0
         self.last_arrival = self._shared_at = 0.0
+        self.clear_at = 0.0
+        """When a queue that was filled by a fetch now called off will have room again."""
         self._usual_sizes: dict[bool, float] = {}
         self._rates = RateSamples()
         self._round_trips: deque[float] = deque(maxlen=KEPT_ROUND_TRIPS)
@@ -98,10 +110,20 @@ class OriginLink:
         return max(int(self.rate * max(0.1, self.delay / 3)), SMALLEST_PIECE_BYTES)
 
     @property
+    def least_delay(self) -> float:
+        """What a request is sure to take. A proxy may have counted its own handshakes in."""
+        return self.delay if self._has_reused else self.delay / 2
+
+    @property
+    def slow_start(self) -> float:
+        """The time that a new connection loses before it fills the link."""
+        return self.delay * max(log2(max(self.bytes_in_flight / INITIAL_WINDOW_BYTES, 1)) - 2, 0)
+
+    @property
     def slices_ahead(self) -> int:
         """How far a reader must look ahead to keep the link full, should it need a connection."""
-        needed = ceil(2 * self.bytes_in_flight / SLICE_BYTES) + 1 if self.is_slow else 0
-        return min(max(needed, MIN_SLICES_AHEAD), MAX_SLICES_AHEAD)
+        lead = self.rate * (2 * self.delay + self.slow_start) if self.is_slow else 0
+        return min(max(ceil(lead / SLICE_BYTES) + 1, MIN_SLICES_AHEAD), MAX_SLICES_AHEAD)
 
     @property
     def brief_wait(self) -> float:
@@ -112,15 +134,18 @@ class OriginLink:
         """How much of so many bytes to ask for next, leaving no scrap."""
         return size // ceil(size / self.piece_bytes)
 
-    def shortest_run(self, offset: int = 0) -> int:
-        """How many slices to ask for at once, at the least, for a read from within the first."""
+    def shortest_run(self, offset: int = 0) -> int | None:
+        """How many slices to ask for at once, at the least, for a read from within the first.
+
+        None unless the link has been measured, and is slow.
+        """
         if self.bandwidth is None or self.is_quick:
-            return SHORT_RUN_SLICES
-        # Each range may have a connection of its own, which takes round trips to gain speed.
-        seconds = max(
-            SHORTEST_RUN_ROUND_TRIPS * self.delay, SHORT_RUN_SLICES * SLICE_BYTES / QUICK_BANDWIDTH
+            return None
+        # Each range may have a connection of its own, whose slow start must be worth while.
+        size = max(
+            self.rate * (SHORTEST_RUN_SECONDS + 2 * self.delay + 8 * self.slow_start),
+            SHORTEST_RUN_BYTES,
         )
-        size = max(self.rate * seconds, SHORTEST_RUN_BYTES)
         return min(ceil((offset + size) / SLICE_BYTES), MAX_RUN_SLICES)
 
     def is_worth_skipping(self, size: int) -> bool:
@@ -154,11 +179,24 @@ class OriginLink:
         """How long a fetch of this size takes when it has the link to itself."""
         return self.delay + size / self.rate
 
-    def note_round_trip(self, seconds: float, *, was_idle: bool) -> None:
+    def note_round_trip(self, seconds: float, *, was_open: bool, was_idle: bool) -> None:
         # Behind the cell's own bytes a request takes longer, which must not raise the estimate.
-        if was_idle or not self._round_trips or seconds < (self.round_trip or 0):
+        if was_idle or not self._round_trips or seconds < self.usual_delay:
             self._round_trips.append(seconds)
-            self.round_trip = median_low(self._round_trips)
+            self.round_trip = min(self._round_trips)
+            self.usual_delay = min(median_low(self._round_trips), LONGEST_ROUND_TRIP)
+            self._has_reused |= was_open
+
+    def note_new_connection(self, now: float) -> None:
+        self._unsettled_until = now + self.slow_start + 3 * self.delay
+
+    def note_called_off(self, now: float) -> None:
+        """A first window that met the full queue would be dropped, and TCP then stay slow."""
+        self.clear_at = now + min(2 * INITIAL_WINDOW_BYTES / self.rate, self.delay / 4)
+
+    async def until_clear(self) -> None:
+        if (seconds := self.clear_at - perf_counter()) > 0:
+            await asyncio.sleep(seconds)
 
     def note_asking(self, resource: bytes, expected: int | None, now: float) -> None:
         """Notes a request of a lower class."""
@@ -175,9 +213,9 @@ class OriginLink:
 
     def note_pace(self, size: int, seconds: float, now: float) -> None:
         """Notes how long bytes of a lower class have taken, which betrays other traffic."""
-        # A sender that is gaining speed pauses for a round trip after each burst.
-        is_pause = size > 0 and seconds > max(self.delay / 2, FAR_ROUND_TRIP, 4 * size / self.rate)
-        is_explained = is_pause or seconds > LONGEST_GAP_SECONDS or self.is_shared(now)
+        is_explained = (
+            seconds > LONGEST_GAP_SECONDS or self.is_shared(now) or now < self._unsettled_until
+        )
         if self.is_slow and self.bandwidth is not None and not is_explained:
             self.backoff.note(size / self.rate, seconds, now)
 
@@ -220,6 +258,7 @@ class OriginLink:
             self.bandwidth = bandwidth or self.bandwidth
         if not self._round_trips:
             self.round_trip = round_trip or self.round_trip
+            self.usual_delay = self.delay
 
     def _settle_bandwidth(self, now: float) -> None:
         """A cell that has only ever had a share of the link has measured too little."""

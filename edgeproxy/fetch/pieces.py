@@ -4,7 +4,7 @@ import asyncio
 from collections import deque
 from collections.abc import Awaitable, Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from edgeproxy.fetch.link import OriginLink
 from edgeproxy.fetch.waiting import Priority
@@ -15,9 +15,19 @@ Piece = tuple[Body, int]
 """A body, and the place in the file where it stops."""
 
 
+class Demand(Protocol):
+    """Those whom the bytes are for."""
+
+    def priority(self, position: int) -> Priority:
+        """The class of the bytes from there on."""
+
+    @property
+    def wanted_until(self) -> int:
+        """The place in the file up to which anyone wants them, for now."""
+
+
 class PieceSource(NamedTuple):
-    priority: Callable[[int], Priority]
-    """The class of the bytes from a place on."""
+    demand: Demand
     wait_for_turn: Callable[[Callable[[], Priority]], Awaitable[None]]
     open_piece: Callable[[int, int], Awaitable[Piece]]
     """Gives the bytes from a start to a stop, or to the end if the origin ignores the range."""
@@ -88,16 +98,19 @@ class PiecewiseBody:
 
     def _is_near(self) -> bool:
         """Whether the reader is close enough behind for another piece to be asked for."""
-        ahead = self._asked_until - self._position
-        return ahead < 2 * (self._link.bytes_in_flight + self._link.piece_bytes)
+        link, ahead = self._link, self._asked_until - self._position
+        if ahead and self._source and self._asked_until >= self._source.demand.wanted_until:
+            return False
+        return ahead < 2 * (link.bytes_in_flight + link.piece_bytes)
 
     async def _ask_on(self) -> None:
         link, source = self._link, self._source
         while source and self._asked_until < self._stop and self._is_near():
             start, stop = self._asked_until, self._stop
-            await source.wait_for_turn(priority := partial(source.priority, start))
+            await source.wait_for_turn(priority := partial(source.demand.priority, start))
             if link.is_slow and priority() is not Priority.VIEWER:
-                stop = start + link.piece_of(stop - start)
+                wanted = source.demand.wanted_until
+                stop = start + link.piece_of((wanted if start < wanted < stop else stop) - start)
             self._asked_until = stop
             self._later.append(asyncio.ensure_future(source.open_piece(start, stop)))
             if self._has_asked is not None and not self._has_asked.done():

@@ -11,6 +11,7 @@ from operator import attrgetter
 from time import perf_counter
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from edgeproxy.fetch.link import OriginLink
 from edgeproxy.fetch.sibling_claims import SiblingClaims
@@ -33,6 +34,8 @@ LONG_SECONDS = 10
 class _Waiting(Struct, eq=False):
     link: OriginLink
     priority: Callable[[], Priority]
+    continues: bool
+    """Whether it is the next range of a viewer's response."""
     since: float
     admitted: asyncio.Future[None]
 
@@ -42,6 +45,7 @@ class Scheduler:
         self.transfers: set[Transfer] = set()
         self._siblings, self._loop = siblings, asyncio.get_running_loop()
         self._waiting: list[_Waiting] = []
+        self._low: list[Transfer] = []
         self._timer: asyncio.TimerHandle | None = None
         self._overdue_at = 0.0
 
@@ -55,18 +59,33 @@ class Scheduler:
             self.transfers.remove(transfer)
             transfer.link.under_way -= 1
             transfer.end(failed=failed)
-            if self._waiting and self._timer is not None:
-                self._timer.cancel()
-                self._timer = self._loop.call_later(0, self._tick)
+            if self._waiting:
+                self.review_now()
 
-    async def wait_for_turn(self, link: OriginLink, priority: Callable[[], Priority]) -> None:
+    def clear_way(self) -> None:
+        """Cuts at once what is in a viewer's way, which would otherwise wait for the next tick."""
+        now = perf_counter()
+        if low := [each for each in self._low if each in self.transfers]:
+            claims = self.claims(now)
+            for transfer in low:
+                transfer.review(now)
+                self._make_way(transfer, claims, now)
+
+    def review_now(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = self._loop.call_later(0, self._tick)
+
+    async def wait_for_turn(
+        self, link: OriginLink, priority: Callable[[], Priority], *, continues: bool = False
+    ) -> None:
         """Returns when a request of this class may be sent, which must then follow at once."""
         if not link.is_slow or (now_in := priority()) is Priority.VIEWER:
             return
         now = perf_counter()
-        if not self._waiting and self._has_room(link, now_in, self.claims(now), now):
+        waiting = _Waiting(link, priority, continues, now, self._loop.create_future())
+        if not self._waiting and self._has_room(waiting, now_in, self.claims(now), now):
             return
-        waiting = _Waiting(link, priority, now, self._loop.create_future())
         self._waiting.append(waiting)
         self._siblings.refresh(now)
         self._keep_ticking(SETTLING_SECONDS)
@@ -93,7 +112,7 @@ class Scheduler:
         self._timer, now = None, perf_counter()
         for transfer in self.transfers:
             transfer.review(now)
-        low = [each for each in self.transfers if each.priority and each.link.is_slow]
+        self._low = low = [each for each in self.transfers if each.priority and each.link.is_slow]
         if low or self._waiting:
             self._siblings.refresh(now)
             claims = self.claims(now)
@@ -111,9 +130,9 @@ class Scheduler:
         admitted = [each for rank, each in ranked if not (rank and each.link.is_slow)]
         if not admitted:
             # Of each class and link, the one that has waited longest.
-            firsts = {(rank, each.link): each for rank, each in reversed(ranked)}
-            for (rank, link), each in sorted(firsts.items(), key=lambda pair: pair[0][0]):
-                if self._has_room(link, rank, claims, now) or self._is_overdue(each, now):
+            firsts = {(rank, each.link, each.continues): each for rank, each in reversed(ranked)}
+            for (rank, *_), each in sorted(firsts.items(), key=lambda pair: pair[0][0]):
+                if self._has_room(each, rank, claims, now) or self._is_overdue(each, now):
                     admitted = [each]
                     break
         for each in admitted:
@@ -126,15 +145,27 @@ class Scheduler:
         self._overdue_at = now
         return True
 
-    def _has_room(self, link: OriginLink, rank: Priority, own: list[Claim], now: float) -> bool:
+    def _has_room(self, waiting: _Waiting, rank: Priority, own: list[Claim], now: float) -> bool:
+        link = waiting.link
         if now < link.backoff.resumes_at or not self._siblings.are_known(now):
             return False
         claims = own + self._siblings.claims(now)
+        if waiting.continues and rank is Priority.READ_AHEAD:
+            is_costly = link.has_slow_starts and link.slow_start > link.delay
+            if is_costly and any(each.priority < rank and each.size for each in own):
+                return False  # It had better wait for the connection that is up to speed.
+            # It must be up to speed when the range before it ends, unless that has only just begun.
+            lead, begun = int(link.slow_start * link.rate), 1 + 2 * link.delay
+            claims = [
+                replace(each, size=max(each.size - lead, 0)) if each.age > begun else each
+                for each in claims
+            ]
         urgent = (each for each in claims if each.priority < rank)
-        if _busy_for(urgent, link.rate) > link.delay + TICK_SECONDS:
+        if _busy_for(urgent, link.rate) > link.least_delay + TICK_SECONDS:
             return False
         rivals = (each for each in claims if each.priority <= rank)
-        return _busy_for(rivals, link.rate) <= link.delay * (1 + QUEUE_ROUND_TRIPS) + QUEUE_SECONDS
+        queue = link.delay * QUEUE_ROUND_TRIPS + QUEUE_SECONDS
+        return _busy_for(rivals, link.rate) <= link.usual_delay + queue
 
     def _make_way(self, transfer: Transfer, claims: list[Claim], now: float) -> None:
         """Cuts or holds a transfer that is in the way, unless most of it will come regardless."""
@@ -149,15 +180,17 @@ class Scheduler:
         # A read-ahead was let in to follow the older ones, whose end it may overlap.
         oldest = inf if is_background else transfer.age(now)
         rivals = (each for each in claims if each.priority < transfer.priority)
-        urgent = sum(each.size for each in rivals if each.age < oldest)
-        must_yield = urgent > link.piece_bytes or (is_background and link.backoff.share < 1)
-        if not transfer.request.can_be_cut:
-            transfer.is_held |= is_background and must_yield
-        elif is_background:
-            if must_yield or link.configured or transfer.remaining > LONG_SECONDS * link.rate:
-                response.cut()
-        elif must_yield and transfer.has_been_low_for(DEMOTION_SECONDS, now):
+        must_yield = sum(each.size for each in rivals if each.age < oldest) > link.piece_bytes
+        if is_background:
+            must_yield |= link.backoff.share < 1
+            transfer.is_held |= must_yield and not transfer.request.can_be_cut
+            is_long = transfer.remaining > LONG_SECONDS * link.rate
+            must_yield |= is_long or transfer.has_lost_its_viewers or link.configured is not None
+        else:
+            must_yield &= transfer.has_been_low_for(DEMOTION_SECONDS, now)
+        if must_yield and transfer.request.can_be_cut:
             response.cut()
+            link.note_called_off(now)
 
 
 def _busy_for(claims: Iterable[Claim], rate: float) -> float:

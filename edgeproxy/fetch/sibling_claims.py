@@ -1,6 +1,6 @@
 """What siblings want of the backhaul, which the cells of a group are taken to share.
 
-A cell asks only while it has work of a lower class for a slow link, so viewers cost no messages.
+A cell asks only while it has work of a lower class for a slow link, so a miss costs no message.
 """
 
 import asyncio
@@ -11,17 +11,19 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
+from edgeproxy.fetch.expiring_set import ExpiringSet
 from edgeproxy.fetch.link import OriginLink
 from edgeproxy.fetch.transfer import Claim
 from edgeproxy.group import messages
 from edgeproxy.group.members import SIBLING_FAILURES, Group
+from edgeproxy.group.messages import FarLink, LinkFigures
 from edgeproxy.group.sibling import Sibling
 
 SECONDS_A_SIBLING, SHORTEST_INTERVAL = 0.01, 0.035
 """So a cell asks a hundred times a second at most, however large its group."""
 ANSWER_SECONDS = 0.03
 """How long work waits for the answers, before it goes ahead without."""
-MAX_CLAIMS = 64
+MAX_CLAIMS, MAX_SIBLINGS_TOLD, TELLING_SECONDS = 64, 32, 60
 _NOTHING = messages.encode(None)
 
 
@@ -44,6 +46,8 @@ class SiblingClaims:
         self._reports: dict[str, tuple[float, ClaimsReport]] = {}
         self._asking: dict[str, asyncio.Task[None]] = {}
         self._asked_at = self._asking_since = 0.0
+        self._told = ExpiringSet(TELLING_SECONDS, perf_counter)
+        self._telling: set[asyncio.Task[object]] = set()
 
     @property
     def _interval(self) -> float:
@@ -75,8 +79,20 @@ class SiblingClaims:
             for each in report.claims
         ]
 
+    def tell_of_far_link(self, origin: str, link: OriginLink) -> None:
+        """Has siblings connect too, since the viewer's next request may have another home."""
+        siblings = self._group.askable.values()
+        if not 0 < len(siblings) <= MAX_SIBLINGS_TOLD or origin in self._told:
+            return
+        self._told.add(origin)
+        revised = [each for each in siblings if each.revision >= messages.SCHEDULING]
+        news = messages.encode(FarLink(origin, LinkFigures(link.bandwidth, link.round_trip)))
+        task = asyncio.create_task(self._group.call_each(revised, messages.FAR_LINK, news))
+        self._telling.add(task)
+        task.add_done_callback(self._telling.discard)
+
     def close(self) -> None:
-        for task in self._asking.values():
+        for task in *self._asking.values(), *self._telling:
             task.cancel()
 
     def _is_recent(self, moment: float, now: float) -> bool:

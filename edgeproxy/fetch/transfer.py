@@ -6,7 +6,7 @@ from time import perf_counter
 
 from msgspec import Struct
 
-from edgeproxy.fetch.link import OriginLink
+from edgeproxy.fetch.link import INITIAL_WINDOW_BYTES, OriginLink
 from edgeproxy.fetch.waiting import Priority
 from edgeproxy.observe.stats import Stats
 from edgeproxy.routing.route import Destination
@@ -17,6 +17,7 @@ from edgeproxy.upstream.pool import Response
 RECENT_SECONDS = 0.5
 HEADROOM = 2.5
 """A transfer that is slow of its own accord claims so many times what it has lately taken."""
+SHORTEST_PAUSE_SECONDS, SLOW_START_ROUND_TRIPS = 0.03, 10
 _CLASS_NAMES = tuple(each.name.lower() for each in Priority)
 
 
@@ -32,6 +33,8 @@ class OriginRequest(Struct):
     upgrade: bytes | None = None
     is_amid_body: bool = False
     """Whether a response that has begun needs it, so that a refusal is worth waiting out."""
+    continues: bool = False
+    """Whether it is for the next range of a viewer's response."""
     expected: int | None = None
     """The most that the response's body should hold, where the request tells."""
     can_be_cut: bool = False
@@ -62,8 +65,8 @@ class Transfer:
     """Whether it should not be read for now, as it has to make way and cannot be cut."""
     _length: int | None = None
     _arrived = 0
-    _last_arrival = _recent = _waited = _demoted_at = 0.0
-    _is_clean = _is_reused = False
+    _last_arrival = _recent = _waited = _demoted_at = _paused_at = _last_gap = 0.0
+    _is_clean = _is_reused = _was_open = False
 
     def __init__(self, request: OriginRequest, link: OriginLink, stats: Stats) -> None:
         self.request, self.link, self._stats = request, link, stats
@@ -76,9 +79,9 @@ class Transfer:
         """The bytes that have yet to arrive."""
         return inf if self._length is None else self._length - self._arrived
 
-    def note_sent(self, is_reused: bool) -> None:
+    def note_sent(self, *, was_open: bool, is_reused: bool) -> None:
         self.sent_at = now = perf_counter()
-        self._is_reused = is_reused
+        self._was_open, self._is_reused = was_open, is_reused
         self._is_clean = is_reused and self.link.under_way == 1 and not self.link.is_shared(now)
 
     def note_head(self, length: int | None) -> None:
@@ -86,9 +89,15 @@ class Transfer:
         assert self.sent_at is not None
         # A proxy on the way may accept a connection long before it has one of its own.
         if self.priority is not Priority.VIEWER and self._is_reused:
-            link.note_pace(0, max(now - max(self.sent_at + link.delay, link.last_arrival), 0), now)
+            link.note_pace(
+                0, max(now - max(self.sent_at + link.usual_delay, link.last_arrival), 0), now
+            )
         if self.request.only_reads:
-            link.note_round_trip(now - self.sent_at, was_idle=self._is_clean)
+            link.note_round_trip(
+                now - self.sent_at, was_open=self._was_open, was_idle=self._is_clean
+            )
+        if not self._is_reused:
+            link.note_new_connection(now)
         self._length = length
         self.head_at = self._last_arrival = link.last_arrival = now
         link.silence.note_answer()
@@ -97,10 +106,15 @@ class Transfer:
 
     def note_bytes(self, size: int, is_timely: bool) -> None:
         link, now = self.link, perf_counter()
-        if is_timely:
-            link.note_bytes(size, now - link.last_arrival, now)
+        gap, own_gap = now - link.last_arrival, now - self._last_arrival
+        is_pause = own_gap > SHORTEST_PAUSE_SECONDS and self._ends_pause(size, own_gap, now)
+        self._last_gap = own_gap
+        if is_pause:
+            self._paused_at, link.has_slow_starts = now, True
+        elif is_timely:
+            link.note_bytes(size, gap, now)
             if self.priority is not Priority.VIEWER:
-                link.note_pace(size, now - link.last_arrival, now)
+                link.note_pace(size, gap, now)
         self._arrived += size
         self._recent = self._decayed(now) + size
         self._last_arrival = link.last_arrival = now
@@ -117,6 +131,10 @@ class Transfer:
     def age(self, now: float) -> float:
         return now - self._began
 
+    @property
+    def has_lost_its_viewers(self) -> bool:
+        return self.priority is Priority.BACKGROUND and self._demoted_at > 0
+
     def has_been_low_for(self, seconds: float, now: float) -> bool:
         return self.priority is not Priority.VIEWER and now - self._demoted_at >= seconds
 
@@ -127,15 +145,22 @@ class Transfer:
         if self.head_at is None:
             if self.age(now) > grace:
                 return None
-            size = link.usual_size(request.to.resource) if request.expected is None else None
-            ready_in = max((self.sent_at or now) + link.delay - now, 0)
-            return Claim(ready_in, size or request.expected or 0, self.priority, self.age(now))
+            usual = link.usual_size(request.to.resource) if request.expected is None else 0
+            ready_in = max((self.sent_at or self._began) + link.delay - now, 0)
+            return Claim(ready_in, request.expected or usual, self.priority, self.age(now))
         if not self.remaining or self._is_unread:
             return None
         most = HEADROOM * self._decayed(now) / RECENT_SECONDS * (link.delay + RECENT_SECONDS / 2)
+        size = most = min(self.remaining, most)
         if now - self.head_at < grace:
-            most = max(most, link.usual_size(request.to.resource)) if self._length is None else inf
-        return Claim(0, int(min(self.remaining, most)), self.priority, self.age(now))
+            usual = link.usual_size(request.to.resource)
+            size = max(size, usual) if self._length is None else self.remaining
+        if self._is_gaining_speed(now):
+            # Its own class may fill the gaps. For a viewer, a queue would end the gain too soon.
+            size = (
+                most if self.priority else max(size, link.bytes_in_flight + link.piece_bytes // 2)
+            )
+        return Claim(0, int(size), self.priority, self.age(now))
 
     def end(self, *, failed: bool) -> None:
         now = perf_counter()
@@ -149,6 +174,23 @@ class Transfer:
     @property
     def _is_unread(self) -> bool:
         return self.is_held or (self.response is not None and self.response.is_paused)
+
+    def _ends_pause(self, size: int, gap: float, now: float) -> bool:
+        """Whether the sender has waited for its window, as it does during a slow start."""
+        link, delay = self.link, self.link.delay
+        is_early = now - (self.head_at or 0) < SLOW_START_ROUND_TRIPS * delay
+        is_long = gap > max(delay / 4, 4 * self._last_gap)
+        most = INITIAL_WINDOW_BYTES if link.bandwidth is None else link.rate * gap / 4
+        return is_early and is_long and size < most
+
+    def _is_gaining_speed(self, now: float) -> bool:
+        link = self.link
+        if (
+            not link.has_slow_starts
+            or now - (self.head_at or 0) > SLOW_START_ROUND_TRIPS * link.delay
+        ):
+            return False
+        return now - self._last_arrival > link.delay / 4 or now - self._paused_at < link.delay
 
     def _count_wait(self, now: float) -> None:
         if self.priority is Priority.VIEWER and not self._is_unread:

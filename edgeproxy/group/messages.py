@@ -27,6 +27,7 @@ HELLO = "hello"
 ITEM = "item"
 ITEM_PRIORITY = "item-priority"
 CLAIMS = "claims"
+FAR_LINK = "far-link"
 INVALIDATE = "invalidate"
 PURGE = "purge"
 PURGE_IDS = "purge-ids"
@@ -137,6 +138,13 @@ class LinkFigures(Struct, array_like=True):
 
     bandwidth: Annotated[float, Meta(ge=1, le=1e15)] | None
     round_trip: Annotated[float, Meta(ge=0, le=1e9)] | None
+
+
+class FarLink(Struct):
+    """News that an origin is in use, and so far away that a connection should be kept ready."""
+
+    origin: str
+    figures: LinkFigures
 
 
 class ItemQuery(Struct, kw_only=True):

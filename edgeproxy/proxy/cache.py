@@ -1,5 +1,6 @@
 """The cache as its users see it: the store and the fetches that fill it, kept consistent."""
 
+import asyncio
 from collections.abc import Callable, Iterable
 
 from edgeproxy.fetch.backhaul import Backhaul
@@ -41,6 +42,12 @@ class Cache:
         self.changes = Changes(clock)
         self.asked_by_siblings = SiblingRequests()
         self._uncacheable = ExpiringSet(UNCACHEABLE_SECONDS, clock)
+
+    def note_leaving(self, request: ItemRequest) -> None:
+        """Frees a slow link of what was fetched for a reader who has hung up, and may now seek."""
+        if self.backhaul.link_of(request.to.route).is_slow:
+            # By then the lookups that the reader made ahead have ended too.
+            asyncio.get_running_loop().call_soon(self._free_link, request.resource)
 
     def is_uncacheable(self, request: ItemRequest) -> bool:
         """Whether the resource has lately proved so for requests of this kind."""
@@ -87,6 +94,10 @@ class Cache:
         self.store.drop_object(name, version)
         for fetch in self.fetches.of_version(name.resource, version):
             fetch.superseded = True
+
+    def _free_link(self, resource: bytes) -> None:
+        self.fetches.note_leaving(resource)
+        self.backhaul.review_now()
 
 
 def _memo(request: ItemRequest, partial: bool) -> tuple[bytes, bool, bool]:

@@ -1,5 +1,6 @@
 """Answers a sibling's request for an item."""
 
+import asyncio
 from collections.abc import AsyncGenerator
 from contextlib import aclosing, closing
 from time import perf_counter
@@ -62,6 +63,9 @@ class SiblingHandler:
                         yield each
             except (Unavailable, UpstreamError):
                 yield Frame(Kind.BROKEN)
+            except asyncio.CancelledError:
+                self._cache.note_leaving(request)
+                raise
 
     async def _request_in(self, query: ItemQuery) -> ItemRequest:
         cache, fields = self._cache, RequestFields(query.fields)

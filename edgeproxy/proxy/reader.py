@@ -4,7 +4,7 @@ import asyncio
 
 from msgspec.structs import replace
 
-from edgeproxy.fetch.fill import read_from
+from edgeproxy.fetch.fill import Fill, read_from
 from edgeproxy.fetch.item_request import ItemRequest, LookupResult, Unavailable
 from edgeproxy.fetch.link import MIN_SLICES_AHEAD, OriginLink
 from edgeproxy.fetch.readers import Reading
@@ -118,6 +118,8 @@ class ObjectReader:
         finally:
             self._cache.fetches.readers.remove(self._reading)
             self._stop_reading_ahead()
+            if self._position != self._stop:
+                self._cache.note_leaving(self._request)
 
     def leave_to_store(self, index: int, outcome: Outcome) -> None:
         """Lets go of a slice that was found and counted, to look it up again when needed."""
@@ -207,7 +209,9 @@ class ObjectReader:
         """Sends until the slice ends or the sink is full, and says whether the object ended."""
         index = self._position // SLICE_BYTES
         found, offset = await self._slice(index), index * SLICE_BYTES
-        self._read_ahead(index)
+        self._read_ahead(
+            index, waits=isinstance(found.content, Fill) and not found.content.is_whole
+        )
         try:
             while self._position != self._stop:
                 if sink.is_full and self._position < offset + SLICE_BYTES:
@@ -262,9 +266,13 @@ class ObjectReader:
             found = await self._fetch(self._request_for(index))
         return replace(found, outcome=self._left_to_store.pop(index, found.outcome))
 
-    def _read_ahead(self, current: int) -> None:
-        last = min(current + self._link.slices_ahead, self._last_index)
-        self._reading.first, self._reading.last = current, max(current, last)
+    def _read_ahead(self, current: int, *, waits: bool) -> None:
+        """Only a reader that keeps up with the link, and has for a while, needs to look far."""
+        reach = MIN_SLICES_AHEAD
+        if waits:
+            reach = min(reach + 2 * (current - self._first_index), self._link.slices_ahead)
+        last, reading = min(current + reach, self._last_index), self._reading
+        reading.first, reading.last = current, max(current, last, reading.last)
         if last <= current or self._cache.fetches.full:
             return
         for index in range(current + 1, last + 1):
@@ -312,7 +320,7 @@ class ObjectReader:
             is_counted=index in self._left_to_store,
             slices_wanted=run_length(read, self._last_index - index + 1, shortest),
             offset=offset,
-            awaited_end=self._stop if is_seek else None,
+            awaited_end=self._request.awaited_end,
             is_loose=head.is_loose,
         )
 

@@ -136,22 +136,24 @@ def says_it_is_a_part(fields: Fields, length: int | None) -> bool:
     return any(length is None or each not in of_all for each in ranges)
 
 
-def run_length(slices_read: int, slices_left: int, shortest: int = SHORT_RUN_SLICES) -> int:
+def run_length(slices_read: int, slices_left: int, shortest: int | None = None) -> int:
     """How many slices to ask the origin for at once: few after a seek, then ever more."""
-    is_steady = slices_read >= STEADY_SLICES or shortest < SHORT_RUN_SLICES
-    run = min(max(slices_read * is_steady, shortest), MAX_RUN_SLICES)
+    steady = slices_read if slices_read >= STEADY_SLICES else 0
+    if shortest is not None:  # On a slow link, a range that is left costs only what is in flight.
+        steady = 3 * slices_read
+    run = min(max(steady, shortest or SHORT_RUN_SLICES), MAX_RUN_SLICES)
     return max(min(run, slices_left), 1)
 
 
-def first_run(wanted: ByteRange, shortest: int) -> int:
+def first_run(wanted: ByteRange, shortest: int | None) -> int:
     """The run for a range of an object whose length is not known yet."""
     if wanted.first is None:
         return 1
     if wanted.last is None:
-        return shortest
+        return shortest or SHORT_RUN_SLICES
     # A player that says where it will stop means to read that far.
     slices = wanted.last // SLICE_BYTES - wanted.first_slice + 1
-    return run_length(0, slices, max(shortest, SHORT_RUN_SLICES))
+    return run_length(0, slices, max(shortest or 0, SHORT_RUN_SLICES))
 
 
 def range_of(start: int, stop: int) -> bytes:

@@ -46,7 +46,7 @@ class Response:
         self.fields = connection.fields
         self.length = connection.length
         """The length of the body that follows, if announced."""
-        self.ends_with_tcp = connection.ends_with_tcp
+        self.ends_with_tcp, self.stays_open = connection.ends_with_tcp, connection.stays_open
         self._pool = pool
         self._connection: Connection | None = connection
 
@@ -90,7 +90,7 @@ class Pool:
         self._connect_timeout = connect_timeout
         self._read_timeout = read_timeout
         self._idle: deque[Connection] = deque()
-        self._closed = self._keeps_alive = False
+        self._closed = False
         self._spare_until = 0.0
         self._sparing: asyncio.Task[None] | None = None
         self._idle_was_taken = asyncio.Event()
@@ -114,7 +114,11 @@ class Pool:
         progress: Progress | None = None,
         leaves_spare: bool = False,
     ) -> Response:
-        """Send a request and read the response's head. A body given whole may be sent twice."""
+        """Send a request and read the response's head. A body given whole may be sent twice.
+
+        With `leaves_spare`, the connection used last, which is the likeliest to be up to speed, is
+        left for a more urgent request.
+        """
         whole, stream = (body, None) if isinstance(body, bytes) else (b"", body)
         length = len(whole) or length
         # A streamed body with no `length` is sent chunked.
@@ -130,11 +134,12 @@ class Pool:
         may_retry = stream is None and (method in SAFE_METHODS or bool(whole))
         max_idle = MAX_IDLE_SECONDS if may_retry else MAX_IDLE_SECONDS_WITHOUT_RETRY
         reused = self._take_idle(max_idle)
-        if self._sparing is not None and not self._has_spare():
-            self._idle_was_taken.set()
-            if reused is not None and leaves_spare:
-                self._idle.append(reused)
-                reused = None
+        if self._sparing is not None:
+            if leaves_spare and (latest := reused) is not None:
+                reused = self._take_idle(max_idle)
+                self._idle.append(latest)
+            if not self._has_spare():
+                self._idle_was_taken.set()
         while True:
             connection = reused or await self._connect()
             try:
@@ -149,9 +154,8 @@ class Pool:
                     progress=progress,
                 )
                 if progress is not None:
-                    progress.note_sent(is_reused)
+                    progress.note_sent(was_open=reused is not None, is_reused=is_reused)
                 await connection.read_head()
-                self._keeps_alive = connection.stays_open
                 return Response(self, connection)
             except BaseException as error:
                 connection.close()
@@ -163,8 +167,7 @@ class Pool:
 
     def keep_spare(self) -> None:
         """Keep a connection ready for a while, so that a request need not wait for handshakes."""
-        # A server that closes each connection may serve one at a time, and wait on an idle one.
-        if self._keeps_alive and not self._closed:
+        if not self._closed:
             self._spare_until = self._turn.loop.time() + SPARE_SECONDS
             self._sparing = self._sparing or asyncio.create_task(self._replace_spares())
 
