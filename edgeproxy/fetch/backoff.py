@@ -16,6 +16,10 @@ class Backoff:
         self._taken = self._needed = self._noted_at = 0.0
         self._was_delayed = False
 
+    @property
+    def is_at_its_least(self) -> bool:
+        return self.share <= SMALLEST_SHARE
+
     def note(self, needed: float, taken: float, now: float) -> None:
         """Notes that bytes which need so many seconds of an empty link have taken so many."""
         self._forget_if_old(now)

@@ -29,6 +29,8 @@ PATIENCE_SECONDS_FOR_SIBLINGS = 30
 class Fetch:
     is_unattended = False
     """Whether it is meant to run with nobody waiting, as a revalidation in the background is."""
+    is_running = False
+    """Whether its task has begun, before which cancelling it would leave it listed."""
     was_sent = False
     """Whether it has had its turn, and the origin has been asked."""
     teller: UrgencyTeller | None = None
@@ -46,6 +48,8 @@ class Fetch:
     ) -> None:
         self.request, self.via_sibling, self._readers = request, via_sibling, readers
         self.link = link
+        self.may_fill_the_link = request.awaited_end is None or not link.is_slow
+        """Whether it may go on at full speed when its viewer has gone."""
         self.variant = variant
         """The variant expected, going by what was known before the response."""
         self.awaitable = False

@@ -116,20 +116,21 @@ class FetchesInFlight:
         self._tasks.clear()
 
     def note_leaving(self, resource: bytes) -> None:
-        """Ends at once what only a reader who has hung up wanted."""
+        """Ends at once what only a reader who has gone wanted."""
         now = perf_counter()
         for fetch in self._by_resource.get(resource, ()):
-            if fetch.response is None or fetch not in self._tasks or fetch.is_needed:
+            if fetch not in self._tasks or fetch.is_needed or not fetch.is_running:
                 continue
             fetch.deserted_at = now - DESERTED_SECONDS
             if self._desertion.is_over(fetch, now):
                 self._tasks[fetch].cancel()
-                fetch.link.note_called_off(now)
+                if fetch.may_fill_the_link:
+                    fetch.link.note_called_off(now)
 
     def _review(self) -> None:
         now = perf_counter()
         for fetch, task in self._tasks.items():
-            if now - fetch.began < REVIEW_SECONDS / 2:
+            if not fetch.is_running:
                 continue
             if self._desertion.is_over(fetch, now):
                 task.cancel()
@@ -158,7 +159,7 @@ class FetchesInFlight:
         return next((each for each in self if each.idle), None)
 
     async def _run(self, fetch: Fetch, opening: Opening) -> None:
-        resource = fetch.request.resource
+        resource, fetch.is_running = fetch.request.resource, True
         failure: Exception | None = None
         try:
             opened = await opening()

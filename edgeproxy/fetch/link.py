@@ -187,7 +187,7 @@ class OriginLink:
             self.usual_delay = min(median_low(self._round_trips), LONGEST_ROUND_TRIP)
             self._has_reused |= was_open
 
-    def note_new_connection(self, now: float) -> None:
+    def note_cold_start(self, now: float) -> None:
         self._unsettled_until = now + self.slow_start + 3 * self.delay
 
     def note_called_off(self, now: float) -> None:
@@ -213,11 +213,11 @@ class OriginLink:
 
     def note_pace(self, size: int, seconds: float, now: float) -> None:
         """Notes how long bytes of a lower class have taken, which betrays other traffic."""
-        is_explained = (
-            seconds > LONGEST_GAP_SECONDS or self.is_shared(now) or now < self._unsettled_until
-        )
-        if self.is_slow and self.bandwidth is not None and not is_explained:
-            self.backoff.note(size / self.rate, seconds, now)
+        if not self.is_slow or self.bandwidth is None or seconds > LONGEST_GAP_SECONDS:
+            return
+        needed = size / self.rate
+        is_explained = self.is_shared(now) or (size > 0 and now < self._unsettled_until)
+        self.backoff.note(needed, needed if is_explained else seconds, now)
 
     def note_bytes(self, size: int, seconds: float, now: float) -> None:
         """Notes that these bytes had the link for so long."""

@@ -45,7 +45,6 @@ class Scheduler:
         self.transfers: set[Transfer] = set()
         self._siblings, self._loop = siblings, asyncio.get_running_loop()
         self._waiting: list[_Waiting] = []
-        self._low: list[Transfer] = []
         self._timer: asyncio.TimerHandle | None = None
         self._overdue_at = 0.0
 
@@ -65,10 +64,9 @@ class Scheduler:
     def clear_way(self) -> None:
         """Cuts at once what is in a viewer's way, which would otherwise wait for the next tick."""
         now = perf_counter()
-        if low := [each for each in self._low if each in self.transfers]:
+        if low := self._review_classes(now):
             claims = self.claims(now)
             for transfer in low:
-                transfer.review(now)
                 self._make_way(transfer, claims, now)
 
     def review_now(self) -> None:
@@ -108,11 +106,15 @@ class Scheduler:
         if self._timer is None:
             self._timer = self._loop.call_later(seconds, self._tick)
 
-    def _tick(self) -> None:
-        self._timer, now = None, perf_counter()
+    def _review_classes(self, now: float) -> list[Transfer]:
+        """Returns the transfers on slow links that no viewer waits for."""
         for transfer in self.transfers:
             transfer.review(now)
-        self._low = low = [each for each in self.transfers if each.priority and each.link.is_slow]
+        return [each for each in self.transfers if each.priority and each.link.is_slow]
+
+    def _tick(self) -> None:
+        self._timer, now = None, perf_counter()
+        low = self._review_classes(now)
         if low or self._waiting:
             self._siblings.refresh(now)
             claims = self.claims(now)
@@ -182,7 +184,7 @@ class Scheduler:
         rivals = (each for each in claims if each.priority < transfer.priority)
         must_yield = sum(each.size for each in rivals if each.age < oldest) > link.piece_bytes
         if is_background:
-            must_yield |= link.backoff.share < 1
+            must_yield |= link.backoff.is_at_its_least
             transfer.is_held |= must_yield and not transfer.request.can_be_cut
             is_long = transfer.remaining > LONG_SECONDS * link.rate
             must_yield |= is_long or transfer.has_lost_its_viewers or link.configured is not None

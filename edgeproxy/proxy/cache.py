@@ -44,8 +44,8 @@ class Cache:
         self._uncacheable = ExpiringSet(UNCACHEABLE_SECONDS, clock)
 
     def note_leaving(self, request: ItemRequest) -> None:
-        """Frees a slow link of what was fetched for a reader who has hung up, and may now seek."""
-        if self.backhaul.link_of(request.to.route).is_slow:
+        """Frees a slow link of what was fetched for a reader who is done, and may now seek."""
+        if self.fetches.of(request.resource) and self.backhaul.link_of(request.to.route).is_slow:
             # By then the lookups that the reader made ahead have ended too.
             asyncio.get_running_loop().call_soon(self._free_link, request.resource)
 

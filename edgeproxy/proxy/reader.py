@@ -118,8 +118,7 @@ class ObjectReader:
         finally:
             self._cache.fetches.readers.remove(self._reading)
             self._stop_reading_ahead()
-            if self._position != self._stop:
-                self._cache.note_leaving(self._request)
+            self._cache.note_leaving(self._request)
 
     def leave_to_store(self, index: int, outcome: Outcome) -> None:
         """Lets go of a slice that was found and counted, to look it up again when needed."""
