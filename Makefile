@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c $
 NPM := tests/support/npm
 
 .PHONY: demo quick test test-lowest interop npm-packages lint loadtest image-test dashboards bench bench-store bench-policies bench-simulate bench-replay \
-	bench-scale chaos soak compare reproduce conformance clean
+	bench-scale bench-viewers bench-read-ahead bench-backhaul chaos soak compare reproduce conformance clean
 
 demo: $(VENV)/.has-run
 	@$(BIN)/edgeproxy demo $(ARGS)
@@ -71,6 +71,15 @@ bench-replay: $(VENV)/.has-run
 
 bench-scale: $(VENV)/.has-run
 	$(BIN)/python -m bench.scale $(ARGS)
+
+bench-viewers: $(VENV)/.has-test npm-packages
+	$(BIN)/python -m bench.viewers $(ARGS)
+
+bench-read-ahead: $(VENV)/.has-test
+	$(BIN)/python -m bench.read_ahead $(ARGS)
+
+bench-backhaul: $(VENV)/.has-test
+	$(BIN)/python -m bench.backhaul $(ARGS)
 
 chaos: $(VENV)/.has-chaos
 	$(BIN)/python -m bench.chaos $(ARGS)

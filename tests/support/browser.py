@@ -9,7 +9,7 @@ from playwright.async_api import async_playwright
 from tests.support import npm
 from tests.support.programs import require
 
-_SCRIPTS = {
+SCRIPTS = {
     "hls.js": ("hls.js", "dist/hls.min.js"),
     "dash.js": ("dashjs", "dist/modern/umd/dash.all.min.js"),
 }
@@ -47,6 +47,13 @@ class Player:
         return await self.until(lambda state: not state.seeking)
 
 
+async def load_player(page, player):
+    if player in SCRIPTS:
+        package, script = SCRIPTS[player]
+        path = (npm.require_package(package) / script).relative_to(npm.DIRECTORY)
+        await page.add_script_tag(url=f"/{path}")
+
+
 class Browser:
     def __init__(self, chromium, page_url):
         self._chromium, self._page_url = chromium, page_url
@@ -59,12 +66,18 @@ class Browser:
             page.set_default_timeout(60_000)
             watched = Player(page)
             await page.goto(self._page_url)
-            if player in _SCRIPTS:
-                package, script = _SCRIPTS[player]
-                path = (npm.require_package(package) / script).relative_to(npm.DIRECTORY)
-                await page.add_script_tag(url=f"/{path}")
+            await load_player(page, player)
             await page.evaluate("([player, url]) => start(player, url)", [player, url])
             yield watched
+
+
+@asynccontextmanager
+async def launched(program):
+    async with (
+        async_playwright() as playwright,
+        await playwright.chromium.launch(executable_path=program, args=_FLAGS) as chromium,
+    ):
+        yield chromium
 
 
 @asynccontextmanager
@@ -72,8 +85,5 @@ async def running_browser(web_servers):
     """The page has a server of its own, so every request to a cell is subject to CORS."""
     program = require("chromium")
     pages = await web_servers.start("nginx", root=npm.DIRECTORY)
-    async with (
-        async_playwright() as playwright,
-        await playwright.chromium.launch(executable_path=program, args=_FLAGS) as chromium,
-    ):
+    async with launched(program) as chromium:
         yield Browser(chromium, f"{pages.url}/player.html")
