@@ -5,40 +5,35 @@ import asyncio
 import signal
 import sys
 import tempfile
-import time
-from itertools import product
 from pathlib import Path
 
 import msgspec
 
 from bench.viewers.contenders import CONTENDERS, TRAFFIC_SERVER
 from bench.viewers.figures import Viewing
+from bench.viewers.machine import CALM, Meter
 from bench.viewers.programs import missing
 from bench.viewers.report import progress, report
 from bench.viewers.site import TARGETS, running_site
-from bench.viewers.trials import PROFILES, Trial, run_trials
+from bench.viewers.trials import PROFILES, Options, run_trials, schedule
 from bench.viewers.verdicts import rows_of
 
 
 def parse() -> tuple[argparse.Namespace, list[str]]:
     parser = argparse.ArgumentParser("make bench-viewers", description=__doc__, allow_abbrev=False)
-    for name, choices in {"profile": PROFILES, "player": TARGETS, "contender": CONTENDERS}.items():
-        parser.add_argument(f"--{name}", nargs="+", choices=choices, default=list(choices))
+    filters = {"profile": [*PROFILES], "player": [*TARGETS], "contender": [*CONTENDERS]}
+    for name, choices in filters.items():
+        parser.add_argument(f"--{name}", nargs="+", choices=choices, default=choices)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--play", type=float, default=12, help="seconds, before the seek and after")
-    parser.add_argument("--at-once", type=int, default=10, help="viewings side by side")
+    parser.add_argument("--at-once", type=int, default=9, help="viewings side by side")
+    parser.add_argument("--calm", type=float, default=3, help="seconds to wait for a busy machine")
     parser.add_argument("--json", type=Path, metavar="FILE", help="for every viewing's figures")
     parser.epilog = "Any other flag goes to edgeproxy serve."
     arguments, flags = parser.parse_known_args()
     if min(arguments.rounds, arguments.at_once) < 1 or not 1 <= arguments.play <= 50:
         parser.error("--rounds and --at-once must be at least 1, and --play from 1 to 50")
     return arguments, flags
-
-
-def processor_ticks() -> tuple[int, int]:
-    """The machine's idle ones, and all of them."""
-    ticks = [int(each) for each in Path("/proc/stat").read_text().split()[1:9]]
-    return ticks[3] + ticks[4], sum(ticks)
 
 
 def main() -> int:
@@ -48,11 +43,7 @@ def main() -> int:
         return 2
     # So that the servers stop too.
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
-    # Players come before profiles, so that the heavy traffic of fibre is spread over the run.
-    chosen = product(
-        range(arguments.rounds), arguments.player, arguments.profile, arguments.contender
-    )
-    trials = [Trial(profile, player, who, number) for number, player, profile, who in chosen]
+    trials = schedule(arguments.profile, arguments.player, arguments.contender, arguments.rounds)
     viewings: list[Viewing] = []
 
     def note(viewing: Viewing) -> None:
@@ -63,11 +54,10 @@ def main() -> int:
         tempfile.TemporaryDirectory(prefix="edgeproxy-viewers-") as directory,
         running_site(Path(directory)) as site,
     ):
-        began, before = time.monotonic(), processor_ticks()
-        options = {"at_once": arguments.at_once, "play": arguments.play, "flags": flags}
-        asyncio.run(run_trials(site, trials, note, **options))
-        idle, ticks = (now - then for now, then in zip(processor_ticks(), before, strict=True))
-        seconds, busy = time.monotonic() - began, 1 - idle / ticks
+        meter = Meter()
+        options = Options(arguments.at_once, arguments.play, arguments.calm, flags)
+        asyncio.run(run_trials(site, trials, note, options))
+        seconds, busy = meter.seconds(), meter.busy()
     profiles, players = list(PROFILES), list(TARGETS)
     viewings.sort(key=lambda it: (profiles.index(it.profile), players.index(it.player), it.warm))
     if arguments.json:
@@ -76,6 +66,8 @@ def main() -> int:
     rows = rows_of(viewings)
     print(report(rows))
     print(f"\n{len(viewings)} viewings took {seconds:.0f} s, with the machine {busy:.0%} busy.")
+    if crowded := sum(each.figures.busy > CALM for each in viewings):
+        print(f"During {crowded} it was over {CALM:.0%} busy, which distorts figures.")
     return int(any(row.misses() for row in rows))
 
 

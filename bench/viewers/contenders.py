@@ -1,6 +1,5 @@
 """What stands between the viewer and the backhaul. Each starts empty, and gives its port."""
 
-import os
 import subprocess
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -36,7 +35,7 @@ _NGINX = """
             proxy_set_header Range $slice_range;
             proxy_cache_key $uri$slice_range;
             proxy_cache_valid 200 206 1d;
-            slice 1m;
+            slice {slice_bytes};
         }}
     }}
 """
@@ -63,11 +62,12 @@ _RECORDS = {
     "http.server_session_sharing.pool": "global",
 }
 _KINDS = {int: "INT", float: "FLOAT", str: "STRING"}
-_SLICING = "@plugin=slice.so @plugin=cache_range_requests.so"
+_SLICING = "@plugin=slice.so @pparam=--blockbytes={} @plugin=cache_range_requests.so"
+# A second segment ahead takes the link from the one that the viewer waits for.
 _PREFETCHING = (
     "@plugin=cachekey.so @pparam=--remove-all-params=true "
     "@plugin=prefetch.so @pparam=--front=true @pparam=--fetch-policy=simple "
-    r"@pparam=--fetch-path-pattern=/(.*-)(\d+)(\.m4s)/$1{$2+1}$3/ @pparam=--fetch-count=2"
+    r"@pparam=--fetch-path-pattern=/(.*-)(\d+)(\.m4s)/$1{$2+1}$3/ @pparam=--fetch-count=1"
 )
 
 
@@ -75,8 +75,15 @@ class Place(NamedTuple):
     directory: Path
     backhaul: int
     """The port that leads to the origin."""
+    rate: float
+    """Of the backhaul, in bytes a second. edgeproxy is not told."""
     flags: Sequence[str] = ()
     """For `edgeproxy serve`."""
+
+    @property
+    def slice_bytes(self) -> int:
+        """The usual 1 MiB, unless a seek would then wait for seconds."""
+        return 1 << 20 if self.rate >= 1e6 else 256 << 10
 
 
 def direct(place: Place) -> AbstractContextManager[int]:
@@ -86,7 +93,7 @@ def direct(place: Place) -> AbstractContextManager[int]:
 @contextmanager
 def nginx(place: Place) -> Iterator[int]:
     [port] = free_ports(1)
-    http = _NGINX.format(port=port, **place._asdict())
+    http = _NGINX.format(port=port, slice_bytes=place.slice_bytes, **place._asdict())
     with running_nginx([program("nginx")], place.directory, port, http):
         yield port
 
@@ -105,7 +112,7 @@ def traffic_server(place: Place) -> Iterator[int]:
             for name, value in records.items()
         ],
         "remap.config": [
-            f"map {front}/film.mp4 {back}/film.mp4 {_SLICING}",
+            f"map {front}/film.mp4 {back}/film.mp4 {_SLICING.format(place.slice_bytes)}",
             f"map {front}/ {back}/ {_PREFETCHING}",
         ],
         "storage.config": [f"{directory} 1G"],
@@ -113,12 +120,8 @@ def traffic_server(place: Place) -> Iterator[int]:
     }
     for name, lines in files.items():
         (directory / name).write_text("\n".join(lines) + "\n")
-    with running(
-        [program("traffic_server")],
-        port,
-        env=os.environ | {"TS_RUNROOT": str(directory / "runroot.yaml")},
-        stdout=subprocess.DEVNULL,
-    ):
+    command = [program("traffic_server"), f"--run-root={directory / 'runroot.yaml'}"]
+    with running(command, port, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL):
         time.sleep(0.2)  # It listens before its threads have started.
         yield port
 

@@ -10,6 +10,7 @@ from msgspec import Struct
 from bench.viewers.site import FRAMES_A_SECOND, LADDER
 
 FRAME_SECONDS = 1 / FRAMES_A_SECOND
+REFRESH_SECONDS = 1 / 60
 SHORTEST_STALL = 0.25
 """A frame that is less late than this is put down to the machine."""
 
@@ -34,6 +35,8 @@ class Figures(Struct):
     """Of the video, in Mbit/s."""
     origin: float = inf
     """In MB."""
+    busy: float = 0
+    """The machine's share of time meanwhile."""
     error: str = ""
     requests: Sequence[Any] = ()
     """The player's: the path, when it was sent, first answered and complete, and its bytes."""
@@ -48,15 +51,19 @@ class Viewing(Struct):
     figures: Figures
 
 
+def _began(frames: Sequence[Frame]) -> float:
+    """The page reports from the second frame on, which shows that the first was not a still."""
+    return max(frames[0].shown - FRAME_SECONDS, REFRESH_SECONDS)
+
+
 def figures_of(started: Sequence[Frame], sought: Sequence[Frame]) -> Figures:
-    """Each stretch begins with its second frame, the first that shows the film to be moving."""
     steps = [*pairwise(started), *pairwise(sought)]
     delays = [b.shown - a.shown - (b.number - a.number) * FRAME_SECONDS for a, b in steps]
     stalls = [delay for delay in delays if delay >= SHORTEST_STALL]
     played = [(b.position - a.position, LADDER[a.height] / 1000) for a, b in steps]
     return Figures(
-        start=started[0].shown,
-        seek=sought[0].shown,
+        start=_began(started),
+        seek=_began(sought),
         stalls=len(stalls),
         stalled=sum(stalls),
         bitrate=sum(span * rate for span, rate in played) / sum(span for span, _ in played),

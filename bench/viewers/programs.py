@@ -9,9 +9,11 @@ from pathlib import Path
 from tests.support import npm
 from tests.support.browser import SCRIPTS
 
+BROWSER = "chromium-headless-shell"
+"""Chromium without its windows, which cost a second or more of processor time for each viewer."""
 SLICE_PLUGIN = Path("/usr/lib/trafficserver/modules/slice.so")
 _PACKAGES = {
-    "chromium": "chromium",
+    BROWSER: BROWSER,
     "ffmpeg": "ffmpeg",
     "nginx": "nginx-light",
     "traffic_server": "trafficserver",

@@ -14,7 +14,8 @@ _UNITS = "seconds, seconds, a count (with their seconds), Mbit/s and MB"
 
 def progress(viewing: Viewing) -> str:
     who = f"{viewing.profile} {viewing.player} {viewing.contender} {_warmth(viewing.warm)}"
-    return f"round {viewing.round + 1} {who}: {viewing.figures.error or _cell([viewing.figures])}"
+    outcome = viewing.figures.error or _cell([viewing.figures])
+    return f"round {viewing.round + 1} {who}: {outcome}, {viewing.figures.busy:.0%} busy"
 
 
 def report(rows: Sequence[Row]) -> str:

@@ -16,7 +16,7 @@ from tests.support.ports import free_ports
 from tests.support.web_servers import TYPES
 
 FILM_SECONDS, SEGMENT_SECONDS, FRAMES_A_SECOND = 300, 2, 10
-LADDER = {36: 400, 54: 1200, 72: 3000, 90: 8000}
+LADDER = {36: 400, 54: 1000, 72: 3000, 90: 8000}
 """kbit/s by the picture's height, which tells the page what it shows whatever the player."""
 PLAIN_HEIGHT = 54
 TARGETS = {"hls.js": "/master.m3u8", "dash.js": "/film.mpd", "video": "/film.mp4"}

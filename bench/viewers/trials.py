@@ -3,15 +3,16 @@
 import asyncio
 import tempfile
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
-from contextlib import ExitStack, asynccontextmanager, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from playwright.async_api import Browser, Error, Page
+from playwright.async_api import Browser, Error, Page, ViewportSize
 
 from bench.viewers.contenders import CONTENDERS, Place
 from bench.viewers.figures import Figures, Frame, Viewing, figures_of
-from bench.viewers.programs import program
+from bench.viewers.machine import Meter, calm
+from bench.viewers.programs import BROWSER, program
 from bench.viewers.site import TARGETS, Site
 from tests.support.browser import launched, load_player
 from tests.support.links import Link, link_in_thread
@@ -21,17 +22,19 @@ class Profile(NamedTuple):
     title: str
     megabits: float
     round_trip: float
+    bursts: bool = False
+    """Whether a player that fills its buffer keeps a processor busy for seconds."""
 
 
 PROFILES = {
     "satellite": Profile("Satellite", 20, 0.6),
     "mobile": Profile("Weak mobile", 2, 0.18),
-    "fibre": Profile("Good fibre", 200, 0.01),
+    "fibre": Profile("Good fibre", 200, 0.01, bursts=True),
 }
 SEEKS = (180.5, 196.5, 212.5, 228.5, 244.5)
 """By round. All lie alike in their segments, but not in the plain file's slices."""
 TURN_SECONDS = 0.7
-"""How long a start or a seek has the processor to itself."""
+"""How long a start or a seek keeps the next one waiting, at most."""
 PATIENCE_SECONDS = 60
 """For a stretch to play, beyond its length, and for the link to go quiet."""
 
@@ -43,35 +46,43 @@ class Trial(NamedTuple):
     round: int
 
 
-class Turns:
-    """Keeps apart the moments that cost processor time. The rest of a viewing is waiting."""
+class Options(NamedTuple):
+    at_once: int
+    play: float
+    calm: float
+    """How long a start waits for a busy machine, at most."""
+    flags: Sequence[str] = ()
 
-    def __init__(self) -> None:
-        self._current, self._next = asyncio.Lock(), asyncio.Lock()
 
-    def soon(self) -> asyncio.Lock:
-        """For a seek: the film plays on while it waits."""
-        return self._current
-
-    @asynccontextmanager
-    async def whenever(self) -> AsyncIterator[None]:
-        async with self._next, self._current:
-            yield
+def schedule(
+    profiles: Sequence[str], players: Sequence[str], contenders: Sequence[str], rounds: int
+) -> list[Trial]:
+    """A row's contenders run side by side. Neighbouring rows differ, so that costly ones part."""
+    rows = [
+        (profile, players[(shift + place) % len(players)])
+        for shift in range(len(players))
+        for place, profile in enumerate(profiles)
+    ]
+    trials = [Trial(*row, who, n) for n in range(rounds) for row in rows for who in contenders]
+    # Bursts come last, where they cannot disturb the viewings on slow links.
+    return sorted(trials, key=lambda trial: PROFILES[trial.profile].bursts)
 
 
 class Bench:
-    def __init__(self, site: Site, chromium: Browser, play: float, flags: Sequence[str]) -> None:
-        self._site, self._chromium, self._play, self._flags = site, chromium, play, flags
-        self._turns = Turns()
+    def __init__(self, site: Site, chromium: Browser, options: Options) -> None:
+        self._site, self._chromium, self._options = site, chromium, options
+        # The moments that cost processor time take turns. The rest of a viewing is waiting.
+        self._preparing, self._clicking = asyncio.Lock(), asyncio.Lock()
 
     async def run(self, trial: Trial) -> AsyncIterator[Viewing]:
         stack = ExitStack()
         try:
-            async with self._turns.whenever():
+            async with self._preparing:
                 link, port = await asyncio.to_thread(stack.enter_context, self._set_up(trial))
             for warm in (False, True):
-                before = link.down.carried
+                before, meter = link.down.carried, Meter()
                 figures = await self._view(trial, f"http://127.0.0.1:{port}")
+                figures.busy = meter.busy()
                 await _quiet(link)
                 figures.origin = (link.down.carried - before) / 1e6
                 yield Viewing(*trial, warm, figures)
@@ -80,42 +91,50 @@ class Bench:
 
     @contextmanager
     def _set_up(self, trial: Trial) -> Iterator[tuple[Link, int]]:
-        _, megabits, round_trip = PROFILES[trial.profile]
-        shape = {"rate": megabits * 1e6 / 8, "round_trip": round_trip}
+        profile = PROFILES[trial.profile]
+        origin, rate = self._site.origin_port, profile.megabits * 1e6 / 8
+        flags = self._options.flags
         with (
-            tempfile.TemporaryDirectory(dir=self._site.directory) as directory,
-            link_in_thread(self._site.origin_port, **shape) as link,
-            CONTENDERS[trial.contender](Place(Path(directory), link.port, self._flags)) as port,
+            tempfile.TemporaryDirectory(dir=self._site.directory) as name,
+            link_in_thread(origin, rate=rate, round_trip=profile.round_trip) as link,
+            CONTENDERS[trial.contender](Place(Path(name), link.port, rate, flags)) as port,
         ):
             yield link, port
 
     async def _view(self, trial: Trial, url: str) -> Figures:
-        viewport = {"width": 100, "height": 60}
+        viewport = ViewportSize(width=100, height=60)
         async with await self._chromium.new_context(viewport=viewport) as context:
+            page = await context.new_page()
             try:
-                async with self._turns.whenever():
-                    page = await context.new_page()
+                async with self._preparing:
                     await page.goto(f"{self._site.pages_url}/viewer.html")
                     await load_player(page, trial.player)
-                    await self._click(page, "start", trial.player, url + TARGETS[trial.player])
+                    await calm(self._options.calm)
+                    target = url + TARGETS[trial.player]
+                    await self._click(trial, page, "start", trial.player, target)
                 started = await self._shown(page)
-                async with self._turns.soon():
-                    await self._click(page, "seek", SEEKS[trial.round % len(SEEKS)])
+                await self._click(trial, page, "seek", SEEKS[trial.round % len(SEEKS)])
                 figures = figures_of(started, await self._shown(page))
-                figures.requests = await page.evaluate("url => requests(url)", url)
             except TimeoutError:
-                return Figures(error="the film did not play on")
+                figures = Figures(error=f"stuck {await page.evaluate('whereabouts()')}")
             except Error as error:
-                return Figures(error=error.message.splitlines()[0])
+                figures = Figures(error=error.message.splitlines()[0])
+            with suppress(Error):  # The page has crashed.
+                figures.requests = await page.evaluate("url => requests(url)", url)
             return figures
 
-    async def _click(self, page: Page, action: str, *arguments: object) -> None:
-        await page.evaluate(f"words => {action}(...words)", [*arguments, self._play])
-        with suppress(TimeoutError):
-            await asyncio.wait_for(page.evaluate("playing()"), TURN_SECONDS)
+    async def _click(self, trial: Trial, page: Page, action: str, *arguments: object) -> None:
+        async with self._clicking:
+            # On a slow link, a seek that was put off would find the player in another state.
+            if PROFILES[trial.profile].bursts:
+                await calm(self._options.calm)
+            await page.evaluate(f"words => {action}(...words)", [*arguments, self._options.play])
+            with suppress(TimeoutError):
+                await asyncio.wait_for(page.evaluate("playing()"), TURN_SECONDS)
 
     async def _shown(self, page: Page) -> list[Frame]:
-        frames = await asyncio.wait_for(page.evaluate("shown()"), self._play + PATIENCE_SECONDS)
+        seconds = self._options.play + PATIENCE_SECONDS
+        frames = await asyncio.wait_for(page.evaluate("shown()"), seconds)
         return [Frame(*each) for each in frames]
 
 
@@ -130,13 +149,7 @@ async def _quiet(link: Link) -> None:
 
 
 async def run_trials(
-    site: Site,
-    trials: Sequence[Trial],
-    note: Callable[[Viewing], None],
-    *,
-    at_once: int,
-    play: float,
-    flags: Sequence[str] = (),
+    site: Site, trials: Sequence[Trial], note: Callable[[Viewing], None], options: Options
 ) -> None:
     waiting = iter(trials)
 
@@ -145,7 +158,7 @@ async def run_trials(
             async for viewing in bench.run(trial):
                 note(viewing)
 
-    async with launched(program("chromium")) as chromium, asyncio.TaskGroup() as tasks:
-        bench = Bench(site, chromium, play, flags)
-        for _ in range(at_once):
+    async with launched(program(BROWSER)) as chromium, asyncio.TaskGroup() as tasks:
+        bench = Bench(site, chromium, options)
+        for _ in range(options.at_once):
             tasks.create_task(work(bench))
