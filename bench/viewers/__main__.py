@@ -11,7 +11,7 @@ import msgspec
 
 from bench.viewers.contenders import CONTENDERS, TRAFFIC_SERVER
 from bench.viewers.figures import Viewing
-from bench.viewers.machine import CALM, Meter
+from bench.viewers.machine import OVERLOADED, Meter
 from bench.viewers.programs import missing
 from bench.viewers.report import progress, report
 from bench.viewers.site import TARGETS, running_site
@@ -25,8 +25,8 @@ def parse() -> tuple[argparse.Namespace, list[str]]:
     for name, choices in filters.items():
         parser.add_argument(f"--{name}", nargs="+", choices=choices, default=choices)
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--play", type=float, default=12, help="seconds, before the seek and after")
-    parser.add_argument("--at-once", type=int, default=9, help="viewings side by side")
+    parser.add_argument("--play", type=float, default=10, help="seconds, before the seek and after")
+    parser.add_argument("--at-once", type=int, default=7, help="viewings side by side")
     parser.add_argument("--calm", type=float, default=3, help="seconds to wait for a busy machine")
     parser.add_argument("--json", type=Path, metavar="FILE", help="for every viewing's figures")
     parser.epilog = "Any other flag goes to edgeproxy serve."
@@ -66,8 +66,8 @@ def main() -> int:
     rows = rows_of(viewings)
     print(report(rows))
     print(f"\n{len(viewings)} viewings took {seconds:.0f} s, with the machine {busy:.0%} busy.")
-    if crowded := sum(each.figures.busy > CALM for each in viewings):
-        print(f"During {crowded} it was over {CALM:.0%} busy, which distorts figures.")
+    if crowded := sum(each.figures.busy > OVERLOADED for each in viewings):
+        print(f"During {crowded} it was over {OVERLOADED:.0%} busy, which distorts figures.")
     return int(any(row.misses() for row in rows))
 
 

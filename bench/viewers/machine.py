@@ -5,7 +5,9 @@ import time
 from pathlib import Path
 
 CALM = 0.7
-"""The share of the processors' time above which figures begin to suffer."""
+"""The share of the processors' time up to which a start or a seek finds one free."""
+OVERLOADED = 0.85
+"""A viewing during which they were busier than this on average has measured the machine."""
 _GLANCE_SECONDS = 0.15
 
 

@@ -28,8 +28,7 @@ def report(rows: Sequence[Row]) -> str:
     for row in rows:
         base = row.samples.get(DIRECT, ())
         cells = [_cell(row.samples[name], () if name == DIRECT else base) for name in present]
-        verdict = "**missed**" if row.misses() else "met" if row.is_judged else ""
-        table.append([*_heading(row), _warmth(row.warm), *cells, verdict])
+        table.append([*_heading(row), _warmth(row.warm), *cells, row.verdict()])
     parts = [legend, _markdown(table)]
     if ratios:
         parts += ["The noise with no cache, which is what the verdicts allow:", _noise(rows)]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from bench.viewers.contenders import DIRECT, NGINX, OURS, TITLES
 from bench.viewers.figures import Figures, Viewing
+from bench.viewers.machine import OVERLOADED
 
 
 class Measure(NamedTuple):
@@ -61,9 +62,14 @@ class Row(NamedTuple):
     def must_lead(self) -> bool:
         return self.profile == "satellite" and not self.warm and NGINX in self.samples
 
-    @property
-    def is_judged(self) -> bool:
-        return OURS in self.samples and (DIRECT in self.samples or self.must_lead)
+    def verdict(self) -> str:
+        if self.misses():
+            return "**missed**"
+        if OURS not in self.samples or not (DIRECT in self.samples or self.must_lead):
+            return ""
+        # An overloaded machine widens the noise until anything passes.
+        busy = max(each.busy for each in self.samples[OURS] + self.samples.get(DIRECT, []))
+        return "unsure" if busy > OVERLOADED else "met"
 
     def misses(self) -> list[str]:
         """Each way in which edgeproxy falls short."""

@@ -124,6 +124,11 @@ def test_noise_is_how_far_all_viewings_with_no_cache_lie_apart():
     assert misses(*direct, viewing(OURS, seek=3.1))
 
 
+@pytest.mark.parametrize(("busy", "verdict"), [(0.5, "met"), (0.95, "unsure")])
+def test_a_pass_on_an_overloaded_machine_is_unsure(busy, verdict):
+    assert rows_of([viewing(DIRECT, busy=busy), viewing(OURS)])[0].verdict() == verdict
+
+
 def test_the_median_is_judged():
     assert not misses(viewing(DIRECT), *(viewing(OURS, seek=seek) for seek in (2, 9, 2)))
     assert misses(viewing(DIRECT), *(viewing(OURS, seek=seek) for seek in (9, 2, 9)))
