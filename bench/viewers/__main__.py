@@ -41,7 +41,8 @@ def main() -> int:
     if lacking := missing(arguments.player, traffic_server=TRAFFIC_SERVER in arguments.contender):
         print("The benchmark needs", *lacking, sep="\n  ", file=sys.stderr)
         return 2
-    # So that the servers stop too.
+    # So that the servers stop too. A shell's background job begins by ignoring SIGINT.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     trials = schedule(arguments.profile, arguments.player, arguments.contender, arguments.rounds)
     viewings: list[Viewing] = []
