@@ -68,7 +68,7 @@ class OriginLink:
         """The same as a rule, for an origin that is not always equally quick."""
         self.has_slow_starts = False
         """Whether senders are seen to gain speed, which a proxy on the way would hide."""
-        self._has_reused, self._unsettled_until = False, 0.0
+        self._has_reused = False
         self._measured = self._measured_at = self._siblings_rate = self._siblings_at = 0.0
         self.backoff, self.silence = Backoff(), Silence()
         self.under_way = 0
@@ -187,9 +187,6 @@ class OriginLink:
             self.usual_delay = min(median_low(self._round_trips), LONGEST_ROUND_TRIP)
             self._has_reused |= was_open
 
-    def note_cold_start(self, now: float) -> None:
-        self._unsettled_until = now + self.slow_start + 3 * self.delay
-
     def note_called_off(self, now: float) -> None:
         """A first window that met the full queue would be dropped, and TCP then stay slow."""
         self.clear_at = now + min(2 * INITIAL_WINDOW_BYTES / self.rate, self.delay / 4)
@@ -216,7 +213,8 @@ class OriginLink:
         if not self.is_slow or self.bandwidth is None or seconds > LONGEST_GAP_SECONDS:
             return
         needed = size / self.rate
-        is_explained = self.is_shared(now) or (size > 0 and now < self._unsettled_until)
+        # Where TCP's own ups and downs show, only the delay before a head is evidence.
+        is_explained = self.is_shared(now) or (size > 0 and self.has_slow_starts)
         self.backoff.note(needed, needed if is_explained else seconds, now)
 
     def note_bytes(self, size: int, seconds: float, now: float) -> None:

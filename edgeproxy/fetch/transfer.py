@@ -66,7 +66,7 @@ class Transfer:
     _length: int | None = None
     _arrived = 0
     _last_arrival = _recent = _waited = _demoted_at = _paused_at = _last_gap = 0.0
-    _is_clean = _is_cold = _is_reused = _was_open = False
+    _is_clean = _is_reused = _was_open = False
 
     def __init__(self, request: OriginRequest, link: OriginLink, stats: Stats) -> None:
         self.request, self.link, self._stats = request, link, stats
@@ -79,12 +79,9 @@ class Transfer:
         """The bytes that have yet to arrive."""
         return inf if self._length is None else self._length - self._arrived
 
-    def note_sent(self, *, idle_for: float | None, is_reused: bool) -> None:
+    def note_sent(self, *, was_open: bool, is_reused: bool) -> None:
         self.sent_at = now = perf_counter()
-        self._was_open, self._is_reused = idle_for is not None, is_reused
-        # After a timeout's worth of silence, TCP starts slowly again (RFC 5681 section 4.1).
-        has_cooled = self.link.has_slow_starts and (idle_for or 0) > self.link.delay
-        self._is_cold = has_cooled or not is_reused
+        self._was_open, self._is_reused = was_open, is_reused
         self._is_clean = is_reused and self.link.under_way == 1 and not self.link.is_shared(now)
 
     def note_head(self, length: int | None) -> None:
@@ -99,8 +96,6 @@ class Transfer:
             link.note_round_trip(
                 now - self.sent_at, was_open=self._was_open, was_idle=self._is_clean
             )
-        if self._is_cold:
-            link.note_cold_start(now)
         self._length = length
         self.head_at = self._last_arrival = link.last_arrival = now
         link.silence.note_answer()
@@ -159,12 +154,10 @@ class Transfer:
             usual = link.usual_size(request.to.resource)
             size = max(size, usual) if self._length is None else self.remaining
         if self._is_gaining_speed(now):
-            # Its own class may fill the gaps. For a viewer, a queue would end the gain too soon.
-            size = (
-                most / HEADROOM
-                if self.priority
-                else max(size, link.bytes_in_flight + link.piece_bytes // 2)
-            )
+            if self.priority is Priority.VIEWER:  # A queue would end the gain too soon.
+                size = max(size, link.bytes_in_flight + link.piece_bytes // 2)
+            elif link.slow_start > link.delay:  # Others of its class may fill the gaps.
+                size = most / HEADROOM
         return Claim(0, int(size), self.priority, self.age(now))
 
     def end(self, *, failed: bool) -> None:

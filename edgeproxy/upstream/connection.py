@@ -55,8 +55,8 @@ class Cut(Exception):
 class Progress(Protocol):
     """Hears of each step of a request at the moment when it happens."""
 
-    def note_sent(self, *, idle_for: float | None, is_reused: bool) -> None:
-        """How long the connection has waited, unless it is new, and whether it has been used."""
+    def note_sent(self, *, was_open: bool, is_reused: bool) -> None:
+        """Whether the connection was there already, and whether it has been used."""
 
     def note_head(self, length: int | None) -> None: ...
 

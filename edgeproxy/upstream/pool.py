@@ -154,8 +154,7 @@ class Pool:
                     progress=progress,
                 )
                 if progress is not None:
-                    idle_for = self._turn.loop.time() - reused.idle_since if reused else None
-                    progress.note_sent(idle_for=idle_for, is_reused=is_reused)
+                    progress.note_sent(was_open=reused is not None, is_reused=is_reused)
                 await connection.read_head()
                 return Response(self, connection)
             except BaseException as error:
