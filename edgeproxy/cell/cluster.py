@@ -35,6 +35,10 @@ def answerers(
                 route.origins[0].pool.keep_spare()
         return b""
 
+    async def reader_left(message: bytes) -> bytes:
+        cache.note_sibling_leaving(messages.decode(message, bytes))
+        return b""
+
     async def item_priority(message: bytes) -> bytes:
         return messages.encode(cache.asked_by_siblings.amend(messages.decode(message, Urgency)))
 
@@ -43,6 +47,7 @@ def answerers(
         messages.INVALIDATE: invalidate,
         messages.SUMMARY: summary,
         messages.CLAIMS: claims,
+        messages.READER_LEFT: reader_left,
         messages.FAR_LINK: far_link,
         messages.ITEM_PRIORITY: item_priority,
     }

@@ -105,6 +105,9 @@ class Fetch:
             return True
         return bool(self._waiters() or (self.response and self._nearby_readers()))
 
+    def presume_no_sibling(self) -> None:
+        self._is_deserted = True
+
     def want_no_more(self) -> None:
         """Forgets that any slice beyond the present one was wanted."""
         self._is_deserted = True

@@ -11,6 +11,7 @@ from typing import NamedTuple, cast
 from edgeproxy.fetch.fetch import Fetch
 from edgeproxy.fetch.item_request import ItemRequest, Unavailable
 from edgeproxy.fetch.opened import CacheableResponse, Opened
+from edgeproxy.fetch.readers import Reading
 from edgeproxy.fetch.sibling_bodies import FramedBody, FramedSlice
 from edgeproxy.fetch.urgency import UrgencyTeller
 from edgeproxy.fetch.waiting import Priority
@@ -83,6 +84,13 @@ class SiblingFetcher:
         ]
         chosen = random.sample(siblings, min(len(siblings), MAX_ASKED_AS_LAST_RESORT))
         return [Candidate(each, Fetching.TO_REFRESH) for each in chosen]
+
+    def tell_homes_of_leaving(self, reading: Reading) -> None:
+        """Lets them stop the ranges that they have opened for a reader who has hung up."""
+        resource, askable = reading.request.resource, self._group.askable
+        homes = {self._group.homes.of(resource, each) for each in (reading.first, reading.last)}
+        if siblings := [askable[each] for each in homes if each in askable]:
+            self._group.notify(siblings, messages.READER_LEFT, messages.encode(resource))
 
     async def open(self, fetch: Fetch, candidates: list[Candidate]) -> Opened:
         request = fetch.request

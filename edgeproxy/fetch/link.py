@@ -39,7 +39,7 @@ MIN_SLICES_AHEAD, MAX_SLICES_AHEAD = 2, 16
 
 
 class RateSamples:
-    """Recent rates. Each counts by its bytes, so a slow start or a trickle counts for little."""
+    """The median of recent rates. Each counts by its bytes, so a trickle counts for little."""
 
     def __init__(self) -> None:
         self.value: float | None = None
@@ -47,8 +47,7 @@ class RateSamples:
 
     def add(self, size: int, seconds: float) -> None:
         self._samples.append((size / seconds, size))
-        # What a third of the bytes reached. Far more things slow a transfer than speed it up.
-        to_pass = sum(size for _, size in self._samples) / 3
+        to_pass = sum(size for _, size in self._samples) / 2
         for rate, weight in sorted(self._samples, reverse=True):
             self.value, to_pass = rate, to_pass - weight
             if to_pass <= 0:
@@ -219,11 +218,7 @@ class OriginLink:
 
     def note_bytes(self, size: int, seconds: float, now: float) -> None:
         """Notes that these bytes had the link for so long."""
-        if (
-            seconds > LONGEST_GAP_SECONDS
-            or self.configured
-            or (self._rates.value and self.is_shared(now))
-        ):
+        if seconds > LONGEST_GAP_SECONDS or self.configured:
             return
         if not self._bytes:
             self._sample_began = now

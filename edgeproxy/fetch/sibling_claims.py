@@ -47,7 +47,6 @@ class SiblingClaims:
         self._asking: dict[str, asyncio.Task[None]] = {}
         self._asked_at = self._asking_since = 0.0
         self._told = ExpiringSet(TELLING_SECONDS, perf_counter)
-        self._telling: set[asyncio.Task[object]] = set()
 
     @property
     def _interval(self) -> float:
@@ -85,14 +84,11 @@ class SiblingClaims:
         if not 0 < len(siblings) <= MAX_SIBLINGS_TOLD or origin in self._told:
             return
         self._told.add(origin)
-        revised = [each for each in siblings if each.revision >= messages.SCHEDULING]
-        news = messages.encode(FarLink(origin, LinkFigures(link.bandwidth, link.round_trip)))
-        task = asyncio.create_task(self._group.call_each(revised, messages.FAR_LINK, news))
-        self._telling.add(task)
-        task.add_done_callback(self._telling.discard)
+        news = FarLink(origin, LinkFigures(link.bandwidth, link.round_trip))
+        self._group.notify(siblings, messages.FAR_LINK, messages.encode(news))
 
     def close(self) -> None:
-        for task in *self._asking.values(), *self._telling:
+        for task in self._asking.values():
             task.cancel()
 
     def _is_recent(self, moment: float, now: float) -> bool:

@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 
 MAX_FORMER_ORIGINS = 16
 SIBLING_FAILURES = (UpstreamError, MalformedMessage)
+MAX_NOTIFYING = 64
 
 
 class Group:
@@ -39,6 +40,7 @@ class Group:
         self.catch_up: Callable[[Sibling, Hello], Awaitable[bool]] | None = None
         """Takes over the sibling's purges, and says whether it could."""
         self.on_newcomer: list[Callable[[], None]] = []
+        self._notifying: set[asyncio.Task[object]] = set()
         self._former_origins: deque[str] = deque(maxlen=MAX_FORMER_ORIGINS)
         self._listed: dict[Address, tuple[Sibling, asyncio.Task[None]]] = {}
 
@@ -56,6 +58,8 @@ class Group:
 
     def close(self) -> None:
         """Stops probing. Siblings stay listed, for a purge that arrives while the cell stops."""
+        for task in self._notifying:
+            task.cancel()
         for sibling, watcher in self._listed.values():
             watcher.cancel()
             sibling.close()
@@ -106,6 +110,14 @@ class Group:
         """The answers of those live siblings that give one."""
         answers = await self.call_each(list(self.live.values()), kind, message)
         return [answer for answer in answers if isinstance(answer, bytes)]
+
+    def notify(self, siblings: Iterable[Sibling], kind: str, message: bytes) -> None:
+        """Sends a hint about the backhaul to those that know its kind, and does not wait."""
+        if len(self._notifying) < MAX_NOTIFYING:
+            revised = [each for each in siblings if each.revision >= messages.SCHEDULING]
+            task = asyncio.create_task(self.call_each(revised, kind, message))
+            self._notifying.add(task)
+            task.add_done_callback(self._notifying.discard)
 
     async def call_each(
         self, siblings: Iterable[Sibling], kind: str, message: bytes, at_once: int = MAX_CELLS

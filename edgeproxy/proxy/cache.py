@@ -9,6 +9,7 @@ from edgeproxy.fetch.from_origin import OriginFetcher
 from edgeproxy.fetch.from_siblings import SiblingFetcher
 from edgeproxy.fetch.in_flight import FetchesInFlight
 from edgeproxy.fetch.item_request import Answer, ItemRequest, LookupResult
+from edgeproxy.fetch.readers import Reading
 from edgeproxy.fetch.urgency import SiblingRequests
 from edgeproxy.group.members import Group
 from edgeproxy.proxy.changes import Changes
@@ -48,6 +49,20 @@ class Cache:
         if self.fetches.of(request.resource) and self.backhaul.link_of(request.to.route).is_slow:
             # By then the lookups that the reader made ahead have ended too.
             asyncio.get_running_loop().call_soon(self._free_link, request.resource)
+
+    def note_hang_up(self, reading: Reading) -> None:
+        is_slow = self.backhaul.link_of(reading.request.to.route).is_slow
+        if (
+            is_slow
+            and reading.last > reading.first
+            and not self.fetches.readers.of(reading.request.resource)
+        ):
+            self.siblings.tell_homes_of_leaving(reading)
+
+    def note_sibling_leaving(self, resource: bytes) -> None:
+        for fetch in self.fetches.of(resource):
+            fetch.presume_no_sibling()
+        self._free_link(resource)
 
     def is_uncacheable(self, request: ItemRequest) -> bool:
         """Whether the resource has lately proved so for requests of this kind."""

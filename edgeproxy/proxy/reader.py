@@ -119,6 +119,8 @@ class ObjectReader:
             self._cache.fetches.readers.remove(self._reading)
             self._stop_reading_ahead()
             self._cache.note_leaving(self._request)
+            if self._position != self._stop and self._cache.group.askable:
+                self._cache.note_hang_up(self._reading)
 
     def leave_to_store(self, index: int, outcome: Outcome) -> None:
         """Lets go of a slice that was found and counted, to look it up again when needed."""
