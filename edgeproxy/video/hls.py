@@ -1,11 +1,11 @@
-"""Finds the URLs in an HLS playlist (draft-pantos-hls-rfc8216bis)."""
+"""Finds the URLs and tracks in an HLS playlist (draft-pantos-hls-rfc8216bis)."""
 
 import io
 import re
 from urllib.parse import parse_qsl
 
 from edgeproxy.routing.urls import HttpUrl, resolve
-from edgeproxy.video.named import Findings, ManifestError, Variables
+from edgeproxy.video.named import Findings, Listed, ManifestError, Track, Variables
 
 MAX_VARIABLES = 1000
 MAX_VARIABLE_BYTES = 64_000
@@ -13,12 +13,15 @@ MAX_VARIABLE_BYTES = 64_000
 _PLAYLIST_TAGS = {"#EXT-X-MEDIA", "#EXT-X-I-FRAME-STREAM-INF", "#EXT-X-IMAGE-STREAM-INF"}
 _KEY_TAGS = {"#EXT-X-KEY", "#EXT-X-SESSION-KEY"}
 _URI_TAGS = _PLAYLIST_TAGS | _KEY_TAGS | {"#EXT-X-MAP", "#EXT-X-SESSION-DATA"}
+_NEXT_URI_TAGS = {"#EXTINF", "#EXT-X-BYTERANGE", "#EXT-X-GAP", "#EXT-X-STREAM-INF"}
 _ATTRIBUTE = re.compile(r'(?:^|,)\s*+([A-Z0-9-]++)\s*+=\s*+(?:"([^"]*+)"|([^,]*+))')
+_NUMBER = re.compile(r"\s*+([0-9]{1,12}+(?:\.[0-9]{0,20}+)?)")
+_BYTE_RANGE = re.compile(r"\s*+([0-9]{1,15}+)(?:@([0-9]{1,15}+))?")
 _REFERENCE = re.compile(r"\{\$([A-Za-z0-9_-]++)\}")
 
 
 def read_playlist(text: str, url: HttpUrl, importable: Variables, findings: Findings) -> Variables:
-    """Adds the playlist's URLs to the findings, and returns the variables that it defines."""
+    """Adds the playlist's URLs and tracks to the findings, and returns its variables."""
     return _Playlist(url, importable, findings).read(text)
 
 
@@ -29,36 +32,71 @@ class _Playlist:
         self._parameters = dict(reversed(parse_qsl(url.query or "", keep_blank_values=True)))
         self._variables: dict[str, str] = {}
         self._variable_bytes = 0
-        self._variant_follows = self._gap_follows = False
+        self._track = Track(is_live=True)
+        self._is_for_trick_play = False
+        self._range_end = 0
+        self._tags: dict[str, str] = {}
+        """Those that apply to the next URI line."""
 
     def read(self, text: str) -> Variables:
         for number, line in enumerate(io.StringIO(text, newline=None), start=1):
+            self._findings.pause()
             try:
                 if line := line.strip():
                     self._read_line(line)
             except ValueError as error:
                 raise ManifestError(number, error) from None
+        if self._track.segments and not self._is_for_trick_play:
+            self._findings.tracks.append(self._track)
         return frozenset(self._variables.items())
 
     def _read_line(self, line: str) -> None:
         tag, _, rest = line.partition(":")
         if not line.startswith("#"):
-            if not self._gap_follows:
-                self._name(line, is_playlist=self._variant_follows)
-            self._variant_follows = self._gap_follows = False
-        elif tag == "#EXT-X-STREAM-INF":
-            self._variant_follows = True
-        elif tag == "#EXT-X-GAP":
-            self._gap_follows = True
+            self._read_uri(line)
+            self._tags.clear()
+        elif tag in _NEXT_URI_TAGS:
+            self._tags[tag] = rest
+        elif tag == "#EXT-X-ENDLIST" or (tag, rest.strip()) == ("#EXT-X-PLAYLIST-TYPE", "VOD"):
+            self._track.is_live = False
+        elif tag == "#EXT-X-I-FRAMES-ONLY":
+            self._is_for_trick_play = True
         elif tag == "#EXT-X-DEFINE":
-            self._define(_attributes(rest))
+            self._define(self._attributes(rest))
         elif tag in _URI_TAGS:
-            attributes = _attributes(rest)
+            attributes = self._attributes(rest)
             if attributes.get("URI") and (tag not in _KEY_TAGS or _is_key_file(attributes)):
-                self._name(attributes["URI"], is_playlist=tag in _PLAYLIST_TAGS)
+                self._read_uri_tag(tag, attributes)
 
-    def _name(self, reference: str, *, is_playlist: bool) -> None:
-        self._findings.add(resolve(self._substituted(reference), self._url), is_playlist)
+    def _read_uri(self, reference: str) -> None:
+        tags = self._tags
+        start, stop = _span(tags.get("#EXT-X-BYTERANGE", ""), self._range_end)
+        self._range_end = stop or 0
+        variant = tags.get("#EXT-X-STREAM-INF")
+        if "#EXT-X-GAP" in tags or not (url := self._name(reference, variant is not None)):
+            return
+        if variant is None:
+            self._track.segments.append(Listed(url, _number(tags.get("#EXTINF", "")), start, stop))
+        else:
+            bitrate = int(_number(self._attributes(variant).get("BANDWIDTH", "")))
+            self._findings.tracks.append(Track("variants", bitrate, url))
+
+    def _read_uri_tag(self, tag: str, attributes: dict[str, str]) -> None:
+        url = self._name(attributes["URI"], tag in _PLAYLIST_TAGS)
+        if url and tag == "#EXT-X-MEDIA":
+            self._findings.tracks.append(Track(attributes.get("TYPE", "")[:20], playlist=url))
+        elif url and tag == "#EXT-X-MAP":
+            self._track.initialization = Listed(url, 0, *_span(attributes.get("BYTERANGE", ""), 0))
+
+    def _name(self, reference: str, is_playlist: bool) -> str | None:
+        return self._findings.add(resolve(self._substituted(reference), self._url), is_playlist)
+
+    def _attributes(self, text: str) -> dict[str, str]:
+        attributes = {}
+        for found in _ATTRIBUTE.finditer(text):
+            self._findings.pause()
+            attributes[found[1]] = found[2] or (found[3] or "").strip()
+        return attributes
 
     def _define(self, attributes: dict[str, str]) -> None:
         """Section 4.4.2.3."""
@@ -96,8 +134,17 @@ class _Playlist:
         return value
 
 
-def _attributes(text: str) -> dict[str, str]:
-    return {found[1]: found[2] or (found[3] or "").strip() for found in _ATTRIBUTE.finditer(text)}
+def _number(text: str) -> float:
+    """The number that the text begins with. Players put up with none, so that gives 0."""
+    return float(found[1]) if (found := _NUMBER.match(text)) else 0.0
+
+
+def _span(byte_range: str, previous_end: int) -> tuple[int, int | None]:
+    """Section 4.4.4.2: a range with no offset follows the one before it."""
+    if not (found := _BYTE_RANGE.match(byte_range)):
+        return 0, None
+    start = previous_end if found[2] is None else int(found[2])
+    return start, start + int(found[1])
 
 
 def _is_key_file(attributes: dict[str, str]) -> bool:

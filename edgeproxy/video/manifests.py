@@ -1,19 +1,30 @@
-"""The URLs that a player of an HLS or DASH manifest asks for."""
+"""What a player of an HLS or DASH manifest asks for."""
 
+import zlib
 from codecs import BOM_UTF8
+from collections.abc import Callable
 
 from edgeproxy.routing.urls import resolve
+from edgeproxy.rules.codings import has_no_coding
+from edgeproxy.rules.fields import Fields
 from edgeproxy.video.dash import read_mpd
 from edgeproxy.video.hls import read_playlist
-from edgeproxy.video.named import MAX_MANIFEST_BYTES, Findings, Manifest, Variables
+from edgeproxy.video.named import MAX_MANIFEST_BYTES, Findings, Manifest, Variables, check_size
 
 
-def read_manifest(content: bytes, url: str, importable: Variables = frozenset()) -> Manifest:
+def read_manifest(
+    content: bytes,
+    url: str,
+    importable: Variables = frozenset(),
+    now: float | None = None,
+    pause: Callable[[], None] = lambda: None,
+) -> Manifest:
     """Reads the manifest that came from `url`, after any redirects. Raises ValueError.
 
-    `importable` are the variables of the manifest that named this one. Nothing is opened.
+    `importable` are the variables of the manifest that named this one. Nothing is opened. With
+    `now`, a live MPD gives the segments around that time, each with when it is available.
     """
-    findings = Findings()
+    findings = Findings(pause)
     variables: Variables = frozenset()
     try:
         if (base := resolve(url)) is None:
@@ -24,7 +35,23 @@ def read_manifest(content: bytes, url: str, importable: Variables = frozenset())
         if content.lstrip().startswith(b"#EXTM3U"):
             variables = read_playlist(content.decode(errors="replace"), base, importable, findings)
         else:
-            read_mpd(content, base, findings)
+            read_mpd(content, base, findings, now)
     except ValueError as error:
         raise ValueError(f"cannot be read as a manifest: {error}") from None
-    return Manifest(list(findings.named), variables)
+    return Manifest(list(findings.named), variables, tuple(findings.tracks), findings.good_until)
+
+
+def decoded(content: bytes, response: Fields, limit: int = MAX_MANIFEST_BYTES) -> bytes:
+    """A manifest without its content coding. Raises ValueError."""
+    if has_no_coding(response):
+        return content
+    # The window's extra 32 accepts both gzip and deflate.
+    decoder = zlib.decompressobj(zlib.MAX_WBITS + 32)
+    try:
+        plain = decoder.decompress(content, limit + 1)
+    except zlib.error:
+        raise ValueError("the manifest's content coding is not gzip or deflate") from None
+    check_size(plain, limit)
+    if not decoder.eof:
+        raise ValueError("the manifest's content coding ends early")
+    return plain

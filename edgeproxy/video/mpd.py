@@ -1,8 +1,9 @@
 """The XML of a DASH manifest, as elements that know their line and check their attributes."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from fractions import Fraction
 from xml.parsers import expat
 
@@ -57,6 +58,14 @@ class Element:
         except (ValueError, ArithmeticError):
             raise self.fault(name, "is not a duration such as PT1M30S") from None
 
+    def moment(self, name: str) -> float | None:
+        """In seconds since 1970, or None if it is not a date. With no zone it is in UTC."""
+        try:
+            moment = datetime.fromisoformat(self.attributes.get(name, ""))
+            return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+        except (ValueError, OverflowError):
+            return None
+
     def fault(self, name: str, cause: str) -> ManifestError:
         return ManifestError(self.line, f"{self.name}@{name} {cause}")
 
@@ -78,7 +87,7 @@ class Inherited:
         return next((found for each in self.elements if (found := each.all(name))), ())
 
 
-def parse_mpd(content: bytes) -> Element:
+def parse_mpd(content: bytes, pause: Callable[[], None]) -> Element:
     """Raises ValueError. As with players, the prefix of an element's name does not matter."""
     parser = expat.ParserCreate()
     document = Element("", 1, {})
@@ -93,6 +102,7 @@ def parse_mpd(content: bytes) -> Element:
 
     def start(name: str, attributes: dict[str, str]) -> None:
         nonlocal count
+        pause()
         count += 1
         name = name.rpartition(":")[2]
         if count == 1 and name != "MPD":

@@ -1,7 +1,6 @@
 """Fetches URLs, and what the manifests among them name, before a viewer asks."""
 
 import asyncio
-import zlib
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, nullcontext
 from typing import NamedTuple
@@ -30,7 +29,6 @@ from edgeproxy.proxy.sinks import CallbackSink
 from edgeproxy.routing.route import Destination
 from edgeproxy.routing.router import Router
 from edgeproxy.routing.urls import resolve
-from edgeproxy.rules.codings import has_no_coding
 from edgeproxy.rules.fields import Fields, replaced
 from edgeproxy.rules.keys import SLICE_BYTES
 from edgeproxy.rules.media import is_manifest
@@ -40,7 +38,7 @@ from edgeproxy.rules.request import RequestFields
 from edgeproxy.server.parsing import HttpError
 from edgeproxy.upstream.connection import UpstreamError
 from edgeproxy.upstream.response import UpstreamResponse
-from edgeproxy.video.named import MAX_MANIFEST_BYTES, Variables
+from edgeproxy.video.named import Variables, check_size
 
 MAX_RUNNING = 4
 FETCHES_AT_ONCE = 4
@@ -218,7 +216,7 @@ class _Prefetch:
         if not succeeded:
             raise ValueError(f"the origin answered {status}")
         if manifest is not None:
-            await self._add_named(task, request.to, _decoded(manifest, fields))
+            await self._add_named(task, request.to, bytes(manifest), fields)
         elif isinstance(first, UpstreamResponse):
             raise _Skipped("the response may not be stored")
 
@@ -235,12 +233,14 @@ class _Prefetch:
             stop = min(stop, request.to.route.kept_slices * SLICE_BYTES)
         await ObjectReader(self._cache, None, request, first, 0, stop).send(CallbackSink(take))
 
-    async def _add_named(self, task: _Task, to: Destination, content: bytes) -> None:
-        # Loaded here, so that a cell which never prefetches does not carry the parsers.
-        from edgeproxy.video.manifests import read_manifest
+    async def _add_named(
+        self, task: _Task, to: Destination, content: bytes, fields: Fields
+    ) -> None:
+        # Loaded here, so that a cell which meets no manifest does not carry the parsers.
+        from edgeproxy.video.manifests import decoded, read_manifest
 
-        named, variables = await asyncio.to_thread(
-            read_manifest, content, task.whole_url, task.importable
+        named, variables, *_ = await asyncio.to_thread(
+            read_manifest, decoded(content, fields), task.whole_url, task.importable
         )
         if variables and any(each.is_manifest for each in named):
             self._make_room(
@@ -304,24 +304,4 @@ async def _read_relayed(upstream: UpstreamResponse, manifest: bytearray | None) 
 def _collect(manifest: bytearray | None, content: bytes | memoryview) -> None:
     if manifest is not None:
         manifest += content
-        _check_size(manifest)
-
-
-def _check_size(manifest: bytes | bytearray) -> None:
-    if len(manifest) > MAX_MANIFEST_BYTES:
-        raise ValueError(f"the manifest is larger than {MAX_MANIFEST_BYTES} bytes")
-
-
-def _decoded(manifest: bytearray, fields: Fields) -> bytes:
-    if has_no_coding(fields):
-        return bytes(manifest)
-    # The window's extra 32 accepts both gzip and deflate.
-    decoder = zlib.decompressobj(zlib.MAX_WBITS + 32)
-    try:
-        plain = decoder.decompress(manifest, MAX_MANIFEST_BYTES + 1)
-    except zlib.error:
-        raise ValueError("the manifest's content coding is not gzip or deflate") from None
-    _check_size(plain)
-    if not decoder.eof:
-        raise ValueError("the manifest's content coding ends early")
-    return plain
+        check_size(manifest)

@@ -20,6 +20,17 @@ class Segment(NamedTuple):
     time: int
     parts: int
     """How many partial segments it is a sequence of (section 5.3.9.7)."""
+    seconds: float = 0.0
+    ends: float = 0.0
+    """In seconds from the start of its period."""
+
+
+class Window(NamedTuple):
+    """A part of a period, in seconds from its start."""
+
+    since: Fraction
+    until: Fraction | None
+    """None while the period is open."""
 
 
 class _Run(NamedTuple):
@@ -30,21 +41,20 @@ class _Run(NamedTuple):
     length: int
 
 
-def segments_of(
-    description: Inherited, seconds: Fraction | None, findings: Findings
-) -> Iterator[Segment]:
-    """The segments that play in a period of that length. It is None while that is open."""
-    start = description.integer("presentationTimeOffset") or 0
+def segments_of(description: Inherited, window: Window, findings: Findings) -> Iterator[Segment]:
+    """The segments that play in that part of a period."""
+    offset, seconds = description.integer("presentationTimeOffset") or 0, window.until
     timescale = description.integer("timescale", least=1) or 1
     span = None if seconds is None else ceil(seconds * timescale)
+    skipped = int(window.since * timescale)
     number, last = description.integer("startNumber"), description.integer("endNumber")
     first = Segment(0, 1 if number is None else number, 0, description.integer("k") or 1)
     if timelines := description.all("SegmentTimeline"):
-        end = None if span is None else start + span
+        end = None if span is None else offset + span
         for run in _runs(timelines[0], first, end, findings):
             if end is not None and run.first.time >= end:
                 return
-            yield from _within(run, start, end, last)
+            yield from _timed(run, _steps(run, offset + skipped, end, last), offset, timescale)
     elif duration := description.integer("duration"):
         if listed := description.all("SegmentURL"):
             length = len(listed)
@@ -53,23 +63,34 @@ def segments_of(
         else:
             length = 0 if last is None else last - first.number + 1
         # Without a timeline, players count $Time$ from 0 whatever the offset.
-        yield from _within(_Run(first, duration, length), 0, span, last)
+        run = _Run(first, duration, length)
+        yield from _timed(run, _steps(run, skipped, span, last), 0, timescale)
     else:
-        yield from _within(_Run(first, 1, len(description.all("SegmentURL")) or 1), 0, None, last)
+        for step in _steps(_Run(first, 1, len(description.all("SegmentURL")) or 1), 0, None, last):
+            yield Segment(step, first.number + step, step, first.parts)
 
 
-def _within(run: _Run, start: int, end: int | None, last_number: int | None) -> Iterator[Segment]:
-    (position, number, time, parts), duration, length = run
+def _steps(run: _Run, start: int, end: int | None, last_number: int | None) -> range:
+    """The places in the run of the segments that play between those times."""
+    (_, number, time, *_), duration, length = run
     if end is not None:
         length = min(length, _covering(end - time, duration))
     if last_number is not None:
         length = min(length, last_number - number + 1)
-    for step in range(max(0, (start - time) // duration), length):
-        yield Segment(position + step, number + step, time + step * duration, parts)
+    return range(max(0, (start - time) // duration), length)
+
+
+def _timed(run: _Run, steps: range, offset: int, timescale: int) -> Iterator[Segment]:
+    (position, number, first_time, parts, *_), duration, _ = run
+    seconds = duration / timescale
+    for step in steps:
+        time = first_time + step * duration
+        ends = (time + duration - offset) / timescale
+        yield Segment(position + step, number + step, time, parts, seconds, ends)
 
 
 def _runs(timeline: Element, first: Segment, end: int | None, findings: Findings) -> Iterator[_Run]:
-    position, number, time, _ = first
+    position, number, time, *_ = first
     entries = timeline.all("S")
     findings.spend(_STEP_BYTES * len(timeline.all("Pattern")))
     patterns = {each.attributes.get("id"): each for each in timeline.all("Pattern")}
