@@ -71,6 +71,7 @@ from edgeproxy.store.saved_addresses import keep_addresses, restore_addresses
 from edgeproxy.store.store import Store
 from edgeproxy.units import Address
 from edgeproxy.video.prefetch import Prefetcher
+from edgeproxy.video.read_ahead import ReadAhead
 
 log = logging.getLogger(__name__)
 
@@ -211,7 +212,11 @@ class Cell:
         self._stops.callback(backhaul.close)
         siblings = SiblingFetcher(group, self.current_plan, group_sync, stats, clock)
         self.cache = cache = Cache(store, self.fetches, backhaul, siblings, group, clock)
-        handler = ProxyHandler(cache, router, demand, self._access_log)
+        most = config.read_ahead
+        self.read_ahead = ReadAhead(cache, router, most, config.memory) if most else None
+        if self.read_ahead is not None:
+            run_until(self._stops, "reading ahead", self.read_ahead.run())
+        handler = ProxyHandler(cache, router, demand, self._access_log, self.read_ahead)
         timeouts = config.header_timeout, config.viewer_timeout, config.tunnel_timeout
         proxies = TrustedProxies(config.trusted_proxies) if config.trusted_proxies else None
         self._viewers = ServerState(

@@ -29,6 +29,7 @@ from edgeproxy.proxy.reader import ObjectReader
 from edgeproxy.proxy.reply import Reply, ReplyContext
 from edgeproxy.proxy.resuming import ObjectChanged
 from edgeproxy.proxy.steps import FirstStep, first_step
+from edgeproxy.proxy.watching import Watcher
 from edgeproxy.routing.route import Destination
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.forwarding import ForwardReason
@@ -46,11 +47,16 @@ Reader = ObjectReader | MultipartReader
 
 class ProxyHandler:
     def __init__(
-        self, cache: Cache, router: Router, demand: DemandCounter, access_log: AccessLog | None
+        self,
+        cache: Cache,
+        router: Router,
+        demand: DemandCounter,
+        access_log: AccessLog | None,
+        watcher: Watcher | None,
     ) -> None:
         self._cache, self._router, self._demand = cache, router, demand
         added = ProxyHeaders(cache.backhaul.via)
-        self._context = ReplyContext(added, cache.stats, cache.clock, access_log)
+        self._context = ReplyContext(added, cache.stats, cache.clock, access_log, watcher)
         self.answer_now = MemoryHits(cache, router, demand, self._context, self._answer).answer
         self.answer = partial(self._answer, None)
 
@@ -74,6 +80,7 @@ class ProxyHandler:
             if (heeded := to.route.heeded(headers.fields)) is not headers.fields:
                 exchange.headers = headers = replace(headers, fields=heeded)
             step = first_step(method, target, headers, to.route, self._cache.clock())
+            reply.watch(to)
             if step is FirstStep.ANSWER_PREFLIGHT:
                 reply.allow_preflight()
             elif step is FirstStep.ANSWER_AS_LAST_RECIPIENT:

@@ -12,8 +12,10 @@ from edgeproxy.proxy.cache import Cache
 from edgeproxy.proxy.headers import Delivery, delivery_for, status_of, whole_delivery
 from edgeproxy.proxy.reader import ObjectReader
 from edgeproxy.proxy.reply import Reply, ReplyContext
+from edgeproxy.proxy.watching import Asked, is_of_a_manifest
 from edgeproxy.routing.route import Destination, Route
 from edgeproxy.routing.router import Router, check_signature
+from edgeproxy.rules.cmcd import CMCD_REQUEST
 from edgeproxy.rules.freshness import is_fresh
 from edgeproxy.rules.growth import reaches_past
 from edgeproxy.rules.keys import SLICE_BYTES, item_key
@@ -27,6 +29,12 @@ MAX_COPIED_BYTES = 8192
 
 Routed = Destination | HttpError | None
 """What routing has made of a request. None if it has needed none so far."""
+
+
+class _ManifestLines(bytes):
+    """Prebuilt lines that mark their item, so that no other hit pays to find out what it is."""
+
+    __slots__ = ()
 
 
 class MemoryHits:
@@ -43,6 +51,9 @@ class MemoryHits:
         self._in_memory, self._note_hit = cache.store.memory.items.get, cache.store.writer.note_hit
         self._hits, self._access_log = cache.stats.outcomes[Outcome.HIT], context.access_log
         self._added_lines = context.added.of(Outcome.HIT)
+        self._watcher = watcher = context.watcher
+        self._segments = watcher.segments if watcher else ()
+        self._newcomers = watcher.newcomers if watcher else ()
 
     def answer(
         self, method: bytes, target: bytes, headers: RequestHeaders, head_end: bytes
@@ -67,20 +78,38 @@ class MemoryHits:
             return partial(self._answer_later, to)
         if not is_fresh(head, fields, now):
             return partial(self._answer_later, to)
+        may_be_a_segment = (
+            (self._segments and item.name.resource in self._segments)
+            or (self._newcomers and headers.client in self._newcomers)
+            or CMCD_REQUEST in fields.by_name
+            or (to is not None and target.find(b"CMCD=") >= 0)
+        )
+        if may_be_a_segment and self._watcher and method == b"GET":
+            to = to or route.destination(b"", target)
+            if not self._watcher.begin_hit(Asked(to, target, headers), head):
+                return partial(self._answer_later, to)
 
         body: bytes | memoryview = item.body
         size, part, following = len(body), None, None
         if is_plain and (lines := item.prebuilt or self._prebuild(item, route)):
             if size:
                 self._demand.count(item.key, item.size)
+            is_manifest = type(lines) is _ManifestLines
         else:
+            has_two_slices = SLICE_BYTES < (head.length or 0) <= 2 * SLICE_BYTES
+            if has_two_slices and self._watcher and is_of_a_manifest(item.name.resource, head):
+                return partial(self._answer_later, to)  # A reply collects its slices.
             delivery = delivery_for(head, method, fields, now)
             is_outgrown = delivery.stop in (0, head.length) and reaches_past(head, fields)
             if is_outgrown or (selected := self._select(item, delivery)) is None:
                 return partial(self._answer_later, to)
             (body, size, following), part = selected, delivery.part
             lines = route.apply_response_headers(delivery.lines + self._added_lines)
+            is_manifest = type(item.prebuilt or self._prebuild(item, route)) is _ManifestLines
         self._note_hit(item, False)
+        if is_manifest and self._watcher and method == b"GET":
+            asked_for = Asked(to or route.destination(b"", target), target, headers)
+            self._watcher.note_manifest(asked_for, head, item.body)
 
         delay, access = perf_counter() - began, None
         self._hits.count(delay, size)
@@ -119,6 +148,8 @@ class MemoryHits:
         if item.head.length == len(item.body):
             lines = whole_delivery(item.head).lines + self._added_lines
             item.prebuilt = route.apply_response_headers(lines)
+            if is_of_a_manifest(item.name.resource, item.head):
+                item.prebuilt = _ManifestLines(item.prebuilt)
         return item.prebuilt
 
     def _select(self, item: Item, delivery: Delivery) -> tuple[memoryview, int, Item | None] | None:

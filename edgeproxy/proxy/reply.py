@@ -14,9 +14,18 @@ from edgeproxy.observe.stats import Stats
 from edgeproxy.proxy.headers import Delivery, ProxyHeaders, interim_lines, relayed_lines, status_of
 from edgeproxy.proxy.lookup import CannotValidate
 from edgeproxy.proxy.reader import CUTTING_ERRORS
+from edgeproxy.proxy.watching import (
+    Asked,
+    ManifestCopy,
+    Throttle,
+    Viewing,
+    Watcher,
+    is_of_a_manifest,
+)
 from edgeproxy.routing.route import Destination
 from edgeproxy.rules.fields import Fields, serialise
 from edgeproxy.rules.forwarding import final_answer
+from edgeproxy.rules.media import is_manifest
 from edgeproxy.rules.ranges import Span, content_span
 from edgeproxy.server.exchange import Exchange
 from edgeproxy.server.parsing import HttpError
@@ -32,13 +41,14 @@ class ReplyContext(NamedTuple):
     stats: Stats
     clock: Callable[[], float]
     access_log: AccessLog | None
+    watcher: Watcher | None
 
 
 class Reply:
     """A context manager whose end logs the request, and makes an error a response or a cut."""
 
     def __init__(self, context: ReplyContext, exchange: Exchange) -> None:
-        self._added, self._stats, self._clock, self._access_log = context
+        self._added, self._stats, self._clock, self._access_log, self._watcher = context
         self.exchange = exchange
         self.to: Destination | None = None
         self.forwarding = Forwarding()
@@ -47,6 +57,10 @@ class Reply:
         self._delay: float | None = None
         self._part: Span | None = None
         self._size: int | None = None
+        self._asked: Asked | None = None
+        self._viewing: Viewing | None = None
+        self._throttle: Throttle | None = None
+        self._manifest: ManifestCopy | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -60,6 +74,18 @@ class Reply:
         finally:
             if self._access_log is not None:
                 self._access_log.add(self._access())
+            if self._viewing is not None and not self.exchange.finished:
+                self._viewing.abandoned()
+            if self._manifest is not None:
+                is_whole = self._status == 200 or self._sent == self._size
+                self._manifest.close(is_whole=is_whole and self.exchange.finished)
+
+    def watch(self, to: Destination) -> None:
+        """Shows the request and its response to the watcher. Only for one that may be served."""
+        exchange = self.exchange
+        if self._watcher is not None and exchange.method == b"GET":
+            self._asked = Asked(to, exchange.target, exchange.headers)
+            self._viewing = self._watcher.begin(self._asked)
 
     def take_over(self, to: Destination, begun: Access | None, sent: int) -> None:
         """Goes on with a hit that has been counted, and whose first bytes have been sent."""
@@ -71,9 +97,11 @@ class Reply:
 
     @property
     def is_full(self) -> bool:
-        return self.exchange.is_full
+        return self.exchange.is_full or (self._throttle is not None and self._throttle.is_ahead)
 
     async def wait_for_room(self) -> None:
+        if self._throttle is not None:
+            await self._throttle.wait()
         await self.exchange.wait_for_room()
 
     def pass_interim(self, status: int, reason: bytes, fields: Fields) -> None:
@@ -87,9 +115,20 @@ class Reply:
         self._part, self._size = delivery.part, first.head.length
         size = None if delivery.stop is None else delivery.stop - delivery.start
         self.exchange.start(self._head(outcome, lines), size)
+        if self._viewing is not None:
+            self._viewing.answered(first.head, outcome)
+            self._throttle = Throttle(self._viewing.pace, self.exchange.began)
+        if self._watcher and self._asked and is_of_a_manifest(self._asked.to.resource, first.head):
+            if isinstance(first.content, bytes) and len(first.content) == first.head.length:
+                self._watcher.note_manifest(self._asked, first.head, first.content)
+            else:
+                self._manifest = self._watcher.copy_manifest(self._asked, first.head)
 
     def take(self, content: memoryview, source: Outcome) -> int:
-        taken = self.exchange.write_some(content)
+        write = self.exchange.write_some
+        taken = write(content) if self._throttle is None else self._throttle.send(content, write)
+        if self._manifest is not None:
+            self._manifest.add(content[:taken])
         self._stats.outcomes[source].bytes += taken
         self._sent += taken
         return taken
@@ -107,9 +146,12 @@ class Reply:
             self._part, self._size = span, span.length
         elif upstream.status == 200 and exchange.method == b"GET":
             self._size = upstream.length
+        self._show_relayed(upstream)
         passed = self._stats.outcomes[Outcome.PASS]
         while content := await upstream.body.read():
             exchange.write(content)
+            if self._manifest is not None:
+                self._manifest.add(content)
             passed.bytes += len(content)
             self._sent += len(content)
             if exchange.is_full:
@@ -128,6 +170,14 @@ class Reply:
         fields.append((b"Content-Length", b"%d" % len(body)))
         lines, self._sent = self._added.own(200, fields, self._clock()), len(body)
         exchange.send_whole(self._head(Outcome.PREFLIGHT, lines), body)
+
+    def _show_relayed(self, upstream: UpstreamResponse) -> None:
+        if self._viewing is not None:
+            self._viewing.answered(None, Outcome.PASS)
+        if self._watcher and self._asked and upstream.status in (200, 206):
+            fields = upstream.fields
+            if is_manifest(self._asked.target, fields.get(b"content-type")):
+                self._manifest = self._watcher.copy_manifest(self._asked, fields)
 
     def _fail(self, error: Exception) -> None:
         """Sends an error response. One that has begun is left unfinished, which cuts it."""

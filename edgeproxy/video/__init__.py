@@ -1,1 +1,1 @@
-"""HLS and DASH: reading manifests, and prefetching what they name."""
+"""HLS and DASH: reading manifests, fetching ahead of viewers, and prefetching."""
