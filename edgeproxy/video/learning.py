@@ -27,8 +27,10 @@ log = logging.getLogger(__name__)
 
 MAX_LEARNT_BYTES = 2 << 20
 """The largest manifest that is read, with or without its content coding."""
+MAX_LEARNT_TAGS = 50_000
+"""Of an MPD, whose elements are all freed in one step."""
 MAX_WAITING, MAX_WAITING_BYTES, MAX_COPIED_BYTES = 64, 8 << 20, 8 << 20
-TURN_SECONDS, REST_SECONDS = 0.0003, 0.0003
+TURN_SECONDS, REST_SECONDS = 0.0003, 0.0006
 
 # Low-latency HLS asks for one playlist under ever new URLs.
 _DELIVERY_DIRECTIVES = re.compile(rb"_HLS_")
@@ -124,6 +126,8 @@ class Learner:
         try:
             fields = response.fields() if isinstance(response, Head) else response
             content, url = decoded(source.content, fields, MAX_LEARNT_BYTES), url_of(source.asked)
+            if content.count(b"<") > MAX_LEARNT_TAGS:
+                raise ValueError(f"it has over {MAX_LEARNT_TAGS} tags")
             manifest = read_manifest(content, str(url), importable, now, self._give_way)
             locate = partial(self._locate, source.asked.headers.host, url.authority)
             fill_listing(listing, manifest, locate, self._titles.limit // MAX_PART_OF_TABLE)

@@ -2,30 +2,31 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from fractions import Fraction
 from xml.parsers import expat
 
 import isodate
+from msgspec import Struct
 
 from edgeproxy.video.named import ManifestError, on_line
 
 MAX_ELEMENTS = 250_000
 MAX_DEPTH = 32
+MAX_ATTRIBUTES = 1000
 
 _INTEGER = re.compile(r"[+-]?[0-9]{1,20}(?=(?:\.0{1,20})?\Z)")
 _LONGEST_DURATION = 64
+_WINDOW_BYTES = 8192
 _DAY = 86_400
 _NOT_AN_MPD = "it is neither an HLS playlist nor an MPD"
 
 
-@dataclass(slots=True, eq=False)
-class Element:
+class Element(Struct, eq=False, gc=False):
     name: str
     line: int
     attributes: dict[str, str]
-    children: dict[str, list["Element"]] = field(default_factory=dict)
+    children: dict[str, list["Element"]] = {}
     text: str = ""
 
     def all(self, name: str) -> Sequence["Element"]:
@@ -87,8 +88,21 @@ class Inherited:
         return next((found for each in self.elements if (found := each.all(name))), ())
 
 
+def _check_attributes(content: bytes, pause: Callable[[], None]) -> None:
+    """Expat takes a tag in one call, in which no other thread runs. No tag has a `<` inside it."""
+    quotes = 0
+    for start in range(0, len(content), _WINDOW_BYTES):
+        pause()
+        window = content[start : start + _WINDOW_BYTES]
+        quotes = 0 if b"<" in window else quotes + window.count(b'"') + window.count(b"'")
+        if quotes > 2 * MAX_ATTRIBUTES and content.find(b"<", 0, start) >= 0:
+            line = content.count(b"\n", 0, start) + 1
+            raise ManifestError(line, f"an element has over {MAX_ATTRIBUTES} attributes")
+
+
 def parse_mpd(content: bytes, pause: Callable[[], None]) -> Element:
     """Raises ValueError. As with players, the prefix of an element's name does not matter."""
+    _check_attributes(content, pause)
     parser = expat.ParserCreate()
     document = Element("", 1, {})
     opened: list[tuple[Element, list[str]]] = [(document, [])]

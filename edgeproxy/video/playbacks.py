@@ -12,7 +12,7 @@ from edgeproxy.video.titles import Segment, SegmentKey
 from edgeproxy.video.waste import HINTED, JUMPED, STARTED, Continuation, WasteBudget, after
 
 MAX_PLAYBACKS = 4096
-LEAST_CHANCE = 2 / 3
+LEAST_CHANCE = 0.7
 GONE_SECONDS = 20
 """A viewer that is silent for so long, and for two segments more, has gone."""
 NOTICED_SECONDS, NOTICED_SHARE = 0.1, 0.05

@@ -76,3 +76,9 @@ def test_a_live_mpd_gives_the_segments_around_the_present(template):
     [track] = tracks(text, now=1_000_100)
     assert track.is_live and len(track.segments) == 64
     assert track.segments[3] == Listed(BASE + "500000", 2, available_at=1_000_100)
+
+
+def test_an_element_with_endless_attributes_is_refused_before_it_is_parsed():
+    attributes = " ".join(f'a{number}=""' for number in range(5000))
+    with pytest.raises(ValueError, match="over 1000 attributes"):
+        tracks(mpd(attributes=attributes))
