@@ -37,7 +37,7 @@ class OvershootGuard:
         self, asked: Asked, place: Place, link: OriginLink, request_for: RequestFor
     ) -> float | None:
         """The bytes a second at which to send the segment, or None for as fast as it goes."""
-        if not link.is_slow or place.segment.position == INITIALIZATION:
+        if link.bandwidth is None or link.is_quick or place.segment.position == INITIALIZATION:
             return None
         higher = self._titles.ladder_of(place).higher()
         beyond = [each for each in higher if each.bitrate / 8 > SUSTAINED_SHARE * link.rate]
