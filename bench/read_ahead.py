@@ -156,13 +156,16 @@ async def stalls(_: argparse.Namespace) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=("sessions", "stalls"))
+    parts = {"sessions": sessions, "stalls": stalls}
+    parser.add_argument("--part", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--requests", type=int, default=3000)
     parser.add_argument("--viewers", type=int, default=40)
     parser.add_argument("--cells", type=int, nargs="+", default=[1, 3])
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
-    uvloop.run({"sessions": sessions, "stalls": stalls}[arguments.part](arguments))
+    for name in arguments.part:
+        uvloop.run(parts[name](arguments))
+        print()
 
 
 if __name__ == "__main__":

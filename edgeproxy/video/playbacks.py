@@ -34,6 +34,8 @@ class Playback(Struct, eq=False):
     """That of the last segment whose size is known."""
     expected: SegmentKey | None = None
     is_hinted: bool = False
+    is_waiting: bool = False
+    """Whether its segment was not ready."""
     has_strayed: bool = False
     """Whether its viewer seems to have gone elsewhere. That may be another at the same address."""
     wanted: set[SegmentKey] = set()
@@ -90,12 +92,14 @@ class Playbacks:
         if len(self._all) > MAX_PLAYBACKS:
             self._end(next(iter(self._all)))
         playback.refunded = self._claim(segment.key)
+        playback.is_waiting = segment.key in self._ahead and self._ahead[segment.key].is_running
         return playback
 
     def note_answer(self, playback: Playback, size: int, *, from_origin: bool) -> None:
         playback.size = size or playback.size
         self.budget.note_size(_load(playback.segment, size))
         if from_origin:
+            playback.is_waiting = True
             self.budget.origin_bytes += size
             self.budget.unused += playback.refunded  # What was fetched for it did not serve.
         playback.refunded = 0
@@ -193,7 +197,9 @@ class Playbacks:
             return 1  # The link cannot keep up, and a second fetch would only slow the first.
         # A player that is filling its buffer asks faster than it plays.
         pace = max(min(playback.interval, seconds), transfer, NOTICED_SECONDS)
-        return min(max(ceil((2 * link.delay + transfer) / pace), 1), self._most)
+        # One that waits asks for nothing meanwhile, and then catches up.
+        covered = (2 * link.delay + transfer) * (2 if playback.is_waiting else 1)
+        return min(max(ceil(covered / pace), 1), self._most)
 
     def _claim(self, key: SegmentKey) -> int:
         """Notes that a viewer has asked. Returns what is refunded for a fetch that has ended."""

@@ -94,16 +94,16 @@ def test_one_who_left_early_does_not_spoil_it_for_the_next(left_after):
     ("bandwidth", "round_trip", "seconds", "depth"),
     [
         (2_500_000, 0.6, 4, 1),
-        (2_500_000, 0.6, 1, 2),
+        (2_500_000, 0.6, 1, 3),
         (2_500_000, 3, 1, 4),
         (100_000, 0.6, 1, 1),
-        (None, 0.6, 1, 2),
+        (None, 0.6, 1, 3),
         (None, 0.001, 1, 0),
         (12_500_000, 0.02, 1, 0),
         (100_000_000, 0.001, 1, 0),
     ],
 )
-def test_the_depth_covers_the_time_of_a_fetch(bandwidth, round_trip, seconds, depth):
+def test_the_depth_covers_the_viewers_wait_and_one_more_fetch(bandwidth, round_trip, seconds, depth):
     assert Replay(bandwidth, round_trip, seconds).ask(0, "v", "/t/r/0", 250_000) == depth
 
 
