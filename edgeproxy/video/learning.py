@@ -5,7 +5,7 @@ import logging
 import re
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
@@ -30,6 +30,7 @@ MAX_LEARNT_BYTES = 2 << 20
 MAX_LEARNT_TAGS = 50_000
 """Of an MPD, whose elements are all freed in one step."""
 MAX_WAITING, MAX_WAITING_BYTES, MAX_COPIED_BYTES = 64, 8 << 20, 8 << 20
+REMEMBERED_CODINGS = 4
 TURN_SECONDS, REST_SECONDS = 0.0003, 0.0006
 
 # Low-latency HLS asks for one playlist under ever new URLs.
@@ -53,7 +54,7 @@ class Learner:
         titles: Titles,
         router: Router,
         clock: Callable[[], float],
-        on_learnt: Callable[[Listing], None],
+        on_learnt: Callable[[Listing], Awaitable[None]],
     ) -> None:
         self._titles, self._router, self._clock, self._on_learnt = titles, router, clock, on_learnt
         self.newcomers: Counter[bytes] = Counter()
@@ -63,13 +64,17 @@ class Learner:
         self._has_work = asyncio.Event()
         self._turn_ends, self._is_stopped = 0.0, False
 
+    @property
+    def is_idle(self) -> bool:
+        return not (self._waiting or self._reading)
+
     def offer(self, asked: Asked, response: Head | Fields, content: bytes) -> None:
         """Has a manifest read, unless this version has been, or too many wait."""
         if len(content) > MAX_LEARNT_BYTES:
             return
         key = without_parameters(asked.to.resource, _DELIVERY_DIRECTIVES)
-        digest, known = xxh3_64_intdigest(content), self._titles.listing(key)
-        is_known = known is not None and known.version == (digest, self._titles.importable(key))
+        digest, known = xxh3_64_intdigest(content), self._still_good(key)
+        is_known = known is not None and (digest, self._titles.importable(key)) in known.codings
         if not is_known and self._reading != (key, digest):
             self._enqueue(key, _Source(asked, response, content, digest))
 
@@ -108,24 +113,36 @@ class Learner:
         if not self._waiting:
             self._has_work.clear()
         self._reading = key, source.digest
-        read = partial(self._read, key, source, self._titles.importable(key), self._clock())
+        importable, known = self._titles.importable(key), self._still_good(key)
+        read = partial(self._read, key, source, importable, known, self._clock())
         listing = await asyncio.get_running_loop().run_in_executor(thread, read)
-        for _ in self._titles.put(listing):
-            await asyncio.sleep(0)
-        self._reading = None
+        listing.codings = [(source.digest, importable), *listing.codings][:REMEMBERED_CODINGS]
+        if listing is not known:
+            for _ in self._titles.put(listing):
+                await asyncio.sleep(0)
         self._count_out(source)
-        self._on_learnt(listing)
+        await self._on_learnt(listing)
+        self._reading = None
 
-    def _read(self, key: bytes, source: _Source, importable: Variables, now: float) -> Listing:
+    def _still_good(self, key: bytes) -> Listing | None:
+        known = self._titles.listing(key)
+        return known if known and self._clock() <= known.good_until else None
+
+    def _read(
+        self, key: bytes, source: _Source, importable: Variables, known: Listing | None, now: float
+    ) -> Listing:
         """Runs in the thread. What cannot be read gives an empty listing, so is not tried again."""
         # Loaded here, so that a cell which meets no manifest does not carry the parsers.
         from edgeproxy.video.manifests import decoded, read_manifest
 
         version, response = (source.digest, importable), source.response
-        listing = empty_listing(key, version)
         try:
             fields = response.fields() if isinstance(response, Head) else response
             content, url = decoded(source.content, fields, MAX_LEARNT_BYTES), url_of(source.asked)
+            version = xxh3_64_intdigest(content), importable
+            if known is not None and known.version == version:
+                return known
+            listing = empty_listing(key, version)
             if content.count(b"<") > MAX_LEARNT_TAGS:
                 raise ValueError(f"it has over {MAX_LEARNT_TAGS} tags")
             manifest = read_manifest(content, str(url), importable, now, self._give_way)

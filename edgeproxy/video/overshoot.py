@@ -37,7 +37,10 @@ class OvershootGuard:
         self, asked: Asked, place: Place, link: OriginLink, request_for: RequestFor
     ) -> float | None:
         """The bytes a second at which to send the segment, or None for as fast as it goes."""
-        if link.bandwidth is None or link.is_quick or place.segment.position == INITIALIZATION:
+        is_download = place.rendition.is_indexed and place.segment.stop is None
+        if link.bandwidth is None or link.is_quick or is_download:
+            return None
+        if place.segment.position == INITIALIZATION:
             return None
         higher = self._titles.ladder_of(place).higher()
         beyond = [each for each in higher if each.bitrate / 8 > SUSTAINED_SHARE * link.rate]

@@ -10,6 +10,7 @@ from time import monotonic
 from edgeproxy.fetch.item_request import ItemRequest
 from edgeproxy.fetch.link import OriginLink
 from edgeproxy.observe.outcome import Outcome
+from edgeproxy.pacing import paced
 from edgeproxy.proxy.cache import Cache
 from edgeproxy.proxy.reader import CUTTING_ERRORS
 from edgeproxy.proxy.watching import Asked
@@ -34,7 +35,7 @@ MAX_UNPLACED = 256
 MAX_KEPT_HEAD_BYTES = 8192
 """A viewer's last request is kept, so one with a longer head gets no read-ahead."""
 TABLE_PART_OF_MEMORY, MIN_TABLE_BYTES = 4, 16 << 20
-TICK_SECONDS = 0.5
+TICK_SECONDS, PLANS_A_STEP = 0.5, 8
 LIVE_MARGIN_SECONDS = 0.5
 """How long after its stated time a live segment is asked for, as clocks differ."""
 _PERSONAL = frozenset((b"authorization", b"cookie"))
@@ -78,12 +79,14 @@ class ReadAhead:
         self._last: dict[Playback, _Viewing] = {}
         self._at_the_edge: dict[Playback, bytes] = {}
         """Those that wait for a live stream's next segment, each with its manifest."""
+        self._awaiting_time: set[Playback] = set()
+        """Those of them whose segment is listed, and appears at a set time."""
         self._unplaced: deque[_Viewing] = deque(maxlen=MAX_UNPLACED)
         """Requests that have overtaken the reading of their manifest."""
 
     @property
     def is_idle(self) -> bool:
-        return not (self._fetches or self.newcomers or self._holdings.inquiries)
+        return self._learner.is_idle and not (self._fetches or self._holdings.inquiries)
 
     async def run(self) -> None:
         try:
@@ -92,8 +95,7 @@ class ReadAhead:
                 while True:
                     await asyncio.sleep(TICK_SECONDS)
                     self._playbacks.expire(monotonic())
-                    for playback in list(self._at_the_edge):
-                        self._plan(self._last[playback])
+                    await self._plan_again(list(self._awaiting_time))
         finally:
             tasks = [*self._fetches.values(), *self._holdings.inquiries]
             for task in tasks:
@@ -205,16 +207,24 @@ class ReadAhead:
         self._plan(viewing)
         return True
 
-    def _on_learnt(self, listing: Listing) -> None:
-        for playback in [each for each, key in self._at_the_edge.items() if key == listing.key]:
-            self._plan(self._last[playback])
-        for _ in range(len(self._unplaced)):
-            viewing = self._unplaced.popleft()
-            if self._place(viewing):
-                if viewing.outcome is not None:
+    async def _on_learnt(self, listing: Listing) -> None:
+        await self._plan_again(
+            [each for each, key in self._at_the_edge.items() if key == listing.key]
+        )
+        overtaking = list(self._unplaced)
+        self._unplaced.clear()
+        async for some in paced(overtaking, PLANS_A_STEP):
+            for viewing in some:
+                if not self._place(viewing):
+                    if viewing.asked.headers.client in self.newcomers:
+                        self._unplaced.append(viewing)
+                elif viewing.outcome is not None:
                     self.take_answer(viewing)
-            elif viewing.asked.headers.client in self.newcomers:
-                self._unplaced.append(viewing)
+
+    async def _plan_again(self, playbacks: list[Playback]) -> None:
+        async for some in paced(playbacks, PLANS_A_STEP):
+            for viewing in filter(None, map(self._last.get, some)):
+                self._plan(viewing)
 
     def _following(self, viewing: _Viewing, place: Place | None) -> tuple[list[Segment], bool]:
         """What comes next, and whether that is on the player's word alone."""
@@ -233,11 +243,14 @@ class ReadAhead:
         place = self._find(asked)
         following, is_hinted = self._following(viewing, place)
         self._playbacks.expect(playback, following, is_hinted=is_hinted)
+        listed = len(following)
         following = [each for each in following if each.available_at + LIVE_MARGIN_SECONDS <= now]
-        self._at_the_edge.pop(playback, None)
+        self._leave_the_edge(playback)
         if place and place.rendition.is_live:
             if len(following) < self._most and not playback.has_strayed:
                 self._at_the_edge[playback] = place.listing.key
+                if len(following) < listed:
+                    self._awaiting_time.add(playback)
             if place.listing.renew and now > place.listing.good_until:
                 renew, place.listing.renew = place.listing.renew, None
                 renew()
@@ -302,7 +315,11 @@ class ReadAhead:
 
     def _forget(self, playback: Playback) -> None:
         self._last.pop(playback, None)
+        self._leave_the_edge(playback)
+
+    def _leave_the_edge(self, playback: Playback) -> None:
         self._at_the_edge.pop(playback, None)
+        self._awaiting_time.discard(playback)
 
 
 def _is_shared(head: Head) -> bool:

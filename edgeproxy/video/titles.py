@@ -74,6 +74,8 @@ class Listing(Struct, eq=False):
     version: Hashable
     serial: int
     size: int
+    codings: list[Hashable] = []
+    """The versions, as they were sent, that have proved to be this one."""
     variables: Variables = frozenset()
     good_until: float = inf
     renditions: list[Rendition] = []

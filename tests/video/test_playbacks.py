@@ -103,7 +103,9 @@ def test_one_who_left_early_does_not_spoil_it_for_the_next(left_after):
         (100_000_000, 0.001, 1, 0),
     ],
 )
-def test_the_depth_covers_the_viewers_wait_and_one_more_fetch(bandwidth, round_trip, seconds, depth):
+def test_the_depth_covers_the_viewers_wait_and_one_more_fetch(
+    bandwidth, round_trip, seconds, depth
+):
     assert Replay(bandwidth, round_trip, seconds).ask(0, "v", "/t/r/0", 250_000) == depth
 
 

@@ -123,7 +123,10 @@ async def test_a_version_is_read_once(cell, origin, monkeypatch):
     passed = origin.file(INDEX, playlist(names(3)), NO_STORE)
     origin.file("/held.m3u8", playlist(names(3)))
     await watch(cell, *[INDEX, "/held.m3u8"] * 3, f"{INDEX}?_HLS_msn=4")
+    passed.body, passed.headers["Content-Encoding"] = gzip.compress(passed.body), "gzip"
+    await watch(cell, INDEX)
     assert len(read) == 2
+    del passed.headers["Content-Encoding"]
     passed.replace(playlist(names(4)))
     await watch(cell, INDEX)
     assert len(read) == 3
@@ -227,6 +230,9 @@ async def test_a_dynamic_mpd_has_segments_fetched_as_they_become_available(cell,
     clock.advance(100)
     await watch(cell, "/t/500105.m4s")
     assert "/t/500106.m4s" in asked_of(origin) and "/t/500107.m4s" not in asked_of(origin)
+    clock.advance(1000)
+    await watch(cell, "/t/m.mpd", "/t/500605.m4s")
+    assert "/t/500606.m4s" in asked_of(origin)
 
 
 @pytest.mark.parametrize("move", ["seek", "switch", "initialise", "silence"])
