@@ -47,7 +47,7 @@ class WasteBudget:
 
     def allows(self, size: int) -> bool:
         # Weighted by size, so that audio segments do not shrink the credit for video.
-        usual = self._squares / self._sizes if self._sizes else size
+        usual = round(self._squares / self._sizes) if self._sizes else size
         earned = WASTED_SHARE * self.origin_bytes
         # Or a good month would pay for a very bad day.
         self.unused = max(self.unused, int(earned - MOST_SAVED_SEGMENTS * usual))

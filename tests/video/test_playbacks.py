@@ -131,3 +131,10 @@ def test_playbacks_end_in_silence_or_for_lack_of_room(monkeypatch):
     replay.playbacks.expire(1000)
     assert len(replay.forgotten) == 5
     assert not any(table for table in vars(replay.playbacks).values() if isinstance(table, dict))
+
+
+def test_the_credit_outlasts_a_viewer_who_left_with_the_most_read_ahead():
+    replay = Replay(seconds=1)
+    for number in range(3):
+        replay.ask(number / 10, "hasty", f"/t/r/{number}", 250_000)
+    assert replay.ask(100, "viewer", "/u/r/0", 250_000) == 2
