@@ -157,6 +157,9 @@ class Fetch:
         # Readers that wake later must still find the slice that they waited for.
         self._fills[self.request.slice_index] = self._awaited
         self._awaited.taken = True
+        # A short body may be whole before those who wait for the head have woken.
+        if any(each.priority is Priority.VIEWER for each in self.answered.waiters.values()):
+            self._awaited.is_ahead_only = False
         if response.offset:
             self._awaited.start = self._awaited.size = response.offset
             self._awaited.beginning = response.beginning and response.beginning.fill
@@ -357,7 +360,8 @@ class Fetch:
         if outcome is not Outcome.SIBLING:
             item.confirmed = self.began
         if fill.is_ahead_only and not store.holds(item.name):
-            if not self.via_sibling:  # Or else the home holds it.
+            # Or else the home holds it. What is missing may exist by the time that a viewer asks.
+            if not self.via_sibling and item.head.status == 200:
                 store.writer.hold_for_viewer(item)
             return
         if motive is Motive.READ_AHEAD and outcome is Outcome.ORIGIN and not self.via_sibling:

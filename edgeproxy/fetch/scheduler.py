@@ -27,6 +27,8 @@ LONGEST_WAIT_SECONDS, OVERDUE_GAP_SECONDS = 15, 1
 """After so long a request goes although there is no room, one a second, so that none starves."""
 DEMOTION_SECONDS = 0.15
 """How long a viewer's fetch may pass for a read-ahead, as between two slices, and not be cut."""
+UNQUEUED_ROUND_TRIP = 0.4
+"""From here on, waiting for a link's first measure costs a viewer more than sharing it does."""
 LONG_SECONDS = 10
 """A fetch in the background that needs the link for longer goes on in pieces."""
 
@@ -149,7 +151,12 @@ class Scheduler:
 
     def _has_room(self, waiting: _Waiting, rank: Priority, own: list[Claim], now: float) -> bool:
         link = waiting.link
-        if now < link.backoff.resumes_at or not self._siblings.are_known(now):
+        is_far = link.round_trip is None or link.round_trip >= UNQUEUED_ROUND_TRIP
+        is_unmeasured = link.bandwidth is None and not waiting.continues
+        if rank is Priority.READ_AHEAD and is_unmeasured and is_far:
+            return True  # There are few, and by a guess at the rate they would go one at a time.
+        is_backing_off = rank is Priority.BACKGROUND and now < link.backoff.resumes_at
+        if is_backing_off or not self._siblings.are_known(now):
             return False
         claims = own + self._siblings.claims(now)
         if waiting.continues and rank is Priority.READ_AHEAD:

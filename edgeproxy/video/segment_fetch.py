@@ -21,7 +21,6 @@ async def read_segment(cache: Cache, segment: Segment, request: ItemRequest) -> 
         return None
     head, fetched = first.head, set[int]()
     if head.status != 200:
-        cache.store.read_ahead.drop(segment.resource)  # It may exist in a moment.
         return None
     start, stop = segment.within(head.length)
     start -= start % SLICE_BYTES

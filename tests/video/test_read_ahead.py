@@ -252,6 +252,20 @@ async def test_what_is_no_longer_wanted_is_called_off(cell, origin, monkeypatch,
     await until(lambda: cell.read_ahead.is_idle)
 
 
+async def test_a_viewer_who_joins_before_the_head_counts_as_having_used_it(cell, origin):
+    first, second = publish(origin, count=2)
+    gate = origin.add(second, Gate(File(b"late")))
+    await watch(cell, INDEX)
+    await cell.get(first)
+    await gate.reached.wait()
+    joining = asyncio.create_task(cell.get(second))
+    await until(lambda: any(len(each.answered.waiters) == 2 for each in cell.fetches))
+    gate.opened.set()
+    assert (await joining).outcome == "collapsed"
+    await at_rest(cell)
+    assert cell.stats.read_ahead_bytes == {"fetched": 4, "used": 4, "wasted": 0}
+
+
 async def test_a_slow_reader_over_tls(cells, origin, certificates):
     make_slow(cell := await cells.start(**certificates.for_viewers))
     segments = publish(origin, size=300_000)
