@@ -12,6 +12,7 @@ from edgeproxy.observe.status import LinkStatus
 from tests.support.cells import path_at_home, until
 from tests.support.links import Link
 from tests.support.origin import content
+from tests.support.viewing import make_slow, publish, watch
 
 
 async def backhaul_seen_by(cell):
@@ -75,12 +76,15 @@ async def test_a_link_has_no_figures_until_it_is_measured(origin, cells, command
 
 
 async def test_what_was_read_ahead_is_a_hit_but_no_saving(origin, cell, command):
-    origin.file(None, content(1000))
-    await cell.outcomes("/1.ts", "/1.ts")
-    cell.stats.read_ahead_bytes.update(fetched=4000, used=1000, wasted=1000)
-    for fate, size in cell.stats.read_ahead_bytes.items():
+    make_slow(cell)
+    first, second, _ = publish(origin, count=3)
+    assert (await watch(cell, "/t/index.m3u8", first, second))[-1] == "hit"
+    for fate, size in {"fetched": 2000, "used": 1000, "wasted": 0}.items():
         assert await cell.metric(f"read_ahead_{fate}_bytes_total") == size
-    assert (await backhaul_seen_by(cell))["read_ahead"]["waiting_bytes"] == 2000
+    _, view = await cell.api("GET", "group")
+    assert view["backhaul"]["classes"]["read_ahead"]["bytes"] == 2000
+    assert view["backhaul"]["read_ahead"]["waiting_bytes"] == 1000
+    assert view["traffic"]["origin_bytes"] - view["traffic"]["total"]["bytes"] == 1000
     assert "Up to 1.0 kB of the hits were read ahead" in await terminal(command, cell)
 
 
