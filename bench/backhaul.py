@@ -22,7 +22,7 @@ from tests.support.processes import Processes
 from tests.support.wire import Viewer
 
 MIB = 1 << 20
-FILM_BYTES, READ_BYTES, SEGMENT_BYTES = 48 * MIB, 500_000, 1_000_000
+FILM_BYTES, READ_BYTES, SEGMENT_BYTES = 48 * MIB, 500_000, 400_000
 FILMS = [f"/film-{number}.mp4" for number in range(8)]
 SEGMENTS = [f"/segment-{number}.ts" for number in range(60)]
 LINKS = {"4Mbit-200ms": (500_000, 0.2), "20Mbit-600ms": (2_500_000, 0.6)}
@@ -130,7 +130,7 @@ async def films(setup: Setup) -> Figures:
 
 
 async def segments(setup: Setup) -> Figures:
-    return await prefetch(setup, [f"{each}?{n}" for n in range(3) for each in SEGMENTS], "segments")
+    return await prefetch(setup, [f"{each}?{n}" for n in range(5) for each in SEGMENTS], "segments")
 
 
 Work = Callable[[Setup], Awaitable[Figures]]

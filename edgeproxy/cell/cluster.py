@@ -32,7 +32,7 @@ def answerers(
         for route in router.routes:
             if route.first_origin == news.origin:
                 cache.backhaul.link_of(route).adopt(news.figures.bandwidth, news.figures.round_trip)
-                route.origins[0].pool.keep_spare()
+                route.origins[0].pool.keep_spares()
         return b""
 
     async def reader_left(message: bytes) -> bytes:

@@ -1,5 +1,6 @@
 """The one door to the origins: every request to one passes here, with who is waiting for it."""
 
+import asyncio
 from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
 from itertools import cycle
@@ -249,6 +250,13 @@ class Backhaul:
         is_for_viewer = transfer.priority is Priority.VIEWER
         if not is_for_viewer and link.is_slow:
             link.note_asking(request.to.resource, request.expected, began)
+        # The first answer of all need not be awaited to see that it comes from afar.
+        is_first = link.round_trip is None and link.under_way == 1
+        sparing = (
+            asyncio.get_running_loop().call_later(2 * FAR_ROUND_TRIP, pool.keep_spares)
+            if is_first
+            else None
+        )
         try:
             if is_for_viewer and link.is_slow:
                 self._scheduler.clear_way()
@@ -277,9 +285,13 @@ class Backhaul:
                 ):
                     link.silence.end()
             raise
-        # A server that closes each connection may serve one at a time, and wait on an idle one.
-        if link.delay > FAR_ROUND_TRIP and response.stays_open:
-            pool.keep_spare()
+        finally:
+            if sparing is not None:
+                sparing.cancel()
+        if is_first and not response.stays_open:
+            pool.drop_spares()  # Such a server may take one connection at a time.
+        elif link.delay > FAR_ROUND_TRIP and response.stays_open:
+            pool.keep_spares()
             self._siblings.tell_of_far_link(request.to.route.first_origin, link)
         if request.method == b"GET":
             self.stats.origin_delay.add(perf_counter() - began)

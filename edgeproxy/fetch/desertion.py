@@ -37,13 +37,17 @@ class Desertion:
         if fill is None or fetch.idle:
             return True
         index = fetch.next_slice
-        is_on_its_way = (
-            head.slice_size(index) - fill.size <= link.bytes_in_flight + link.piece_bytes
-        )
+        missing = head.slice_size(index) - fill.size
+        is_on_its_way = missing <= link.bytes_in_flight + link.piece_bytes
         if is_on_its_way and head.is_last_slice(index) and not fill.start:
             return False
         if fetch.slice_to_finish != index:
-            if not (fill.was_awaited and self.is_worth_finishing(fetch, index)):
+            # Another viewer is likely to start or seek there too, but not to leave just there.
+            is_sought = fetch.request.version is None and index == fetch.request.slice_index
+            is_sought |= fetch.request.awaited_end is not None or fill.start > 0
+            is_cheap = is_on_its_way or missing <= fill.size
+            is_due = fill.was_awaited and (is_sought or is_cheap)
+            if not (is_due and self.is_worth_finishing(fetch, index)):
                 return True
             fetch.slice_to_finish = index
         return False

@@ -130,6 +130,7 @@ class OriginFetcher:
             fields = with_readable_codings(fields)
         onward = OriginRequest(to, b"GET", fields, fetch.priority, request.on_interim)
         onward.is_amid_body, onward.continues = request.version is not None, continues
+        onward.expected = request.likely_size
         if ranged:
             start, stop = self._range_for(fetch, request, is_revalidation=stale is not None)
             fields.append((b"Range", range_of(start, stop)))

@@ -131,6 +131,7 @@ class SiblingFetcher:
             revision=messages.REVISION,
             offset=request.offset,
             awaited_end=request.awaited_end,
+            likely_size=request.likely_size,
             urgency=teller.told if teller else None,
             link=LinkFigures(link.bandwidth, link.round_trip),
         )

@@ -57,6 +57,8 @@ class ItemRequest(Struct, eq=False):
     """Where in the slice its reader begins. The answer may lack the bytes before that."""
     awaited_end: int | None = None
     """Where in the object its reader stops, if it is known to."""
+    likely_size: int | None = None
+    """A guess at the size of an object that is asked for whole."""
     told: Priority | None = None
     """Its class, as the sibling that asked has last said."""
 

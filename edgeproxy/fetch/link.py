@@ -32,7 +32,7 @@ INITIAL_WINDOW_BYTES = 14_600
 SHARED_SECONDS, LATELY_SECONDS = 0.5, 30
 SIZE_SMOOTHING = 0.25
 
-SMALLEST_PIECE_BYTES = 64 << 10
+SMALLEST_PIECE_BYTES = 32 << 10
 SMALLEST_SKIP_BYTES = 16 << 10
 SHORTEST_RUN_BYTES, SHORTEST_RUN_SECONDS = 3 * SLICE_BYTES // 4, 0.125
 MIN_SLICES_AHEAD, MAX_SLICES_AHEAD = 2, 16
@@ -121,7 +121,8 @@ class OriginLink:
     @property
     def slices_ahead(self) -> int:
         """How far a reader must look ahead to keep the link full, should it need a connection."""
-        lead = self.rate * (2 * self.delay + self.slow_start) if self.is_slow else 0
+        seconds = 2 * self.delay + self.slow_start * self.has_slow_starts
+        lead = self.rate * seconds if self.is_slow else 0
         return min(max(ceil(lead / SLICE_BYTES) + 1, MIN_SLICES_AHEAD), MAX_SLICES_AHEAD)
 
     @property
@@ -205,7 +206,8 @@ class OriginLink:
         if not is_manifest(resource, None):
             size = min(size, int(self.rate * (self.delay + 1)))  # Any more makes no difference.
             usual = self._usual_sizes.get(kind := is_media(resource, None), size)
-            self._usual_sizes[kind] = usual + SIZE_SMOOTHING * (size - usual)
+            # It falls only slowly, or sound would make the pictures' segments seem small.
+            self._usual_sizes[kind] = max(usual + SIZE_SMOOTHING * (size - usual), size)
 
     def note_pace(self, size: int, seconds: float, now: float) -> None:
         """Notes how long bytes of a lower class have taken, which betrays other traffic."""

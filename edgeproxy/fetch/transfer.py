@@ -36,7 +36,7 @@ class OriginRequest(Struct):
     continues: bool = False
     """Whether it is for the next range of a viewer's response."""
     expected: int | None = None
-    """The most that the response's body should hold, where the request tells."""
+    """The likely size of the response's body, where the request tells."""
     can_be_cut: bool = False
     """Whether its reader will ask for the rest by range, if it has to make way."""
 

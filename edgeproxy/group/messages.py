@@ -165,6 +165,7 @@ class ItemQuery(Struct, kw_only=True):
     offset: Annotated[int, Meta(ge=0, lt=SLICE_BYTES)] = 0
     """Where in the slice the asker begins to read."""
     awaited_end: Annotated[int, Meta(gt=0)] | None = None
+    likely_size: Annotated[int, Meta(ge=0)] | None = None
     urgency: Urgency | None = None
     link: LinkFigures | None = None
 

@@ -83,6 +83,7 @@ class SiblingHandler:
         request.motive, request.for_sibling = query.motive, True
         request.slices_wanted = min(query.slices_wanted, MAX_RUN_SLICES)
         request.offset, request.awaited_end = query.offset, query.awaited_end
+        request.likely_size = query.likely_size
         return request
 
     async def _send(self, request: ItemRequest, found: LookupResult) -> Frames:

@@ -7,7 +7,6 @@ followed or remembered.
 import asyncio
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable
-from contextlib import suppress
 from functools import cached_property
 from typing import Self
 
@@ -26,6 +25,7 @@ from edgeproxy.upstream.connection import (
     UploadBody,
     UpstreamError,
 )
+from edgeproxy.upstream.spares import Spares
 
 MAX_IDLE_CONNECTIONS = 256
 MAX_IDLE_SECONDS = 15
@@ -33,8 +33,6 @@ MAX_REUSE_SECONDS = 60
 """The age at which reuse stops. A new connection looks the name up, and so follows a move."""
 MAX_IDLE_SECONDS_WITHOUT_RETRY = 1
 """The idle limit for requests that cannot be sent twice: the server may be closing older ones."""
-SPARE_SECONDS, SPARE_CHECK_SECONDS = 120, 2
-"""How long a spare connection is kept up after it was last asked for, and how often looked at."""
 
 
 class Response:
@@ -91,9 +89,7 @@ class Pool:
         self._read_timeout = read_timeout
         self._idle: deque[Connection] = deque()
         self._closed = False
-        self._spare_until = 0.0
-        self._sparing: asyncio.Task[None] | None = None
-        self._idle_was_taken = asyncio.Event()
+        self._spares = Spares(self._connect, self._count_idle, self._keep_spare)
 
     @cached_property
     def _turn(self) -> Turn:
@@ -134,14 +130,15 @@ class Pool:
         may_retry = stream is None and (method in SAFE_METHODS or bool(whole))
         max_idle = MAX_IDLE_SECONDS if may_retry else MAX_IDLE_SECONDS_WITHOUT_RETRY
         reused = self._take_idle(max_idle)
-        if self._sparing is not None:
+        if self._spares.are_kept:
             if leaves_spare and (latest := reused) is not None:
                 reused = self._take_idle(max_idle)
                 self._idle.append(latest)
-            if not self._has_spare():
-                self._idle_was_taken.set()
+            if reused is not None:
+                self._spares.top_up()
         while True:
-            connection = reused or await self._connect()
+            connect = self._connect if leaves_spare else self._spares.take_first_ready
+            connection = reused or await connect()
             try:
                 is_reused = connection.heard_anything
                 connection.send(
@@ -165,19 +162,19 @@ class Pool:
                     raise
                 reused = None
 
-    def keep_spare(self) -> None:
-        """Keep a connection ready for a while, so that a request need not wait for handshakes."""
+    def keep_spares(self) -> None:
         if not self._closed:
-            self._spare_until = self._turn.loop.time() + SPARE_SECONDS
-            self._sparing = self._sparing or asyncio.create_task(self._replace_spares())
+            self._spares.keep_up()
+
+    def drop_spares(self) -> None:
+        self._spares.stop()
+        while self._idle:
+            self._idle.pop().close()
 
     def take_back(self, connection: Connection) -> None:
         if self._closed or not connection.reusable:
             connection.close()
-        else:
-            self._keep(connection)
-
-    def _keep(self, connection: Connection) -> None:
+            return
         connection.rest()
         self._idle.append(connection)
         oldest_allowed = connection.idle_since - MAX_IDLE_SECONDS
@@ -186,10 +183,7 @@ class Pool:
 
     def close(self) -> None:
         self._closed = True
-        if self._sparing is not None:
-            self._sparing.cancel()
-        while self._idle:
-            self._idle.pop().close()
+        self.drop_spares()
 
     def _take_idle(self, max_idle: float) -> Connection | None:
         now = self._turn.loop.time()
@@ -200,23 +194,21 @@ class Pool:
             connection.close()
         return None
 
-    def _has_spare(self) -> bool:
-        """Whether an idle connection will do until another could be made."""
-        soon = self._turn.loop.time() + 2 * SPARE_CHECK_SECONDS
-        return any(_is_usable(each, soon, MAX_IDLE_SECONDS) for each in self._idle)
+    def _count_idle(self, seconds_on: float) -> int:
+        moment = self._turn.loop.time() + seconds_on
+        return sum(_is_usable(each, moment, MAX_IDLE_SECONDS) for each in self._idle)
 
-    async def _replace_spares(self) -> None:
-        try:
-            with suppress(UpstreamError):
-                while self._turn.loop.time() < self._spare_until:
-                    self._idle_was_taken.clear()
-                    if not self._has_spare():
-                        self._keep(await self._connect())
-                    with suppress(TimeoutError):
-                        async with asyncio.timeout(SPARE_CHECK_SECONDS):
-                            await self._idle_was_taken.wait()
-        finally:
-            self._sparing = None
+    def _keep_spare(self, connection: Connection) -> None:
+        if self._closed:
+            return connection.close()
+        connection.rest()
+        now = connection.idle_since
+        for each in self._idle:
+            if not _is_usable(each, now, MAX_IDLE_SECONDS):
+                each.close()
+        # Last in turn, since one that has been used is up to speed.
+        self._idle = deque([connection, *(each for each in self._idle if not each.closed)])
+        return None
 
     async def _connect(self) -> Connection:
         connection = Connection(self._read_timeout, self._turn)

@@ -41,7 +41,7 @@ from edgeproxy.upstream.response import UpstreamResponse
 from edgeproxy.video.named import Variables, check_size
 
 MAX_RUNNING = 4
-FETCHES_AT_ONCE = 4
+FETCHES_AT_ONCE, MOST_FETCHES_AT_ONCE = 4, 32
 MAX_PROBLEMS_OF_A_KIND = 50
 MAX_NESTING = 3
 MAX_REDIRECTS = 10
@@ -106,17 +106,23 @@ class _Prefetch:
         self._status = job.status
         self._seen: set[tuple[Url, bytes, Variables]] = set()
         self._seen_bytes = 0
+        self._group = asyncio.TaskGroup()
+        self._workers: list[asyncio.Task[None]] = []
         self._queue: asyncio.Queue[_Task] = asyncio.Queue()
         for url in order.urls:
             scheme = b"http" if url.strip().lower().startswith("http:") else b"https"
             self._add(_Task(parse_url(url), scheme))
 
     async def run(self) -> None:
-        async with asyncio.TaskGroup() as group:
-            workers = [group.create_task(self._work()) for _ in range(FETCHES_AT_ONCE)]
+        async with self._group:
+            self._have_workers(FETCHES_AT_ONCE)
             await self._queue.join()
-            for worker in workers:
+            for worker in self._workers:
                 worker.cancel()
+
+    def _have_workers(self, count: int) -> None:
+        while len(self._workers) < min(count, MOST_FETCHES_AT_ONCE):
+            self._workers.append(self._group.create_task(self._work()))
 
     def _add(self, task: _Task) -> None:
         # One playlist names other files when it imports other values.
@@ -228,7 +234,10 @@ class _Prefetch:
             self._cache.stats.prefetched_bytes += len(content)
             _collect(manifest, content)
 
-        stop = first.head.length
+        stop, link = first.head.length, self._cache.backhaul.link_of(request.to.route)
+        if stop and manifest is None and link.is_slow:
+            # So many files of this size are on their way at once when a long link is full.
+            self._have_workers(FETCHES_AT_ONCE + 2 * link.bytes_in_flight // stop)
         if stop is not None and manifest is None:
             stop = min(stop, request.to.route.kept_slices * SLICE_BYTES)
         await ObjectReader(self._cache, None, request, first, 0, stop).send(CallbackSink(take))

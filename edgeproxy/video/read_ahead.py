@@ -287,7 +287,7 @@ class ReadAhead:
             return None
         if self._cache.is_uncacheable(request):
             return None
-        requests[segment.key] = request
+        requests[segment.key], request.likely_size = request, size or None
         if segment.stop is None:
             return min(size or SLICE_BYTES, MAX_SEGMENT_BYTES) if lacking else 0
         # The slice that it begins in is paid for with the segment before it.
