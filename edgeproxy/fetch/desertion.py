@@ -7,6 +7,7 @@ from edgeproxy.store.store import Store
 
 DESERTED_SECONDS = 0.04
 """The time that a reader is given between getting a slice and waiting for its bytes."""
+CHEAP_SECONDS = 0.5
 
 
 class Desertion:
@@ -45,7 +46,7 @@ class Desertion:
             # Another viewer is likely to start or seek there too, but not to leave just there.
             is_sought = fetch.request.version is None and index == fetch.request.slice_index
             is_sought |= fetch.request.awaited_end is not None or fill.start > 0
-            is_cheap = is_on_its_way or missing <= fill.size
+            is_cheap = is_on_its_way or missing <= min(fill.size, link.rate * CHEAP_SECONDS)
             is_due = fill.was_awaited and (is_sought or is_cheap)
             if not (is_due and self.is_worth_finishing(fetch, index)):
                 return True

@@ -189,7 +189,8 @@ class OriginLink:
 
     def note_called_off(self, now: float) -> None:
         """A first window that met the full queue would be dropped, and TCP then stay slow."""
-        self.clear_at = now + min(2 * INITIAL_WINDOW_BYTES / self.rate, self.delay / 4)
+        if self.has_slow_starts:
+            self.clear_at = now + min(2 * INITIAL_WINDOW_BYTES / self.rate, self.delay / 4)
 
     async def until_clear(self) -> None:
         if (seconds := self.clear_at - perf_counter()) > 0:

@@ -169,7 +169,9 @@ class Scheduler:
                 replace(each, size=max(each.size - lead, 0)) if each.age > begun else each
                 for each in claims
             ]
-        urgent = (each for each in claims if each.priority < rank)
+        urgent = [each for each in claims if each.priority < rank]
+        if link.bandwidth is None and any(each.size for each in urgent):
+            return False  # They will soon show how long they take.
         if _busy_for(urgent, link.rate) > link.least_delay + TICK_SECONDS:
             return False
         rivals = (each for each in claims if each.priority <= rank)

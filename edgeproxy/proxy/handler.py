@@ -163,7 +163,10 @@ class ProxyHandler:
         # Once begun, a response may fetch its other slices even if it could not fetch its first.
         request = replace(request, use_siblings=True, use_origin=not fields.only_if_cached)
         delivery, reader = self._reader_for(reply.exchange.method, request, first)
-        reply.start_stored(delivery, first, await reader.prepare())
+        outcome = await reader.prepare()
+        if reply.viewing is not None:
+            await reply.viewing.until_head_is_due(first.head)
+        reply.start_stored(delivery, first, outcome)
         return reader
 
     def _reader_for(

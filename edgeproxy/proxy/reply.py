@@ -58,7 +58,7 @@ class Reply:
         self._part: Span | None = None
         self._size: int | None = None
         self._asked: Asked | None = None
-        self._viewing: Viewing | None = None
+        self.viewing: Viewing | None = None
         self._throttle: Throttle | None = None
         self._manifest: ManifestCopy | None = None
 
@@ -74,8 +74,8 @@ class Reply:
         finally:
             if self._access_log is not None:
                 self._access_log.add(self._access())
-            if self._viewing is not None and not self.exchange.finished:
-                self._viewing.abandoned()
+            if self.viewing is not None and not self.exchange.finished:
+                self.viewing.abandoned()
             if self._manifest is not None:
                 is_whole = self._status == 200 or self._sent == self._size
                 self._manifest.close(is_whole=is_whole and self.exchange.finished)
@@ -85,7 +85,7 @@ class Reply:
         exchange = self.exchange
         if self._watcher is not None and exchange.method == b"GET":
             self._asked = Asked(to, exchange.target, exchange.headers)
-            self._viewing = self._watcher.begin(self._asked)
+            self.viewing = self._watcher.begin(self._asked)
 
     def take_over(self, to: Destination, begun: Access | None, sent: int) -> None:
         """Goes on with a hit that has been counted, and whose first bytes have been sent."""
@@ -115,9 +115,9 @@ class Reply:
         self._part, self._size = delivery.part, first.head.length
         size = None if delivery.stop is None else delivery.stop - delivery.start
         self.exchange.start(self._head(outcome, lines), size)
-        if self._viewing is not None:
-            self._viewing.answered(first.head, outcome)
-            self._throttle = Throttle(self._viewing.pace, self.exchange.began)
+        if self.viewing is not None:
+            self.viewing.answered(first.head, outcome)
+            self._throttle = Throttle(self.viewing.pace, self.exchange.began)
         if self._watcher and self._asked and is_of_a_manifest(self._asked.to.resource, first.head):
             if isinstance(first.content, bytes) and len(first.content) == first.head.length:
                 self._watcher.note_manifest(self._asked, first.head, first.content)
@@ -172,8 +172,8 @@ class Reply:
         exchange.send_whole(self._head(Outcome.PREFLIGHT, lines), body)
 
     def _show_relayed(self, upstream: UpstreamResponse) -> None:
-        if self._viewing is not None:
-            self._viewing.answered(None, Outcome.PASS)
+        if self.viewing is not None:
+            self.viewing.answered(None, Outcome.PASS)
         if self._watcher and self._asked and upstream.status in (200, 206):
             fields = upstream.fields
             if is_manifest(self._asked.target, fields.get(b"content-type")):

@@ -31,6 +31,8 @@ class Viewing(Protocol):
     def answered(self, head: Head | None, outcome: Outcome) -> None:
         """A response that is not shared has no head."""
 
+    async def until_head_is_due(self, head: Head) -> None: ...
+
     def abandoned(self) -> None: ...
 
     def pace(self) -> float | None:

@@ -40,6 +40,8 @@ class Playback(Struct, eq=False):
     """Whether its viewer seems to have gone elsewhere. That may be another at the same address."""
     wanted: set[SegmentKey] = set()
     refunded: int = 0
+    in_flight: int | None = None
+    """What its link holds when it is full, if that is known."""
 
 
 class _Ahead(Struct, gc=False):
@@ -153,6 +155,7 @@ class Playbacks:
         """
         if playback.has_strayed or playback not in self._all:
             return []
+        playback.in_flight = link.bytes_in_flight if link.bandwidth else None
         chosen, chance, situation = [], 1.0, playback.situation
         for place, segment in enumerate(following[: self._depth(playback, link)]):
             chance *= self._continuation.chance(
@@ -221,11 +224,16 @@ class Playbacks:
 
     def _release(self, playback: Playback, keys: set[SegmentKey]) -> None:
         playback.wanted = playback.wanted - keys
+        called_off = []
         for key in keys:
             ahead = self._ahead[key]
             ahead.wanted_by -= 1
             if not ahead.wanted_by and self._ahead.pop(key).is_running:
                 self._cancel(key)
+                called_off.append(ahead.charged)
+        if called_off and playback.in_flight is not None:
+            # They take turns on the link, so the later ones had not been sent.
+            self.budget.unused -= max(sum(called_off) - max(called_off) - playback.in_flight, 0)
 
     def _stop_expecting(self, playback: Playback) -> None:
         if playback.expected is not None:

@@ -38,6 +38,7 @@ TABLE_PART_OF_MEMORY, MIN_TABLE_BYTES = 4, 16 << 20
 TICK_SECONDS, PLANS_A_STEP = 0.5, 8
 LIVE_MARGIN_SECONDS = 0.5
 """How long after its stated time a live segment is asked for, as clocks differ."""
+MISLEADING_DELAY_SECONDS = 0.25
 _PERSONAL = frozenset((b"authorization", b"cookie"))
 
 
@@ -46,6 +47,7 @@ class _Viewing:
 
     def __init__(self, owner: "ReadAhead", asked: Asked, hint: Segment | None) -> None:
         self._owner, self.asked, self.hint = owner, asked, hint
+        self.began = monotonic()
         self.playback: Playback | None = None
         self.head: Head | None = None
         self.outcome: Outcome | None = None
@@ -60,6 +62,9 @@ class _Viewing:
     def abandoned(self) -> None:
         self.was_abandoned = True
         self._owner.take_departure(self)
+
+    async def until_head_is_due(self, head: Head) -> None:
+        await self._owner.hold_head(self, head)
 
     def pace(self) -> float | None:
         # What comes straight from the origin has the link's own pace.
@@ -139,6 +144,19 @@ class ReadAhead:
             return None
         make = partial(self._request_for, asked, place.segment)
         return self._guard.pace(asked, place, self._link(asked), make)
+
+    async def hold_head(self, viewing: _Viewing, head: Head) -> None:
+        """Gives a segment that is still on its way the delay of a miss, which costs it no time.
+
+        A player that takes a distant origin for a near one gives up its first miss after a seek.
+        """
+        playback, link = viewing.playback, self._link(viewing.asked)
+        fetch = playback and self._fetches.get(playback.segment.key)
+        if not (fetch and head.length) or link.delay < MISLEADING_DELAY_SECONDS:
+            return
+        left = viewing.began + link.delay - monotonic()
+        if left > 0 and self.pace(viewing.asked) is None:
+            await asyncio.wait([fetch], timeout=left)
 
     def take_answer(self, viewing: _Viewing) -> None:
         playback, head = viewing.playback, viewing.head
