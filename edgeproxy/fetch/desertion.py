@@ -2,6 +2,7 @@
 
 from edgeproxy.fetch.expiring_set import ExpiringSet
 from edgeproxy.fetch.fetch import Fetch
+from edgeproxy.placement.sibling_selection import Motive
 from edgeproxy.rules.keys import ItemName
 from edgeproxy.store.store import Store
 
@@ -25,8 +26,8 @@ class Desertion:
         link, response = fetch.link, fetch.response
         if response is None:
             # What the origin is working on is let finish, or a viewer who tries again starts anew.
-            is_later_slice = fetch.request.version is not None and link.is_slow
-            return fetch.via_sibling or is_later_slice or not fetch.was_sent
+            is_first = fetch.request.version is None and fetch.request.motive is Motive.DEMAND
+            return fetch.via_sibling or not fetch.was_sent or (link.is_slow and not is_first)
         if not link.is_slow:
             return False
         if fetch.via_sibling:

@@ -18,6 +18,7 @@ GONE_SECONDS = 20
 NOTICED_SECONDS, NOTICED_SHARE = 0.1, 0.05
 """A wait is worth saving if it is this long, and this much of the segment's duration."""
 LONGEST_SEGMENT_SECONDS = 60
+AMPLE_BUFFER_SECONDS = 20
 
 
 class Playback(Struct, eq=False):
@@ -40,6 +41,8 @@ class Playback(Struct, eq=False):
     """Whether its viewer seems to have gone elsewhere. That may be another at the same address."""
     wanted: set[SegmentKey] = set()
     refunded: int = 0
+    buffered: float = 0
+    """The seconds of video that it has asked for beyond what it can have played."""
     in_flight: int | None = None
     """What its link holds when it is full, if that is known."""
 
@@ -81,6 +84,7 @@ class Playbacks:
                 after(playback.situation),
                 now - playback.asked_at,
             )
+            playback.buffered = max(playback.buffered - playback.interval, 0) + segment.seconds
             playback.expected, playback.ladder = None, ladder
         elif latest and latest.segment.key == segment.key:
             playback = latest
@@ -196,6 +200,9 @@ class Playbacks:
         if not is_worth_it(link, size, segment.seconds):
             return 0
         transfer = size / link.bandwidth if link.bandwidth else 0
+        is_greedy = playback.interval < 1.25 * (link.delay + transfer) < seconds
+        if is_greedy and playback.buffered > AMPLE_BUFFER_SECONDS:
+            return 0  # It would only take more, and throw that away at a seek or when it leaves.
         if transfer > seconds:
             return 1  # The link cannot keep up, and a second fetch would only slow the first.
         # A player that is filling its buffer asks faster than it plays.

@@ -317,6 +317,9 @@ class ReadAhead:
         try:
             with suppress(*CUTTING_ERRORS):
                 origin_bytes = await read_segment(self._cache, segment, request)
+        except asyncio.CancelledError:
+            self._cache.note_leaving(request)
+            raise
         except Exception:
             log.exception("failed to read %r ahead", segment.target.partition(b"?")[0][:200])
         if self._fetches.get(segment.key) is not asyncio.current_task():
