@@ -91,11 +91,10 @@ class Fetch:
 
     def priority(self, position: int = 0) -> Priority:
         """The most urgent class among those who wait for its bytes from there on, or soon will."""
+        if self.leader is not None and self.leader.priority is Priority.VIEWER and not position:
+            return Priority.VIEWER
         ranks = [_rank_at(position, each) for each in self._waiters()]
-        if (
-            self.response is not None
-            and min(ranks, default=Priority.BACKGROUND) is Priority.BACKGROUND
-        ):
+        if self.response is not None and all(each is Priority.BACKGROUND for each in ranks):
             ranks += (max(each.priority, Priority.READ_AHEAD) for each in self._nearby_readers())
         return min(ranks, default=Priority.BACKGROUND)
 

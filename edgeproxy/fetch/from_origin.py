@@ -19,7 +19,7 @@ from edgeproxy.group.members import Group
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.homes import STRIPE_SLICES
 from edgeproxy.placement.sibling_selection import Motive
-from edgeproxy.rules.codings import with_readable_codings
+from edgeproxy.rules.codings import ACCEPT_ENCODING, with_readable_codings
 from edgeproxy.rules.fields import Fields, Pair
 from edgeproxy.rules.freshness import ERROR_STATUSES
 from edgeproxy.rules.growth import was_just_written
@@ -123,10 +123,10 @@ class OriginFetcher:
     ) -> _Asked:
         to, conditions = request.to, _conditions(request, stale)
         continues = request.version is not None and request.motive is Motive.DEMAND
-        if not (stale and conditions):  # A 304 takes no room.
+        if fetch.link.is_slow and not (stale and conditions):  # A 304 takes no room.
             await self._backhaul.wait_for_turn(to.route, fetch.priority, continues=continues)
         fields, stop = request.fields.without(SELECTORS) + conditions, None
-        if is_manifest(to.resource, None):
+        if ACCEPT_ENCODING in request.fields and is_manifest(to.resource, None):
             fields = with_readable_codings(fields)
         onward = OriginRequest(to, b"GET", fields, fetch.priority, request.on_interim)
         onward.is_amid_body, onward.continues = request.version is not None, continues

@@ -130,7 +130,7 @@ class FetchesInFlight:
     def _review(self) -> None:
         now = perf_counter()
         for fetch, task in self._tasks.items():
-            if not fetch.is_running:
+            if fetch.link.is_quick or not fetch.is_running:
                 continue
             if self._desertion.is_over(fetch, now):
                 task.cancel()

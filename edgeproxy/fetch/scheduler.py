@@ -111,7 +111,8 @@ class Scheduler:
     def _review_classes(self, now: float) -> list[Transfer]:
         """Returns the transfers on slow links that no viewer waits for."""
         for transfer in self.transfers:
-            transfer.review(now)
+            if transfer.remaining:
+                transfer.review(now)
         return [each for each in self.transfers if each.priority and each.link.is_slow]
 
     def _tick(self) -> None:

@@ -6,7 +6,7 @@ from time import perf_counter
 
 from msgspec import Struct
 
-from edgeproxy.fetch.link import INITIAL_WINDOW_BYTES, OriginLink
+from edgeproxy.fetch.link import INITIAL_WINDOW_BYTES, QUICK_BANDWIDTH, OriginLink
 from edgeproxy.fetch.waiting import Priority
 from edgeproxy.observe.stats import Stats
 from edgeproxy.routing.route import Destination
@@ -113,6 +113,8 @@ class Transfer:
             link.note_bytes(size, gap, now)
             if self.priority is not Priority.VIEWER:
                 link.note_pace(size, gap, now)
+        elif link.bandwidth is None and size > QUICK_BANDWIDTH * self.age(now):
+            link.adopt(size / self.age(now), None)  # On a quick link, all may come with the head.
         self._arrived += size
         self._recent = self._decayed(now) + size
         self._last_arrival = link.last_arrival = now

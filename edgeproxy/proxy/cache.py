@@ -46,7 +46,7 @@ class Cache:
 
     def note_leaving(self, request: ItemRequest) -> None:
         """Frees a slow link of what was fetched for a reader who is done, and may now seek."""
-        if self.fetches.of(request.resource) and self.backhaul.link_of(request.to.route).is_slow:
+        if self.backhaul.link_of(request.to.route).is_slow and self.fetches.of(request.resource):
             # By then the lookups that the reader made ahead have ended too.
             asyncio.get_running_loop().call_soon(self._free_link, request.resource)
 

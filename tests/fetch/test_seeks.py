@@ -184,3 +184,19 @@ async def test_a_far_origin_has_a_connection_ready_at_each_cell(origin, cells, c
         await until(lambda: origin.connections >= 3)
         assert all(each.status().links[0].round_trip_seconds >= 0.06 for each in group)
         assert len(origin.requests) == 1
+
+
+async def test_no_connection_is_left_idle_at_a_server_that_closes_each(origin, cells, certificates):
+    origin.file("/a", headers={"Connection": "close"})
+    slow = behind_link(cells, origin, certificates, "lone", rate=None, round_trip=0.1)
+    async with slow as ([cell], link):
+        assert (await cell.get("/a")).status == 200
+        await until(lambda: not link._connections)
+
+
+async def test_the_last_bytes_of_a_cold_file_cost_little_else(origin, cells):
+    cell = await cells.start(**SLOW)
+    origin.file("/v", FILM, SETTLED)
+    assert (await cell.get("/v", {"Range": "bytes=-300000"})).body == FILM[-300_000:]
+    asked = [(0, 1), (len(FILM) - 300_000, len(FILM))]
+    assert [each for each in spans_asked(origin, "/v") if each in asked] == asked

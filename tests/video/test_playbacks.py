@@ -138,3 +138,11 @@ def test_the_credit_outlasts_a_viewer_who_left_with_the_most_read_ahead():
     for number in range(3):
         replay.ask(number / 10, "hasty", f"/t/r/{number}", 250_000)
     assert replay.ask(100, "viewer", "/u/r/0", 250_000) == 2
+
+
+@pytest.mark.parametrize(("interval", "is_helped"), [(0.7, False), (2, True)])
+def test_a_player_that_fills_an_ample_buffer_is_not_hurried(interval, is_helped):
+    replay = Replay(seconds=2)
+    chosen = [replay.ask(n * interval, "viewer", f"/t/r/{n}", 250_000) for n in range(40)]
+    assert sum(chosen[:10]) >= 10
+    assert bool(sum(chosen[25:])) == is_helped

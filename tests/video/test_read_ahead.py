@@ -9,7 +9,7 @@ import pytest
 from edgeproxy.video import learning, playbacks
 from tests.support.cells import until
 from tests.support.links import Link
-from tests.support.origin import FRESH, MIB, File, Gate, content
+from tests.support.origin import FRESH, MIB, File, Gate, Halves, content
 from tests.support.viewing import (
     WAITED,
     asked_of,
@@ -264,6 +264,23 @@ async def test_a_viewer_who_joins_before_the_head_counts_as_having_used_it(cell,
     assert (await joining).outcome == "collapsed"
     await at_rest(cell)
     assert cell.stats.read_ahead_bytes == {"fetched": 4, "used": 4, "wasted": 0}
+
+
+async def test_a_segment_that_is_on_its_way_has_the_delay_of_a_miss(cells, origin):
+    make_slow(cell := await cells.start(), round_trip=2)
+    first, second = publish(origin, count=2)
+    halves = origin.add(second, Halves(content(1000)))
+    await cell.outcomes(INDEX, first)
+    await until(
+        lambda: any(
+            each.response and each.request.to.target.decode() == second for each in cell.fetches
+        )
+    )
+    async with cell.connect() as viewer:
+        begun = asyncio.create_task(viewer.begin(second))
+        assert not (await asyncio.wait([begun], timeout=0.2))[0]
+        halves.go_on.set()
+        assert (await (await begun).read()).body == halves.file.body
 
 
 async def test_a_slow_reader_over_tls(cells, origin, certificates):
