@@ -17,6 +17,8 @@ class Desertion:
 
     def is_over(self, fetch: Fetch, now: float) -> bool:
         """Whether to end the fetch now. One that may finish its slice is told to stop there."""
+        if fetch.idle and self._is_overtaken(fetch):
+            return True
         if fetch.is_needed:
             fetch.deserted_at = None
             return False
@@ -66,3 +68,10 @@ class Desertion:
             return True
         self._left_unfinished.add(name)
         return False
+
+    def _is_overtaken(self, fetch: Fetch) -> bool:
+        """Whether another fetch has brought its next slice, so that nobody will ask it for that."""
+        assert fetch.response is not None
+        head = fetch.response.head
+        name = ItemName(fetch.request.resource, head.variant, fetch.next_slice)
+        return head.sliceable and fetch.link.is_slow and self._store.holds(name, head.version)

@@ -150,8 +150,9 @@ async def test_seeks_cost_the_link_only_the_slices_that_were_read(
 @pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 async def test_a_crowd_that_seeks_pauses_and_leaves_gets_right_bytes(
-    origin, cells, certificates, layout
+    origin, cells, certificates, layout, monkeypatch
 ):
+    monkeypatch.setattr("edgeproxy.fetch.fetch.PATIENCE_SECONDS_FOR_SIBLINGS", 2)
     origin.file("/v", film := FILM[: 10 * MIB + 77], SETTLED)
 
     async def view(cell, chance):
