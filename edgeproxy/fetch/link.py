@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import deque
-from math import ceil, log2
+from math import ceil, exp, log2
 from statistics import median_low
 from time import perf_counter
 
@@ -30,7 +30,7 @@ FAR_ROUND_TRIP = 0.05
 INITIAL_WINDOW_BYTES = 14_600
 """What TCP sends in its first round trip (RFC 6928), and doubles in each further one."""
 SHARED_SECONDS, LATELY_SECONDS = 0.5, 30
-SIZE_SMOOTHING = 0.25
+SIZE_SMOOTHING, THROUGHPUT_SECONDS = 0.25, 1.0
 
 SMALLEST_PIECE_BYTES = 32 << 10
 SMALLEST_SKIP_BYTES = 16 << 10
@@ -71,7 +71,7 @@ class OriginLink:
         self._measured = self._measured_at = self._siblings_rate = self._siblings_at = 0.0
         self.backoff, self.silence = Backoff(), Silence()
         self.under_way = 0
-        self.last_arrival = self._shared_at = 0.0
+        self.last_arrival = self._shared_at = self._throughput = 0.0
         self.clear_at = 0.0
         """When a queue that was filled by a fetch now called off will have room again."""
         self._usual_sizes: dict[bool, float] = {}
@@ -239,6 +239,14 @@ class OriginLink:
             now,
         )
         self._settle_bandwidth(now)
+
+    def note_arrival(self, size: int, now: float) -> None:
+        self._throughput = self.throughput(now) + size / THROUGHPUT_SECONDS
+        self.last_arrival = now
+
+    def throughput(self, now: float) -> float:
+        """What has lately arrived a second, idle moments included."""
+        return self._throughput * exp((self.last_arrival - now) / THROUGHPUT_SECONDS)
 
     def lately_measured(self, now: float) -> float:
         return self._measured if now - self._measured_at < LATELY_SECONDS else 0

@@ -175,9 +175,13 @@ class Scheduler:
             return False  # They will soon show how long they take.
         if _busy_for(urgent, link.rate) > link.least_delay + TICK_SECONDS:
             return False
-        rivals = (each for each in claims if each.priority <= rank)
-        queue = link.delay * QUEUE_ROUND_TRIPS + QUEUE_SECONDS
-        return _busy_for(rivals, link.rate) <= link.usual_delay + queue
+        longest = link.usual_delay + link.delay * QUEUE_ROUND_TRIPS + QUEUE_SECONDS
+        # Cells that overlap each measure only their share, but together they show what it carries.
+        together = max(link.rate, link.throughput(now) + self._siblings.throughput(now))
+        return all(
+            _busy_for((each for each in listed if each.priority <= rank), rate) <= longest
+            for listed, rate in ((claims[: len(own)], link.rate), (claims, together))
+        )
 
     def _make_way(self, transfer: Transfer, claims: list[Claim], now: float) -> None:
         """Cuts or holds a transfer that is in the way, unless most of it will come regardless."""

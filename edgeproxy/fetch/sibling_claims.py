@@ -31,13 +31,15 @@ class ClaimsReport(Struct):
     claims: Annotated[list[Claim], Meta(max_length=MAX_CLAIMS)]
     bandwidths: dict[str, Annotated[float, Meta(ge=1, le=1e15)]]
     """What the cell has lately measured, by origin."""
+    throughput: Annotated[float, Meta(ge=0, le=1e15)]
 
 
 def report_of(claims: list[Claim], links: Mapping[str, OriginLink]) -> bytes:
     largest = sorted(claims, key=attrgetter("size"), reverse=True)[:MAX_CLAIMS]
     now = perf_counter()
     measured = {name: rate for name, each in links.items() if (rate := each.lately_measured(now))}
-    return messages.encode(ClaimsReport(largest, measured))
+    throughput = sum(each.throughput(now) for each in links.values() if each.is_slow)
+    return messages.encode(ClaimsReport(largest, measured, throughput))
 
 
 class SiblingClaims:
@@ -77,6 +79,11 @@ class SiblingClaims:
             if self._is_recent(at, now)
             for each in report.claims
         ]
+
+    def throughput(self, now: float) -> float:
+        return sum(
+            each.throughput for at, each in self._reports.values() if self._is_recent(at, now)
+        )
 
     def tell_of_far_link(self, origin: str, link: OriginLink) -> None:
         """Has siblings connect too, since the viewer's next request may have another home."""

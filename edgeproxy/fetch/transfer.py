@@ -97,7 +97,8 @@ class Transfer:
                 now - self.sent_at, was_open=self._was_open, was_idle=self._is_clean
             )
         self._length = length
-        self.head_at = self._last_arrival = link.last_arrival = now
+        self.head_at = self._last_arrival = now
+        link.note_arrival(0, now)
         link.silence.note_answer()
         if length is not None and self.request.expected is None and not link.is_quick:
             link.note_size(self.request.to.resource, length)
@@ -117,7 +118,8 @@ class Transfer:
             link.adopt(size / self.age(now), None)  # On a quick link, all may come with the head.
         self._arrived += size
         self._recent = self._decayed(now) + size
-        self._last_arrival = link.last_arrival = now
+        self._last_arrival = now
+        link.note_arrival(size, now)
         link.silence.since = None
         self._stats.backhaul_bytes[_CLASS_NAMES[self.priority]] += size
 
