@@ -201,7 +201,9 @@ class Scheduler:
             must_yield |= link.backoff.is_at_its_least
             transfer.is_held |= must_yield and not transfer.request.can_be_cut
             is_long = transfer.remaining > LONG_SECONDS * link.rate
-            must_yield |= is_long or transfer.has_lost_its_viewers or link.configured is not None
+            # Plain TCP has filled the queue, which must drain before the viewer's next request.
+            is_left = transfer.has_lost_its_viewers and link.has_slow_starts
+            must_yield |= is_long or is_left or link.configured is not None
         else:
             must_yield &= transfer.has_been_low_for(DEMOTION_SECONDS, now)
         if must_yield and transfer.request.can_be_cut:

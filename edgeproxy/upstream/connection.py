@@ -127,6 +127,8 @@ class Connection(asyncio.Protocol):
         progress: Progress | None = None,
     ) -> None:
         """Start sending a request. `upgrade` is the protocol that it offers to switch to."""
+        if not self._complete:  # Or one request would get another's response.
+            raise UpstreamError("was asked on a connection that is in use")
         self._expect(method)
         self._offered, self._on_interim, self._progress = upgrade, on_interim, progress
         if self._parser_is_spent:

@@ -38,7 +38,8 @@ class Spares:
             self._timer.cancel()
             self._timer = None
         while self._opening:
-            self._opening.pop().cancel()
+            (opening := self._opening.pop()).cancel()
+            opening.add_done_callback(self._hand_in)
 
     def top_up(self) -> None:
         for _ in range(SPARES - len(self._opening) - self._count_idle(2 * CHECK_SECONDS)):
@@ -50,12 +51,11 @@ class Spares:
         if not self._opening:
             return await self._connect()
         opening = self._opening.popleft()
-        opening.remove_done_callback(self._opened)
         self.top_up()
         try:
             return await opening
         except asyncio.CancelledError:
-            opening.add_done_callback(self._opened)
+            opening.add_done_callback(self._hand_in)
             raise
 
     def _check(self) -> None:
@@ -65,8 +65,12 @@ class Spares:
             self.top_up()
 
     def _opened(self, opening: asyncio.Task[Connection]) -> None:
+        # Whoever takes it off the list owns it, and a request may have done so since it ended.
         if opening in self._opening:
             self._opening.remove(opening)
+            self._hand_in(opening)
+
+    def _hand_in(self, opening: asyncio.Task[Connection]) -> None:
         if opening.cancelled():
             return
         if opening.exception():

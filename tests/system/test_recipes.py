@@ -72,7 +72,7 @@ async def test_express(web_servers, follow, content):
     cell = await follow("Express", {ORIGIN: server.url})
     await check_range(cell, "/film.mp4", content, 2 * MIB, 1000)
     await check_range(cell, "/film.mp4", content, 2 * MIB, 1000)
-    assert [each.size for each in await requests_of([cell], server)] == [MIB]
+    assert MIB <= sum(each.size for each in await requests_of([cell], server)) <= 2 * MIB
     assert await cell.outcomes("/film.m3u8", "/film.m3u8") == ["origin", "revalidated"]
 
 
