@@ -26,7 +26,7 @@ def parse() -> tuple[argparse.Namespace, list[str]]:
         parser.add_argument(f"--{name}", nargs="+", choices=choices, default=choices)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--play", type=float, default=10, help="seconds, before the seek and after")
-    parser.add_argument("--at-once", type=int, default=7, help="viewings side by side")
+    parser.add_argument("--at-once", type=int, default=5, help="viewings side by side")
     parser.add_argument("--calm", type=float, default=3, help="seconds to wait for a busy machine")
     parser.add_argument("--json", type=Path, metavar="FILE", help="for every viewing's figures")
     parser.epilog = "Any other flag goes to edgeproxy serve."

@@ -3,7 +3,8 @@
 import asyncio
 import tempfile
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from math import ceil
 from pathlib import Path
 from typing import NamedTuple
 
@@ -151,12 +152,13 @@ async def _quiet(link: Link) -> None:
 async def run_trials(
     site: Site, trials: Sequence[Trial], note: Callable[[Viewing], None], options: Options
 ) -> None:
-    waiting = iter(trials)
+    waiting, bursting = iter(trials), asyncio.Semaphore(ceil(options.at_once / 2))
 
     async def work(bench: Bench) -> None:
         for trial in waiting:
-            async for viewing in bench.run(trial):
-                note(viewing)
+            async with bursting if PROFILES[trial.profile].bursts else nullcontext():
+                async for viewing in bench.run(trial):
+                    note(viewing)
 
     async with launched(program(BROWSER)) as chromium, asyncio.TaskGroup() as tasks:
         bench = Bench(site, chromium, options)

@@ -51,6 +51,7 @@ class RouteSettings:
     viewer_cache_control: str = "honour"
     lifetime: tuple[LifetimeRule, ...] = ()
     stale_if_unreachable: float
+    ride_out_outages: bool = True
     request_headers: tuple[Pair, ...] = field(default=(), repr=False)
     response_headers: tuple[Pair, ...] = ()
     signing_secret: tuple[bytes, ...] = field(default=(), repr=False)
@@ -94,6 +95,7 @@ ROUTE_KEYS: dict[str, Reader[Any]] = {
     "viewer_cache_control": scalar(values.parse_viewer_cache_control),
     "lifetime": tables("route.lifetime"),
     "stale_if_unreachable": scalar(parse_duration),
+    "ride_out_outages": boolean,
     "request_headers": values.read_request_fields,
     "response_headers": values.read_response_fields,
     "signing_secret": several(values.parse_secret),

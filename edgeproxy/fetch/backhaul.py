@@ -11,7 +11,6 @@ from msgspec.structs import replace
 
 from edgeproxy.fetch.expiring_set import ExpiringSet
 from edgeproxy.fetch.following import TooManyRedirects, follow
-from edgeproxy.fetch.item_request import Unavailable
 from edgeproxy.fetch.link import FAR_ROUND_TRIP, OriginLink
 from edgeproxy.fetch.origin_clocks import OriginClocks
 from edgeproxy.fetch.pieces import Demand, Piece, PieceSource, PiecewiseBody
@@ -19,6 +18,7 @@ from edgeproxy.fetch.resuming import REFUSALS, OtherVersion, Patience, ResponseH
 from edgeproxy.fetch.scheduler import Scheduler
 from edgeproxy.fetch.sibling_claims import SiblingClaims, report_of
 from edgeproxy.fetch.transfer import OriginRequest, Transfer
+from edgeproxy.fetch.unavailable import Unavailable
 from edgeproxy.fetch.waiting import Priority
 from edgeproxy.group.members import Group
 from edgeproxy.observe.logs import Warnings

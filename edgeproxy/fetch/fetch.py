@@ -5,10 +5,11 @@ from collections.abc import Callable
 from time import perf_counter
 
 from edgeproxy.fetch.fill import Fill
-from edgeproxy.fetch.item_request import Answer, ItemRequest, LookupResult, Unavailable
+from edgeproxy.fetch.item_request import Answer, ItemRequest, LookupResult
 from edgeproxy.fetch.link import MIN_SLICES_AHEAD, OriginLink
 from edgeproxy.fetch.opened import CacheableResponse
 from edgeproxy.fetch.readers import Readers
+from edgeproxy.fetch.unavailable import Unavailable
 from edgeproxy.fetch.urgency import UrgencyTeller
 from edgeproxy.fetch.waiting import Priority, Waiter, WaitingList
 from edgeproxy.observe.outcome import Outcome

@@ -2,15 +2,12 @@
 
 from bisect import bisect_right
 
+from edgeproxy.fetch.unavailable import Unavailable
 from edgeproxy.fetch.waiting import Priority, Waiter, WaitingList
 from edgeproxy.rules.ranges import MAX_OBJECT_BYTES
 
 SMALL_PIECE_BYTES = 4096
 """The size below which pieces are joined as they come, or a trickle would take much memory."""
-
-
-class Unavailable(Exception):
-    """None of the places that a request allows can supply the item."""
 
 
 class Fill:

@@ -175,7 +175,7 @@ class OriginFetcher:
         is_anonymous = b"cookie" not in context.request and not context.request.authorized
         if described.obstacle is not Reason.NO_LIFETIME or head.never_stale or not is_anonymous:
             return False
-        if not route.lifetimes.stale_if_unreachable:
+        if not (route.lifetimes.stale_if_unreachable and route.settings.ride_out_outages):
             return False
         content = await read_if_short(response)
         if content is None or fetch.outdated or not is_complete(content, fields):

@@ -9,10 +9,11 @@ from time import perf_counter
 from typing import NamedTuple, cast
 
 from edgeproxy.fetch.fetch import Fetch
-from edgeproxy.fetch.item_request import ItemRequest, Unavailable
+from edgeproxy.fetch.item_request import ItemRequest
 from edgeproxy.fetch.opened import CacheableResponse, Opened
 from edgeproxy.fetch.readers import Reading
 from edgeproxy.fetch.sibling_bodies import FramedBody, FramedSlice
+from edgeproxy.fetch.unavailable import Unavailable
 from edgeproxy.fetch.urgency import UrgencyTeller
 from edgeproxy.fetch.waiting import Priority
 from edgeproxy.group import messages
@@ -143,7 +144,7 @@ class SiblingFetcher:
             patience += 0 if priority is Priority.VIEWER else TURN_SECONDS
             reply = await _read_reply(frames, patience)
             if isinstance(reply, messages.ItemMissing):
-                if reply.origin_is_away and link.last_arrival < began - link.brief_wait:
+                if reply.origin_is_away and link.throughput.last_arrival < began - link.brief_wait:
                     link.silence.note_hearsay(perf_counter())
                 await response.read()  # Its end, so that the connection can be used again.
                 response.close()

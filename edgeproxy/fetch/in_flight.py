@@ -12,10 +12,11 @@ from msgspec.structs import replace
 from edgeproxy.fetch.desertion import DESERTED_SECONDS, Desertion
 from edgeproxy.fetch.expiring_set import ExpiringSet
 from edgeproxy.fetch.fetch import Fetch
-from edgeproxy.fetch.item_request import Answer, ItemRequest, Unavailable
+from edgeproxy.fetch.item_request import Answer, ItemRequest
 from edgeproxy.fetch.link import OriginLink
 from edgeproxy.fetch.opened import Beginning, CacheableResponse, Opening
 from edgeproxy.fetch.readers import Readers
+from edgeproxy.fetch.unavailable import Unavailable
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.purge_scope import Purge
 from edgeproxy.rules.reasons import Reason

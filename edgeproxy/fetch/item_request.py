@@ -3,7 +3,6 @@
 from msgspec import Struct
 
 from edgeproxy.fetch.fill import Fill
-from edgeproxy.fetch.fill import Unavailable as Unavailable
 from edgeproxy.fetch.link import OriginLink
 from edgeproxy.fetch.waiting import Priority
 from edgeproxy.observe.outcome import Outcome

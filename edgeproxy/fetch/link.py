@@ -2,12 +2,13 @@
 
 import asyncio
 from collections import deque
-from math import ceil, exp, log2
+from math import ceil, log2
 from statistics import median_low
 from time import perf_counter
 
 from edgeproxy.fetch.backoff import Backoff
 from edgeproxy.fetch.silence import Silence
+from edgeproxy.fetch.throughput import Throughput
 from edgeproxy.rules.keys import SLICE_BYTES
 from edgeproxy.rules.media import is_manifest, is_media
 from edgeproxy.rules.ranges import MAX_RUN_SLICES
@@ -71,7 +72,7 @@ class OriginLink:
         self._measured = self._measured_at = self._siblings_rate = self._siblings_at = 0.0
         self.backoff, self.silence = Backoff(), Silence()
         self.under_way = 0
-        self.last_arrival = self._shared_at = self._throughput = 0.0
+        self.throughput, self._shared_at = Throughput(THROUGHPUT_SECONDS), 0.0
         self.clear_at = 0.0
         """When a queue that was filled by a fetch now called off will have room again."""
         self._usual_sizes: dict[bool, float] = {}
@@ -239,14 +240,6 @@ class OriginLink:
             now,
         )
         self._settle_bandwidth(now)
-
-    def note_arrival(self, size: int, now: float) -> None:
-        self._throughput = self.throughput(now) + size / THROUGHPUT_SECONDS
-        self.last_arrival = now
-
-    def throughput(self, now: float) -> float:
-        """What has lately arrived a second, idle moments included."""
-        return self._throughput * exp((self.last_arrival - now) / THROUGHPUT_SECONDS)
 
     def lately_measured(self, now: float) -> float:
         return self._measured if now - self._measured_at < LATELY_SECONDS else 0

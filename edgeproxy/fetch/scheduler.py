@@ -6,6 +6,7 @@ of a lower class is sent only when the link will be free by the time that its an
 
 import asyncio
 from collections.abc import Callable, Iterable
+from functools import partial
 from math import inf
 from operator import attrgetter
 from time import perf_counter
@@ -48,7 +49,7 @@ class Scheduler:
         self._siblings, self._loop = siblings, asyncio.get_running_loop()
         self._waiting: list[_Waiting] = []
         self._timer: asyncio.TimerHandle | None = None
-        self._overdue_at = 0.0
+        self._overdue_at = self._cleared_at = 0.0
 
     def add(self, transfer: Transfer) -> None:
         self.transfers.add(transfer)
@@ -66,6 +67,9 @@ class Scheduler:
     def clear_way(self) -> None:
         """Cuts at once what is in a viewer's way, which would otherwise wait for the next tick."""
         now = perf_counter()
+        if now < self._cleared_at + SETTLING_SECONDS:
+            return  # A crowd's requests would each go through all the transfers.
+        self._cleared_at = now
         if low := self._review_classes(now):
             claims = self.claims(now)
             for transfer in low:
@@ -164,24 +168,13 @@ class Scheduler:
             is_costly = link.has_slow_starts and link.slow_start > link.delay
             if is_costly and any(each.priority < rank and each.size for each in own):
                 return False  # It had better wait for the connection that is up to speed.
-            # It must be up to speed when the range before it ends, unless that has only just begun.
-            lead, begun = int(link.slow_start * link.rate), 1 + 2 * link.delay
-            claims = [
-                replace(each, size=max(each.size - lead, 0)) if each.age > begun else each
-                for each in claims
-            ]
-        urgent = [each for each in claims if each.priority < rank]
-        if link.bandwidth is None and any(each.size for each in urgent):
-            return False  # They will soon show how long they take.
-        if _busy_for(urgent, link.rate) > link.least_delay + TICK_SECONDS:
+            claims = _less_a_slow_start(claims, link)
+        if not _end_in_time([each for each in claims if each.priority < rank], link):
             return False
-        longest = link.usual_delay + link.delay * QUEUE_ROUND_TRIPS + QUEUE_SECONDS
         # Cells that overlap each measure only their share, but together they show what it carries.
-        together = max(link.rate, link.throughput(now) + self._siblings.throughput(now))
-        return all(
-            _busy_for((each for each in listed if each.priority <= rank), rate) <= longest
-            for listed, rate in ((claims[: len(own)], link.rate), (claims, together))
-        )
+        together = max(link.rate, link.throughput.at(now) + self._siblings.throughput(now))
+        is_short = partial(_is_queue_short, link, rank)
+        return is_short(claims[: len(own)], link.rate) and is_short(claims, together)
 
     def _make_way(self, transfer: Transfer, claims: list[Claim], now: float) -> None:
         """Cuts or holds a transfer that is in the way, unless most of it will come regardless."""
@@ -209,6 +202,27 @@ class Scheduler:
         if must_yield and transfer.request.can_be_cut:
             response.cut()
             link.note_called_off(now)
+
+
+def _less_a_slow_start(claims: list[Claim], link: OriginLink) -> list[Claim]:
+    """A range must be up to speed when the one before it ends, unless that has only just begun."""
+    lead, begun = int(link.slow_start * link.rate), 1 + 2 * link.delay
+    return [
+        replace(each, size=max(each.size - lead, 0)) if each.age > begun else each
+        for each in claims
+    ]
+
+
+def _end_in_time(urgent: list[Claim], link: OriginLink) -> bool:
+    """Whether these will be through before the answer to a request that is sent now begins."""
+    if link.bandwidth is None and any(each.size for each in urgent):
+        return False  # They will soon show how long they take.
+    return _busy_for(urgent, link.rate) <= link.least_delay + TICK_SECONDS
+
+
+def _is_queue_short(link: OriginLink, rank: Priority, claims: list[Claim], rate: float) -> bool:
+    longest = link.usual_delay + link.delay * QUEUE_ROUND_TRIPS + QUEUE_SECONDS
+    return _busy_for((each for each in claims if each.priority <= rank), rate) <= longest
 
 
 def _busy_for(claims: Iterable[Claim], rate: float) -> float:

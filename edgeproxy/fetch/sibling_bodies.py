@@ -6,7 +6,7 @@ A failure raises Unavailable, not UpstreamError, so that readers turn to the ori
 from collections.abc import Callable
 from typing import cast
 
-from edgeproxy.fetch.item_request import Unavailable
+from edgeproxy.fetch.unavailable import Unavailable
 from edgeproxy.group import messages
 from edgeproxy.group.frames import FrameReader, Kind
 from edgeproxy.group.members import SIBLING_FAILURES

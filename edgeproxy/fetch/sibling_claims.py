@@ -38,7 +38,7 @@ def report_of(claims: list[Claim], links: Mapping[str, OriginLink]) -> bytes:
     largest = sorted(claims, key=attrgetter("size"), reverse=True)[:MAX_CLAIMS]
     now = perf_counter()
     measured = {name: rate for name, each in links.items() if (rate := each.lately_measured(now))}
-    throughput = sum(each.throughput(now) for each in links.values() if each.is_slow)
+    throughput = sum(each.throughput.at(now) for each in links.values() if each.is_slow)
     return messages.encode(ClaimsReport(largest, measured, throughput))
 
 

@@ -1,12 +1,13 @@
 """One origin request while it has a share of the link, and what it still needs of it."""
 
 from collections.abc import Callable
-from math import exp, inf
+from math import inf
 from time import perf_counter
 
 from msgspec import Struct
 
 from edgeproxy.fetch.link import INITIAL_WINDOW_BYTES, QUICK_BANDWIDTH, OriginLink
+from edgeproxy.fetch.throughput import Throughput
 from edgeproxy.fetch.waiting import Priority
 from edgeproxy.observe.stats import Stats
 from edgeproxy.routing.route import Destination
@@ -65,12 +66,12 @@ class Transfer:
     """Whether it should not be read for now, as it has to make way and cannot be cut."""
     _length: int | None = None
     _arrived = 0
-    _last_arrival = _recent = _waited = _demoted_at = _paused_at = _last_gap = 0.0
+    _waited = _demoted_at = _paused_at = _last_gap = 0.0
     _is_clean = _is_reused = _was_open = False
 
     def __init__(self, request: OriginRequest, link: OriginLink, stats: Stats) -> None:
         self.request, self.link, self._stats = request, link, stats
-        self.priority = request.priority()
+        self.priority, self._recent = request.priority(), Throughput(RECENT_SECONDS)
         self._began = self._reviewed_at = perf_counter()
         link.silence.note_asking(self._began)
 
@@ -90,22 +91,25 @@ class Transfer:
         # A proxy on the way may accept a connection long before it has one of its own.
         if self.priority is not Priority.VIEWER and self._is_reused:
             link.note_pace(
-                0, max(now - max(self.sent_at + link.usual_delay, link.last_arrival), 0), now
+                0,
+                max(now - max(self.sent_at + link.usual_delay, link.throughput.last_arrival), 0),
+                now,
             )
         if self.request.only_reads:
             link.note_round_trip(
                 now - self.sent_at, was_open=self._was_open, was_idle=self._is_clean
             )
         self._length = length
-        self.head_at = self._last_arrival = now
-        link.note_arrival(0, now)
+        self.head_at = now
+        self._recent.add(0, now)
+        link.throughput.add(0, now)
         link.silence.note_answer()
         if length is not None and self.request.expected is None and not link.is_quick:
             link.note_size(self.request.to.resource, length)
 
     def note_bytes(self, size: int, is_timely: bool) -> None:
         link, now = self.link, perf_counter()
-        gap, own_gap = now - link.last_arrival, now - self._last_arrival
+        gap, own_gap = now - link.throughput.last_arrival, now - self._recent.last_arrival
         is_pause = own_gap > SHORTEST_PAUSE_SECONDS and self._ends_pause(size, own_gap, now)
         self._last_gap = own_gap
         if is_pause:
@@ -117,9 +121,8 @@ class Transfer:
         elif link.bandwidth is None and size > QUICK_BANDWIDTH * self.age(now):
             link.adopt(size / self.age(now), None)  # On a quick link, all may come with the head.
         self._arrived += size
-        self._recent = self._decayed(now) + size
-        self._last_arrival = now
-        link.note_arrival(size, now)
+        self._recent.add(size, now)
+        link.throughput.add(size, now)
         link.silence.since = None
         self._stats.backhaul_bytes[_CLASS_NAMES[self.priority]] += size
 
@@ -152,7 +155,7 @@ class Transfer:
             return Claim(ready_in, request.expected or usual, self.priority, self.age(now))
         if not self.remaining or self._is_unread:
             return None
-        most = HEADROOM * self._decayed(now) / RECENT_SECONDS * (link.delay + RECENT_SECONDS / 2)
+        most = HEADROOM * self._recent.at(now) * (link.delay + RECENT_SECONDS / 2)
         size = most = min(self.remaining, most)
         if now - self.head_at < grace:
             usual = link.usual_size(request.to.resource)
@@ -192,13 +195,12 @@ class Transfer:
             or now - (self.head_at or 0) > SLOW_START_ROUND_TRIPS * link.delay
         ):
             return False
-        return now - self._last_arrival > link.delay / 4 or now - self._paused_at < link.delay
+        return (
+            now - self._recent.last_arrival > link.delay / 4 or now - self._paused_at < link.delay
+        )
 
     def _count_wait(self, now: float) -> None:
         if self.priority is Priority.VIEWER and not self._is_unread:
-            until = now if self.remaining else self._last_arrival
+            until = now if self.remaining else self._recent.last_arrival
             self._waited += max(until - self._reviewed_at, 0)
         self._reviewed_at = now
-
-    def _decayed(self, now: float) -> float:
-        return self._recent * exp((self._last_arrival - now) / RECENT_SECONDS)

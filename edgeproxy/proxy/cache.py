@@ -40,7 +40,7 @@ class Cache:
         self.origin, self.siblings = OriginFetcher(backhaul, store, group, clock), siblings
         self.group, self.clock, self.stats = group, clock, backhaul.stats
         self.pinned = PinnedSlices(store.memory.limit)
-        self.changes = Changes(clock)
+        self.changes = Changes(clock, backhaul.unsplittable.add)
         self.asked_by_siblings = SiblingRequests()
         self._uncacheable = ExpiringSet(UNCACHEABLE_SECONDS, clock)
 

@@ -23,7 +23,8 @@ def mirror_advice(setting: Validator) -> str:
 
 
 class Changes:
-    def __init__(self, clock: Callable[[], float]) -> None:
+    def __init__(self, clock: Callable[[], float], on_growing: Callable[[bytes], None]) -> None:
+        self._on_growing = on_growing
         self.recent = ExpiringSet(RECENT_SECONDS, clock)
         """The resources that have lately changed, whose copies at siblings may be outdated."""
         self.growing = ExpiringSet(GROWING_SECONDS, clock)
@@ -38,7 +39,11 @@ class Changes:
             return
         resource, now = to.resource, self._clock()
         if (new.length or 0) > max(old.length or 0, SLICE_BYTES) and may_be_growing(new):
-            (self.growing if resource in self._grown else self._grown).add(resource)
+            if resource in self._grown:
+                self.growing.add(resource)
+                self._on_growing(resource)
+            else:
+                self._grown.add(resource)
         setting = validator_to_join(old, new, now)
         if setting is None or are_one_file(old, new, to.route.settings.validator, now):
             return

@@ -8,7 +8,8 @@ from time import perf_counter
 from msgspec.structs import replace
 
 from edgeproxy.fetch.fill import Fill, read_from
-from edgeproxy.fetch.item_request import ItemRequest, LookupResult, Unavailable
+from edgeproxy.fetch.item_request import ItemRequest, LookupResult
+from edgeproxy.fetch.unavailable import Unavailable
 from edgeproxy.group.frames import Frame, Kind, Part
 from edgeproxy.group.messages import (
     Fetching,

@@ -6,8 +6,9 @@ from functools import partial
 from msgspec.structs import replace
 
 from edgeproxy.fetch.backhaul import loop_mark
-from edgeproxy.fetch.item_request import ItemRequest, LookupResult, Unavailable
+from edgeproxy.fetch.item_request import ItemRequest, LookupResult
 from edgeproxy.fetch.link import MIN_SLICES_AHEAD
+from edgeproxy.fetch.unavailable import Unavailable
 from edgeproxy.observe.access_lines import Access
 from edgeproxy.observe.access_log import AccessLog
 from edgeproxy.observe.outcome import Outcome

@@ -10,8 +10,9 @@ from edgeproxy.fetch.collapsing import arriving_copy, can_follow, shareable
 from edgeproxy.fetch.fetch import Fetch
 from edgeproxy.fetch.from_origin import viewer_conditions
 from edgeproxy.fetch.from_siblings import Candidate
-from edgeproxy.fetch.item_request import Answer, ItemRequest, LookupResult, Unavailable
+from edgeproxy.fetch.item_request import Answer, ItemRequest, LookupResult
 from edgeproxy.fetch.link import OriginLink
+from edgeproxy.fetch.unavailable import Unavailable
 from edgeproxy.group.contact import NEVER
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.homes import STRIPE_SLICES
@@ -37,7 +38,9 @@ class Lookup:
     """One request's search for one item. Viewers, siblings, plans and prefetches all use it."""
 
     _name: ItemName
-    _stand_in: StandIn | None
+    _held: Item | None
+    """The cell's own copy, if the request begins a response."""
+    _made_stand_in: StandIn | None
 
     def __init__(self, cache: Cache, request: ItemRequest) -> None:
         self._cache, self._request = cache, request
@@ -49,6 +52,12 @@ class Lookup:
     @property
     def _link(self) -> OriginLink:
         return self._cache.backhaul.link_of(self._request.to.route)
+
+    @property
+    def _stand_in(self) -> StandIn | None:
+        if self._made_stand_in is None and self._held is not None:
+            self._made_stand_in = StandIn(self._cache, self._request, self._held, self._link)
+        return self._made_stand_in
 
     async def run(self) -> Answer:
         """The item or a response to pass on. Raises UpstreamError or Unavailable."""
@@ -109,7 +118,8 @@ class Lookup:
         if request.forwarding is not None and request.forwarding.reason is None:
             could_use = stored is not None and request.accepts(stored.head, now)
             request.forwarding.reason = cache.forward_reason(name, stored, could_use)
-        self._name, self._copy, self._fetch, self._stand_in = name, None, None, None
+        self._name = name
+        self._copy = self._fetch = self._held = self._made_stand_in = None
         if not request.to.route.belongs_to(cache.store.origin):
             self._state = LookupState()  # Since a reload, all that is here is another origin's.
             return
@@ -130,8 +140,7 @@ class Lookup:
         state.is_unconfirmed = copy is not None and copy.confirmed < since
         state.is_arriving, state.is_requested = arriving is not None, unanswered is not None
         self._copy, self._fetch = hot if state.has_hot_copy else copy, arriving or unanswered
-        if copy is not None and request.version is None:
-            self._stand_in = StandIn(cache, request, copy, self._link)
+        self._held = copy if request.version is None else None
 
     def _count(self, stored: Item | None) -> None:
         """Tells the policy of the request. That comes before the item asks for room."""
@@ -222,8 +231,6 @@ class Lookup:
             stale = arriving_copy(cache.fetches.of(request.resource), request)
         if stale is not None and stale.head.sliceable and not stale.head.is_last_slice(0):
             request = replace(request, ranged=True)
-        if request.resource in cache.changes.growing:
-            cache.backhaul.unsplittable.add(request.resource)
         request = self._with_its_run(request)
         fetch = cache.fetches.add(request, self._name.variant, self._link)
         if not goes_alone(request, self._state):

@@ -5,8 +5,8 @@ from collections.abc import Awaitable, Callable
 from msgspec.structs import replace
 
 from edgeproxy.fetch.backhaul import Backhaul
-from edgeproxy.fetch.item_request import Unavailable
 from edgeproxy.fetch.transfer import OriginRequest
+from edgeproxy.fetch.unavailable import Unavailable
 from edgeproxy.fetch.waiting import Priority
 from edgeproxy.proxy.resuming import ObjectChanged, ResumeCheck, describe_the_same
 from edgeproxy.routing.route import Destination

@@ -5,10 +5,11 @@ import asyncio
 from msgspec.structs import replace
 
 from edgeproxy.fetch.fill import Fill, read_from
-from edgeproxy.fetch.item_request import ItemRequest, LookupResult, Unavailable
+from edgeproxy.fetch.item_request import ItemRequest, LookupResult
 from edgeproxy.fetch.link import MIN_SLICES_AHEAD, OriginLink
 from edgeproxy.fetch.readers import Reading
 from edgeproxy.fetch.resuming import REFUSALS
+from edgeproxy.fetch.unavailable import Unavailable
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.placement.sibling_selection import Motive

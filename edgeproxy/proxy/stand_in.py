@@ -29,7 +29,7 @@ class StandIn:
         self, cache: Cache, request: ItemRequest, copy: Item | None, link: OriginLink
     ) -> None:
         self._cache, self._request, self._copy, self._link = cache, request, copy, link
-        self._ending = b""
+        self._rides_out, self._ending = request.to.route.settings.ride_out_outages, b""
 
     async def prepare(self) -> None:
         """Gets the end of a long playlist, which is where it says that it is complete."""
@@ -56,7 +56,7 @@ class StandIn:
         """Whether to serve it with no further wait. Video does not change, so it needs no proof."""
         link, now = self._link, perf_counter()
         is_away = link.is_away(now) and (link.silence.is_proven(now) or self._video_grace > 0)
-        return is_away and self.suits(None)
+        return is_away and self._rides_out and self.suits(None)
 
     async def unless_away(self, answer: Awaitable[Result]) -> Result:
         """Waits for the origin, but raises UpstreamTimeout early if that is known to be away."""
@@ -66,7 +66,8 @@ class StandIn:
         def check() -> None:
             nonlocal timer
             now = perf_counter()
-            if self.is_due or (link.silence.is_proven(now) and now - began > link.brief_wait):
+            is_hopeless = link.silence.is_proven(now) and now - began > link.brief_wait
+            if self.is_due or (is_hopeless and self._rides_out):
                 deadline.reschedule(loop.time())
             else:
                 timer = loop.call_later(CHECK_SECONDS, check)
@@ -82,7 +83,7 @@ class StandIn:
 
     @cached_property
     def _video_grace(self) -> int:
-        if (copy := self._copy) is None:
+        if (copy := self._copy) is None or not self._rides_out:
             return 0
         setting = self._request.to.route.lifetimes.stale_if_unreachable
         return grace_for_video(

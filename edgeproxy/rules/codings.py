@@ -1,6 +1,7 @@
 """Lets one uncompressed copy of a video answer every Accept-Encoding that allows it."""
 
 import re
+import zlib
 
 from edgeproxy.rules.fields import Fields, Pair, members_of, replaced
 from edgeproxy.rules.keys import variant_of
@@ -20,6 +21,18 @@ def accepts_identity(request: Fields) -> bool:
 
 def has_no_coding(response: Fields) -> bool:
     return response.tokens(b"content-encoding") in ([], [b"identity"])
+
+
+def inflated(content: bytes, response: Fields, most: int) -> tuple[bytes, bool]:
+    """At most so much of a coded body, decoded, and whether that is all. Raises ValueError."""
+    if has_no_coding(response):
+        return content, True
+    # The window's extra 32 accepts both gzip and deflate.
+    decoder = zlib.decompressobj(zlib.MAX_WBITS + 32)
+    try:
+        return decoder.decompress(content, most), decoder.eof
+    except zlib.error:
+        raise ValueError("the manifest's content coding is not gzip or deflate") from None
 
 
 def uncoded_variant(vary: tuple[bytes, ...], request: Fields) -> bytes:

@@ -1,9 +1,8 @@
 """How stale a video may be served while no origin answers (RFC 9111 section 4.2.4)."""
 
 import re
-import zlib
 
-from edgeproxy.rules.codings import has_no_coding
+from edgeproxy.rules.codings import inflated
 from edgeproxy.rules.directives import MAX_SECONDS, cache_control, cdn_cache_control
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.head import Head
@@ -39,13 +38,10 @@ def grace_for_video(resource: bytes, head: Head, content: bytes, setting: int) -
 
 def is_complete(manifest: bytes, fields: Fields) -> bool:
     """Whether it says that nothing will be added to it. An old live one makes a player wait."""
-    if not has_no_coding(fields):
-        try:
-            # The window's extra 32 accepts both gzip and deflate.
-            inflater = zlib.decompressobj(zlib.MAX_WBITS + 32)
-            manifest = inflater.decompress(manifest, MAX_DECODED_BYTES)
-        except zlib.error:
-            return False
+    try:
+        manifest, _ = inflated(manifest, fields, MAX_DECODED_BYTES)
+    except ValueError:
+        return False
     if _PLAYLIST.match(manifest):
         is_multivariant = b"\n#EXT-X-STREAM-INF:" in manifest and b"#EXTINF" not in manifest
         return is_multivariant or _ENDED.search(manifest) is not None

@@ -1,11 +1,10 @@
 """What a player of an HLS or DASH manifest asks for."""
 
-import zlib
 from codecs import BOM_UTF8
 from collections.abc import Callable
 
 from edgeproxy.routing.urls import resolve
-from edgeproxy.rules.codings import has_no_coding
+from edgeproxy.rules.codings import inflated
 from edgeproxy.rules.fields import Fields
 from edgeproxy.video.dash import read_mpd
 from edgeproxy.video.hls import read_playlist
@@ -43,15 +42,8 @@ def read_manifest(
 
 def decoded(content: bytes, response: Fields, limit: int = MAX_MANIFEST_BYTES) -> bytes:
     """A manifest without its content coding. Raises ValueError."""
-    if has_no_coding(response):
-        return content
-    # The window's extra 32 accepts both gzip and deflate.
-    decoder = zlib.decompressobj(zlib.MAX_WBITS + 32)
-    try:
-        plain = decoder.decompress(content, limit + 1)
-    except zlib.error:
-        raise ValueError("the manifest's content coding is not gzip or deflate") from None
+    plain, is_all = inflated(content, response, limit + 1)
     check_size(plain, limit)
-    if not decoder.eof:
+    if not is_all:
         raise ValueError("the manifest's content coding ends early")
     return plain

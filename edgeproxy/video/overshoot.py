@@ -4,10 +4,8 @@ A player chooses by the rate at which its segments arrive, and leaves a margin. 
 own bitrate it stays below that rendition.
 """
 
-from bisect import bisect_right
 from collections.abc import Callable
 from functools import partial
-from operator import attrgetter
 
 from edgeproxy.fetch.item_request import ItemRequest
 from edgeproxy.fetch.link import OriginLink
@@ -79,8 +77,7 @@ def _next_in(rung: Rendition, place: Place) -> list[Segment]:
     """What a player would ask for, were it to switch after this segment."""
     ends = place.segment.begins + place.segment.seconds
     if not rung.is_indexed:
-        first = bisect_right(rung.segments, ends + 0.001, key=attrgetter("begins")) - 1
-        return rung.segments[first : first + SEGMENTS_HELD]
+        return rung.playing_at(ends, SEGMENTS_HELD)
     # A stated bitrate is a peak, so this lies near the right place in the file, not at it.
     file, size = rung.segments[0], rung.bitrate // 8 * _GUESSED_SEGMENT_SECONDS
     first = int(ends / _GUESSED_SEGMENT_SECONDS)

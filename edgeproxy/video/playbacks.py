@@ -1,7 +1,7 @@
 """Follows each viewer through a rendition, and decides what to fetch ahead. It does no I/O."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from math import ceil, inf
 
 from msgspec import Struct
@@ -9,7 +9,7 @@ from msgspec import Struct
 from edgeproxy.fetch.link import OriginLink
 from edgeproxy.rules.keys import SLICE_BYTES
 from edgeproxy.video.titles import Segment, SegmentKey
-from edgeproxy.video.waste import HINTED, JUMPED, STARTED, Continuation, WasteBudget, after
+from edgeproxy.video.waste import HINTED, JUMPED, LED, STARTED, Continuation, WasteBudget, after
 
 MAX_PLAYBACKS = 4096
 LEAST_CHANCE = 0.7
@@ -19,6 +19,8 @@ NOTICED_SECONDS, NOTICED_SHARE = 0.1, 0.05
 """A wait is worth saving if it is this long, and this much of the segment's duration."""
 LONGEST_SEGMENT_SECONDS = 60
 AMPLE_BUFFER_SECONDS = 20
+LEAST_SEEK_SECONDS = 12
+"""Tracks that are closer than this have only drifted, as at a change of rendition."""
 
 
 class Playback(Struct, eq=False):
@@ -92,6 +94,7 @@ class Playbacks:
             if latest:
                 self._note_straying(latest)
             playback = Playback(viewer, ladder, segment, JUMPED if latest else STARTED, now)
+            playback.size = latest.size if latest else 0
         playback.segment, playback.asked_at, playback.has_strayed = segment, now, False
         self._latest[viewer, ladder], self._all[playback] = playback, None
         self._all.move_to_end(playback)
@@ -117,6 +120,19 @@ class Playbacks:
             position = latest.segment.position
             if all(each.key != latest.segment.key for each in rendition[position : position + 1]):
                 self._note_straying(latest)
+
+    def led_by(self, jumped: Playback, ladders: Iterable[Hashable]) -> list[Playback]:
+        """The viewer's lighter tracks that a jump has left behind, as pictures do their sound."""
+        led = []
+        for ladder in ladders:
+            other = self._latest.get((jumped.viewer, ladder))
+            if other is None or other.has_strayed or not 0 < other.size < jumped.size:
+                continue
+            if abs(other.segment.begins - jumped.segment.begins) > LEAST_SEEK_SECONDS:
+                self._judge(other, went_on=False)
+                other.situation, other.buffered = LED, 0
+                led.append(other)
+        return led
 
     def note_fetch(self, key: SegmentKey, origin_bytes: int, *, can_serve: bool) -> None:
         """Notes the end of a fetch that `choose` asked for and that was not cancelled."""

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from edgeproxy.config.route_values import read_request_fields
 from edgeproxy.errors import describe_os_error
-from edgeproxy.fetch.item_request import Answer, ItemRequest, LookupResult, Unavailable
+from edgeproxy.fetch.item_request import Answer, ItemRequest, LookupResult
+from edgeproxy.fetch.unavailable import Unavailable
 from edgeproxy.jobs.orders import (
     MAX_ORDER_BYTES,
     MAX_PREFETCH_URLS,

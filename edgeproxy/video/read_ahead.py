@@ -27,6 +27,7 @@ from edgeproxy.video.overshoot import OvershootGuard
 from edgeproxy.video.playbacks import Playback, Playbacks
 from edgeproxy.video.segment_fetch import MAX_SEGMENT_BYTES, read_segment
 from edgeproxy.video.titles import INITIALIZATION, Listing, Place, Segment, SegmentKey, Titles
+from edgeproxy.video.waste import JUMPED
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +40,7 @@ TICK_SECONDS, PLANS_A_STEP = 0.5, 8
 LIVE_MARGIN_SECONDS = 0.5
 """How long after its stated time a live segment is asked for, as clocks differ."""
 MISLEADING_DELAY_SECONDS = 0.25
+LED_SEGMENTS = 2
 _PERSONAL = frozenset((b"authorization", b"cookie"))
 
 
@@ -54,6 +56,8 @@ class _Viewing:
         self.model: Head | None = None
         """The response that shows the rendition to be shared: this one, or the one before."""
         self.revalidates = self.was_abandoned = False
+        self.led_to: list[Segment] = []
+        """What comes next instead, since another of the viewer's tracks has jumped."""
 
     def answered(self, head: Head | None, outcome: Outcome) -> None:
         self.head, self.outcome = head, outcome
@@ -223,7 +227,20 @@ class ReadAhead:
                 viewing.model = before.model
         self._last[viewing.playback] = viewing
         self._plan(viewing)
+        if place is not None and viewing.playback.situation == JUMPED:
+            self._lead_other_tracks(viewing.playback, place)
         return True
+
+    def _lead_other_tracks(self, jumped: Playback, place: Place) -> None:
+        """After a seek, hls.js may ask for the sound only when the pictures have come."""
+        if place.rendition.is_live or place.rendition.is_indexed:
+            return  # Their tracks' times are not counted from one moment.
+        for playback in self._playbacks.led_by(jumped, self.titles.ladder_of(place).others()):
+            viewing = self._last[playback]
+            if (own := self._find(viewing.asked)) and not own.rendition.is_indexed:
+                viewing.led_to = own.rendition.playing_at(place.segment.begins, LED_SEGMENTS)
+                viewing.was_abandoned = False
+                self._plan(viewing)
 
     async def _on_learnt(self, listing: Listing) -> None:
         await self._plan_again(
@@ -246,6 +263,8 @@ class ReadAhead:
 
     def _following(self, viewing: _Viewing, place: Place | None) -> tuple[list[Segment], bool]:
         """What comes next, and whether that is on the player's word alone."""
+        if viewing.led_to:
+            return viewing.led_to[: self._most], False
         listed, hint = place.following(self._most) if place else [], viewing.hint
         if hint is None or (listed and listed[0].key == hint.key):
             return listed, False

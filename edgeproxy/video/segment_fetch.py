@@ -1,6 +1,7 @@
 """Fetches one segment ahead of its viewer, who will find it in the group's stores."""
 
-from edgeproxy.fetch.item_request import ItemRequest, LookupResult, Unavailable
+from edgeproxy.fetch.item_request import ItemRequest, LookupResult
+from edgeproxy.fetch.unavailable import Unavailable
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.proxy.cache import Cache
 from edgeproxy.proxy.lookup import Lookup

@@ -66,6 +66,11 @@ class Rendition(Struct, eq=False):
     playlist: Segment | None
     segments: list[Segment] = []
 
+    def playing_at(self, seconds: float, most: int) -> list[Segment]:
+        """The segment that holds that moment, and those after it."""
+        first = bisect_right(self.segments, seconds + 0.001, key=attrgetter("begins")) - 1
+        return self.segments[first : first + most]
+
 
 class Listing(Struct, eq=False):
     """One version of one manifest."""
@@ -108,6 +113,11 @@ class Ladder(NamedTuple):
     own: Rendition
     """The entry that has the bitrate of the rendition in question."""
     listing: Listing
+
+    def others(self) -> set[Hashable]:
+        """The keys of the title's other ladders, such as its sound's."""
+        listing = self.listing
+        return {(listing.key, e.ladder) for e in listing.renditions if e.ladder != self.own.ladder}
 
     def higher(self) -> list[Rendition]:
         own = self.own

@@ -6,8 +6,11 @@ WASTED_SHARE = 0.04
 CREDIT_SEGMENTS, MOST_SAVED_SEGMENTS = 6, 1000
 ASSUMED_SUCCESSES, REMEMBERED_TRIALS = 4, 200
 
-HINTED, STARTED, JUMPED = -2, -1, 0
-"""Situations. One above 0 is how many segments in a row a viewer has gone on, up to STEADY."""
+LED, HINTED, STARTED, JUMPED = -3, -2, -1, 0
+"""Situations. One above 0 is how many segments in a row a viewer has gone on, up to STEADY.
+
+A playback is LED when another track of its viewer's has jumped.
+"""
 STEADY = 3
 
 

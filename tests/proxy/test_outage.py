@@ -186,3 +186,38 @@ async def test_a_copy_that_no_plan_knows_of_is_found(origin, cells):
     await keeper.get(path)
     await origin.stop()
     assert await first.outcomes(path) == ["sibling"]
+
+
+async def test_a_route_can_give_video_no_special_treatment(origin, cells, clock):
+    cell = await cells.start(toml="[[route]]\nride_out_outages = false")
+    origin.file("/i.m3u8", ENDED)
+    origin.file("/unvalidated.m3u8", ENDED, {}, etag=None)
+    origin.file("/timeless.ts", headers={"Cache-Control": "max-age=0"})
+    origin.file("/a.ts")
+    await cell.outcomes(*origin.routes)
+    assert len(cell.store) == 3
+    await origin.stop()
+    clock.advance(700)
+    statuses = [(await cell.get(path)).status for path in origin.routes]
+    assert statuses == [502, 502, 502, 200]
+
+
+@pytest.mark.parametrize("is_held", [False, True])
+async def test_a_route_can_have_each_request_wait_for_its_own_timeout(
+    origin, cells, clock, is_held
+):
+    quick = '[[route]]\npath = "/quick"\norigin_timeout = "100ms"\n'
+    cell = await cells.start(
+        toml=quick + "[[route]]\nride_out_outages = false", origin_timeout="1h"
+    )
+    file = origin.file("/a.ts")
+    if is_held:
+        await cell.get("/a.ts")
+    clock.advance(700)
+    gate = origin.add("/quick", origin.add("/a.ts", Gate(file)))
+    assert (await cell.get("/quick")).status == 504
+    answered, _ = await asyncio.wait(
+        [asking := asyncio.create_task(cell.get("/a.ts"))], timeout=0.8
+    )
+    gate.opened.set()
+    assert not answered and (await asking).body == file.body

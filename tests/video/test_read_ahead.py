@@ -165,6 +165,16 @@ async def test_sound_and_pictures_are_followed_apart_with_imported_variables(cel
     assert set(await watch(cell, *both)) == {"hit"}
 
 
+@pytest.mark.parametrize(("first", "then"), [("v", "hit"), ("a", "origin")])
+async def test_after_a_seek_the_sound_is_fetched_with_the_pictures(cell, origin, first, then):
+    tracks = {"v": publish(origin, "/t/v", 40, 9000), "a": publish(origin, "/t/a", 20, seconds=2)}
+    group = b'#EXT-X-MEDIA:TYPE=AUDIO,URI="a/index.m3u8"\n'
+    origin.file(INDEX, multivariant({"v/index.m3u8": 8000}) + group)
+    await watch(cell, INDEX, "/t/v/index.m3u8", "/t/a/index.m3u8", tracks["v"][0], tracks["a"][0])
+    sought = {"v": tracks["v"][31], "a": tracks["a"][15]}
+    assert await watch(cell, sought.pop(first), *sought.values()) == ["origin", then]
+
+
 @pytest.mark.parametrize("kind", ["hls", "list", "base"])
 async def test_byte_ranges_of_one_file(cell, origin, kind):
     size, film = 700_000, origin.file("/t/film.mp4", content(7_000_000))
