@@ -45,10 +45,12 @@ from edgeproxy.observe import status
 from edgeproxy.observe.access_log import AccessLog
 from edgeproxy.observe.redaction import Redactor
 from edgeproxy.observe.stats import Stats
+from edgeproxy.placement.allowance import FillAllowance
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.placement.homes import Homes
 from edgeproxy.placement.plan import CurrentPlan
 from edgeproxy.planning.follower import PlanFollower
+from edgeproxy.planning.plan_fetcher import PlanFetcher
 from edgeproxy.planning.rounds import PlanningRounds
 from edgeproxy.planning.sharing import PlanSharing
 from edgeproxy.planning.startup import start_policy
@@ -222,8 +224,9 @@ class Cell:
         self._viewers = ServerState(
             handler, config.max_connections, *timeouts, proxies, config.proxy_protocol
         )
-        rate = config.placement_rate
-        self.follower = PlanFollower(cache, router, demand, self.current_plan, rate)
+        allowance = FillAllowance(config.fill_window, config.fill_budget)
+        fetcher = PlanFetcher(cache, router, self.current_plan, config.placement_rate, allowance)
+        self.follower = PlanFollower(cache, router, demand, self.current_plan, fetcher)
         self._sharing = PlanSharing(config, group, self.follower, registry)
         self.rounds = PlanningRounds(config, cache, router, self._sharing)
 

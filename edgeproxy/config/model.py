@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from edgeproxy.config import values
+from edgeproxy.config.fill_windows import Window, parse_windows
 from edgeproxy.config.registry_url import RegistryUrl, parse_registry
 from edgeproxy.config.routes import RouteSettings
 from edgeproxy.units import (
@@ -133,6 +134,12 @@ class Config:
     )
     placement_rate: int = _setting(
         parse_size, "SIZE", "50MB", "bytes a second that a plan may fetch ahead; 0 for none"
+    )
+    fill_window: tuple[Window, ...] = _setting(
+        parse_windows, "HH:MM-HH:MM", "", "local times when plans may take from the origin"
+    )
+    fill_budget: int | None = _setting(
+        parse_size, "SIZE", None, "the most that they may take in a day; if unset, no limit"
     )
     demand_items: int = _setting(
         values.parse_count, "COUNT", "100000", "how many items are counted, planned and remembered"

@@ -24,7 +24,7 @@ _PREFIX = "EDGEPROXY_"
 _ALIASES = {"peers": "peer", "routes": "route"}
 SECRETS = ("secret", "previous_secret", "admin_token", "registry_password")
 """The secret settings. Each may come from a file, but not from a flag, which any user can read."""
-_LISTS = ("peer", "peer_dns", "access_log_redact", "trusted_proxies")
+_LISTS = ("peer", "peer_dns", "access_log_redact", "trusted_proxies", "fill_window")
 _SWITCHES = tuple(key for key, setting in SETTINGS.items() if setting.parse is parse_switch)
 _ADMIN_ACCESS = ("admin", "admin_token_file")
 _REGISTRY_ACCESS = ("registry", "registry_password_file", "registry_ca_file")

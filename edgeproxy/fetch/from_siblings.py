@@ -60,6 +60,10 @@ class SiblingFetcher:
         if not askable:
             return []
         home = self._group.homes.of(name.resource, request.home_slice)
+        if self._plan.plan.limits.planned_only:
+            home = self._plan.fetcher_of(
+                name, request.fields, home, {*askable, self._group.me.name}
+            )
         named = self._plan.likely_holders(name, request.fields, random.getrandbits(16))
         fetching = Fetching.TO_REFRESH if request.use_origin else Fetching.NEVER
         at_home = Fetching.ALWAYS if request.use_origin and not refresh_only else fetching

@@ -1,11 +1,12 @@
 """What cells tell the planner, and what it tells them. Add fields only with defaults."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Annotated
 
 import msgspec
 
 from edgeproxy.placement.demand import DemandCounts
+from edgeproxy.plugin import Segment
 from edgeproxy.rules.codings import ACCEPT_ENCODING, uncoded_variant
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.keys import ItemName, item_key, items_in, variant_of, vary_in
@@ -36,9 +37,14 @@ class Report(msgspec.Struct, kw_only=True):
     origin_delay: float | None = None
     unlisted: Count = 0
     """Requests for the items that the lists had no room for."""
+    segments: list[Segment | None] = []
+    """What each item is of a video. Empty if none is known to be."""
+    origin_bandwidth: Annotated[float, msgspec.Meta(ge=1)] | None = None
 
     def __post_init__(self) -> None:
         if not len(self.keys) == len(self.counts) == len(self.sizes) == len(self.held):
+            raise ValueError("the lists of a report differ in length")
+        if self.segments and len(self.segments) != len(self.keys):
             raise ValueError("the lists of a report differ in length")
 
     @classmethod
@@ -84,6 +90,8 @@ class Plan(msgspec.Struct, kw_only=True):
     """Who should hold each item."""
     sources: list[bytes] = []
     """Who held it when the plan was made."""
+    sizes: list[Count] = []
+    """The room that each takes. The first release does not say."""
     vary: dict[bytes, tuple[bytes, ...]] = {}
     """The fields that the variants of each resource depend on."""
     wholes: dict[bytes, Count] = {}
@@ -94,6 +102,8 @@ class Plan(msgspec.Struct, kw_only=True):
 
     def __post_init__(self) -> None:
         if not len(self.keys) == len(self.holders) == len(self.sources):
+            raise ValueError("the lists of a plan differ in length")
+        if self.sizes and len(self.sizes) != len(self.keys):
             raise ValueError("the lists of a plan differ in length")
         # Few lists differ, and joining them all would take 80 bytes for each.
         named = b"".join({*self.holders, *self.sources})
@@ -133,18 +143,39 @@ class CurrentPlan:
 
     def likely_holders(self, name: ItemName, request: Fields, turn: int) -> list[str]:
         """Cells that may have the item, likeliest first. `turn` spreads load among equals."""
-        # This cell may never have seen the resource, and so not know that it varies.
-        vary = self.plan.vary.get(name.resource, ())
-        place = self._place_of(name, name.variant or variant_of(vary, request))
-        if place is None and ACCEPT_ENCODING in vary:
-            place = self._place_of(name, uncoded_variant(vary, request))
-        if place is None:
+        if (place := self._place_for(name, request)) is None:
             return []
         holders, sources = self.plan.holders[place], self.plan.sources[place]
         kept = [cell for cell in holders if cell in sources]
         turn %= len(kept) or 1
         ordered = dict.fromkeys((*kept[turn:], *kept[:turn], *sources, *holders))
         return [self.plan.cells[cell] for cell in ordered]
+
+    def fetcher_of(self, name: ItemName, request: Fields, home: str, reach: Container[str]) -> str:
+        """The cell that fetches the item for the group: its home, unless that may not keep it."""
+        place = self._place_for(name, request) if self.plan.limits.planned_only else None
+        if place is None:
+            return home
+        holders = [self.plan.cells[cell] for cell in self.plan.holders[place]]
+        holders = [cell for cell in holders if cell in reach]
+        return home if home in holders or not holders else holders[place % len(holders)]
+
+    def size_of(self, key: bytes) -> int | None:
+        place = self._places.get(key)
+        return self.plan.sizes[place] if place is not None and self.plan.sizes else None
+
+    def is_in_the_group(self, key: bytes) -> bool:
+        """Whether some cell held the item when the plan was made."""
+        place = self._places.get(key)
+        return place is not None and bool(self.plan.sources[place])
+
+    def _place_for(self, name: ItemName, request: Fields) -> int | None:
+        # This cell may never have seen the resource, and so not know that it varies.
+        vary = self.plan.vary.get(name.resource, ())
+        place = self._place_of(name, name.variant or variant_of(vary, request))
+        if place is None and ACCEPT_ENCODING in vary:
+            return self._place_of(name, uncoded_variant(vary, request))
+        return place
 
     def _place_of(self, name: ItemName, variant: bytes) -> int | None:
         place = self._places.get(item_key(name.resource, variant, name.slice_index))

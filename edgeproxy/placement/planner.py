@@ -58,6 +58,7 @@ class Planner:
             keys=[self._history.keys[item] for item in placed],
             holders=[bytes(holders[item]) for item in placed],
             sources=[bytes(sources.get(item, b"")) for item in placed],
+            sizes=problem.size[placed].tolist(),
             figures=list(islice(_figures(result.report), MAX_FIGURES)),
             limits=result.limits,
             outlook=predict(

@@ -23,11 +23,16 @@ log = logging.getLogger(__name__)
 
 class PlanFollower:
     def __init__(
-        self, cache: Cache, router: Router, demand: DemandCounter, plan: CurrentPlan, rate: int
+        self,
+        cache: Cache,
+        router: Router,
+        demand: DemandCounter,
+        plan: CurrentPlan,
+        fetcher: PlanFetcher,
     ) -> None:
         self._me, self._store, self._demand = cache.group.me, cache.store, demand
         self._current_plan, self._stats, self._clock = plan, cache.stats, cache.clock
-        self.fetcher = PlanFetcher(cache, router, rate)
+        self.fetcher = fetcher
         self.enforcer = LimitEnforcer(cache.store, router, cache.group)
         self._arrived_at: float | None = None
         self._planned_items = 0

@@ -1,14 +1,20 @@
-"""Fetches what a plan gives this cell and it lacks, at a bounded rate and behind viewers."""
+"""Fetches what a plan gives this cell and it lacks, at a bounded rate and behind viewers.
+
+Copies move between siblings at any time. The origin is asked only within the allowance.
+"""
 
 import asyncio
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 from time import perf_counter
 
 from edgeproxy.fetch.expiring_set import ExpiringSet
 from edgeproxy.fetch.item_request import ItemRequest
+from edgeproxy.local_time import local_seconds
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.pacing import paced
+from edgeproxy.placement.allowance import FillAllowance
 from edgeproxy.placement.homes import STRIPE_SLICES
+from edgeproxy.placement.plan import CurrentPlan
 from edgeproxy.placement.sibling_selection import Motive
 from edgeproxy.proxy.cache import Cache
 from edgeproxy.proxy.lookup import Lookup
@@ -26,15 +32,26 @@ _SOURCES = {Outcome.SIBLING: "sibling", Outcome.REVALIDATED: "sibling", Outcome.
 
 
 class PlanFetcher:
-    def __init__(self, cache: Cache, router: Router, rate: int) -> None:
+    def __init__(
+        self, cache: Cache, router: Router, plan: CurrentPlan, rate: int, allowance: FillAllowance
+    ) -> None:
         self._cache, self._router, self._rate, self._stats = cache, router, rate, cache.stats
+        self._plan, self.allowance = plan, allowance
         self._refused = ExpiringSet(RETRY_SECONDS, cache.clock)
         self._pending: list[bytes] = []
         self._has_work = asyncio.Event()
 
+    @property
+    def now(self) -> float:
+        return local_seconds(self._cache.clock())
+
     def follow(self, keys: list[bytes]) -> None:
         """Replaces what is left to fetch. The most wanted come first."""
         self._pending = keys if self._rate else []
+        self._has_work.set()
+
+    def try_again(self) -> None:
+        """For when the origin may be asked, which is mostly at a time with no new plans."""
         self._has_work.set()
 
     async def run(self) -> None:
@@ -54,32 +71,48 @@ class PlanFetcher:
                         await self._move(key, names)
 
     async def _move(self, key: bytes, names: list[ItemName]) -> None:
-        resource, variant, index = names[0].resource, names[0].variant, names[0].slice_index
-        to, fields = self._router.of_resource(resource), fields_selecting(variant)
-        if to is None or to.resource != resource or index >= to.route.kept_slices:
-            return  # The plan was made under other routes.
-        if fields is None or self._cache.fetches.full or self._cache.store.disk.is_unwritable:
+        if (request := self.request_for(names[0])) is None:
             return
-        # A single slice is asked for by range, in case the object is large.
-        request = ItemRequest(
-            to, RequestFields(fields), index, ranged=len(names) == 1, motive=Motive.PLAN
+        size, left = (
+            self._plan.size_of(key) or len(names) * SLICE_BYTES,
+            self.allowance.left(self.now),
         )
-        count = len(names)
-        if request.ranged:
-            request.slices_wanted = count = self._run_from(names[0])
-        began, moved = perf_counter(), 0
+        request.use_origin, count = size <= left, len(names)
+        if not (request.use_origin or self._plan.is_in_the_group(key)):
+            return  # It enters at its first request.
+        # A single slice is asked for by range, in case the object is large.
+        if count == 1:
+            count = self._run_from(names[0]) if left >= STRIPE_SLICES * SLICE_BYTES else 1
+            request.ranged, request.slices_wanted = True, count
+        if not await self.fetch(request, names[0].variant, count) and request.use_origin:
+            self._refused.add(key)
+
+    def request_for(self, name: ItemName) -> ItemRequest | None:
+        """None if the item is of other routes than this cell's, or cannot be stored just now."""
+        to, fields = self._router.of_resource(name.resource), fields_selecting(name.variant)
+        if to is None or to.resource != name.resource or name.slice_index >= to.route.kept_slices:
+            return None
+        if fields is None or self._cache.fetches.full or self._cache.store.disk.is_unwritable:
+            return None
+        return ItemRequest(to, RequestFields(fields), name.slice_index, motive=Motive.PLAN)
+
+    async def fetch(self, request: ItemRequest, variant: bytes, slice_count: int) -> bool:
+        """Reads so many slices into the store, within the rate. False if that failed."""
+        began, moved, succeeded = perf_counter(), 0, False
 
         def note(content: memoryview, outcome: Outcome) -> None:
             nonlocal moved
             if outcome in _SOURCES:
                 moved += len(content)
                 self._stats.moved_bytes[_SOURCES[outcome]] += len(content)
+            if outcome is Outcome.ORIGIN:
+                self.allowance.spend(len(content), self.now)
 
-        try:
-            await self._read(request, variant, count, CallbackSink(note))
-        except CUTTING_ERRORS:
-            self._refused.add(key)
+        with suppress(*CUTTING_ERRORS):
+            await self._read(request, variant, slice_count, CallbackSink(note))
+            succeeded = True
         await asyncio.sleep(max(moved / self._rate - (perf_counter() - began), 0))
+        return succeeded
 
     def _run_from(self, name: ItemName) -> int:
         """How many slices in a row, from this one to its stripe's end, are planned and lacking."""

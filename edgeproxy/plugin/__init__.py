@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from edgeproxy.plugin.keeping import Keeper, LruKeeper, Site
 from edgeproxy.plugin.options import Duration, Size, TextFile
 from edgeproxy.plugin.policy import KeepingPolicy, LimitingPolicy, Policy
+from edgeproxy.plugin.segment import Segment
 from edgeproxy.rules.limits import Limits, Quota
 from edgeproxy.rules.tenants import Tenant
 
@@ -48,6 +49,7 @@ __all__ = [
     "Quota",
     "Report",
     "Result",
+    "Segment",
     "Site",
     "Size",
     "State",

@@ -35,7 +35,7 @@ class SimulatedGroup:
         self._name = contender.name
         self._in_force = CurrentPlan()
         self._planned: set[int] = set()
-        self._turn = 0
+        self._turn, self._may_fill = 0, bool(terms.fill_window)
         policy = load_plugin(contender.name, contender.options)
         delays = (terms.sibling_delay, terms.origin_delay)
         counted = demand_items(policy, terms.demand_items)
@@ -96,17 +96,14 @@ class SimulatedGroup:
         for key, holders in zip(plan.keys, plan.holders, strict=True):
             item = numbers[key]
             for holder in holders:
-                if item not in (cell := by_name[plan.cells[holder]]).held:
+                cell = by_name[plan.cells[holder]]
+                if item not in cell.held and (self._may_fill or self._is_at_a_sibling(cell, item)):
                     source = self._fetch(cell, item, int(self._catalogue.footprints[item]), False)
                     self.traffic.placement_bytes[source] += int(self._catalogue.sizes[item])
 
     def _fetch(self, cell: SimulatedCell, item: int, size: int, for_viewer: bool) -> int:
         source, home = ORIGIN, cell.homes[item]
-        if item in self._planned:
-            route = self._route(cell, home, self._named_by_plan(item))
-        else:
-            route = self._usual_routes[cell.place][home]
-        for sibling, fetches in route:
+        for sibling, fetches in self._route_for(cell, item):
             if item in sibling.held:
                 source = SIBLING
             elif fetches:
@@ -124,13 +121,21 @@ class SimulatedGroup:
         cell.offer(item, size, home == cell.place)
         return source
 
-    def _named_by_plan(self, item: int) -> list[str]:
+    def _is_at_a_sibling(self, cell: SimulatedCell, item: int) -> bool:
+        return any(item in sibling.held for sibling, _ in self._route_for(cell, item))
+
+    def _route_for(self, cell: SimulatedCell, item: int) -> _Route:
+        if item not in self._planned:
+            return self._usual_routes[cell.place][cell.homes[item]]
         name = ItemName(self._catalogue.resources[item], b"", self._catalogue.slice_indexes[item])
         self._turn += 1
-        return self._in_force.likely_holders(name, _NO_FIELDS, self._turn)
+        home = self.cells[cell.homes[item]].name
+        if self._limits.planned_only:
+            home = self._in_force.fetcher_of(name, _NO_FIELDS, home, {*cell.askable, cell.name})
+        return self._route(cell, home, self._in_force.likely_holders(name, _NO_FIELDS, self._turn))
 
-    def _route(self, cell: SimulatedCell, home: int, named: list[str]) -> _Route:
-        asked = siblings_to_ask(named, self.cells[home].name, cell.askable, cell.use_homes)
+    def _route(self, cell: SimulatedCell, home: str, named: list[str]) -> _Route:
+        asked = siblings_to_ask(named, home, cell.askable, cell.use_homes)
         return [(self.cells[cell.askable[name]], fetches) for name, fetches in asked]
 
     def _impose(self, limits: Limits) -> None:
@@ -138,7 +143,8 @@ class SimulatedGroup:
         for cell in self.cells:
             cell.impose(limits)
         self._usual_routes = [
-            {home: self._route(cell, home, []) for home in set(cell.homes)} for cell in self.cells
+            {home: self._route(cell, self.cells[home].name, []) for home in set(cell.homes)}
+            for cell in self.cells
         ]
 
     def _keeper_failed(self, error: Exception) -> None:

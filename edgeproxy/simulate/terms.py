@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from edgeproxy.config import Config
+from edgeproxy.config.fill_windows import Window
 from edgeproxy.units import Period
 
 PERIODS_A_TRACE = 50
@@ -26,6 +27,10 @@ class Terms:
     warmup: float = 0.2
     smoothing: float = Config.smoothing
     demand_items: int = Config.demand_items
+    origin_bandwidth: int | None = None
+    """Bytes a second. With none, size costs no time."""
+    fill_window: tuple[Window, ...] = ()
+    fill_budget: int | None = None
 
     def warmup_requests(self, request_count: int) -> int:
         # 0.29 * 100 is a little less than 29.
