@@ -49,11 +49,14 @@ from edgeproxy.placement.allowance import FillAllowance
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.placement.homes import Homes
 from edgeproxy.placement.plan import CurrentPlan
+from edgeproxy.placement.tracking import ViewerTracker
+from edgeproxy.planning.fill_window import WindowFiller
 from edgeproxy.planning.follower import PlanFollower
 from edgeproxy.planning.plan_fetcher import PlanFetcher
 from edgeproxy.planning.rounds import PlanningRounds
 from edgeproxy.planning.sharing import PlanSharing
 from edgeproxy.planning.startup import start_policy
+from edgeproxy.planning.telling import SightingTeller
 from edgeproxy.proxy.cache import Cache
 from edgeproxy.proxy.for_siblings import SiblingHandler
 from edgeproxy.proxy.handler import ProxyHandler
@@ -212,7 +215,14 @@ class Cell:
         demand, self.current_plan = DemandCounter(demand_items), CurrentPlan()
         backhaul = Backhaul(group, stats, clock, config.origin_bandwidth)
         self._stops.callback(backhaul.close)
-        siblings = SiblingFetcher(group, self.current_plan, group_sync, stats, clock)
+        siblings = SiblingFetcher(
+            group,
+            self.current_plan,
+            group_sync,
+            stats,
+            clock,
+            ViewerTracker(lambda: store.eviction),
+        )
         self.cache = cache = Cache(store, self.fetches, backhaul, siblings, group, clock)
         most = config.read_ahead
         self.read_ahead = ReadAhead(cache, router, most, config.memory) if most else None
@@ -226,6 +236,10 @@ class Cell:
         )
         allowance = FillAllowance(config.fill_window, config.fill_budget)
         fetcher = PlanFetcher(cache, router, self.current_plan, config.placement_rate, allowance)
+        if config.fill_window and config.placement_rate:
+            run_until(self._stops, "filling", WindowFiller(cache, fetcher).run())
+        teller = SightingTeller(cache)
+        run_until(self._stops, "telling of viewers", teller.run())
         self.follower = PlanFollower(cache, router, demand, self.current_plan, fetcher)
         self._sharing = PlanSharing(config, group, self.follower, registry)
         self.rounds = PlanningRounds(config, cache, router, self._sharing)
@@ -243,7 +257,7 @@ class Cell:
         mapper = ItemMapper(group, store, demand, redact)
         explainer = Explainer(cache, router, redact)
         self._status_routes = StatusRoutes(overview, mapper, explainer, self.status)
-        calls = answerers(cache, router, self._summarise) | group_sync.answerers
+        calls = answerers(cache, router, self._summarise) | group_sync.answerers | teller.answerers
         calls |= self.follower.answerers | self._status_routes.answerers
         return ClusterPort(group.link, calls, SiblingHandler(cache, router, demand).frames)
 

@@ -3,10 +3,13 @@
 import argparse
 import sys
 from dataclasses import replace
+from functools import partial
 
 from edgeproxy.cli.flags import flag_type, number, whole_number
+from edgeproxy.config.values import one_of
 from edgeproxy.errors import UserError, describe_os_error
 from edgeproxy.simulate.generating.rows import generate
+from edgeproxy.simulate.generating.url_styles import STYLES
 from edgeproxy.simulate.generating.workload import KINDS
 from edgeproxy.units import parse_size
 
@@ -23,6 +26,14 @@ _FLAGS = {
     "regional": (*_SHARE, "of all choices, those that follow a region's own ranking"),
     "regions": ("COUNT", whole_number(1, 250), "a client's is crc32(client) mod COUNT"),
     "abandon": (*_SHARE, "in sessions, the chance of leaving after a segment"),
+    "seek": (*_SHARE, "the chance of seeking after one"),
+    "switch": (*_SHARE, "the chance of stepping down a rendition after one"),
+    "min_segments": ("COUNT", whole_number(1, 10**6), "of a title, in sessions"),
+    "max_segments": ("COUNT", whole_number(1, 10**6), "of a title, in sessions"),
+    "segment_seconds": ("SECONDS", number(0.1, 3600), "the length of a segment"),
+    "pause": ("SECONDS", number(0.001, 10**7), "between a viewer's sessions, on average"),
+    "rhythm": ("DEPTH", number(0, 5), "21:00 has e to twice this power times the starts of 09:00"),
+    "urls": ("STYLE", flag_type(partial(one_of, (*STYLES,))), f"one of {', '.join(STYLES)}"),
     "min_size": (*_SIZE, "of a title, except in sessions"),
     "max_size": (*_SIZE, "of a title, except in sessions"),
     "seed": ("NUMBER", whole_number(0, 2**63), "the same seed gives the same trace"),
@@ -52,10 +63,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     given = {name: value for name in _FLAGS if (value := getattr(arguments, name)) is not None}
     workload = replace(KINDS[arguments.kind], **given)
-    if workload.min_size > workload.max_size:
-        raise UserError(
-            f"--min-size ({workload.min_size}) must not exceed --max-size ({workload.max_size})"
-        )
+    for name in ("size", "segments"):
+        least, most = getattr(workload, f"min_{name}"), getattr(workload, f"max_{name}")
+        if least > most:
+            raise UserError(f"--min-{name} ({least}) must not exceed --max-{name} ({most})")
     try:
         sys.stdout.write("time,client,key,size\n")
         for time, client, key, size in generate(workload):

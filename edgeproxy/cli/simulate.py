@@ -13,6 +13,7 @@ import msgspec
 from edgeproxy.cli import simulate_flags
 from edgeproxy.cli.progress import ProgressBar
 from edgeproxy.cli.tables import print_text, table
+from edgeproxy.config.fill_windows import DAY_SECONDS
 from edgeproxy.config.sources import MAX_CELLS
 from edgeproxy.errors import UserError, describe_os_error
 from edgeproxy.observe.logs import start_logging
@@ -65,12 +66,18 @@ def _terms(arguments: argparse.Namespace, trace: Trace) -> Terms:
     period = arguments.plan_every or default_period(trace.request_count)
     if period.seconds and not trace.has_times:
         raise UserError("--plan-every: the trace has no times; give requests, as in 1000req")
+    windows = tuple(arguments.fill_window or ())
+    if not trace.has_times and any(each.length < DAY_SECONDS for each in windows):
+        raise UserError("--fill-window: the trace has no times; give 00:00-24:00, or no window")
     return Terms(
         period=period,
         sibling_delay=arguments.sibling_delay,
         origin_delay=arguments.origin_delay,
         warmup=arguments.warmup,
         smoothing=arguments.smoothing,
+        origin_bandwidth=arguments.origin_bandwidth,
+        fill_window=windows,
+        fill_budget=arguments.fill_budget,
     )
 
 
@@ -101,7 +108,7 @@ def _tables(study: Study) -> Iterator[str]:
     left_out = [f"{counted(skipped, 'line')} skipped."] if skipped else []
     yield "\n".join([*words.describe_trace(study), *left_out])
     for layout, scores in words.by_layout([*study.results, *study.hindsight]).items():
-        rows = [words.COLUMNS, *map(words.row_of, scores)]
+        rows = words.table_of(scores, study)
         yield f"{words.describe_layout(layout)}\n{table(rows, right=range(1, len(rows[0])))}"
     yield words.HINDSIGHT
 

@@ -10,13 +10,14 @@ from typing import TypeVar
 
 from edgeproxy.cli.flags import flag_type, number, whole_number
 from edgeproxy.config import Config
+from edgeproxy.config.fill_windows import parse_windows
 from edgeproxy.config.sources import MAX_CELLS, parse_options
 from edgeproxy.config.values import parse_path, parse_weight
 from edgeproxy.errors import UserError, did_you_mean
 from edgeproxy.loader.entry_points import load_plugin, policy_class
 from edgeproxy.simulate.reading import add_reading_flags
 from edgeproxy.simulate.terms import Contender, Terms
-from edgeproxy.units import parse_duration, parse_period, parse_size
+from edgeproxy.units import parse_bandwidth, parse_duration, parse_period, parse_size
 
 DEFAULT_CELLS = 8
 DEFAULT_POLICIES = (
@@ -92,6 +93,24 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--sibling-delay", duration, "DURATION", f"{Terms.sibling_delay:g}s", "of a sibling hit")
     add("--origin-delay", duration, "DURATION", f"{Terms.origin_delay:g}s", "of a miss")
+    add(
+        *("--origin-bandwidth", flag_type(parse_bandwidth), "RATE", None),
+        "a miss also costs its size over this, as in 2.5MB or 20Mbit (default: size costs no time)",
+    )
+    parser.add_argument(
+        "--fill-window",
+        type=flag_type(parse_windows),
+        metavar="HH:MM-HH:MM",
+        action="extend",
+        help="local times when plans may take from the origin; repeatable (default: never)",
+    )
+    add(
+        "--fill-budget",
+        flag_type(parse_size),
+        "SIZE",
+        None,
+        "the most that a cell's may take a day",
+    )
     add("--warmup", number(0, 0.99), "SHARE", Terms.warmup, "of the requests, not counted")
     add(
         *("--plan-every", flag_type(parse_period), "PERIOD", None),

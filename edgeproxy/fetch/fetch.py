@@ -366,6 +366,8 @@ class Fetch:
             return
         if motive is Motive.READ_AHEAD and outcome is Outcome.ORIGIN and not self.via_sibling:
             store.disk.stats.count_read_ahead(len(item.body), "used")
+        if self.request.segment:  # Only now is its variant known.
+            store.eviction.identify(store.id_of(item.name), self.request.segment)
         changed, prefetched = self.response.changed, motive is Motive.PREFETCH
         store.writer.put(item, changed_on_disk=changed, prefetched=prefetched)
         if outcome is Outcome.SIBLING and not store.holds(item.name):

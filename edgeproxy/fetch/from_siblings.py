@@ -25,6 +25,7 @@ from edgeproxy.observe.outcome import Outcome
 from edgeproxy.observe.stats import Stats
 from edgeproxy.placement.plan import CurrentPlan
 from edgeproxy.placement.sibling_selection import Motive, siblings_to_ask
+from edgeproxy.placement.tracking import ViewerTracker
 from edgeproxy.purge.group_sync import GroupSync
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.growth import reaches_past
@@ -51,6 +52,7 @@ class SiblingFetcher:
     _purges: GroupSync
     _stats: Stats
     _clock: Callable[[], float]
+    tracker: ViewerTracker
 
     def candidates(
         self, request: ItemRequest, name: ItemName, *, refresh_only: bool
@@ -140,6 +142,9 @@ class SiblingFetcher:
             urgency=teller.told if teller else None,
             link=LinkFigures(link.bandwidth, link.round_trip),
         )
+        if request.segment and sibling.hello and sibling.revision >= messages.TITLES:
+            query.segment = request.segment
+            query.sightings = self.tracker.outbox.take_for(sibling.hello.name)
         began = perf_counter()
         unheard_of = self._purges.unheard_of_at(sibling)
         response, frames = await sibling.stream(messages.ITEM, messages.encode(query))

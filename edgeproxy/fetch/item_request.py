@@ -7,6 +7,7 @@ from edgeproxy.fetch.link import OriginLink
 from edgeproxy.fetch.waiting import Priority
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.sibling_selection import Motive
+from edgeproxy.plugin import Segment
 from edgeproxy.routing.route import Destination
 from edgeproxy.rules.fields import Pair
 from edgeproxy.rules.forwarding import ForwardReason
@@ -60,6 +61,7 @@ class ItemRequest(Struct, eq=False):
     """A guess at the size of an object that is asked for whole."""
     told: Priority | None = None
     """Its class, as the sibling that asked has last said."""
+    segment: Segment | None = None
 
     @property
     def priority(self) -> Priority:

@@ -112,7 +112,7 @@ class Group:
         return [answer for answer in answers if isinstance(answer, bytes)]
 
     def notify(self, siblings: Iterable[Sibling], kind: str, message: bytes) -> None:
-        """Sends a hint about the backhaul to those that know its kind, and does not wait."""
+        """Sends a hint to those that are later than the first release, and does not wait."""
         if len(self._notifying) < MAX_NOTIFYING:
             revised = [each for each in siblings if each.revision >= messages.SCHEDULING]
             task = asyncio.create_task(self.call_each(revised, kind, message))

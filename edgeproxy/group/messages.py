@@ -13,15 +13,17 @@ from msgspec import Meta, Struct
 
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.sibling_selection import Motive
+from edgeproxy.placement.sightings import MAX_UNTOLD, Sighting
+from edgeproxy.plugin import Segment
 from edgeproxy.rules.fields import Pair
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import SLICE_BYTES
 
 VERSIONS: tuple[int, ...] = (2,)
-LOOSE_VERSIONS, SCHEDULING = 1, 2
+LOOSE_VERSIONS, SCHEDULING, TITLES = 1, 2, 3
 """What cells know beyond the first release, which states no revision: loose versions and schemes;
-then read-ahead, classes and claims on the backhaul."""
-REVISION = SCHEDULING
+then read-ahead, classes and claims on the backhaul; then viewers' places in titles."""
+REVISION = TITLES
 
 HELLO = "hello"
 ITEM = "item"
@@ -29,6 +31,7 @@ ITEM_PRIORITY = "item-priority"
 CLAIMS = "claims"
 FAR_LINK = "far-link"
 READER_LEFT = "reader-left"
+SIGHTINGS = "sightings"
 INVALIDATE = "invalidate"
 PURGE = "purge"
 PURGE_IDS = "purge-ids"
@@ -148,6 +151,9 @@ class FarLink(Struct):
     figures: LinkFigures
 
 
+Sightings = Annotated[list[Sighting], Meta(max_length=MAX_UNTOLD)]
+
+
 class ItemQuery(Struct, kw_only=True):
     """A request for one item. The answer is a stream of frames."""
 
@@ -168,6 +174,8 @@ class ItemQuery(Struct, kw_only=True):
     likely_size: Annotated[int, Meta(ge=0)] | None = None
     urgency: Urgency | None = None
     link: LinkFigures | None = None
+    segment: Segment | None = None
+    sightings: Sightings = []
 
 
 class ItemFound(Struct, kw_only=True, tag="offer"):

@@ -26,6 +26,9 @@ class FillAllowance:
             return 0
         return inf if self.budget is None else max(self.budget - self.spent_today(now), 0)
 
+    def is_overspent(self, now: float) -> bool:
+        return self.budget is not None and self.spent_today(now) > self.budget
+
     def spent_today(self, now: float) -> int:
         return self.spent if now // DAY_SECONDS == self.day else 0
 

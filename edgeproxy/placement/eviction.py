@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Set
 
+from edgeproxy.plugin import Segment
+
 
 def plannable_bytes(capacity: int, largest_item: int) -> int:
     """The capacity that a plan may use.
@@ -27,6 +29,9 @@ class EvictionManager(ABC):
     @abstractmethod
     def touch(self, key: int, at_home: bool = True, from_sibling: bool = False) -> None:
         """Notes a viewer's request for an item, which may or may not be held."""
+
+    def identify(self, key: int, segment: Segment) -> None:  # noqa: B027
+        """Notes which segment of a video an item is. Only a keeper has a use for that."""
 
     @abstractmethod
     def offer(

@@ -1,10 +1,11 @@
 """Eviction under a policy's keeper. A keeper can cost hit ratio, never a response."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from typing import cast
 
 from edgeproxy.placement.eviction import EvictionManager
-from edgeproxy.plugin import Keeper, LruKeeper
+from edgeproxy.plugin import Keeper, LruKeeper, Segment, VideoKeeper, WishingKeeper
 
 
 class KeeperEviction(EvictionManager):
@@ -15,7 +16,7 @@ class KeeperEviction(EvictionManager):
     ) -> None:
         """Takes the keeper on. If that fails, the least recently used items are evicted."""
         super().__init__(capacity)
-        self.keeper = keeper
+        self.keeper, self.watches = keeper, isinstance(keeper, VideoKeeper)
         self.held: dict[int, int] = {}
         """Each item's size, or its complement if its home is elsewhere: that saves a table."""
         self._on_failure = on_failure
@@ -30,6 +31,40 @@ class KeeperEviction(EvictionManager):
             self.keeper.touch(key, at_home, from_sibling)
         except Exception as error:
             self._dismiss_keeper(error)
+
+    def watch(self, viewer: int, segment: Segment, is_own: bool) -> None:
+        try:
+            if self.watches:
+                cast(VideoKeeper, self.keeper).watch(viewer, segment, is_own)
+        except Exception as error:
+            self._dismiss_keeper(error)
+
+    def identify(self, key: int, segment: Segment) -> None:
+        try:
+            if self.watches:
+                cast(VideoKeeper, self.keeper).identify(key, segment)
+        except Exception as error:
+            self._dismiss_keeper(error)
+
+    def wishes(self) -> Iterator[tuple[Segment, float]]:
+        try:
+            if isinstance(keeper := self.keeper, WishingKeeper):
+                for segment, share in keeper.wishes():
+                    if not isinstance(segment, Segment):
+                        raise ValueError(f"wishes gave {segment!r}, which is not a Segment")
+                    yield segment, float(share)
+        except Exception as error:
+            self._dismiss_keeper(error)
+
+    def would_admit(self, key: int, size: int) -> bool:
+        """Whether an item at its home is worth fetching, though nobody has asked for it."""
+        if self.planned_only or self.planned_bytes + size > self.capacity:
+            return False
+        try:
+            return self.keeper.admits(key, size, True, max(self.used + size - self.capacity, 0))
+        except Exception as error:
+            self._dismiss_keeper(error)
+            return False
 
     def offer(
         self, key: int, size: int, at_home: bool, owner: int | None = None, insist: bool = False
@@ -138,7 +173,7 @@ class KeeperEviction(EvictionManager):
 
     def _dismiss_keeper(self, error: Exception) -> None:
         self._on_failure(error)
-        self.keeper = LruKeeper()
+        self.keeper, self.watches = LruKeeper(), False
         for key in self.held:
             if key not in self._withheld:
                 self.keeper.add(key, self._size_of(key), self.held[key] >= 0)

@@ -9,6 +9,7 @@ from time import perf_counter
 
 from edgeproxy.fetch.expiring_set import ExpiringSet
 from edgeproxy.fetch.item_request import ItemRequest
+from edgeproxy.fetch.unavailable import Unavailable
 from edgeproxy.local_time import local_seconds
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.pacing import paced
@@ -107,6 +108,8 @@ class PlanFetcher:
                 self._stats.moved_bytes[_SOURCES[outcome]] += len(content)
             if outcome is Outcome.ORIGIN:
                 self.allowance.spend(len(content), self.now)
+                if self.allowance.is_overspent(self.now):
+                    raise Unavailable  # It has proved larger than it was taken to be.
 
         with suppress(*CUTTING_ERRORS):
             await self._read(request, variant, slice_count, CallbackSink(note))
@@ -133,6 +136,8 @@ class PlanFetcher:
             raise ObjectChanged
         start, length = request.slice_index * SLICE_BYTES, first.head.length
         stop = None if length is None else min(start + slice_count * SLICE_BYTES, length)
+        if request.segment and first.head.status != 200:
+            raise Unavailable  # Its URL was a guess.
         if first.head.variant != variant or (stop is not None and stop < start):
             raise ObjectChanged
         await ObjectReader(self._cache, None, request, first, start, stop).send(sink)

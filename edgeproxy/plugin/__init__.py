@@ -7,7 +7,7 @@ Cells and items are named by their position in `Problem.cells` and `Problem.keys
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from edgeproxy.plugin.keeping import Keeper, LruKeeper, Site
+from edgeproxy.plugin.keeping import Keeper, LruKeeper, Site, VideoKeeper, WishingKeeper
 from edgeproxy.plugin.options import Duration, Size, TextFile
 from edgeproxy.plugin.policy import KeepingPolicy, LimitingPolicy, Policy
 from edgeproxy.plugin.segment import Segment
@@ -55,4 +55,6 @@ __all__ = [
     "State",
     "Tenant",
     "TextFile",
+    "VideoKeeper",
+    "WishingKeeper",
 ]

@@ -1,9 +1,11 @@
 """The Keeper interface, which decides admission and eviction request by request, and an LRU."""
 
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
+
+from edgeproxy.plugin.segment import Segment
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,6 +18,8 @@ class Site:
     """How many items the operator lets the keeper remember, beyond those that it holds."""
     delays: Callable[[], tuple[float, float]] = lambda: (0.5, 5.0)
     """Returns the seconds to a sibling and to the origin, as configured or as measured so far."""
+    bandwidth: Callable[[], float | None] = lambda: None
+    """Returns the bytes a second that come from the origin, or None if size costs no time."""
 
 
 class Keeper(Protocol):
@@ -38,6 +42,28 @@ class Keeper(Protocol):
 
     def remove(self, key: int, /) -> None:
         """Forget an added item that has left for another reason, such as a purge or a plan."""
+
+
+@runtime_checkable
+class VideoKeeper(Keeper, Protocol):
+    """A keeper that is also told what the cell knows of video."""
+
+    def watch(self, viewer: int, segment: Segment, is_own: bool, /) -> None:
+        """Record a request for a segment by a viewer of this cell, or of any other in the group."""
+
+    def identify(self, key: int, segment: Segment, /) -> None:
+        """Record which segment an item is, after `watch` and before `touch` or `admits`."""
+
+
+@runtime_checkable
+class WishingKeeper(VideoKeeper, Protocol):
+    """A keeper that has segments fetched during the fill window."""
+
+    def wishes(self) -> Iterator[tuple[Segment, float]]:
+        """Segments, each with its expected share of the `watch` calls to come, the highest first.
+
+        Other calls go on between the steps. The cell skips what it holds, or is not the home of.
+        """
 
 
 class LruKeeper:

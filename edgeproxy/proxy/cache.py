@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Iterable
+from time import perf_counter
 
 from edgeproxy.fetch.backhaul import Backhaul
 from edgeproxy.fetch.expiring_set import ExpiringSet
@@ -12,8 +13,10 @@ from edgeproxy.fetch.item_request import Answer, ItemRequest, LookupResult
 from edgeproxy.fetch.readers import Reading
 from edgeproxy.fetch.urgency import SiblingRequests
 from edgeproxy.group.members import Group
+from edgeproxy.placement.sightings import Sighting
 from edgeproxy.proxy.changes import Changes
 from edgeproxy.proxy.pinned import PinnedSlices
+from edgeproxy.proxy.ration import Ration
 from edgeproxy.rules.forwarding import ForwardReason
 from edgeproxy.rules.freshness import is_fresh
 from edgeproxy.rules.keys import ItemName
@@ -23,6 +26,8 @@ from edgeproxy.store.store import Store
 
 UNCACHEABLE_SECONDS = 30
 
+HEARD_A_SECOND = 5000
+"""How many requests of siblings' viewers the keeper is told of."""
 _PLAIN_REQUEST = RequestFields([])
 
 
@@ -42,7 +47,12 @@ class Cache:
         self.pinned = PinnedSlices(store.memory.limit)
         self.changes = Changes(clock, backhaul.unsplittable.add)
         self.asked_by_siblings = SiblingRequests()
+        self.tracker, self._hearing = siblings.tracker, Ration(HEARD_A_SECOND)
         self._uncacheable = ExpiringSet(UNCACHEABLE_SECONDS, clock)
+
+    def hear(self, sightings: list[Sighting]) -> None:
+        if sightings and self._hearing.take(perf_counter(), len(sightings)):
+            self.tracker.hear(sightings)
 
     def note_leaving(self, request: ItemRequest) -> None:
         """Frees a slow link of what was fetched for a reader who is done, and may now seek."""

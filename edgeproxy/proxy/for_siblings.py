@@ -39,6 +39,7 @@ class SiblingHandler:
         self._cache, self._router, self._demand = cache, router, demand
 
     async def frames(self, query: ItemQuery) -> Frames:
+        self._cache.hear(query.sightings)
         try:
             request = await self._request_in(query)
         except Unavailable:
@@ -84,7 +85,7 @@ class SiblingHandler:
         request.motive, request.for_sibling = query.motive, True
         request.slices_wanted = min(query.slices_wanted, MAX_RUN_SLICES)
         request.offset, request.awaited_end = query.offset, query.awaited_end
-        request.likely_size = query.likely_size
+        request.likely_size, request.segment = query.likely_size, query.segment
         return request
 
     async def _send(self, request: ItemRequest, found: LookupResult) -> Frames:

@@ -30,7 +30,7 @@ from edgeproxy.proxy.reader import ObjectReader
 from edgeproxy.proxy.reply import Reply, ReplyContext
 from edgeproxy.proxy.resuming import ObjectChanged
 from edgeproxy.proxy.steps import FirstStep, first_step
-from edgeproxy.proxy.watching import Watcher
+from edgeproxy.proxy.watching import Watcher, viewer_of
 from edgeproxy.routing.route import Destination
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.forwarding import ForwardReason
@@ -134,6 +134,9 @@ class ProxyHandler:
             request.aim_at(wanted, cache.backhaul.link_of(to.route))
         if method == b"HEAD" or (wanted and wanted[0].first is None):
             request.slice_index = await cache.any_held_slice(request)
+        if method == b"GET":
+            viewer = viewer_of(reply.exchange.headers)
+            request.segment = cache.tracker.note_request(viewer, to.resource, request.slice_index)
         if method == b"HEAD":
             cache.store.note_first_event(to.resource, Reason.HEAD)
             request.use_origin = False

@@ -10,9 +10,10 @@ from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.proxy.cache import Cache
 from edgeproxy.proxy.headers import Delivery, delivery_for, status_of, whole_delivery
+from edgeproxy.proxy.ration import Ration
 from edgeproxy.proxy.reader import ObjectReader
 from edgeproxy.proxy.reply import Reply, ReplyContext
-from edgeproxy.proxy.watching import Asked, is_of_a_manifest
+from edgeproxy.proxy.watching import Asked, is_of_a_manifest, viewer_of
 from edgeproxy.routing.route import Destination, Route
 from edgeproxy.routing.router import Router, check_signature
 from edgeproxy.rules.cmcd import CMCD_REQUEST
@@ -26,6 +27,9 @@ from edgeproxy.store.item import Item, planned_unit
 
 MAX_COPIED_BYTES = 8192
 """The largest body that is copied behind its head, which costs less than a vectored write."""
+
+TRACKED_A_SECOND = 1000
+"""Of hits. More segments than this are more than a core can send."""
 
 Routed = Destination | HttpError | None
 """What routing has made of a request. None if it has needed none so far."""
@@ -51,6 +55,7 @@ class MemoryHits:
         self._in_memory, self._note_hit = cache.store.memory.items.get, cache.store.writer.note_hit
         self._hits, self._access_log = cache.stats.outcomes[Outcome.HIT], context.access_log
         self._added_lines = context.added.of(Outcome.HIT)
+        self._tracking = Ration(TRACKED_A_SECOND)
         self._watcher = watcher = context.watcher
         self._segments = watcher.segments if watcher else ()
         self._newcomers = watcher.newcomers if watcher else ()
@@ -106,6 +111,8 @@ class MemoryHits:
             (body, size, following), part = selected, delivery.part
             lines = route.apply_response_headers(delivery.lines + self._added_lines)
             is_manifest = type(item.prebuilt or self._prebuild(item, route)) is _ManifestLines
+        if began >= self._tracking.open_from and size:
+            self._track(item, headers, began)
         self._note_hit(item, False)
         if is_manifest and self._watcher and method == b"GET":
             asked_for = Asked(to or route.destination(b"", target), target, headers)
@@ -127,6 +134,12 @@ class MemoryHits:
         start = 0 if part is None else part.start
         after = partial(self._after_write, to or route, item, following, start, size, access)
         return LongResponse(lines + age + head_end, parts, size, after)
+
+    def _track(self, item: Item, headers: RequestHeaders, now: float) -> None:
+        self._tracking.take(now)
+        name, tracker = item.name, self._cache.tracker
+        if segment := tracker.note_request(viewer_of(headers), name.resource, name.slice_index):
+            self._cache.store.eviction.identify(item.id, segment)
 
     def _find(
         self, method: bytes, target: bytes, fields: RequestFields, to: Destination, now: float

@@ -69,6 +69,8 @@ class Lookup:
             name = await store.variants.name_of(*asked)
             self._observe(name, await store.reader.get(name), now := cache.clock())
             if answer := await self._take(next_step(request, self._state, now)):
+                if request.segment and isinstance(answer, LookupResult):
+                    cache.tracker.note_answer(request.segment, request.resource, answer.head)
                 return answer
 
     async def _take(self, step: Step) -> Answer | None:
@@ -146,6 +148,8 @@ class Lookup:
         """Tells the policy of the request. That comes before the item asks for room."""
         store, request, self._is_counted = self._cache.store, self._request, True
         if request.motive is Motive.DEMAND:
+            if request.segment and (stored or request.use_origin):
+                store.eviction.identify(store.id_of(self._name), request.segment)
             if stored is not None:
                 store.writer.note_hit(stored, request.for_sibling)
             elif request.use_origin and not self._state.is_uncacheable:

@@ -63,7 +63,12 @@ class Watcher(Protocol):
 
     def note_manifest(self, asked: Asked, head: Head, content: bytes) -> None: ...
 
-    def copy_manifest(self, asked: Asked, response: Head | Fields) -> ManifestCopy | None: ...
+    def copy_manifest(self, asked: Asked, response: Head | Fields) -> ManifestCopy: ...
+
+
+def viewer_of(headers: RequestHeaders) -> int:
+    """Tells viewers apart, as far as a request does."""
+    return hash((headers.client, headers.fields.get(b"user-agent")))
 
 
 def is_of_a_manifest(resource: bytes, head: Head) -> bool:

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import count
 
 import numpy as np
 
 from edgeproxy.placement.homes import Homes
-from edgeproxy.rules.keys import HOST_MARK, item_key
+from edgeproxy.rules.keys import HOST_MARK, ItemName, item_key
 from edgeproxy.simulate.trace import Trace
 from edgeproxy.store.item import usual_footprint
 
@@ -37,6 +38,19 @@ class Catalogue:
     @cached_property
     def numbers(self) -> dict[bytes, int]:
         return {key: number for number, key in enumerate(self.keys)}
+
+    def name_of(self, item: int) -> ItemName:
+        return ItemName(self.resources[item], b"", self.slice_indexes[item])
+
+    def slices_of(self, resource: bytes) -> list[int]:
+        """The items of an object, from its first slice on. None if the trace does not have that."""
+        numbers = (self.numbers.get(item_key(resource, b"", index)) for index in count())
+        return list(iter(numbers.__next__, None))  # type: ignore[arg-type]
+
+    def whole_of(self, item: int) -> tuple[ItemName, int]:
+        """The name and the size of the object that the item is, or is a slice of."""
+        slices = self.slices_of(resource := self.resources[item]) or [item]
+        return ItemName(resource), sum(self.trace.sizes[each] for each in slices)
 
     def cell_names(self, count: int) -> list[str]:
         named = self.trace.cells

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Sequence
 
+from edgeproxy.placement.allowance import FillAllowance
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.placement.eviction import EvictionManager, plannable_bytes
 from edgeproxy.placement.eviction_by_keeper import KeeperEviction
 from edgeproxy.placement.eviction_by_lru import LruEviction
 from edgeproxy.placement.plan import Report
 from edgeproxy.placement.sibling_selection import allowed_siblings
+from edgeproxy.placement.tracking import ViewerTracker
+from edgeproxy.plugin import Segment
 from edgeproxy.rules.keys import split_resource
 from edgeproxy.rules.limits import Limits
 from edgeproxy.rules.tenants import Tenant, TenantMap, hosts_of
@@ -23,6 +26,7 @@ class SimulatedCell:
         catalogue: Catalogue,
         eviction: EvictionManager,
         demand_items: int,
+        allowance: FillAllowance,
     ) -> None:
         self.place, self.name, self._names = place, names[place], names
         self._catalogue = catalogue
@@ -34,6 +38,8 @@ class SimulatedCell:
             # Here a keeper's fault ends the run, so no guard need stand between.
             self.held, self.touch, self.offer = eviction.held, eviction.keeper.touch, eviction.offer
         self.demand = DemandCounter(demand_items)
+        self.tracker, self.allowance = ViewerTracker(lambda: eviction), allowance
+        self.keeper = self.tracker.keeper
         self.askable: dict[str, int] = {}
         self.use_homes = True
         self.homes = b""
@@ -53,6 +59,12 @@ class SimulatedCell:
         self.eviction.planned_only = limits.planned_only
         if isinstance(self.eviction, LruEviction):
             self._impose_quotas(self.eviction, limits)
+
+    def identify(self, item: int, segment: Segment) -> None:
+        if self.keeper is not None:
+            self.keeper.identify(item, segment)
+            if self.allowance.windows:
+                self.tracker.note_example(segment, *self._catalogue.whole_of(item))
 
     def drop_left_over(self) -> None:
         for item in self.eviction.left_over():

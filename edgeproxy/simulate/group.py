@@ -1,19 +1,27 @@
-"""A simulated group. Cells learn of each other only by asking, and through reports and plans.
+"""A simulated group. Cells learn of each other only from queries, sightings, reports and plans.
 
 Fetches take no time, and nothing expires or fails.
 """
 
+from math import inf
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from edgeproxy.errors import UserError, describe_raised
 from edgeproxy.loader.entry_points import load_plugin
+from edgeproxy.placement.allowance import FillAllowance
 from edgeproxy.placement.capabilities import demand_items, eviction_for, first_limits, policy_faults
 from edgeproxy.placement.delays import Delays
 from edgeproxy.placement.history import DemandHistory
+from edgeproxy.placement.homes import Homes
 from edgeproxy.placement.plan import CurrentPlan
 from edgeproxy.placement.planner import Planner
 from edgeproxy.placement.sibling_selection import siblings_to_ask
-from edgeproxy.plugin import IntArray, Limits, Policy, Site
+from edgeproxy.placement.sightings import TELL_EVERY_SECONDS
+from edgeproxy.placement.url_shapes import name_number
+from edgeproxy.plugin import FloatArray, Limits, Policy, Segment, Site
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.keys import ItemName
 from edgeproxy.simulate.catalogue import Catalogue
@@ -35,7 +43,7 @@ class SimulatedGroup:
         self._name = contender.name
         self._in_force = CurrentPlan()
         self._planned: set[int] = set()
-        self._turn, self._may_fill = 0, bool(terms.fill_window)
+        self._turn, self._bandwidth, self._told_at = 0, terms.origin_bandwidth, -inf
         policy = load_plugin(contender.name, contender.options)
         delays = (terms.sibling_delay, terms.origin_delay)
         counted = demand_items(policy, terms.demand_items)
@@ -46,12 +54,22 @@ class SimulatedGroup:
             self._planner = Planner(policy, history, Delays(*delays))
 
         site = Site(
-            capacity=layout.capacity, history_items=terms.demand_items, delays=lambda: delays
+            capacity=layout.capacity,
+            history_items=terms.demand_items,
+            delays=lambda: delays,
+            bandwidth=lambda: terms.origin_bandwidth,
         )
         names = catalogue.cell_names(layout.cells)
         rooms = [eviction_for(self._name, policy, site, self._keeper_failed) for _ in names]
         self.cells = [
-            SimulatedCell(place, names, catalogue, eviction, counted)
+            SimulatedCell(
+                place,
+                names,
+                catalogue,
+                eviction,
+                counted,
+                FillAllowance(terms.fill_window, terms.fill_budget),
+            )
             for place, eviction in enumerate(rooms)
         ]
         with policy_faults(self._name):
@@ -61,24 +79,54 @@ class SimulatedGroup:
     def plans(self) -> bool:
         return self._planner is not None
 
-    def serve(self, items: IntArray, places: IntArray) -> None:
-        """Serves one request for each item, at the cell in the same position."""
-        cells, fetch, keys = self.cells, self._fetch, self._keys
-        footprints = self._catalogue.footprints[items].tolist()
+    def serve(self, requests: NDArray[Any], times: FloatArray) -> None:
+        """Serves a part of the trace, whose requests come at these local times."""
+        cells, fetch, keys, items = self.cells, self._fetch, self._keys, requests["item"]
+        follows_viewers = bool(keys or cells[0].keeper)
+        resources = self._catalogue.resources if follows_viewers else []
+        columns = items, requests["viewer"] % len(cells), self._catalogue.footprints[items]
+        rows = zip(*(each.tolist() for each in (*columns, requests["client"], times)), strict=True)
         sources: list[int] = []
+        segment = None
         with policy_faults(self._name):
-            for item, place, size in zip(items.tolist(), places.tolist(), footprints, strict=True):
+            for item, place, size, client, now in rows:
                 cell = cells[place]
+                if follows_viewers and (
+                    segment := cell.tracker.note_request(client, resources[item])
+                ):
+                    cell.identify(item, segment)
+                    if (
+                        now >= self._told_at + TELL_EVERY_SECONDS
+                        and self._catalogue.trace.has_times
+                    ):
+                        self._tell_siblings(now)
                 cell.touch(item, cell.homes[item] == place, False)
-                sources.append(OWN if item in cell.held else fetch(cell, item, size, True))
+                sources.append(OWN if item in cell.held else fetch(cell, item, size, True, segment))
                 if keys:
                     cell.demand.count(keys[item], size)
-        self.traffic.add(np.array(sources), self._catalogue.sizes[items])
+        self.traffic.add(np.array(sources), self._catalogue.sizes[items], times=times)
 
-    def end_period(self, seconds: float) -> None:
+    def begin(self, now: float) -> None:
+        for cell in self.cells:
+            cell.tracker.mark_time(now)
+
+    def fill(self, now: float) -> None:
+        """Fetches what the plan and the keepers want of the origin, as a fill window opens."""
+        self._follow_plan(now)
+        with policy_faults(self._name):
+            for cell in self.cells:
+                self._fetch_wishes(cell, now)
+
+    def end_period(self, seconds: float, now: float) -> None:
         assert self._planner is not None
         last, numbers = self._in_force.plan, self._catalogue.numbers
         reports = [cell.report(last.version) for cell in self.cells]
+        for cell, report in zip(self.cells, reports, strict=True):
+            names = (self._catalogue.name_of(numbers[key]) for key in report.keys)
+            report.segments, report.origin_bandwidth = (
+                cell.tracker.segments_of(names),
+                self._bandwidth,
+            )
         with policy_faults(self._name):
             plan = self._planner.plan(reports, seconds, last)
         if plan is None:
@@ -91,19 +139,73 @@ class SimulatedGroup:
         for cell in self.cells:
             cell.eviction.follow({numbers[key] for key in plan.keys_of(cell.name)})
             cell.drop_left_over()
+        self._follow_plan(now)
+
+    def _follow_plan(self, now: float) -> None:
+        plan, catalogue = self._in_force.plan, self._catalogue
         by_name = {cell.name: cell for cell in self.cells}
         # All cells fetch at once, the most wanted first.
-        for key, holders in zip(plan.keys, plan.holders, strict=True):
-            item = numbers[key]
+        for key, holders, sources in zip(plan.keys, plan.holders, plan.sources, strict=True):
+            item = catalogue.numbers[key]
             for holder in holders:
-                cell = by_name[plan.cells[holder]]
-                if item not in cell.held and (self._may_fill or self._is_at_a_sibling(cell, item)):
-                    source = self._fetch(cell, item, int(self._catalogue.footprints[item]), False)
-                    self.traffic.placement_bytes[source] += int(self._catalogue.sizes[item])
+                if item in (cell := by_name[plan.cells[holder]]).held:
+                    continue
+                footprint = int(catalogue.footprints[item])
+                may_fill = footprint <= cell.allowance.left(now)
+                if may_fill or (sources and self._is_at_a_sibling(cell, item)):
+                    source = self._fetch(cell, item, footprint, False)
+                    self._count_placement(cell, source, int(catalogue.sizes[item]), now)
 
-    def _fetch(self, cell: SimulatedCell, item: int, size: int, for_viewer: bool) -> int:
+    def _fetch_wishes(self, cell: SimulatedCell, now: float) -> None:
+        catalogue, homes = self._catalogue, Homes(cell.name)
+        homes.spread_over(
+            dict.fromkeys([cell.name, *cell.askable] if cell.use_homes else [cell.name], 1)
+        )
+
+        def lacking_id(name: ItemName) -> int | None:
+            # One that the trace never asks for takes room and backhaul all the same.
+            item = catalogue.numbers.get(name.resource, ~name_number(name.resource))
+            return item if homes.is_here(name.resource, 0) and item not in cell.held else None
+
+        for name, segment, likely_size in filter(None, cell.tracker.wishes(now, lacking_id)):
+            items = catalogue.slices_of(name.resource)
+            parts = [
+                (each, int(catalogue.sizes[each]), int(catalogue.footprints[each]))
+                for each in items
+            ]
+            for item, size, footprint in parts or [
+                (~name_number(name.resource), likely_size, likely_size)
+            ]:
+                if footprint > cell.allowance.left(now):
+                    return
+                if cell.keeper and item not in cell.held:
+                    cell.keeper.identify(item, segment)
+                    cell.offer(item, footprint, True)
+                    self._count_placement(cell, ORIGIN, size, now)
+
+    def _count_placement(self, cell: SimulatedCell, source: int, size: int, now: float) -> None:
+        self.traffic.add_placement(source, size, now)
+        if source != SIBLING:
+            cell.allowance.spend(size, now)
+
+    def _tell_siblings(self, now: float) -> None:
+        self._told_at = now
+        for cell in self.cells:
+            for name in cell.tracker.outbox.due(list(cell.askable)):
+                self.cells[cell.askable[name]].tracker.hear(cell.tracker.outbox.take_for(name))
+
+    def _fetch(
+        self,
+        cell: SimulatedCell,
+        item: int,
+        size: int,
+        for_viewer: bool,
+        segment: Segment | None = None,
+    ) -> int:
         source, home = ORIGIN, cell.homes[item]
         for sibling, fetches in self._route_for(cell, item):
+            if segment:
+                sibling.tracker.hear(cell.tracker.outbox.take_for(sibling.name))
             if item in sibling.held:
                 source = SIBLING
             elif fetches:
@@ -111,6 +213,8 @@ class SimulatedGroup:
             else:
                 continue
             at_home = sibling.homes[item] == sibling.place
+            if segment:
+                sibling.identify(item, segment)
             if for_viewer:
                 sibling.touch(item, at_home, True)
             if source == RELAYED:
@@ -127,7 +231,7 @@ class SimulatedGroup:
     def _route_for(self, cell: SimulatedCell, item: int) -> _Route:
         if item not in self._planned:
             return self._usual_routes[cell.place][cell.homes[item]]
-        name = ItemName(self._catalogue.resources[item], b"", self._catalogue.slice_indexes[item])
+        name = self._catalogue.name_of(item)
         self._turn += 1
         home = self.cells[cell.homes[item]].name
         if self._limits.planned_only:

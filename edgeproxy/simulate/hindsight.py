@@ -71,7 +71,8 @@ def hindsight(
         )
     else:
         further = demand.requests.astype(float) * terms.sibling_delay
-        first = total[wanted] * (terms.origin_delay - terms.sibling_delay) + further[best]
+        miss = terms.origin_delay + size[wanted] / (terms.origin_bandwidth or np.inf)
+        first = total[wanted] * (miss - terms.sibling_delay) + further[best]
 
     pairs, gain = np.concatenate([best, np.arange(len(further))]), np.concatenate([first, further])
     useful = np.flatnonzero(gain > 0)

@@ -6,11 +6,13 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from edgeproxy.placement.allowance import next_opening
 from edgeproxy.plugin import FloatArray
 from edgeproxy.simulate.catalogue import Catalogue
 from edgeproxy.simulate.group import SimulatedGroup
 from edgeproxy.simulate.results import Score, Traffic
 from edgeproxy.simulate.terms import Contender, Layout, Terms
+from edgeproxy.simulate.trace import local_times
 from edgeproxy.units import Period
 
 SHORTEST_PERIOD_SECONDS = 0.001
@@ -70,17 +72,24 @@ def replay(
     group = SimulatedGroup(catalogue, contender, layout, terms)
     clock = _PeriodClock(terms.period)
     warming = terms.warmup_requests(trace.request_count)
+    opening = None
     for batch in trace.batches():
         times = np.ascontiguousarray(batch["time"])
-        items, places = batch["item"].astype(np.int64), batch["viewer"] % layout.cells
-        start = 0
+        local, start = local_times(times), 0
+        if opening is None:
+            group.begin(float(local[0]))
+            opening = next_opening(terms.fill_window, float(local[0]))
         while start < len(batch):
+            if (now := float(local[start])) >= opening:
+                # A further night with no request in between would find nothing to do.
+                group.fill(opening)
+                opening = next_opening(terms.fill_window, now)
             count = clock.left_of(times[start:]) if group.plans else len(batch) - start
             if not count:
-                group.end_period(clock.restart(float(times[start])))
+                group.end_period(clock.restart(float(times[start])), now)
                 continue
-            count = min(count, warming or count)
-            group.serve(items[start : start + count], places[start : start + count])
+            count = min(count, warming or count, int(np.searchsorted(local[start:], opening)))
+            group.serve(batch[start : start + count], local[start : start + count])
             clock.count(count)
             start += count
             if warming:

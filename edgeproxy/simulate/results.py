@@ -2,15 +2,21 @@
 
 from collections.abc import Collection
 
+import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from edgeproxy.plugin import IntArray
+from edgeproxy.plugin import FloatArray, IntArray
 from edgeproxy.simulate.terms import Layout, Terms
 from edgeproxy.simulate.trace import Skipped
 
+HOURS = 24
 OWN, SIBLING, ORIGIN, RELAYED = SOURCES = range(4)
 """Where a request was served from. RELAYED is from the origin, through the item's home."""
+
+
+def by_hour(times: FloatArray, sizes: IntArray) -> IntArray:
+    return np.bincount((times // 3600 % HOURS).astype(int), sizes, HOURS).astype(np.int64)
 
 
 class Traffic:
@@ -19,8 +25,21 @@ class Traffic:
     def __init__(self) -> None:
         self.requests, self.bytes, self.placement_bytes = ([0] * len(SOURCES) for _ in range(3))
         self.plans = 0
+        self.from_origin_by_hour = np.zeros(HOURS, np.int64)
 
-    def add(self, sources: IntArray, sizes: IntArray, requests: IntArray | int = 1) -> None:
+    def add_placement(self, source: int, size: int, now: float) -> None:
+        self.placement_bytes[source] += size
+        self.from_origin_by_hour[int(now // 3600 % HOURS)] += size * (source != SIBLING)
+
+    def add(
+        self,
+        sources: IntArray,
+        sizes: IntArray,
+        requests: IntArray | int = 1,
+        times: FloatArray | None = None,
+    ) -> None:
+        if times is not None:
+            self.from_origin_by_hour += by_hour(times, sizes * (sources >= ORIGIN))
         for source in SOURCES:
             counts = (sources == source) * requests
             self.requests[source] += int(counts.sum())
@@ -42,6 +61,8 @@ class Score(Struct, kw_only=True):
     link_bytes: int
     backhaul_saved: float
     plans: int
+    origin_bytes_by_hour: list[int] = []
+    """For each local hour of the day, plans' bytes included. All 0 in hindsight."""
 
     @classmethod
     def of(cls, policy: str, layout: Layout, terms: Terms, traffic: Traffic) -> "Score":
@@ -51,11 +72,15 @@ class Score(Struct, kw_only=True):
         placed, asked = traffic.placement_bytes, sum(sent)
         placed_from_origin = placed[ORIGIN] + placed[RELAYED]
         origin_bytes = sent[ORIGIN] + sent[RELAYED] + placed_from_origin
+        waited_for = sent[ORIGIN] + sent[RELAYED]
+        transfer = (
+            waited_for / terms.origin_bandwidth / sum(counts) if terms.origin_bandwidth else 0
+        )
         return cls(
             policy=policy,
             cells=layout.cells,
             capacity_bytes=layout.capacity,
-            mean_delay_s=sibling * terms.sibling_delay + origin * terms.origin_delay,
+            mean_delay_s=sibling * terms.sibling_delay + origin * terms.origin_delay + transfer,
             local_hit_ratio=own,
             sibling_hit_ratio=sibling,
             origin_ratio=origin,
@@ -66,6 +91,7 @@ class Score(Struct, kw_only=True):
             link_bytes=sent[SIBLING] + sent[RELAYED] + placed[SIBLING] + placed[RELAYED],
             backhaul_saved=1 - origin_bytes / asked if asked else 0.0,
             plans=traffic.plans,
+            origin_bytes_by_hour=traffic.from_origin_by_hour.tolist(),
         )
 
     @property
@@ -85,6 +111,8 @@ class TraceSummary(Struct, kw_only=True):
     """The bytes of the items that are first asked for after the warm-up."""
     skipped: list[Skipped]
     notes: list[str]
+    busiest_hour: int | None = None
+    """The local hour of the day in which viewers got most bytes."""
 
 
 class Settings(Struct, kw_only=True):
@@ -94,6 +122,9 @@ class Settings(Struct, kw_only=True):
     plan_every: str
     smoothing: float
     disk_blocks: bool
+    origin_bandwidth: int | None = None
+    fill_window: list[str] = []
+    fill_budget: int | None = None
 
 
 class Study(Struct, kw_only=True):

@@ -10,9 +10,9 @@ from edgeproxy.simulate.catalogue import Catalogue
 from edgeproxy.simulate.hindsight import counted_demand, hindsight
 from edgeproxy.simulate.parallel import run_all
 from edgeproxy.simulate.replay import Progress, replay
-from edgeproxy.simulate.results import Settings, Study, TraceSummary
+from edgeproxy.simulate.results import HOURS, Settings, Study, TraceSummary, by_hour
 from edgeproxy.simulate.terms import Contender, Layout, Terms
-from edgeproxy.simulate.trace import Trace
+from edgeproxy.simulate.trace import Trace, local_times
 
 
 def run_study(
@@ -46,6 +46,9 @@ def run_study(
         plan_every=f"{period.requests}req" if period.requests else f"{period.seconds:g}s",
         smoothing=terms.smoothing,
         disk_blocks=catalogue.disk_blocks,
+        origin_bandwidth=terms.origin_bandwidth,
+        fill_window=list(map(str, terms.fill_window)),
+        fill_budget=terms.fill_budget,
     )
     return Study(results=results, hindsight=best, trace=summary, settings=settings)
 
@@ -55,6 +58,7 @@ def _summary(trace: Trace, start: int) -> tuple[TraceSummary, NDArray[np.bool_]]
     size = np.array(trace.sizes, float)
     is_new = np.ones(len(size), bool)
     done = asked = 0
+    hourly = np.zeros(HOURS, np.int64)
     times: list[float] = []
     for batch in trace.batches():
         before, after = np.split(batch, [max(start - done, 0)])
@@ -62,6 +66,7 @@ def _summary(trace: Trace, start: int) -> tuple[TraceSummary, NDArray[np.bool_]]
         asked += int(size[after["item"]].sum())
         done += len(batch)
         if len(after):
+            hourly += by_hour(local_times(after["time"]), size[after["item"]].astype(np.int64))
             times = [(times or after["time"])[0], after["time"][-1]]
     return TraceSummary(
         formats=trace.formats,
@@ -74,4 +79,5 @@ def _summary(trace: Trace, start: int) -> tuple[TraceSummary, NDArray[np.bool_]]
         unavoidable_bytes=int(size[is_new].sum()),
         skipped=trace.skipped,
         notes=trace.notes,
+        busiest_hour=int(hourly.argmax()) if trace.has_times else None,
     ), is_new

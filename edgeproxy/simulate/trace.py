@@ -10,11 +10,22 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from edgeproxy.errors import printable
+from edgeproxy.local_time import local_seconds
 from edgeproxy.units import counted
 
-REQUEST = np.dtype([("time", "<f8"), ("item", "<u4"), ("viewer", "<u4")])
-"""A request. `viewer` is an index in `Trace.cells`, or if that is empty the client's CRC-32."""
+REQUEST = np.dtype([("time", "<f8"), ("item", "<u4"), ("viewer", "<u4"), ("client", "<u4")])
+"""A request. `viewer` is an index in `Trace.cells`, or if that is empty the client's CRC-32.
+
+`client` is that CRC-32 in either case.
+"""
 BATCH_REQUESTS = 16_384
+EARLIEST_DATE = 1e8
+
+
+def local_times(times: NDArray[Any]) -> NDArray[np.float64]:
+    """A batch's times by this machine's time zone. Those that count from 0 begin at midnight."""
+    first = float(times[0])
+    return np.asarray(times + (local_seconds(first) - first if first > EARLIEST_DATE else 0))
 
 
 class Skipped(Struct):

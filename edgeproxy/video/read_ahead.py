@@ -13,7 +13,7 @@ from edgeproxy.observe.outcome import Outcome
 from edgeproxy.pacing import paced
 from edgeproxy.proxy.cache import Cache
 from edgeproxy.proxy.reader import CUTTING_ERRORS
-from edgeproxy.proxy.watching import Asked
+from edgeproxy.proxy.watching import Asked, viewer_of
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.head import Head
@@ -22,6 +22,7 @@ from edgeproxy.rules.media import is_media
 from edgeproxy.rules.ranges import ByteRange
 from edgeproxy.video.holdings import Holdings
 from edgeproxy.video.learning import Copy, Learner
+from edgeproxy.video.listed import ListedSegments
 from edgeproxy.video.on_behalf import as_segment, hinted, request_for
 from edgeproxy.video.overshoot import OvershootGuard
 from edgeproxy.video.playbacks import Playback, Playbacks
@@ -80,7 +81,7 @@ class ReadAhead:
         self._cache, self._router, self._most = cache, router, most
         self.titles = titles = Titles(max(memory // TABLE_PART_OF_MEMORY, MIN_TABLE_BYTES))
         self._learner = Learner(titles, router, cache.clock, self._on_learnt)
-        self._holdings = Holdings(cache)
+        self._holdings, cache.tracker.manifests = Holdings(cache), ListedSegments(titles)
         self._guard = OvershootGuard(titles, self._learner, self._holdings)
         self._playbacks = Playbacks(most, self._cancel, self._forget)
         self.segments, self.newcomers = titles.files, self._learner.newcomers
@@ -112,12 +113,9 @@ class ReadAhead:
             await asyncio.gather(*tasks, return_exceptions=True)
 
     def note_manifest(self, asked: Asked, head: Head, content: bytes) -> None:
-        if self._learns_from(asked):
-            self._learner.offer(asked, head, content)
+        self._learner.offer(asked, head, content)
 
-    def copy_manifest(self, asked: Asked, response: Head | Fields) -> Copy | None:
-        if not self._learns_from(asked):
-            return None
+    def copy_manifest(self, asked: Asked, response: Head | Fields) -> Copy:
         return Copy(self._learner, asked, response, partial(self._recall, asked))
 
     def begin(self, asked: Asked) -> _Viewing | None:
@@ -183,9 +181,6 @@ class ReadAhead:
     def _link(self, asked: Asked) -> OriginLink:
         return self._cache.backhaul.link_of(asked.to.route)
 
-    def _learns_from(self, asked: Asked) -> bool:
-        return not self._link(asked).is_quick
-
     def _follows(self, asked: Asked) -> bool:
         is_small = len(asked.headers.block) + len(asked.target) <= MAX_KEPT_HEAD_BYTES
         return is_small and not (self._link(asked).is_quick or asked.to.route.settings.bypass)
@@ -208,7 +203,7 @@ class ReadAhead:
     def _place(self, viewing: _Viewing) -> bool:
         """Gives the request to a playback. False if nothing is known of it."""
         asked, place = viewing.asked, self._find(viewing.asked)
-        viewer = asked.headers.client, hash(asked.headers.fields.get(b"user-agent"))
+        viewer = viewer_of(asked.headers)
         if place is not None:
             segment, ladder = place.segment, self.titles.ladder_of(place).key
             if segment.position == INITIALIZATION:

@@ -3,6 +3,7 @@
 from zlib import crc32
 
 import numpy as np
+from xxhash import xxh3_64_intdigest
 
 from edgeproxy.plugin import FloatArray, IntArray
 from edgeproxy.simulate.generating.workload import Workload
@@ -15,6 +16,11 @@ OLD_TITLE_FADES_IN = 0.5
 
 def client_name(viewer: int) -> str:
     return f"viewer-{viewer}"
+
+
+def between(low: int, high: int, name: str, seed: int) -> int:
+    """Hashes a name to a number from `low` to `high`, so that no table of names is needed."""
+    return low + xxh3_64_intdigest(name.encode(), seed) % (high - low + 1)
 
 
 class Chooser:

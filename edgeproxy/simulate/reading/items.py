@@ -28,7 +28,7 @@ class WholeItems:
         new = list(dict.fromkeys(objects[self._numbers[objects] < 0].tolist()))
         self._numbers[new] = np.arange(self._count, self._count + len(new))
         self._count += len(new)
-        yield _requests(records["time"], self._numbers[objects], viewers)
+        yield _requests(records, self._numbers[objects], viewers)
 
     def finish(self) -> tuple[list[str], list[int], list[int]]:
         """Returns each item's URL, slice index and size."""
@@ -56,7 +56,7 @@ class SlicedItems:
             rows = np.searchsorted(ends, positions, side="right")
             slices = first[rows] + positions - (ends[rows] - counts[rows])
             items = self._numbered(objects[rows] * _SLICES_AN_OBJECT + slices)
-            yield _requests(records["time"][rows], items, viewers[rows])
+            yield _requests(records[rows], items, viewers[rows])
 
     def _numbered(self, packed: NDArray[np.int64]) -> list[int]:
         numbers = self._numbers
@@ -76,7 +76,8 @@ class SlicedItems:
         return list(map(self._urls.__getitem__, objects.tolist())), slices.tolist(), sizes.tolist()
 
 
-def _requests(times: NDArray[Any], items: ArrayLike, viewers: NDArray[Any]) -> NDArray[Any]:
-    requests = np.empty(len(times), REQUEST)
-    requests["time"], requests["item"], requests["viewer"] = times, items, viewers
+def _requests(records: NDArray[Any], items: ArrayLike, viewers: NDArray[Any]) -> NDArray[Any]:
+    requests = np.empty(len(records), REQUEST)
+    requests["time"], requests["item"], requests["viewer"] = records["time"], items, viewers
+    requests["client"] = records["client"]
     return requests

@@ -138,9 +138,10 @@ def _all_figures(study: Study, chosen: Layout) -> Iterator[str]:
         f"the origin include what plans fetch. {words.HINDSIGHT}</p>"
     )
     for layout, scores in words.by_layout([*study.results, *study.hindsight]).items():
+        heading, *rows = words.table_of(scores, study)
         yield (
             f"<details{' open' * (layout == chosen)}><summary>{words.describe_layout(layout)}"
-            f"</summary>{_table(words.COLUMNS, map(words.row_of, scores))}</details>"
+            f"</summary>{_table(heading, rows)}</details>"
         )
 
 

@@ -5,6 +5,7 @@ from collections import deque
 
 from msgspec import Struct
 
+from edgeproxy.plugin import Segment
 from edgeproxy_policies.adaptive.forecast import (
     ONE_REQUEST,
     Five,
@@ -52,6 +53,7 @@ class ItemHistory(Struct, eq=False, gc=False):
     """The time slot in which its worth is next reviewed, or 0 if it is not held."""
     before: "ItemHistory | None" = None  # Its neighbours in its priority bucket.
     after: "ItemHistory | None" = None
+    segment: Segment | None = None
 
     @property
     def is_first_request(self) -> bool:
@@ -95,12 +97,16 @@ class RequestHistory:
         """Whether new items have stopped coming back, which the forecasts may not know yet."""
         return self._run > LEAST_SCAN + SCAN_TIMES_USUAL * self._usual_run
 
-    def begin(self, key: int, now: int, at_home: bool, *, may_teach: bool = True) -> ItemHistory:
+    def begin(
+        self, key: int, now: int, at_home: bool, *, may_teach: bool = True, is_segment: bool = False
+    ) -> ItemHistory:
         """Begin an item's history with its first request."""
         if len(self._queue) >= self.limit:
             self._forget()
         item = self.by_key[key] = ItemHistory(key, now, at_home, self.forecasts[at_home][0])
         self._queue.append(item)
+        if is_segment:
+            return item
         self._run += at_home
         if may_teach:
             begun = self._begun[at_home] = self._begun[at_home] + 1
@@ -109,6 +115,12 @@ class RequestHistory:
                 item.teaches = True
                 item.forecast.requests += 1
         return item
+
+    def detached(self, key: int, now: int) -> ItemHistory:
+        """Begin a history that trains the forecasts, and that the caller keeps and forgets."""
+        forecast = self.forecasts[True][0]
+        forecast.requests += 1
+        return ItemHistory(key, now, True, forecast, teaches=True)
 
     def share_key(self, item: ItemHistory, key: int) -> None:
         """Use the int object that the cell keeps as the key, so that an equal one can be freed."""

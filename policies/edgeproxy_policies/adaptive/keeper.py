@@ -1,16 +1,18 @@
 """The `adaptive` keeper: admits a copy only in place of cheaper ones, and evicts the cheapest."""
 
+from collections.abc import Iterator
 from heapq import heappop, heappush
 from itertools import islice
 from math import floor, inf, log2
 
-from edgeproxy.plugin import Site
+from edgeproxy.plugin import Segment, Site
 from edgeproxy_policies.adaptive.buckets import LEVELS_AN_OCTAVE, PriorityBuckets
 from edgeproxy_policies.adaptive.forecast import time_to_lose
 from edgeproxy_policies.adaptive.ghost_counts import GhostCounts
 from edgeproxy_policies.adaptive.history import ItemHistory, RequestHistory
 from edgeproxy_policies.adaptive.restored import RestoredItems
 from edgeproxy_policies.adaptive.valuation import Objective, Savings
+from edgeproxy_policies.adaptive.video import VideoForecast
 
 FIT_EVERY = 256
 LEAST_MEMORY, MEMORY_AN_ITEM = 5000, 20
@@ -50,6 +52,8 @@ class AdaptiveKeeper:
         self._history_of = self._history.by_key.get
         self._ghosts = GhostCounts(site.history_items)
         self._restored = RestoredItems()
+        self._video = VideoForecast(site.history_items)
+        self.watch = self._video.audience.watch
         self._buckets = PriorityBuckets()
         self._reviews: dict[int, list[ItemHistory]] = {}
         """The items to review, by slot. An entry is void unless its item still names that slot."""
@@ -59,6 +63,19 @@ class AdaptiveKeeper:
         self._requests_at_home = self._from_siblings = 0.0
         self._cutoff = -(10**6)  # The level of recent evictions.
         self._fit()
+
+    def identify(self, key: int, segment: Segment, /) -> None:
+        item = self._history_of(key)
+        if item is None or not item.slot:
+            self._video.expect(key, segment)
+        else:
+            # The viewer that it was kept for has now passed it.
+            item.segment = segment
+            self._buckets.take(item)
+            self._enqueue(item)
+
+    def wishes(self) -> Iterator[tuple[Segment, float]]:
+        return self._video.wishes()
 
     def touch(self, key: int, at_home: bool, from_sibling: bool, /) -> None:
         self._now = now = self._now + 1
@@ -74,6 +91,8 @@ class AdaptiveKeeper:
         elif key in self._restored.sizes:
             self._history.begin(key, now, at_home)
             self.add(key, self._restored.take(key, asked_for=True), at_home)
+        elif key in self._video.expected:
+            pass  # Its title has a history, and it needs none unless it is kept.
         elif at_home:
             self._history.begin(key, now, True)
             self._requests_at_home += 1
@@ -83,6 +102,9 @@ class AdaptiveKeeper:
 
     def admits(self, key: int, size: int, at_home: bool, shortfall: int, /) -> bool:
         self._calm_from = self._now + CALM_AFTER
+        if key in self._video.expected:
+            rate, _ = self._video.rate(self._video.expected[key], at_home)
+            return self._has_room(shortfall, self._level(rate, self._video.weight(size), at_home))
         item = self._history_of(key)
         if item is None and at_home:
             item = self._history.begin(key, self._now, True)
@@ -97,22 +119,20 @@ class AdaptiveKeeper:
             return True
         rate = sum(item.rates(self._now) if size < self._bulky else item.long_run_rates(self._now))
         level = self._level(max(rate, item.burst_rate()) if at_home else rate, size, at_home)
-        if self._restored.sizes and self._restored_level() <= level:
-            shortfall -= self._restored.bytes
-        if shortfall <= 0:
-            return True
-        # Mostly the answer is no, whatever a review would show.
-        if not self._buckets.can_free(shortfall, level):
-            return False
-        if self._review_cheapest() and not self._buckets.can_free(shortfall, level):
+        if not self._has_room(shortfall, level):
             return False
         in_a_scan = item.is_first_request and self._history.in_a_scan
-        return not in_a_scan or self._only_one_timers_would_go(shortfall)
+        return not in_a_scan or self._only_one_timers_would_go(
+            self._less_restored(shortfall, level)
+        )
 
     def add(self, key: int, size: int, at_home: bool, /) -> None:
         self._calm_from = self._now + CALM_AFTER
         item = self._history_of(key)
-        if item is None and at_home:
+        if segment := self._video.take_expected(key, size):
+            item = item or self._history.begin(key, self._now, at_home, is_segment=True)
+            item.segment = segment
+        elif item is None and at_home:
             self._restored.add(key, size)
             return
         item = item or self._promote_ghost(key)
@@ -141,7 +161,22 @@ class AdaptiveKeeper:
         else:
             self._dequeue(item)
 
+    def _less_restored(self, shortfall: int, level: int) -> int:
+        would_go = self._restored.sizes and self._restored_level() <= level
+        return shortfall - self._restored.bytes if would_go else shortfall
+
+    def _has_room(self, shortfall: int, level: int) -> bool:
+        """Whether so many bytes are held in copies that are worth no more than this."""
+        if (shortfall := self._less_restored(shortfall, level)) <= 0:
+            return True
+        # Mostly the answer is no, whatever a review would show.
+        if not self._buckets.can_free(shortfall, level):
+            return False
+        return not self._review_cheapest() or self._buckets.can_free(shortfall, level)
+
     def _only_one_timers_would_go(self, shortfall: int) -> bool:
+        if shortfall <= 0:
+            return True
         for item in islice(self._buckets.rising(), MAX_VICTIMS_IN_A_SCAN):
             if item.at_home and not item.is_first_request:
                 break
@@ -154,11 +189,8 @@ class AdaptiveKeeper:
         requests, since = self._ghosts.take(key, self._now)
         return self._history.begin_from_count(key, since, self._now, requests)
 
-    def _level(self, rate: float, size: int, at_home: bool) -> int:
-        worth = rate * (self._first_copy if at_home else self._further_copy)
-        if size and not self._grows_with_size:
-            worth /= size
-        return floor(LEVELS_AN_OCTAVE * log2(worth))
+    def _level(self, rate: float, size: float, at_home: bool) -> int:
+        return floor(LEVELS_AN_OCTAVE * log2(rate * self._savings.a_byte(size, at_home)))
 
     def _restored_level(self) -> int:
         return self._level(*self._restored.typical(self._queued), True)
@@ -166,23 +198,36 @@ class AdaptiveKeeper:
     def _review_cheapest(self) -> bool:
         """Revalue the cheapest item until it is one with no new request. Return whether any had."""
         buckets, reviews = self._buckets, 0
-        while buckets.levels and (item := buckets.cheapest()).is_news and reviews < MAX_REVIEWS:
+        while buckets.levels and reviews < MAX_REVIEWS:
+            item = buckets.cheapest()
+            # A segment gains with no request of its own, as a viewer comes near.
+            if not (self._value_segment(item)[0] > item.level if item.segment else item.is_news):
+                break
             buckets.take(item)
             self._enqueue(item)
             reviews += 1
         return reviews > 0
 
-    def _enqueue(self, item: ItemHistory) -> None:
+    def _value(self, item: ItemHistory) -> tuple[int, float]:
+        """Its level, and the time for which that need not be looked at."""
         now = self._now
         rates = item.rates(now) if item.size < self._bulky else item.long_run_rates(now)
-        rate = sum(rates)
-        item.level, item.is_news = self._level(rate, item.size, item.at_home), False
+        level = self._level(rate := sum(rates), item.size, item.at_home)
+        # It cannot sink to where evictions are any sooner.
+        fall = level - self._cutoff
+        fall = LEAST_FALL if fall < LEAST_FALL else MOST_FALL if fall > MOST_FALL else fall
+        return level, time_to_lose(rates, rate * _SHARE_LOST[fall])
+
+    def _value_segment(self, item: ItemHistory) -> tuple[int, float]:
+        assert item.segment is not None
+        rate, wait = self._video.rate(item.segment, item.at_home)
+        return self._level(rate, self._video.weight(item.size), item.at_home), wait
+
+    def _enqueue(self, item: ItemHistory) -> None:
+        item.level, wait = self._value_segment(item) if item.segment else self._value(item)
+        item.is_news = False
         self._buckets.put(item)
-        # It need not be looked at before it can have sunk to where evictions are.
-        levels = item.level - self._cutoff
-        levels = LEAST_FALL if levels < LEAST_FALL else MOST_FALL if levels > MOST_FALL else levels
-        wait = time_to_lose(rates, rate * _SHARE_LOST[levels])
-        due = now + (int(wait) if wait < self._patience else self._patience)
+        due = self._now + (int(wait) if wait < self._patience else self._patience)
         item.slot = slot = (due >> REVIEW_SLOT_BITS) + 1
         if booked := self._reviews.get(slot):
             if booked[0].slot == slot:
@@ -231,8 +276,10 @@ class AdaptiveKeeper:
         self._bulky = BULKY_TIMES_USUAL * capacity / (held + 1) if is_lumpy else inf
         history.limit = held + max(self._site.history_items, held, FIT_EVERY)
         share = self._from_siblings / (self._requests_at_home + 1)
-        savings = Savings.of(self._objective, *self._site.delays(), share)
-        self._first_copy, self._further_copy, self._grows_with_size = savings
+        self._savings = Savings.of(
+            self._objective, self._site.delays(), self._site.bandwidth(), share
+        )
+        self._video.fit(FIT_EVERY)
         self._cutoff -= 1  # Or it would outlive the evictions that it came from.
         self._requests_at_home *= 0.9
         self._from_siblings *= 0.9

@@ -10,18 +10,34 @@ _SPARE = 1e-6
 
 
 class Savings(NamedTuple):
-    """What a first copy and a further copy save on each request that they answer."""
+    """What a request that a copy answers saves, as a part of the origin's delay."""
 
     first_copy: float
     further_copy: float
-    grows_with_size: bool
+    for_each_byte: float = 0
+    """What a first copy saves beyond that, as the origin's bytes take time to come."""
+    grows_with_size: bool = False
 
     @classmethod
     def of(
-        cls, objective: Objective, sibling: float, origin: float, from_siblings: float
+        cls,
+        objective: Objective,
+        delays: tuple[float, float],
+        bandwidth: float | None,
+        from_siblings: float,
     ) -> "Savings":
         """The savings, if `from_siblings` of a first copy's requests come from other cells."""
-        if objective == "bytes" or origin <= 0:
-            return cls(1, _SPARE, objective == "bytes")
+        sibling, origin = delays
+        if objective == "bytes" or (origin <= 0 and bandwidth):
+            return cls(1, _SPARE, grows_with_size=True)
+        if origin <= 0:
+            return cls(1, _SPARE)
         further = max(min(sibling / origin, 1), _SPARE)
-        return cls(max(1 - further * from_siblings, _SPARE), further, False)
+        for_each_byte = 1 / (bandwidth * origin) if bandwidth else 0
+        return cls(max(1 - further * from_siblings, _SPARE), further, for_each_byte)
+
+    def a_byte(self, size: float, at_home: bool) -> float:
+        saved = self.first_copy if at_home else self.further_copy
+        if size and not self.grows_with_size:
+            saved /= size
+        return saved + self.for_each_byte if at_home else saved
