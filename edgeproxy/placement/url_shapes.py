@@ -6,6 +6,7 @@ else changes while it goes on rising. The title is the rest.
 
 import re
 from collections import Counter, OrderedDict
+from functools import lru_cache
 from typing import NamedTuple
 
 from xxhash import xxh3_64_intdigest
@@ -18,13 +19,13 @@ MAX_SHAPES, MAX_CLIENTS, MAX_TRACKS, MAX_STEPS = 256, 4096, 16_384, 64
 RECENT_REQUESTS = 4
 """How many of a client's requests a new one is compared with: sound and pictures take turns."""
 LEAST_RISES, RISING_SHARE, STILL_RISING_SHARE = 8, 0.3, 0.15
-LEAST_SWITCHES, SWITCHING_SHARE, STILL_SWITCHING_SHARE = 2, 0.1, 0.03
+LEAST_SWITCHES, SWITCHING_SHARE, STILL_SWITCHING_SHARE = 2, 0.1, 0.05
 REMEMBERED_TRIALS = 512
-ONE_CLIENT_IN, TURN_REQUESTS = 16, 4096
+ONE_CLIENT_IN, TURN_REQUESTS = 16, 65_536
 """A shape that is well known is studied on so few clients, who take turns."""
 
-_PARTS = re.compile(rb"([/?&])")
-_WORDS = re.compile(rb"([-_.=,;:~()])")
+_PART_ENDS, _WORD_ENDS = b"/?&", b"-_.=,;:~()"
+_PARTS, _WORDS = (re.compile(b"[%b]" % each) for each in (_PART_ENDS, _WORD_ENDS))
 _LAST_NUMBER = re.compile(rb"[0-9]{1,18}(?=[^0-9]*+$)")
 
 Slot = tuple[int, int]
@@ -143,12 +144,10 @@ class _Shape:
             self.position = None
         best = max(rises, key=rises.__getitem__, default=None)
         to_beat = 1.5 * rises[self.position] if self.position else 0
-        if (
-            best
-            and self._has_names
-            and rises[best] >= max(LEAST_RISES, RISING_SHARE * self._trials, to_beat)
-        ):
-            self.position = best
+        least = max(LEAST_RISES, RISING_SHARE * self._trials, to_beat)
+        if best and self._has_names and rises[best] >= least:
+            self.position, self.rendition, self.steps = best, frozenset(), {}
+            self._switches, self._differences, self._step_counts = 0, Counter(), Counter()
         if self._trials >= REMEMBERED_TRIALS:
             self._trials //= 2
             self._rises, self.is_well_known = _halved(rises), True
@@ -158,7 +157,7 @@ class _Shape:
 class UrlShapes:
     def __init__(self) -> None:
         self._shapes: OrderedDict[tuple[bytes, int, int, bytes], _Shape | None] = OrderedDict()
-        self._recent: OrderedDict[int, list[_Request]] = OrderedDict()
+        self._recent: OrderedDict[tuple[int, int], list[_Request]] = OrderedDict()
         self._tracks: dict[tuple[bytes, bytes], _Track] = {}
         self._requests = 0
 
@@ -167,8 +166,10 @@ class UrlShapes:
         if (shape := self._shape_of(resource)) is None:
             return None
         self._requests += 1
-        if not (shape.is_well_known and (client + self._requests // TURN_REQUESTS) % ONE_CLIENT_IN):
-            self._study(client, shape, resource)
+        turn = self._requests // TURN_REQUESTS
+        if not (shape.is_well_known and (client + turn) % ONE_CLIENT_IN):
+            # What it asked for in its last turn is no longer what went before.
+            self._study((client, turn), shape, resource)
         return self._segment_in(resource, shape) if shape.position else None
 
     def segment_of(self, resource: bytes) -> Segment | None:
@@ -200,7 +201,7 @@ class UrlShapes:
                 shapes.popitem(last=False)
         return shapes[outline]
 
-    def _study(self, client: int, shape: _Shape, resource: bytes) -> None:
+    def _study(self, client: tuple[int, int], shape: _Shape, resource: bytes) -> None:
         if len(words := _words_of(resource)) > MAX_WORDS:
             return
         request, recent = _Request(shape, words, {}), self._recent.pop(client, [])
@@ -231,28 +232,33 @@ def _outline(resource: bytes) -> tuple[bytes, int, int, bytes]:
     path, mark, query = resource.partition(b"?")
     _, dot, extension = path[-6:].rpartition(b".")
     kind = extension if dot and not extension.isdigit() and b"/" not in extension else b""
-    return path.partition(b"/")[0], path.count(b"/"), len(mark) + query.count(b"&"), kind
+    return path[: path.find(b"/") + 1], path.count(b"/"), len(mark) + query.count(b"&"), kind
 
 
 def _words_of(resource: bytes) -> Words:
     return {
         (part_place, place): word
-        for part_place, part in enumerate(_PARTS.split(resource)[::-2])
-        for place, word in enumerate(_WORDS.split(part)[::-2])
+        for part_place, part in enumerate(_PARTS.split(resource)[::-1])
+        for place, word in enumerate(_WORDS.split(part)[::-1])
     }
 
 
 def _around_number(resource: bytes, slot: Slot) -> tuple[bytes, bytes, bytes] | None:
     """The last number in the slot's word, with all that stands before it and after it."""
-    parts = _PARTS.split(resource)
-    if (part_at := len(parts) - 1 - 2 * slot[0]) < 0:
+    found = _number_finder(slot).match(resource[::-1])
+    if found is None:
         return None
-    words = _WORDS.split(parts[part_at])
-    word_at = len(words) - 1 - 2 * slot[1]
-    if word_at < 0 or (number := _LAST_NUMBER.search(words[word_at])) is None:
-        return None
-    after = b"".join([words[word_at][number.end() :], *words[word_at + 1 :], *parts[part_at + 1 :]])
-    return resource[: len(resource) - len(after) - len(number[0])], number[0], after
+    start, stop = len(resource) - found.end(1), len(resource) - found.start(1)
+    return resource[:start], resource[start:stop], resource[stop:]
+
+
+@lru_cache(MAX_SHAPES)
+def _number_finder(slot: Slot) -> re.Pattern[bytes]:
+    """It is for a URL that is written backwards, as slots are counted from the end."""
+    parts, words = _PART_ENDS, _WORD_ENDS
+    later_parts = rb"(?:[^%b]*+[%b]){%d}" % (parts, parts, slot[0])
+    later_words = rb"(?:[^%b%b]*+[%b]){%d}" % (words, parts, words, slot[1])
+    return re.compile(later_parts + later_words + rb"[^%b%b0-9]*+([0-9]{1,18})" % (words, parts))
 
 
 def _rise(former: bytes | None, word: bytes | None, *, in_any_word: bool = False) -> int:

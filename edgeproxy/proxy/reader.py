@@ -323,6 +323,7 @@ class ObjectReader:
             slices_wanted=run_length(read, self._last_index - index + 1, shortest),
             offset=offset,
             awaited_end=self._request.awaited_end,
+            segment=self._request.segment,
             is_loose=head.is_loose,
         )
 

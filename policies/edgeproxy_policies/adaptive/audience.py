@@ -1,7 +1,6 @@
 """The group's viewers and the titles that they watch. Time is the number of their requests."""
 
-from bisect import bisect_left, insort
-from collections import OrderedDict
+from collections import OrderedDict, deque
 
 from msgspec import Struct
 
@@ -9,15 +8,20 @@ from edgeproxy.plugin import Segment
 from edgeproxy_policies.adaptive.habits import FURTHEST, MOST_LOYAL, RAMP, Habits, band_of
 from edgeproxy_policies.adaptive.history import ItemHistory, RequestHistory
 
-FIT_EVERY, FORECASTS_MEMORY = 512, 200_000
+import os
+PLAIN = "plain" in os.environ.get("X", "")
+TITLES_GUESS = eval("dict(" + os.environ.get("X", "") + ")").get("g", (0.002, 0.01, 0.08, 0.6, 4.0))
+"""How many more viewings one brings within each of the forecast's lifetimes, until that is learned."""
+FIT_EVERY, FORECASTS_MEMORY = 1024, 200_000
 MAX_VIEWERS, MAX_TITLE_RENDITIONS = 20_000, 32
 LONGEST_STEP = 2
 """Positions that come from a clock may skip one, and that is no seek."""
-GONE_PACES, LATE_REQUESTS = 4, 64
+GONE_PACES, LATE_REQUESTS = 3, 64
 """A viewer has gone after so many of its usual intervals, and the time that news takes to come."""
-PACE_SMOOTHING, TITLE_PACE_SMOOTHING = 0.01, 0.1
-CHECK_EVERY = 6
-"""After so many segments, it is seen whether a viewer has kept to its usual rendition."""
+SWEEP_EVERY, SWEPT_AT_ONCE = 32, 16
+PACE_SMOOTHING, TITLE_PACE_SMOOTHING = 0.02, 0.2
+STUDY_EVERY = 6
+"""Every cell hears of every request, so a steady viewer is studied only once in so many."""
 MOST_VIEWINGS = 256
 """A title's own counts are halved at this, so that they follow its viewers' changing habits."""
 USUAL_FIRST, LOWEST_CLOCK = 1, 100_000
@@ -28,6 +32,7 @@ class Title(Struct, eq=False, gc=False):
     starts: ItemHistory
     first: int
     last: int
+    is_live: bool = False
     slowness: float = 1.0
     """The time between a viewer's requests, as a multiple of the usual time."""
     viewings: float = 0
@@ -36,29 +41,29 @@ class Title(Struct, eq=False, gc=False):
     by_band: dict[int, float] = {}
     by_rendition: dict[int, float] = {}
     requests: float = 0
-    viewers: list[tuple[int, int]] = []
-    """Each one's position and number, in order."""
-
-    @property
-    def is_live(self) -> bool:
-        return self.at_the_edge >= 2 and self.at_the_edge > self.viewings / 2
+    viewers: dict[int, "Viewer"] = {}
+    rate: float = 0
+    """Viewings that begin in a unit of time, as worked out for until `rated_until`."""
+    rated_until: int = 0
 
     def index_of(self, position: int) -> int:
-        return min(max(position - self.first, 0), FURTHEST - 1)
+        index = position - self.first
+        return 0 if index < 0 else index if index < FURTHEST else FURTHEST - 1
 
 
 class Viewer(Struct, eq=False, gc=False):
-    title: Title
     position: int
     seen_at: int
     usual: int
     """The rendition that it has mostly asked for of late."""
     loyalty: int = 1
-    band: int = -1
-    """That of its position, if the title is known to go on after that."""
-    steps: int = 0
+    studied_position: int = 0
+    studied_at: int = 0
+    next_study: int = 0
     foretold: int = 0
     foretold_loyalty: int = 0
+    known_last: int = 0
+    """The title's last segment before this viewer came, after which leaving is no choice."""
 
 
 class Audience:
@@ -68,50 +73,44 @@ class Audience:
         """The usual time between a viewer's requests."""
         self.habits = Habits()
         self.titles: OrderedDict[int, Title] = OrderedDict()
-        self.viewers: OrderedDict[int, Viewer] = OrderedDict()
+        self._watching: deque[tuple[Title, int]] = deque()
         self._max_titles, self._paces = max_titles, 0
-        self._starts = RequestHistory(1)
+        self._starts = RequestHistory(1, TITLES_GUESS)
 
     def watch(self, number: int, segment: Segment, is_own: bool, /) -> None:
         self.now = now = self.now + 1
         self.own_requests += is_own
-        if not now % 16:
+        if not now % SWEEP_EVERY:
             self._do_maintenance()
-        position, rendition, habits = segment.position, segment.rendition, self.habits
-        title, viewer = self.titles.get(segment.title), self.viewers.get(number)
-        if viewer is not None and viewer.title is not title:
-            self._end(number)
-            viewer = None
-        if viewer is None or title is None:
-            title = self._begin(segment)
-            viewer = self.viewers[number] = Viewer(title, position, now, rendition)
-            has_landed = True
-        else:
-            has_landed = not 0 <= position - viewer.position <= LONGEST_STEP
-            self._judge(viewer, number, went_on=not has_landed)
-            if not has_landed:
-                self._go_on(viewer, rendition)
-            viewer.position, viewer.seen_at = position, now
-            self.viewers.move_to_end(number)
-        insort(title.viewers, (position, number))
-
-        if position < title.first:
-            title.first = position
-        index = title.index_of(position)
-        band = band_of(index)
-        viewer.band = band if position < title.last else -1
+        position, title = segment.position, self.titles.get(segment.title)
+        if title is None or (viewer := title.viewers.get(number)) is None:
+            self._begin(number, segment)
+            return
+        if not 0 <= position - viewer.position <= LONGEST_STEP:
+            self._leave(title, viewer)
+            self._land(title, viewer, segment)
+            return
+        viewer.position, viewer.seen_at = position, now
         if position > title.last:
             title.last = position
-        if has_landed and not title.is_live:
-            habits.landings[band] += 1
-        title.by_band[band] = title.by_band.get(band, 0) + 1
-        habits.renditions[index if index < RAMP else RAMP][rendition] += 1
-        counts, weight = title.by_rendition, float(index >= RAMP)
-        if rendition in counts or len(counts) < MAX_TITLE_RENDITIONS:
-            counts[rendition] = counts.get(rendition, 0) + weight
-            title.requests += weight
+        if segment.rendition == viewer.usual:
+            if viewer.loyalty < MOST_LOYAL:
+                viewer.loyalty += 1
+        elif viewer.loyalty > 1:
+            viewer.loyalty -= 1
+        else:
+            viewer.usual = segment.rendition
+        if position >= viewer.next_study:
+            self._study(title, viewer, segment.rendition)
 
-    def _begin(self, segment: Segment) -> Title:
+    def rate_of(self, title: Title) -> float:
+        """Viewings that begin in a unit of time. A live stream's begin after all that it has."""
+        if self.now >= title.rated_until:
+            title.rate = 0 if title.is_live else sum(title.starts.long_run_rates(self.now) if PLAIN else title.starts.rates(self.now))
+            title.rated_until = self.now + 32 + (self.now - title.starts.time) // 8
+        return title.rate
+
+    def _begin(self, number: int, segment: Segment) -> None:
         position, title = segment.position, self.titles.get(segment.title)
         if title is None:
             starts = self._starts.detached(segment.title, self.now)
@@ -124,53 +123,79 @@ class Audience:
             self.titles.move_to_end(segment.title)
         is_far = position >= LOWEST_CLOCK or position - title.first > LEAST_LIVE_SEGMENTS
         title.at_the_edge += is_far and position > title.last - EDGE_SEGMENTS
-        title.viewings += 1
+        title.viewings, title.rated_until = title.viewings + 1, 0
+        title.is_live = title.at_the_edge >= max(2, title.viewings / 2)
         self.habits.viewings += not title.is_live
         if title.viewings > MOST_VIEWINGS:
             title.viewings, title.at_the_edge = title.viewings / 2, title.at_the_edge / 2
             title.requests /= 2
             title.by_band = {band: count / 2 for band, count in title.by_band.items()}
             title.by_rendition = {each: count / 2 for each, count in title.by_rendition.items()}
-        return title
+        viewer = title.viewers[number] = Viewer(position, self.now, segment.rendition)
+        viewer.known_last = title.last
+        self._watching.appendleft((title, number))
+        self._land(title, viewer, segment)
 
-    def _go_on(self, viewer: Viewer, rendition: int) -> None:
-        interval, title = self.now - viewer.seen_at, viewer.title
+    def _land(self, title: Title, viewer: Viewer, segment: Segment) -> None:
+        """Notes a start or a seek."""
+        viewer.position = viewer.studied_position = position = segment.position
+        viewer.seen_at = viewer.studied_at = self.now
+        title.first, title.last = min(title.first, position), max(title.last, position)
+        band = band_of(title.index_of(position))
+        self.habits.landings[band] += not title.is_live
+        title.by_band[band] = title.by_band.get(band, 0) + 1
+        self._count_rendition(title, viewer, segment.rendition, 1)
+
+    def _study(self, title: Title, viewer: Viewer, rendition: int) -> None:
+        steps, habits = viewer.position - viewer.studied_position, self.habits
+        interval = (self.now - viewer.studied_at) / steps
         self._paces += 1
         self.pace += max(PACE_SMOOTHING, 1 / self._paces) * (interval - self.pace)
         title.slowness += TITLE_PACE_SMOOTHING * (interval / self.pace - title.slowness)
-        if rendition == viewer.usual:
-            viewer.loyalty += viewer.loyalty < MOST_LOYAL
-        elif viewer.loyalty > 1:
-            viewer.loyalty -= 1
-        else:
-            viewer.usual = rendition
-        viewer.steps += 1
-        if viewer.steps % CHECK_EVERY == 1:
-            if viewer.foretold_loyalty:
-                self.habits.checked[viewer.foretold_loyalty] += 1
-                self.habits.stayed[viewer.foretold_loyalty] += rendition == viewer.foretold
-            viewer.foretold, viewer.foretold_loyalty = viewer.usual, viewer.loyalty
+        self._count_steps(title, viewer)
+        viewer.studied_at = self.now
+        if steps >= STUDY_EVERY:
+            habits.checked[viewer.foretold_loyalty] += 1
+            habits.stayed[viewer.foretold_loyalty] += rendition == viewer.foretold
+        self._count_rendition(title, viewer, rendition, steps)
 
-    def _judge(self, viewer: Viewer, number: int, *, went_on: bool) -> None:
-        viewers = viewer.title.viewers
-        del viewers[bisect_left(viewers, (viewer.position, number))]
-        if viewer.band >= 0:
-            self.habits.trials[viewer.band] += 1
-            self.habits.went_on[viewer.band] += went_on
+    def _count_rendition(self, title: Title, viewer: Viewer, rendition: int, steps: int) -> None:
+        index, counts = title.index_of(viewer.position), title.by_rendition
+        self.habits.renditions[index if index < RAMP else RAMP][rendition] += steps
+        if rendition in counts or len(counts) < MAX_TITLE_RENDITIONS:
+            weight = steps if index >= RAMP else 0
+            counts[rendition] = counts.get(rendition, 0) + weight
+            title.requests += weight
+        viewer.foretold, viewer.foretold_loyalty = viewer.usual, viewer.loyalty
+        viewer.next_study = viewer.position + (1 if index < RAMP else STUDY_EVERY)
 
-    def _end(self, number: int) -> None:
-        self._judge(self.viewers.pop(number), number, went_on=False)
+    def _count_steps(self, title: Title, viewer: Viewer) -> None:
+        """Counts the segments that the viewer has gone on to since it was last studied."""
+        went_on, by_band = self.habits.went_on, title.by_band
+        band = band_of(title.index_of(viewer.studied_position))
+        for position in range(viewer.studied_position + 1, viewer.position + 1):
+            went_on[band] += position <= viewer.known_last
+            band = band_of(title.index_of(position))
+            by_band[band] = by_band.get(band, 0) + 1
+        viewer.studied_position = viewer.position
+
+    def _leave(self, title: Title, viewer: Viewer) -> None:
+        self._count_steps(title, viewer)
+        if viewer.position < viewer.known_last:
+            self.habits.left[band_of(title.index_of(viewer.position))] += 1
 
     def _do_maintenance(self) -> None:
-        viewers = self.viewers
-        # Until viewers have been seen to go on, the pace is not known to be less than their number.
-        pace = self.pace if self._paces * PACE_SMOOTHING > 1 else max(self.pace, len(viewers))
-        while viewers:
-            number, viewer = next(iter(viewers.items()))
-            patience = GONE_PACES * pace * max(viewer.title.slowness, 1) + LATE_REQUESTS
-            if self.now - viewer.seen_at < patience and len(viewers) < MAX_VIEWERS:
-                break
-            self._end(number)
+        watching = self._watching
+        # Until viewers have been seen to go on, the pace may be as long as they are many.
+        pace = self.pace if self._paces * PACE_SMOOTHING > 1 else max(self.pace, len(watching))
+        for _ in range(min(max(SWEPT_AT_ONCE, len(watching) - MAX_VIEWERS), len(watching))):
+            title, number = watching[-1]
+            silent = self.now - title.viewers[number].seen_at - LATE_REQUESTS
+            if silent > GONE_PACES * pace * max(title.slowness, 1) or len(watching) > MAX_VIEWERS:
+                watching.pop()
+                self._leave(title, title.viewers.pop(number))
+            else:
+                watching.rotate()
         if not self.now % FIT_EVERY:
             self.habits.fit()
             for forecast in self._starts.forecasts[True]:

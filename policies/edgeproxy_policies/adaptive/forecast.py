@@ -84,10 +84,10 @@ def time_to_lose(rates: Five, loss: float) -> float:
 class Forecast:
     """The learned weights that turn counts into rates, for one kind of item."""
 
-    def __init__(self, guess_scale: float) -> None:
+    def __init__(self, guess_scale: float, first_guess: Five = FIRST_GUESS) -> None:
         self._guess = [
             guess_scale * guess / lifetime
-            for guess, lifetime in zip(FIRST_GUESS, LIFETIMES, strict=True)
+            for guess, lifetime in zip(first_guess, LIFETIMES, strict=True)
         ]
         self._credit, self._exposure = [0.0] * 5, [0.0] * 5
         self._total = [0.0] * 5

@@ -1,6 +1,5 @@
 """How viewers move through titles, pooled over all of them: where they begin, leave and switch."""
 
-from bisect import bisect_right
 from collections import Counter
 from itertools import pairwise
 from math import exp, log
@@ -13,13 +12,14 @@ RAMP = 4
 """The positions at which a player is still climbing, each with renditions' shares of its own."""
 MOST_LOYAL = 4
 MAX_RENDITIONS = 256
-KEPT_AT_A_FIT = 0.99
+KEPT_AT_A_FIT = 0.98
 GUESSED_GOING_ON, GUESS_STRENGTH = 0.9, 20
 COMMON_SHARE, GUESSED_SHARE = 0.01, 0.25
 
 
-def band_of(index: int) -> int:
-    return bisect_right(BAND_STARTS, index, hi=len(BAND_STARTS) - 1) - 1
+band_of = b"".join(
+    bytes([band]) * (stop - start) for band, (start, stop) in enumerate(pairwise(BAND_STARTS))
+).__getitem__
 
 
 class Point(NamedTuple):
@@ -37,7 +37,7 @@ class Point(NamedTuple):
 class Habits:
     def __init__(self) -> None:
         self.viewings = 1.0
-        self.landings, self.trials, self.went_on = ([0.0] * len(BAND_STARTS) for _ in range(3))
+        self.landings, self.left, self.went_on = ([0.0] * len(BAND_STARTS) for _ in range(3))
         self.landings[0] = 1
         self.renditions: list[Counter[int]] = [Counter() for _ in range(RAMP + 1)]
         self.checked, self.stayed = [2.0] * (MOST_LOYAL + 1), [1.0] * (MOST_LOYAL + 1)
@@ -51,19 +51,13 @@ class Habits:
             point = self._points[index] = self._point(index)
         return point
 
-    def share(self, rendition: int, index: int) -> float | None:
-        """A rendition's part of the requests at that position. None if few titles have it."""
-        if rendition not in self._common:
-            return None
-        return self._shares[index if index < RAMP else RAMP].get(rendition, 0) + 0.001
-
     def fit(self) -> None:
         self._points: dict[int, Point] = {}
         self._bands: list[tuple[float, float, float, float]] = []
         going_on, survival, carried = GUESSED_GOING_ON, 0.0, 0.0
         for band, (start, stop) in enumerate(pairwise(BAND_STARTS)):
             # A band that few have reached is taken to be like the one before.
-            tried = self.trials[band] + GUESS_STRENGTH
+            tried = self.went_on[band] + self.left[band] + GUESS_STRENGTH
             going_on = (self.went_on[band] + GUESS_STRENGTH * going_on) / tried
             going_on = min(max(going_on, 0.01), 0.9999)
             landing = self.landings[band] / self.viewings / (stop - start)
@@ -76,24 +70,25 @@ class Habits:
         ]
         self._fit_shares()
         self.viewings = max(self.viewings * KEPT_AT_A_FIT, 1)
-        for counts in (self.landings, self.trials, self.went_on):
+        for counts in (self.landings, self.left, self.went_on):
             counts[:] = [each * KEPT_AT_A_FIT for each in counts]
-        if min(self.checked) > GUESS_STRENGTH:
-            for counts in (self.checked, self.stayed):
-                counts[:] = [each * KEPT_AT_A_FIT for each in counts]
+        for loyalty, checked in enumerate(self.checked):
+            if checked > GUESS_STRENGTH:
+                self.checked[loyalty] *= KEPT_AT_A_FIT
+                self.stayed[loyalty] *= KEPT_AT_A_FIT
 
     def _fit_shares(self) -> None:
-        self._shares: list[dict[int, float]] = []
+        shares: list[dict[int, float]] = []
         for place, (old, new) in enumerate(zip(self._counts, self.renditions, strict=True)):
             merged = {each: old.get(each, 0) * KEPT_AT_A_FIT + new[each] for each in {*old, *new}}
             kept = sorted(merged, key=merged.__getitem__, reverse=True)[:MAX_RENDITIONS]
             total = sum(merged.values())
             self._counts[place] = {each: merged[each] for each in kept}
-            self._shares.append({each: merged[each] / total for each in kept if total})
+            shares.append({each: merged[each] / total for each in kept if total})
             new.clear()
-        self._common = {
-            each for shares in self._shares for each in shares if shares[each] >= COMMON_SHARE
-        }
+        common = {each for place in shares for each in place if place[each] >= COMMON_SHARE}
+        self.shares = [{each: place.get(each, 0) + 0.001 for each in common} for place in shares]
+        """By position up to RAMP: each rendition's part of the requests, if many titles have it."""
 
     def _point(self, index: int) -> Point:
         band = band_of(index)

@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from edgeproxy.plugin import Segment
 from edgeproxy_policies.adaptive.forecast import (
+    FIRST_GUESS,
     ONE_REQUEST,
     Five,
     Forecast,
@@ -80,11 +81,11 @@ class ItemHistory(Struct, eq=False, gc=False):
 
 
 class RequestHistory:
-    def __init__(self, limit: int) -> None:
+    def __init__(self, limit: int, guess: Five = FIRST_GUESS) -> None:
         self.limit = limit
         """The most histories to keep. Must be well above the items held, whose histories stay."""
         self.by_key: dict[int, ItemHistory] = {}
-        self.forecasts = [(Forecast(scale), Forecast(scale)) for scale in (AWAY_GUESS, 1)]
+        self.forecasts = [(Forecast(scale, guess), Forecast(scale, guess)) for scale in (AWAY_GUESS, 1)]
         """Two forecasts for each `at_home`: for items asked for once, and for the others."""
         self._queue: deque[ItemHistory] = deque()
         self._begun = [0, 0]

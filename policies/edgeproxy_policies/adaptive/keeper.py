@@ -103,6 +103,8 @@ class AdaptiveKeeper:
     def admits(self, key: int, size: int, at_home: bool, shortfall: int, /) -> bool:
         self._calm_from = self._now + CALM_AFTER
         if key in self._video.expected:
+            if not shortfall or (self._savings.grows_with_size and not at_home):
+                return not shortfall
             rate, _ = self._video.rate(self._video.expected[key], at_home)
             return self._has_room(shortfall, self._level(rate, self._video.weight(size), at_home))
         item = self._history_of(key)

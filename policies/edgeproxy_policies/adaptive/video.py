@@ -2,10 +2,11 @@
 
 from collections import OrderedDict
 from collections.abc import Iterator
+from math import inf
 
 from edgeproxy.plugin import Segment
 from edgeproxy_policies.adaptive.audience import Audience
-from edgeproxy_policies.adaptive.segments import X, by_falling_rate, outlook
+from edgeproxy_policies.adaptive.segments import X, by_falling_rate, outlook, steady_rate
 
 MAX_EXPECTED = 4096
 HISTORIES_A_TITLE, LEAST_TITLES = 8, 16
@@ -41,10 +42,12 @@ class VideoForecast:
 
     def rate(self, segment: Segment, at_home: bool) -> tuple[float, float]:
         """The segment's rate in the cell's own requests, and how many of those it holds for."""
-        rate, from_newcomers, lasts = outlook(self.audience, segment)
-        rate = rate if at_home else from_newcomers * self._own_share
-        if segment is self._wished:
-            rate /= WISH_MARGIN
+        if not at_home:
+            rate, lasts = steady_rate(self.audience, segment) * self._own_share, inf
+        elif segment is self._wished:
+            rate, lasts = steady_rate(self.audience, segment) / WISH_MARGIN, inf
+        else:
+            rate, lasts = outlook(self.audience, segment)
         return rate * self._speed, lasts / self._speed
 
     def weight(self, size: int) -> float:
