@@ -217,15 +217,17 @@ class Playbacks:
             return 0
         transfer = size / link.bandwidth if link.bandwidth else 0
         is_greedy = playback.interval < 1.25 * (link.delay + transfer) < seconds
-        if is_greedy and playback.buffered > AMPLE_BUFFER_SECONDS:
-            return 0  # It would only take more, and throw that away at a seek or when it leaves.
+        most = self._most
+        if is_greedy:
+            # Beyond that it would only take more, and throw it away at a seek or when it leaves.
+            most = min(most, max(ceil((AMPLE_BUFFER_SECONDS - playback.buffered) / seconds), 0))
         if transfer > seconds:
             return 1  # The link cannot keep up, and a second fetch would only slow the first.
         # A player that is filling its buffer asks faster than it plays.
         pace = max(min(playback.interval, seconds), transfer, NOTICED_SECONDS)
         # One that waits asks for nothing meanwhile, and then catches up.
         covered = (2 * link.delay + transfer) * (2 if playback.is_waiting else 1)
-        return min(max(ceil(covered / pace), 1), self._most)
+        return min(max(ceil(covered / pace), 1), most)
 
     def _claim(self, key: SegmentKey) -> int:
         """Notes that a viewer has asked. Returns what is refunded for a fetch that has ended."""
