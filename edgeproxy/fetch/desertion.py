@@ -3,7 +3,7 @@
 from edgeproxy.fetch.expiring_set import ExpiringSet
 from edgeproxy.fetch.fetch import Fetch
 from edgeproxy.placement.sibling_selection import Motive
-from edgeproxy.rules.keys import ItemName
+from edgeproxy.rules.keys import SLICE_BYTES, ItemName
 from edgeproxy.store.store import Store
 
 DESERTED_SECONDS = 0.04
@@ -48,7 +48,8 @@ class Desertion:
         if fetch.slice_to_finish != index:
             # Another viewer is likely to start or seek there too, but not to leave just there.
             is_sought = fetch.request.version is None and index == fetch.request.slice_index
-            is_sought |= fetch.request.awaited_end is not None or fill.start > 0
+            ends_here = ((fetch.request.awaited_end or 0) - 1) // SLICE_BYTES == index
+            is_sought |= ends_here or fill.start > 0
             is_cheap = is_on_its_way or missing <= min(fill.size, link.rate * CHEAP_SECONDS)
             is_due = fill.was_awaited and (is_sought or is_cheap)
             if not (is_due and self.is_worth_finishing(fetch, index)):

@@ -66,6 +66,29 @@ async def test_viewers_on_either_side_of_a_seek_share_its_slice(origin, cells, s
     assert origin.bytes_sent <= (MIB if size == 1 else 2 * MIB)
 
 
+@pytest.mark.parametrize("last", ["", len(FILM) - 1], ids=["open", "closed"])
+async def test_the_slice_in_which_a_long_range_is_left_is_not_finished(origin, cells, last):
+    cell, file = await cells.start(origin_bandwidth="1Mbit"), File(FILM, SETTLED)
+
+    async def stall_early_in_the_second_slice(request):
+        start, write = int(request.headers["range"][6:].partition("-")[0]), request.write
+
+        async def write_up_to_there(body):
+            await write(body[: (there := max(MIB + 100_000 - start, 0))])
+            if len(body) > there:
+                await asyncio.Event().wait()
+
+        request.write = write_up_to_there
+        await file(request)
+
+    origin.add("/v", stall_early_in_the_second_slice)
+    async with cell.connect() as viewer:
+        response = await viewer.begin("/v", {"Range": f"bytes=0-{last}"})
+        await response.read(at_least=MIB + 100_000)
+    await until(lambda: not cell.fetches)
+    assert len(cell.store) == 1
+
+
 async def test_a_seek_does_not_wait_for_a_fetch_that_is_far_behind(origin, cells):
     cell, file = await cells.start(origin_bandwidth="1Mbit"), File(FILM, SETTLED)
 
