@@ -1,13 +1,14 @@
 """Problem, a policy's input for one period, and its sparse parts: CellDemand and Placement."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from edgeproxy.plugin.segment import Segment
 from edgeproxy.plugin.values import (
     FloatArray,
     IntArray,
@@ -20,8 +21,17 @@ from edgeproxy.plugin.values import (
     integers,
     plain_state,
     require_type,
+    segments_of,
 )
 from edgeproxy.rules.tenants import Tenant, TenantMap
+
+_PROPERTIES = (
+    "latest_rate",
+    "latest_demand",
+    "segments",
+    "cell_sibling_delay",
+    "cell_origin_delay",
+)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -134,6 +144,10 @@ class Problem:
         seed: int = 0,
         hosts: Sequence[str] | None = None,
         latest_rate: ArrayLike | None = None,
+        latest_demand: CellDemand | None = None,
+        segments: Sequence[Segment | None] | None = None,
+        cell_sibling_delay: ArrayLike | None = None,
+        cell_origin_delay: ArrayLike | None = None,
     ) -> None:
         cells, keys = distinct_names("cells", cells), distinct_names("keys", keys)
         if not cells:
@@ -161,25 +175,76 @@ class Problem:
             _latest_rate=amounts(
                 "latest_rate", rate if latest_rate is None else latest_rate, len(keys)
             ),
+            _latest_demand=demand if latest_demand is None else latest_demand,
+            _segments=segments_of(segments, len(keys)),
+            _cell_sibling_delay=_by_cell("cell_sibling_delay", cell_sibling_delay, len(cells)),
+            _cell_origin_delay=_by_cell("cell_origin_delay", cell_origin_delay, len(cells)),
         )
-        if demand is not None:
-            require_type("demand", demand, CellDemand)
-            _check_rows("demand", demand, self)
+        for name, rows in (("demand", demand), ("latest_demand", latest_demand)):
+            if rows is not None:
+                require_type(name, rows, CellDemand)
+                _check_rows(name, rows, self)
         if previous is not None:
             require_type("previous", previous, Placement)
             _check_rows("previous", previous, self)
 
-    # Not a field, or `replace` would break for a policy that passes on some of the items.
+    # These are not fields, or `replace` would break for a policy that passes on some of the items.
     @property
     def latest_rate(self) -> FloatArray:
         """Requests a second for each item, as `rate`, but in the last period alone."""
         latest: FloatArray = vars(self)["_latest_rate"]
         return latest
 
+    @property
+    def latest_demand(self) -> CellDemand | None:
+        """`latest_rate` split by cell, where that is known. If it was not given, `demand`."""
+        latest: CellDemand | None = vars(self)["_latest_demand"]
+        return latest
+
+    @property
+    def segments(self) -> Sequence[Segment | None]:
+        """For each item, where it stands in a video, or None if that is not known."""
+        segments: Sequence[Segment | None] = vars(self)["_segments"]
+        return segments
+
+    @property
+    def cell_sibling_delay(self) -> FloatArray | None:
+        """Seconds that each cell waits for a sibling, where that is known."""
+        seconds: FloatArray | None = vars(self)["_cell_sibling_delay"]
+        return seconds
+
+    @property
+    def cell_origin_delay(self) -> FloatArray | None:
+        """Seconds that each cell waits for the origin, size apart, where that is known."""
+        seconds: FloatArray | None = vars(self)["_cell_origin_delay"]
+        return seconds
+
+    def delays_at(self, cell: int) -> tuple[FloatArray, FloatArray]:
+        """Each item's sibling and origin delay, moved by how far the cell's are from the mean."""
+        return (
+            _shifted(self.sibling_delay, self.cell_sibling_delay, cell),
+            _shifted(self.origin_delay, self.cell_origin_delay, cell),
+        )
+
+    def replaced(self, **changes: Any) -> Self:
+        """As `dataclasses.replace`, but it also keeps the properties that are not changed."""
+        return replace(self, **{name: getattr(self, name) for name in _PROPERTIES} | changes)
+
     def owners(self, tenants: Sequence[Tenant]) -> IntArray:
         """For each item, the first tenant that matches it, or `len(tenants)` if none does."""
         hosts = self.hosts or [""] * len(self.keys)
         return np.fromiter(map(TenantMap(tenants).owner, hosts, self.keys), np.int64, len(hosts))
+
+
+def _by_cell(name: str, values: ArrayLike | None, cells: int) -> FloatArray | None:
+    return None if values is None else amounts(name, values, cells)
+
+
+def _shifted(by_item: FloatArray, by_cell: FloatArray | None, cell: int) -> FloatArray:
+    if by_cell is None:
+        return by_item
+    shifted: FloatArray = np.maximum(by_item + (by_cell[cell] - by_cell).mean(), 0)
+    return shifted
 
 
 def _check_rows(name: str, rows: CellDemand | Placement, problem: Problem) -> None:

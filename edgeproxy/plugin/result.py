@@ -1,11 +1,19 @@
 """Result, which a policy's `plan` returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from edgeproxy.plugin.problem import Placement, Problem
-from edgeproxy.plugin.values import Report, State, plain_report, plain_state, require_type
+from edgeproxy.plugin.values import (
+    Report,
+    State,
+    plain_report,
+    plain_state,
+    plain_warnings,
+    require_type,
+)
 from edgeproxy.rules.limits import Limits
 
 
@@ -17,11 +25,17 @@ class Result:
     report: Report = field(default_factory=dict)
     state: State = field(default_factory=dict)
     limits: Limits = field(default_factory=Limits)
+    warnings: Sequence[str] = ()
+    """Sentences for the operator. Each is logged when it first appears, so leave figures out."""
 
     def __post_init__(self) -> None:
         require_type("placement", self.placement, Placement)
         require_type("limits", self.limits, Limits)
-        vars(self).update(report=plain_report(self.report), state=plain_state(self.state))
+        vars(self).update(
+            report=plain_report(self.report),
+            state=plain_state(self.state),
+            warnings=plain_warnings(self.warnings),
+        )
 
     def check(self, problem: Problem) -> None:
         """Raise ValueError, naming the cause, unless the placement fits the cells and quotas."""

@@ -10,6 +10,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from edgeproxy.plugin.segment import Segment
+
+MAX_WARNINGS, MAX_WARNING_LENGTH = 10, 300
+
 IntArray: TypeAlias = NDArray[np.int64]
 FloatArray: TypeAlias = NDArray[np.float64]
 
@@ -92,6 +96,23 @@ def delays(name: str, values: ArrayLike, length: int) -> FloatArray:
     if seconds < 0:
         raise ValueError(f"{name}: must not be negative, not {seconds}")
     return read_only(name, np.full(length, seconds))
+
+
+def segments_of(values: Sequence[Segment | None] | None, length: int) -> tuple[Segment | None, ...]:
+    if values is None:
+        return (None,) * length
+    if len(values) != length or not set(map(type, values)) <= {Segment, type(None)}:
+        raise ValueError(f"segments: must be a Segment or None for each of the {length} keys")
+    return tuple(values)
+
+
+def plain_warnings(values: Sequence[str]) -> tuple[str, ...]:
+    """The first few that differ, cut short, as text that any encoder accepts."""
+    is_list = isinstance(values, Sequence) and not isinstance(values, str)
+    if not is_list or not all(map(isinstance, values, repeat(str))):
+        raise ValueError("warnings: must be a sequence of strings")
+    texts = (each.encode(errors="replace").decode()[:MAX_WARNING_LENGTH] for each in values)
+    return tuple(dict.fromkeys(texts))[:MAX_WARNINGS]
 
 
 def _named(name: str, values: Mapping[str, Any]) -> Mapping[str, Any]:

@@ -1,7 +1,6 @@
 """Fills one tenant's share of every cell."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -15,25 +14,32 @@ def part_of(problem: Problem, items: IntArray) -> Problem:
     """The problem of these items alone, with no state."""
     place = np.full(len(problem.keys), -1)
     place[items] = np.arange(len(items))
-    cells, demand, previous = range(len(problem.cells)), problem.demand, problem.previous
-    if demand is not None:
-        rows = [(place[demand.items_of(cell)], demand.rates_of(cell)) for cell in cells]
-        demand = CellDemand.from_cells([(row[row >= 0], rates[row >= 0]) for row, rates in rows])
+    cells, previous = range(len(problem.cells)), problem.previous
     if previous is not None:
         held = [place[previous.items_of(cell)] for cell in cells]
         previous = Placement.from_cells([row[row >= 0] for row in held])
-    return replace(
-        problem,
+    return problem.replaced(
         keys=[problem.keys[item] for item in items.tolist()],
         hosts=None if problem.hosts is None else [problem.hosts[item] for item in items.tolist()],
         size=problem.size[items],
         rate=problem.rate[items],
         sibling_delay=problem.sibling_delay[items],
         origin_delay=problem.origin_delay[items],
-        demand=demand,
+        demand=_demand_for(problem.demand, place),
         previous=previous,
         state={},
+        latest_rate=problem.latest_rate[items],
+        latest_demand=_demand_for(problem.latest_demand, place),
+        segments=list(map(problem.segments.__getitem__, items.tolist())),
     )
+
+
+def _demand_for(demand: CellDemand | None, place: IntArray) -> CellDemand | None:
+    if demand is None:
+        return None
+    cells = range(demand.cell_count)
+    rows = [(place[demand.items_of(cell)], demand.rates_of(cell)) for cell in cells]
+    return CellDemand.from_cells([(row[row >= 0], rates[row >= 0]) for row, rates in rows])
 
 
 def random_placement(
