@@ -29,6 +29,13 @@ def rates_at(problem: Problem, cell: int) -> tuple[IntArray, FloatArray]:
     return problem.demand.items_of(cell), problem.demand.rates_of(cell)
 
 
+def latest_rates_at(problem: Problem, cell: int) -> tuple[IntArray, FloatArray]:
+    """The same in the last period alone."""
+    if problem.latest_demand is None:
+        return np.arange(len(problem.keys)), problem.latest_rate / len(problem.cells)
+    return problem.latest_demand.items_of(cell), problem.latest_demand.rates_of(cell)
+
+
 def by_cell(problem: Problem, figures: Sequence[float] | NDArray[np.number]) -> dict[str, float]:
     return {name: float(figure) for name, figure in zip(problem.cells, figures, strict=True)}
 

@@ -173,3 +173,13 @@ def test_a_cell_cooperates_only_if_its_viewers_ask_for_more_than_it_can_hold():
     problem = make_problem([10, 10], [11], period_s=2, **by_cell([[0.4], [0.5]]))
     report = play([problem]).report
     assert (report["cooperates"], report["auctions"]) == ({"cell-0": 0, "cell-1": 1}, 1)
+
+
+def test_it_learns_from_the_last_period_and_not_from_smoothed_demand():
+    latest = by_cell([[0, 2]])
+    problem = make_problem(
+        [1], [1, 1], **by_cell([[9, 1]]), latest_rate=latest["rate"], latest_demand=latest["demand"]
+    )
+    result = play([problem], sharing=False)
+    assert group_values(result, problem) == pytest.approx([0, 0.7 * 2])
+    assert contents(result.placement) == [{1}]

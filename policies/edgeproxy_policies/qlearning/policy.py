@@ -11,7 +11,7 @@ from edgeproxy_policies.knapsack import best_subset
 from edgeproxy_policies.qlearning.accounts import settle
 from edgeproxy_policies.qlearning.auction import Auction
 from edgeproxy_policies.qlearning.table import QTable
-from edgeproxy_policies.reading import held_now, rates_at, stable_hashes
+from edgeproxy_policies.reading import held_now, latest_rates_at, stable_hashes
 
 _GROUP = ""
 """The name of the table for all cells' requests. A cell's own is named `cell NAME`."""
@@ -68,9 +68,15 @@ class QLearning:
         )
 
     def _learn(self, problem: Problem, hashes: NDArray[np.uint64]) -> dict[str, QTable]:
-        """Update each cell's table, and last the group's, with this period's requests."""
-        hits = {f"cell {name}": rates_at(problem, cell) for cell, name in enumerate(problem.cells)}
-        hits[_GROUP] = np.arange(len(hashes)), problem.rate
+        """Update each cell's table, and last the group's, with this period's requests.
+
+        Eq. 2 smooths them, so they must not have been smoothed already.
+        """
+        hits = {
+            f"cell {name}": latest_rates_at(problem, cell)
+            for cell, name in enumerate(problem.cells)
+        }
+        hits[_GROUP] = np.arange(len(hashes)), problem.latest_rate
         return {
             name: QTable.load(problem.state, name).updated(
                 hashes[items], rates, self.learning_rate, self.discount
