@@ -33,8 +33,9 @@ def profits(problem, rows, price, requests, cooperative):
     for (cell, row), (item, size) in product(enumerate(rows), enumerate(problem.size)):
         at_sibling = cooperative and item not in row and any(item in other for other in rows)
         served = item in row or at_sibling
-        saved = served * (1 + 0.1 * problem.origin_delay[item])
-        saved -= at_sibling * (0.5 + 0.1 * problem.sibling_delay[item])
+        sibling_delay, origin_delay = problem.delays_at(cell)
+        saved = served * (1 + 0.1 * origin_delay[item])
+        saved -= at_sibling * (0.5 + 0.1 * sibling_delay[item])
         provider += requests[cell][item] * size * 0.5 * (1 - 0.45 * served)
         operator += requests[cell][item] * size * (saved + 0.5 * 0.45 * served)
     return provider, operator
@@ -173,3 +174,30 @@ def test_a_single_copy_stays_where_it_is():
     rows = [list(row) for row in contents(plan(problem, price=0).placement)]
     problem = replace(problem, previous=Placement.from_cells(rows[::-1]))
     assert fetches(problem.previous, plan(problem, price=0).placement) == 0
+
+
+@pytest.mark.parametrize("cooperative", [False, True])
+def test_each_cell_is_reckoned_with_its_own_delays(cooperative):
+    requests = np.outer([10, 10, 30], zipf(30, 0.8))
+    delays = {"cell_origin_delay": [1, 13, 1], "cell_sibling_delay": [0.1, 0.5, 0.9]}
+    problem = make_problem([12] * 3, [1] * 30, **by_cell(requests), **delays)
+    result = plan(problem, cooperative=cooperative, price=0.7)
+    rows = contents(result.placement)
+    assert reported(result) == pytest.approx(profits(problem, rows, 0.7, requests, cooperative))
+    if not cooperative:
+        assert rows[0] == set(np.flatnonzero(requests[0] * 1.325 > 0.7))
+        assert rows[1] == set(np.flatnonzero(requests[1] * 2.525 > 0.7)) > rows[0]
+
+
+def test_it_warns_of_empty_cells_and_names_the_option_that_fills_them():
+    problem = make_problem([50] * 4, [1] * 1000, 100 * zipf(1000, 1.1))
+    for options, advice in (
+        ({}, "Set the option max_price"),
+        ({"max_price": 20}, "Lower the option max_price"),
+        ({"price": 20}, "Lower the option price"),
+    ):
+        [warning] = plan(problem, **options).warnings
+        assert advice in warning
+    filled = plan(problem, max_price=0)
+    assert (filled.warnings, sum(filled.report["rented_bytes"].values())) == ((), 200)
+    assert not plan(make_problem([50] * 4, [1], [1])).warnings

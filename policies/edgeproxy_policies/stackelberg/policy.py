@@ -19,12 +19,13 @@ from edgeproxy.plugin import (
 from edgeproxy_policies.checks import require_between, require_not_negative, require_positive
 from edgeproxy_policies.knapsack import by_worth_per_byte, first_fit
 from edgeproxy_policies.reading import by_cell, random_draws, shares_of_requests, stable_hashes
-from edgeproxy_policies.stackelberg.market import Market
+from edgeproxy_policies.stackelberg.market import Costs, Market
 from edgeproxy_policies.stackelberg.pricing import best_price
 from edgeproxy_policies.stackelberg.renting import EachCellAlone, SplitCache
 
 _MEGABYTE = Size(1_000_000)
 _SECOND = Duration(1)
+_MOSTLY_EMPTY = 0.5
 
 
 class Tier(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -112,19 +113,46 @@ class Stackelberg:
         if self.cooperative:
             report["rho"] = _duplicated_part(rows, problem)
         return Result(
-            placement=Placement.from_cells(rows), report=report, limits=self.first_limits()
+            placement=Placement.from_cells(rows),
+            report=report,
+            limits=self.first_limits(),
+            warnings=[self._advice()] if self._leaves_room(problem, rows) else [],
+        )
+
+    def _leaves_room(self, problem: Problem, rows: list[IntArray]) -> bool:
+        """Whether most of the room that viewers' demand could fill stays empty."""
+        wanted = problem.size[(problem.rate > 0) & (problem.size <= problem.capacity.max())].sum()
+        if self.cooperative:
+            could_fill = min(problem.capacity.sum(), wanted)
+        else:
+            could_fill = problem.capacity[shares_of_requests(problem) > 0].clip(max=wanted).sum()
+        return bool(sum(_bytes_in(rows, problem)) < _MOSTLY_EMPTY * could_fill)
+
+    def _advice(self) -> str:
+        if self.price is not None:
+            change = "Lower the option price"
+        elif self.max_price is not None:
+            change = "Lower the option max_price"
+        else:
+            change = "Set the option max_price, or price if you have a contract"
+        return (
+            "So little repays its rent that the cells stay more than half empty, and they keep "
+            f"nothing else. {change}; at 0 they fill up."
         )
 
     def _market(self, problem: Problem) -> Market:
-        backhaul = self.backhaul_cost + self.delay_cost * problem.origin_delay
-        detour = self.sibling_cost + self.delay_cost * problem.sibling_delay
+        def costs_at(cell: int) -> Costs:
+            sibling_delay, origin_delay = problem.delays_at(cell)
+            backhaul = self.backhaul_cost + self.delay_cost * origin_delay
+            detour = self.sibling_cost + self.delay_cost * sibling_delay
+            return Costs(backhaul, np.minimum(detour, backhaul))
+
         return Market(
             size=problem.size,
             unit=self.unit,
             requests=problem.rate * self.term,
             cell_share=shares_of_requests(problem),
-            backhaul=backhaul,
-            detour=np.minimum(detour, backhaul),
+            costs_at=costs_at,
             viewer_price=self._viewer_prices(problem),
             revenue_share=self.revenue_share,
             cooperative=self.cooperative,

@@ -7,22 +7,24 @@ import numpy as np
 
 from edgeproxy.plugin import FloatArray, IntArray, Problem
 from edgeproxy_policies.knapsack import argsort_desc, first_fit
-from edgeproxy_policies.reading import held_now
+from edgeproxy_policies.reading import NO_ITEMS, held_now
 from edgeproxy_policies.stackelberg.market import Market
 from edgeproxy_policies.stackelberg.pricing import DemandCurve
 
 
 class EachCellAlone:
     def __init__(self, problem: Problem, market: Market) -> None:
-        income, shared = market.income, market.shared_payment
-        # Cells differ in how many requests they get, not in which, so one ranking serves all.
-        order = _ranked(income, problem.size)
-        self.curves = [
-            DemandCurve(
-                order if share else order[:0], problem.size, share * income, share * shared, room
+        self.curves: list[DemandCurve] = []
+        ranked_by, order = np.empty(0), NO_ITEMS
+        for cell, room in enumerate(problem.capacity.tolist()):
+            share, income = market.cell_share[cell], market.income(market.costs_at(cell))
+            # Cells differ in how many requests they get, not in which, so equal delays rank alike.
+            if not np.array_equal(income, ranked_by):
+                ranked_by, order = income, _ranked(income, problem.size)
+            worth, shared = share * income, share * market.shared_payment
+            self.curves.append(
+                DemandCurve(order if share else NO_ITEMS, problem.size, worth, shared, room)
             )
-            for share, room in zip(market.cell_share, problem.capacity.tolist(), strict=True)
-        ]
 
     def rent_at(self, price: float) -> list[IntArray]:
         return [curve.items_at(price) for curve in self.curves]
@@ -38,8 +40,8 @@ class SplitCache:
     def __init__(self, problem: Problem, market: Market) -> None:
         self._problem = problem
         count, smallest = len(problem.cells), int(problem.capacity.min())
-        further = market.requests * market.detour / count
-        first = np.maximum(market.income - (count - 1) * further, further)
+        further = market.requests * market.mean_costs.detour / count
+        first = np.maximum(market.income(market.mean_costs) - (count - 1) * further, further)
         first[problem.size > problem.capacity.max()] = 0
         duplicable = first_fit(_ranked(further, problem.size), problem.size, smallest)
 
