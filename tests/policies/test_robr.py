@@ -1,17 +1,18 @@
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
 import pytest
 
 from edgeproxy.loader.entry_points import load_policy
+from edgeproxy.plugin import Segment
 from edgeproxy_policies import jit
 from edgeproxy_policies.robr import responses
 from edgeproxy_policies.robr.coverage import Coverage
 from edgeproxy_policies.robr.demand import quality_mix
-from edgeproxy_policies.robr.titles import PLAIN, TitlePatterns
+from edgeproxy_policies.robr.titles import PLAIN, TitlePatterns, known_titles
 from tests.policies.papers import ROBR_TERMS, video_problem
 from tests.policies.problems import all_subsets, by_cell, contents, copies, make_problem, zipf
+from tests.support.traces import generated, simulate, trace_of
 
 PATTERN = "/{title}/{layer}"
 
@@ -21,7 +22,7 @@ def plan(problem, **options):
     policy = load_policy("robr", options)
     result = policy.plan(problem)
     result.check(problem)
-    again = policy.plan(replace(problem, previous=result.placement, seed=problem.seed + 1))
+    again = policy.plan(problem.replaced(previous=result.placement, seed=problem.seed + 1))
     assert result.report["converged"]
     assert contents(again.placement) == contents(result.placement)
     assert again.report["residual_bytes_per_request"] == pytest.approx(
@@ -104,7 +105,7 @@ def test_an_equilibrium_on_each_cells_measured_demand(seed, coding):
     viewers = rng.exponential(1, (4, 3, 3))
     rates = np.cumsum(viewers[..., ::-1], axis=2)[..., ::-1].reshape(4, 9)
     problem = make_problem(capacity, sizes.ravel(), keys=keys, **by_cell(rates))
-    result = plan(problem, sites=sites, pattern=PATTERN, coding=coding)
+    result = plan(problem, sites=sites, pattern=PATTERN, coding=coding, reach="discs")
     spread = coverage.covers * (coverage.area / coverage.covers.sum(axis=1))[:, None]
     requests = np.einsum("sc,cjq->sjq", spread / spread.sum(axis=0), viewers)
     needed = [1, 2, 3] if coding == "mdc" else None
@@ -229,3 +230,64 @@ def test_patterns_find_the_layers_of_each_stretch_of_video():
 def test_layers_may_have_names():
     found = TitlePatterns([PATTERN], ["base", "hd"]).find(["/a/hd", "/a/base", "/a/4"])
     assert found.layer.tolist() == [1, 0, PLAIN]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_equilibrium_on_what_live_cells_reach(seed):
+    rng = np.random.default_rng(seed)
+    sizes, rates = rng.integers(1, 50, (9, 1)), rng.exponential(1, (4, 9))
+    _, sites, keys, capacity = random_network(rng, sizes)
+    problem = make_problem(capacity, sizes.ravel(), keys=keys, **by_cell(rates))
+    result = plan(problem, sites=sites)
+    asks = result.limits.siblings
+    reach = [[other in (cell, *asks[cell]) for other in problem.cells] for cell in problem.cells]
+    game = Coverage(np.array(reach), np.ones(4)), rates[..., None], sizes
+    assert most_one_cell_could_gain(result, problem, *game) < 1e-9
+
+
+def test_sites_cost_nothing_where_every_cell_can_ask_every_other(tmp_path):
+    trace = trace_of(tmp_path, generated(requests=8000, titles=1000, min_size=9, max_size=9))
+    sites = as_sites([(0, 0, 500), (700, 0, 500), (0, 700, 500), (700, 700, 500)])
+    no_sites, live, discs = (
+        simulate(trace, "robr", 4, 9 * 60, **options).origin_ratio
+        for options in ({}, {"sites": sites}, {"sites": sites, "reach": "discs"})
+    )
+    assert live == pytest.approx(no_sites, abs=0.005)
+    assert discs > live + 0.04
+
+
+def segments(*places):
+    return [each and Segment(title=each[0], rendition=each[1], position=each[2]) for each in places]
+
+
+def test_known_renditions_are_ranked_by_size_within_their_title():
+    keys = ["/hd/0", "/hd/0 slice=1", "/sd/0", "/sd/1", "/sd/0?again", "/other", "/list"]
+    known = segments((1, 5, 0), (1, 5, 0), (1, 9, 0), (1, 9, 1), (1, 9, 0), (2, 5, 0), None)
+    found = known_titles(
+        make_problem([1], [8, 8, 9, 9, 9, 1, 1], [1] * 7, keys=keys, segments=known)
+    )
+    assert found.layer.tolist() == [1, 1, 0, 0, PLAIN, 0, PLAIN]
+    assert found.title[0] == found.title[2]
+    assert len(set(found.title)) == 6
+
+
+def test_under_a_trend_a_viewer_needs_one_known_rendition_and_not_those_below():
+    problem = make_problem([0], [10, 30], [4, 0], segments=segments((1, 1, 0), (1, 2, 0)))
+    trend, unaware, measured = (
+        plan(problem, **options).report["uncached_bytes_per_request"]
+        for options in ({"quality": "uniform"}, {"quality": "uniform", "find_titles": False}, {})
+    )
+    assert (trend, unaware, measured) == pytest.approx((20, 10, 10))
+
+
+def test_known_descriptions_are_placed_as_those_of_a_pattern():
+    places = list(np.ndindex(6, 3))
+    known = segments(*((title, description, 0) for title, description in places))
+    keys = [f"/t{title}/{description}" for title, description in places]
+    problem = make_problem([4, 3], [1] * 18, zipf(6, 1).repeat(3), keys=keys, segments=known)
+    terms = {"coding": "mdc", "quality": "uniform", "needed": [1, 3]}
+    found, matched = plan(problem, **terms), plan(problem, **terms, pattern=PATTERN)
+    assert (contents(found.placement), found.report) == (
+        contents(matched.placement),
+        matched.report,
+    )

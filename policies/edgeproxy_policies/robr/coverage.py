@@ -1,4 +1,4 @@
-"""The regions into which overlapping discs cut the plane, and their exact areas."""
+"""Regions, whose viewers all reach the same cells: by neighbours, or by discs in the plane."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -27,10 +27,19 @@ class Coverage:
     """Whether a cell covers a region, by region and cell. Only regions that exist are listed."""
     area: FloatArray
     """Each region's part of all that is covered: the paper's p."""
+    region_of_cell: IntArray | None = None
+    """Where all of each cell's viewers are. None if they are anywhere in its disc."""
 
     @classmethod
     def all_overlapping(cls, cell_count: int) -> Self:
         return cls(np.ones((1, cell_count), np.bool_), np.ones(1))
+
+    @classmethod
+    def of_neighbours(cls, discs: FloatArray) -> Self:
+        """The reach of live cells: all of a cell's viewers get what it or a neighbour holds."""
+        reach = overlaps(discs) | np.eye(len(discs), dtype=np.bool_)
+        covers, region, cells = np.unique(reach, axis=0, return_inverse=True, return_counts=True)
+        return cls(covers, cells / len(discs), region.ravel())
 
     @classmethod
     def of_discs(cls, discs: FloatArray) -> Self:
@@ -50,10 +59,20 @@ class Coverage:
         area = np.array(list(real.values()))
         return cls(covers[:, disc_of_cell.ravel()], area / area.sum())
 
+    def viewers(self) -> FloatArray:
+        """The part of a cell's viewers in each region, by cell and region."""
+        if self.region_of_cell is not None:
+            return np.eye(len(self.area))[self.region_of_cell]
+        # The cells that cover a region share its viewers evenly.
+        spread = self.covers.T * self.area / self.covers.sum(axis=1)
+        parts: FloatArray = spread / spread.sum(axis=1, keepdims=True)
+        return parts
+
     def regions_of(self, cell: int) -> IntArray:
         return np.flatnonzero(self.covers[:, cell])
 
     def neighbours_of(self, cell: int) -> IntArray:
+        """The other cells that serve any of its regions. What they hold decides what it should."""
         others = np.flatnonzero(self.covers[self.covers[:, cell]].any(axis=0))
         return np.setdiff1d(others, [cell])
 

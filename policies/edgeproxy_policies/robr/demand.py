@@ -62,14 +62,13 @@ class RegionalDemand:
 def measured(
     problem: Problem, chunks: Chunks, coverage: Coverage, *, interchangeable: bool
 ) -> RegionalDemand:
-    """Demand by region from each cell's requests. A region's cells share its viewers evenly."""
+    """Demand by region from each cell's requests."""
     count = len(chunks.items)
     if problem.demand is None:
         rate = problem.rate[chunks.items]
         return RegionalDemand(
             np.arange(count), np.zeros(count, np.int64), rate, coverage.area[None]
         )
-    spread = coverage.covers.T * coverage.area / coverage.covers.sum(axis=1)
     chunk_of = np.argsort(chunks.items)
     columns = []
     for cell in range(len(problem.cells)):
@@ -83,8 +82,7 @@ def measured(
         columns.append((wanted, np.full(len(wanted), cell), rates))
     chunk, profile, rate = map(np.concatenate, zip(*columns, strict=True))
     order = np.argsort(chunk, kind="stable")
-    spread /= spread.sum(axis=1, keepdims=True)
-    return RegionalDemand(chunk[order], profile[order], rate[order], spread)
+    return RegionalDemand(chunk[order], profile[order], rate[order], coverage.viewers())
 
 
 def by_trend(
@@ -99,6 +97,19 @@ def by_trend(
     seen_by = spread.sum(axis=1)[profile[lowest]]
     rate = problem.rate[chunks.items[lowest]] / np.where(seen_by > 0, seen_by, 1)
     return RegionalDemand(np.arange(len(rate)), profile, rate, spread)
+
+
+def by_trend_among_renditions(
+    problem: Problem, chunks: Chunks, coverage: Coverage, trend: Trend
+) -> RegionalDemand:
+    """As `by_trend`, but a viewer needs the chunk of one quality, and none of those below it."""
+    mix = quality_mix(coverage, trend, max(chunks.layer_count, 1))
+    spread = np.vstack([mix, np.ones_like(coverage.area)]) * coverage.area
+    profile = np.where(chunks.layer == PLAIN, len(mix), chunks.layer)
+    # A title's requests are shared out among those of its renditions that the problem lists.
+    asked = np.bincount(chunks.title, problem.rate[chunks.items])
+    listed = np.bincount(chunks.title, spread.sum(axis=1)[profile])
+    return RegionalDemand(np.arange(len(profile)), profile, (asked / listed)[chunks.title], spread)
 
 
 def quality_mix(coverage: Coverage, trend: Trend, qualities: int) -> FloatArray:

@@ -16,7 +16,7 @@ from edgeproxy_policies.robr.demand import Chunks
 from edgeproxy_policies.robr.dynamics import Play, play
 from edgeproxy_policies.robr.responses import Game
 from edgeproxy_policies.robr.sites import Site, discs_of, read_sites, require_radius
-from edgeproxy_policies.robr.titles import MAX_LAYERS, TitlePatterns
+from edgeproxy_policies.robr.titles import MAX_LAYERS, TitlePatterns, known_titles
 
 _FEW_ITEMS = 2000
 _GAIN_AMONG_MANY = 0.001
@@ -25,7 +25,7 @@ _GAIN_AMONG_MANY = 0.001
 
 @dataclass(frozen=True, kw_only=True)
 class Robr:
-    """Fewest bytes from the origin, where a viewer reaches only the cells that cover it."""
+    """Fewest bytes from the origin, where a viewer reaches only the cells nearby."""
 
     sites: dict[str, Site] = field(default_factory=dict)
     """Where each cell stands, by its name. With no sites, all cells overlap."""
@@ -33,8 +33,13 @@ class Robr:
     """The same as CSV, with the columns name, x and y (or lat and lon), and radius."""
     radius: float = 700.0
     """Metres of coverage, for a site that gives none."""
+    reach: Literal["auto", "neighbours", "discs"] = "auto"
+    """What a viewer is planned to reach: its cell and that cell's neighbours, as it does live, or
+    the paper's discs that cover it. With auto, neighbours if demand is measured by cell."""
     pattern: str | list[str] = field(default_factory=list)
     """Paths with layers, such as /vod/{title}/{layer}/*. Any other object is one layer."""
+    find_titles: bool = True
+    """With no pattern, a trend or mdc takes titles and renditions from what the cells know."""
     layers: list[str] = field(default_factory=list)
     """What stands for {layer}, lowest first. Unset, any number does."""
     coding: Literal["layered", "mdc"] = "layered"
@@ -61,8 +66,10 @@ class Robr:
             raise ValueError(
                 'needed applies only to a trend: set quality = "uniform", or remove it'
             )
-        if not self.pattern and (self.layers or self.needed or self.coding == "mdc"):
-            raise ValueError('layers, needed and coding = "mdc" need a pattern')
+        if not self.pattern and (self.layers or (self.needed and self.coding != "mdc")):
+            raise ValueError('layers, and needed unless coding = "mdc", need a pattern')
+        if self.coding == "mdc" and not (self.pattern or self.find_titles):
+            raise ValueError('coding = "mdc" needs a pattern, or find_titles = true')
         # Bad sites and patterns are refused now, not at the first plan.
         _ = self._discs, self._patterns
 
@@ -75,8 +82,11 @@ class Robr:
     def plan(self, problem: Problem) -> Result:
         game, played = self.play(problem)
         chunks, coverage = game.chunks, game.coverage
-        requests = game.lowest_demand.total_rate.sum() or 1
-        neighbours = [len(coverage.neighbours_of(cell)) for cell in range(len(problem.cells))]
+        one_a_request = game.demand if self._has_alternatives else game.lowest_demand
+        requests = one_a_request.total_rate.sum() or 1
+        neighbours = [len(problem.cells) - 1] * len(problem.cells)
+        if self._discs:
+            neighbours = overlaps(self._discs_of(problem)).sum(axis=1).tolist()
         return Result(
             placement=Placement.from_cells([chunks.items[row] for row in played.rows]),
             report={
@@ -116,19 +126,39 @@ class Robr:
         patterns = [self.pattern] if isinstance(self.pattern, str) else self.pattern
         return TitlePatterns(patterns, self.layers)
 
-    def _coverage(self, problem: Problem) -> Coverage:
-        if not self._discs:
-            return Coverage.all_overlapping(len(problem.cells))
+    @property
+    def _uses_segments(self) -> bool:
+        # Where renditions are asked for as measured, each is worth the same whatever its title.
+        fits = self.coding == "mdc" or self.quality != "measured"
+        return fits and self.find_titles and not self.pattern
+
+    @property
+    def _has_alternatives(self) -> bool:
+        """Whether titles consist of ordinary renditions, of which a viewer needs just one."""
+        return self._uses_segments and self.coding != "mdc"
+
+    def _discs_of(self, problem: Problem) -> FloatArray:
         if missing := [cell for cell in problem.cells if cell not in self._discs]:
             source = self.sites_file.path if self.sites_file else "sites"
             raise ValueError(f"{source}: the cell {missing[0]!r} has no site")
-        return Coverage.of_discs(np.array([self._discs[cell] for cell in problem.cells]))
+        return np.array([self._discs[cell] for cell in problem.cells])
+
+    def _coverage(self, problem: Problem) -> Coverage:
+        if not self._discs:
+            return Coverage.all_overlapping(len(problem.cells))
+        is_measured = self.quality == "measured" and problem.demand is not None
+        if self.reach == "neighbours" or (self.reach == "auto" and is_measured):
+            return Coverage.of_neighbours(self._discs_of(problem))
+        return Coverage.of_discs(self._discs_of(problem))
 
     def _game(self, problem: Problem) -> Game:
         coverage, mdc = self._coverage(problem), self.coding == "mdc"
-        chunks = Chunks.arrange(problem, self._patterns.find(problem.keys), interchangeable=mdc)
+        titles = known_titles(problem) if self._uses_segments else self._patterns.find(problem.keys)
+        chunks = Chunks.arrange(problem, titles, interchangeable=mdc)
         if self.quality == "measured":
             wanted = demand.measured(problem, chunks, coverage, interchangeable=mdc)
+        elif self._has_alternatives:
+            wanted = demand.by_trend_among_renditions(problem, chunks, coverage, self.quality)
         else:
             needed = self.needed or range(1, max(chunks.layer_count, 1) + 1)
             wanted = demand.by_trend(problem, chunks, coverage, self.quality, needed)

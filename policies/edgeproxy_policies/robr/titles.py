@@ -1,12 +1,13 @@
-"""Finds in URLs which items are layers or descriptions of the same stretch of video."""
+"""Finds which items are layers, descriptions or renditions of the same stretch of video."""
 
 import re
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from edgeproxy.plugin import IntArray
+from edgeproxy.plugin import IntArray, Problem
 
 PLAIN = -1  # The layer of an object that has no others.
 MAX_LAYERS = 256
@@ -48,6 +49,41 @@ class TitlePatterns:
         layer = np.array([layers.get(label, PLAIN) for label in labels], np.int64)
         title[layer == PLAIN] = len(numbers) + np.flatnonzero(layer == PLAIN)
         return Titles(np.unique(title, return_inverse=True)[1], layer, len(layers))
+
+
+def known_titles(problem: Problem) -> Titles:
+    """Titles by what the cells know of segments. A rendition's layer is its rank by size."""
+    ranks = _ranks_by_size(problem)
+    title, layer = np.arange(len(problem.keys)), np.full(len(problem.keys), PLAIN)
+    first_item: dict[tuple[int, int, str], int] = {}
+    taken: set[tuple[int, int]] = set()
+    for item, (key, segment) in enumerate(zip(problem.keys, problem.segments, strict=True)):
+        if segment is not None:
+            # As under a pattern, each slice and variant is placed by itself.
+            stretch = (segment.title, segment.position, key.partition(" ")[2])
+            place = first_item.setdefault(stretch, item), ranks[segment.title, segment.rendition]
+            # Viewers choose the URLs, so any number of them can claim one place.
+            if place[1] < MAX_LAYERS and place not in taken:
+                taken.add(place)
+                title[item], layer[item] = place
+    title[layer == PLAIN] += len(title)
+    return Titles(np.unique(title, return_inverse=True)[1], layer, int(layer.max(initial=-1)) + 1)
+
+
+def _ranks_by_size(problem: Problem) -> dict[tuple[int, int], int]:
+    """For each title and rendition, how many of the title's others have smaller segments."""
+    total: Counter[tuple[int, int]] = Counter()
+    positions: dict[tuple[int, int], set[int]] = defaultdict(set)
+    for segment, size in zip(problem.segments, problem.size.tolist(), strict=True):
+        if segment is not None:
+            total[segment.title, segment.rendition] += size
+            positions[segment.title, segment.rendition].add(segment.position)
+    ranks: dict[tuple[int, int], int] = {}
+    smaller: Counter[int] = Counter()
+    for title, rendition in sorted(total, key=lambda each: total[each] / len(positions[each])):
+        ranks[title, rendition] = smaller[title]
+        smaller[title] += 1
+    return ranks
 
 
 def _compiled(pattern: str, layer: str) -> re.Pattern[str]:
