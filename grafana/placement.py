@@ -66,9 +66,8 @@ def _plans() -> list[Panel]:
         graph(
             "Hit ratio: predicted and measured",
             "percentunit",
-            "The prediction lays recent demand over the plan's copies. Hits on what enters between "
-            "plans, or was read ahead, come on top; shifts of demand and uncacheable requests "
-            "take away.",
+            "The prediction lays recent demand over the plan's copies, and is corrected by how far "
+            "the last few were out. A gap shows that demand has shifted.",
             ratios,
         ).max(1),
         graph(

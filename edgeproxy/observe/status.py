@@ -46,6 +46,11 @@ class PlanStatus(Struct):
     predicted: dict[str, float] = {}
     """The shares of requests that own and sibling hits should have."""
     copies: dict[str, int] = {}
+    measured: dict[str, float] = {}
+    """The shares that they had in the period before this plan."""
+    last_predicted: dict[str, float] = {}
+    """What the plan before had predicted for that period."""
+    warnings: list[str] = []
 
 
 class OriginStatus(Struct):

@@ -24,6 +24,15 @@ class Delays:
             _mean(report.origin_delay for report in reports),
         )
 
+    def by_cell(self, reports: Sequence[Report]) -> list[tuple[float, float]]:
+        """Each cell's own. One that has measured nothing has the mean of those that have."""
+        sibling = _mean(report.sibling_delay for report in reports)
+        origin = _mean(report.origin_delay for report in reports)
+        return [
+            self.given(report.sibling_delay or sibling, report.origin_delay or origin)
+            for report in reports
+        ]
+
     def given(
         self, measured_sibling: float | None, measured_origin: float | None
     ) -> tuple[float, float]:
@@ -34,6 +43,11 @@ class Delays:
             floor = LEAST_ORIGIN_TO_SIBLING_RATIO * (sibling or ASSUMED_SIBLING_DELAY)
             origin = max(measured_origin or 0, floor)
         return min(sibling, origin), origin
+
+
+def seconds_a_byte(reports: Sequence[Report]) -> float:
+    """What size costs from the origin, over the cells that know their bandwidth, or else 0."""
+    return _mean(1 / each.origin_bandwidth for each in reports if each.origin_bandwidth)
 
 
 def _mean(values: Iterable[float | None]) -> float:

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from edgeproxy.placement.plan import Report
-from edgeproxy.plugin import FloatArray, IntArray
+from edgeproxy.plugin import FloatArray, IntArray, Segment
 
 FORGOTTEN_BELOW = 0.001
 """The share of one request's weight below which an item's rate is forgotten."""
@@ -29,13 +29,19 @@ class DemandHistory:
         self.sizes: IntArray = np.empty(0, np.int64)
         self.rates: FloatArray = np.empty(0)
         self.latest_rates: FloatArray = np.empty(0)
+        self.segments: dict[bytes, Segment] = {}
         self.seconds = 0.0
         """A period's length, smoothed."""
         self._rows: dict[str, Row] = {}
+        self._latest_rows: dict[str, Row] = {}
 
     def row_of(self, cell: str) -> Row:
         """Places of the items that the cell's viewers ask for, and their rates."""
         return self._rows.get(cell, _NOTHING)
+
+    def latest_row_of(self, cell: str) -> Row:
+        """The same in the last period alone."""
+        return self._latest_rows.get(cell, _NOTHING)
 
     def add_period(self, reports: Sequence[Report], seconds: float, least_window: int = 0) -> None:
         """Smooths a period in. With fewer than `least_window` requests, it is part of a window.
@@ -59,7 +65,10 @@ class DemandHistory:
         counts = {report.cell: report.counts for report in reports}
         for report in reports:
             sizes[reported[report.cell]] = report.sizes
+            known = zip(report.keys, report.segments, strict=False)
+            self.segments.update((key, each) for key, each in known if each is not None)
 
+        self._latest_rows = {}
         total, latest = np.zeros(count), np.zeros(count)
         for cell in sorted(self._rows.keys() | reported.keys()):
             items, rates = self.row_of(cell)
@@ -68,7 +77,10 @@ class DemandHistory:
             if cell in reported:
                 new = np.array(counts[cell], float)
                 smoothed[reported[cell]] += one_request * new
-                latest[reported[cell]] += new / self.seconds
+                asked = np.zeros(count)
+                asked[reported[cell]] = new / self.seconds
+                self._latest_rows[cell] = (np.flatnonzero(asked), asked[asked > 0])
+                latest += asked
             items = np.flatnonzero(smoothed >= floor)
             self._rows[cell] = (items, smoothed[items])
             total[items] += smoothed[items]
@@ -83,9 +95,16 @@ class DemandHistory:
         self.keys = list(map(keys.__getitem__, kept.tolist()))
         self.places = dict(zip(self.keys, range(len(kept)), strict=True))
         self.sizes, self.rates, self.latest_rates = sizes[kept], total[kept], latest[kept]
-        rows = {cell: (new_place[items], rates) for cell, (items, rates) in self._rows.items()}
-        self._rows = {
-            cell: (items[items >= 0], rates[items >= 0])
-            for cell, (items, rates) in rows.items()
-            if (items >= 0).any()
-        }
+        self.segments = {key: each for key, each in self.segments.items() if key in self.places}
+        self._rows = _moved(self._rows, new_place)
+        self._latest_rows = _moved(self._latest_rows, new_place)
+
+
+def _moved(rows: dict[str, Row], new_place: IntArray) -> dict[str, Row]:
+    """The rows with their items in new places, less those whose place is -1."""
+    rows = {cell: (new_place[items], rates) for cell, (items, rates) in rows.items()}
+    return {
+        cell: (items[items >= 0], rates[items >= 0])
+        for cell, (items, rates) in rows.items()
+        if (items >= 0).any()
+    }

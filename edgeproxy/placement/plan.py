@@ -40,6 +40,10 @@ class Report(msgspec.Struct, kw_only=True):
     segments: list[Segment | None] = []
     """What each item is of a video. Empty if none is known to be."""
     origin_bandwidth: Annotated[float, msgspec.Meta(ge=1)] | None = None
+    lacking: list[bytes] = []
+    """Items of the cell's plan that it does not hold, and that `keys` does not list."""
+    answered: dict[str, Count] = {}
+    """Its viewers' requests by source: own, sibling and origin. The first release does not say."""
 
     def __post_init__(self) -> None:
         if not len(self.keys) == len(self.counts) == len(self.sizes) == len(self.held):
@@ -75,6 +79,10 @@ class Prediction(msgspec.Struct, kw_only=True):
     sibling: float
     copies: dict[str, int]
     """How many of the items that are planned or were just asked for are to be held how widely."""
+    measured: dict[str, float] = {}
+    """The shares that own and sibling hits had in the period before this plan."""
+    last_predicted: dict[str, float] = {}
+    """What the plan before had predicted for that period."""
 
 
 class Plan(msgspec.Struct, kw_only=True):
@@ -99,6 +107,7 @@ class Plan(msgspec.Struct, kw_only=True):
     figures: list[Figure] = []
     limits: Limits = msgspec.field(default_factory=Limits)
     outlook: Prediction | None = None
+    warnings: list[str] = []
 
     def __post_init__(self) -> None:
         if not len(self.keys) == len(self.holders) == len(self.sources):

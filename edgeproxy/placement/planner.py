@@ -5,10 +5,10 @@ from itertools import compress, islice, starmap
 
 from edgeproxy import plugin
 from edgeproxy.placement.capabilities import InvalidPlacement, check_limits
-from edgeproxy.placement.delays import Delays
+from edgeproxy.placement.delays import Delays, seconds_a_byte
 from edgeproxy.placement.history import DemandHistory
 from edgeproxy.placement.plan import Figure, Plan, Report
-from edgeproxy.placement.prediction import predict
+from edgeproxy.placement.prediction import Calibration, predict
 from edgeproxy.plugin import CellDemand, KeepingPolicy, Placement, Policy, Problem, Result, State
 from edgeproxy.rules.keys import split_resource
 from edgeproxy.rules.tenants import hosts_of
@@ -33,6 +33,7 @@ def checked_result(policy: Policy, problem: Problem) -> Result:
 class Planner:
     def __init__(self, policy: Policy, history: DemandHistory, delays: Delays) -> None:
         self._policy, self._history, self._delays = policy, history, delays
+        self._calibration = Calibration()
         self.state: State = {}
         self.route_hosts: Mapping[bytes, str] = {}
         """The hosts that each route lists, by scope."""
@@ -52,6 +53,12 @@ class Planner:
 
         holders, sources = _cells_by_item(result.placement), _cells_by_item(previous)
         placed = sorted(holders)
+        reckoned = predict(
+            problem,
+            result,
+            keeps_held=isinstance(self._policy, KeepingPolicy),
+            known=self._known_share(reports),
+        )
         plan = Plan(
             version=version,
             cells=list(problem.cells),
@@ -61,12 +68,8 @@ class Planner:
             sizes=problem.size[placed].tolist(),
             figures=list(islice(_figures(result.report), MAX_FIGURES)),
             limits=result.limits,
-            outlook=predict(
-                problem,
-                result,
-                keeps_held=isinstance(self._policy, KeepingPolicy),
-                known=self._known_share(reports),
-            ),
+            outlook=self._calibration.corrected(reckoned, version, reports, in_force),
+            warnings=list(result.warnings),
         )
         plan.fill_in_look_ups()
         return plan
@@ -78,7 +81,7 @@ class Planner:
 
     def _held_by(self, report: Report, in_force: Plan) -> list[int]:
         """What the cell was last given, as corrected by what it says that it holds."""
-        keys = set(in_force.keys_of(report.cell)).difference(report.keys)
+        keys = set(in_force.keys_of(report.cell)).difference(report.keys, report.lacking)
         keys.update(compress(report.keys, report.held))
         places = self._history.places
         return sorted(places[key] for key in keys if key in places)
@@ -87,6 +90,7 @@ class Planner:
         history = self._history
         texts, hosts = self._described(history.keys)
         sibling_delay, origin_delay = self._delays.resolve(reports)
+        by_cell = self._delays.by_cell(reports)
         return Problem(
             cells=[report.cell for report in reports],
             capacity=[report.capacity for report in reports],
@@ -94,7 +98,7 @@ class Planner:
             size=history.sizes,
             rate=history.rates,
             sibling_delay=sibling_delay,
-            origin_delay=origin_delay,
+            origin_delay=origin_delay + history.sizes * seconds_a_byte(reports),
             demand=CellDemand.from_cells([history.row_of(report.cell) for report in reports]),
             previous=previous,
             state=self.state,
@@ -102,6 +106,12 @@ class Planner:
             seed=version,
             hosts=hosts,
             latest_rate=history.latest_rates,
+            latest_demand=CellDemand.from_cells(
+                [history.latest_row_of(report.cell) for report in reports]
+            ),
+            segments=list(map(history.segments.get, history.keys)) if history.segments else None,
+            cell_sibling_delay=[sibling for sibling, _ in by_cell],
+            cell_origin_delay=[origin for _, origin in by_cell],
         )
 
     def _described(self, keys: list[bytes]) -> tuple[list[str], list[str]]:

@@ -1,11 +1,17 @@
 """What a plan should achieve, reckoned the same way for every policy."""
 
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 
-from edgeproxy.placement.plan import SPREADS, Prediction, spread_of
+from edgeproxy.placement.plan import SPREADS, Plan, Prediction, Report, spread_of
 from edgeproxy.plugin import Problem, Result
+
+_HITS = ("own", "sibling")
+_FADING = 0.4
+"""The weight that earlier periods' errors keep after a period of enough requests."""
+_ENOUGH_REQUESTS = 500
 
 
 def predict(problem: Problem, result: Result, *, keeps_held: bool, known: float) -> Prediction:
@@ -41,3 +47,39 @@ def predict(problem: Problem, result: Result, *, keeps_held: bool, known: float)
         spreads[spread_of(count, len(places))] += items_with_count
     scale = known / (float(problem.rate.sum()) or 1)
     return Prediction(own=own * scale, sibling=sibling * scale, copies=dict(spreads))
+
+
+class Calibration:
+    """Corrects predictions by how far the last few were out.
+
+    `predict` scores a plan on the very requests that chose it, and knows nothing of what enters
+    between plans. Both errors change slowly.
+    """
+
+    def __init__(self) -> None:
+        self._version, self._reckoned = -1, np.zeros(len(_HITS))
+        self._requests, self._surplus_hits = 0.0, np.zeros(len(_HITS))
+
+    def corrected(
+        self, reckoned: Prediction, version: int, reports: Sequence[Report], in_force: Plan
+    ) -> Prediction:
+        """The prediction for the plan `version`. The reports say what came of `in_force`."""
+        hits = np.array(
+            [sum(each.answered.get(name, 0) for each in reports) for name in _HITS], float
+        )
+        requests = sum(sum(each.answered.values()) for each in reports)
+        if requests and in_force.version == self._version:
+            fading = _FADING ** min(requests / _ENOUGH_REQUESTS, 1)
+            self._requests = fading * self._requests + requests
+            self._surplus_hits = fading * self._surplus_hits + hits - requests * self._reckoned
+        self._version, self._reckoned = version, np.array([reckoned.own, reckoned.sibling])
+
+        error = self._surplus_hits / (self._requests or 1)
+        own = float(np.clip(reckoned.own + error[0], 0, 1))
+        in_group = float(np.clip((self._reckoned + error).sum(), own, 1))
+        outlook = Prediction(own=own, sibling=in_group - own, copies=reckoned.copies)
+        if requests:
+            outlook.measured = dict(zip(_HITS, (hits / requests).tolist(), strict=True))
+            if last := in_force.outlook:
+                outlook.last_predicted = {"own": last.own, "sibling": last.sibling}
+        return outlook

@@ -4,8 +4,10 @@ import asyncio
 import logging
 from time import monotonic
 
+from edgeproxy.errors import printable
 from edgeproxy.group import messages
 from edgeproxy.group.port import Answerer
+from edgeproxy.observe.outcome import SOURCES
 from edgeproxy.observe.status import FigureStatus, PlanStatus
 from edgeproxy.pacing import paced
 from edgeproxy.placement.demand import DemandCounter, most_wanted
@@ -35,7 +37,8 @@ class PlanFollower:
         self.fetcher = fetcher
         self.enforcer = LimitEnforcer(cache.store, router, cache.group)
         self._arrived_at: float | None = None
-        self._planned_items = 0
+        self._planned: list[bytes] = []
+        self._answered = dict.fromkeys(SOURCES, 0)
         self._adopting = asyncio.Lock()
         self.period_began = monotonic()
         self.encoded_plan = messages.encode(plan.plan)
@@ -61,10 +64,11 @@ class PlanFollower:
         """Ends the period, and says what was asked for most in it."""
         self.period_began = monotonic()
         forgotten, counted = self._demand.forgotten, self._demand.take()
+        answered = self._newly_answered()
         tally = most_wanted(counted, max_items)
         held: list[bool] = []
         async for keys in paced(list(tally.counts)):
-            held += [all(map(self._store.holds, items_in(key))) for key in keys]
+            held += map(self._holds, keys)
         capacity = plannable_bytes(self._store.eviction.capacity, LARGEST_USUAL_FOOTPRINT)
         report = Report.of(self._me.name, capacity, self._current_plan.plan.version, tally, held)
         report.unlisted = forgotten
@@ -72,7 +76,22 @@ class PlanFollower:
             report.unlisted += sum(counted.counts.values()) - sum(report.counts)
         report.sibling_delay = self._stats.sibling_delay.value
         report.origin_delay = self._stats.origin_delay.value
+        report.answered = answered
+        async for keys in paced(self._planned):
+            report.lacking += (key for key in keys if not (key in tally.counts or self._holds(key)))
+        del report.lacking[max_items:]
         return messages.encode(report)
+
+    def _holds(self, key: bytes) -> bool:
+        return all(map(self._store.holds, items_in(key)))
+
+    def _newly_answered(self) -> dict[str, int]:
+        before, outcomes = self._answered, self._stats.outcomes
+        self._answered = {
+            source: sum(outcomes[each].requests for each in kinds)
+            for source, kinds in SOURCES.items()
+        }
+        return {source: count - before[source] for source, count in self._answered.items()}
 
     async def adopt(self, encoded: bytes, only_of_policy: str | None = None) -> None:
         """Swaps the plan in unless a later one is in force. Raises MalformedMessage."""
@@ -98,11 +117,14 @@ class PlanFollower:
             keys += plan.keys_of(self._me.name, some)
             places |= plan.places_by_key(some)
         await self._keep_room_for(keys)
+        for warning in plan.warnings:
+            if warning not in self._current_plan.plan.warnings:
+                log.warning("the policy %r warns: %s", plan.policy, printable(warning))
         self._current_plan.swap(plan, places)
         self.enforcer.impose(plan.limits)
         self.enforcer.note_plan()
         self.fetcher.follow(keys)
-        self.encoded_plan, self._arrived_at, self._planned_items = encoded, self._clock(), len(keys)
+        self.encoded_plan, self._arrived_at, self._planned = encoded, self._clock(), keys
         self._packed_plan = None
         self._me.policy, self._me.plan = plan.policy, self.plan_rank
         log.debug("plan %d from %r gives this cell %d items", plan.version, plan.planner, len(keys))
@@ -130,9 +152,12 @@ class PlanFollower:
             policy=plan.policy,
             age_seconds=None if self._arrived_at is None else self._clock() - self._arrived_at,
             duration_seconds=plan.duration,
-            items=self._planned_items,
+            items=len(self._planned),
             moved_bytes=dict(self._stats.moved_bytes),
             figures=[FigureStatus(each.name, each.of, each.value) for each in plan.figures],
             predicted={"own": outlook.own, "sibling": outlook.sibling} if outlook else {},
             copies=outlook.copies if outlook else {},
+            measured=outlook.measured if outlook else {},
+            last_predicted=outlook.last_predicted if outlook else {},
+            warnings=plan.warnings,
         )

@@ -62,13 +62,16 @@ class SimulatedCell:
 
     def report(self, plan_version: int) -> Report:
         tally, numbers = self.demand.take(), self._catalogue.numbers
-        return Report.of(
+        report = Report.of(
             self.name,
             plannable_bytes(self.eviction.capacity, LARGEST_USUAL_FOOTPRINT),
             plan_version,
             tally,
             held=[numbers[key] in self.held for key in tally.counts],
         )
+        lacking = map(self._catalogue.keys.__getitem__, self.eviction.plan - self.held.keys())
+        report.lacking = [key for key in lacking if key not in tally.counts]
+        return report
 
     def _offer_as_owned(self, item: int, size: int, at_home: bool) -> None:
         victims = self.eviction.offer(

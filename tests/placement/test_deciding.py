@@ -12,7 +12,7 @@ from edgeproxy.placement.eviction_by_lru import LruEviction
 from edgeproxy.placement.history import DemandHistory
 from edgeproxy.placement.plan import Plan, Report
 from edgeproxy.placement.planner import Planner
-from edgeproxy.plugin import Limits, Placement, Result
+from edgeproxy.plugin import Limits, Placement, Result, Segment
 
 
 def report(cell, counts, held=(), **more):
@@ -164,3 +164,54 @@ def test_a_plan_predicts_its_hit_ratios(keeps, siblings, unlisted, own, sibling,
     outlook = Planner(Fixed(), DemandHistory(1, 10), Delays(1, 5)).plan(reports, 2, Plan()).outlook
     assert (outlook.own, outlook.sibling) == pytest.approx((own, sibling))
     assert list(outlook.copies.values()) == copies
+
+
+def told(*periods, max_items=10):
+    """The problem that a policy gets after these periods of reports."""
+    policy, plan = TrafficRecorder(), Plan()
+    planner = Planner(policy, DemandHistory(0.5, max_items), Delays(None, None))
+    for reports in periods:
+        plan = planner.plan(reports, 1, plan)
+    return policy.problem
+
+
+def test_a_planned_item_that_has_not_arrived_is_not_taken_for_held():
+    first = [report("a", {b"x": 9}), report("b", {})]
+    for lacking, expected in (([], [0]), ([b"x"], [])):
+        problem = told(first, [report("a", {b"y": 1}, lacking=lacking), report("b", {})])
+        assert problem.previous.items_of(0).tolist() == expected
+
+
+def test_what_any_cell_knows_of_a_segment_lasts_as_long_as_its_item():
+    segment, history = Segment(title=1, rendition=2, position=3), DemandHistory(0.5, 1)
+    first = [report("a", {b"x": 9, b"y": 1}, segments=[segment, None]), report("b", {b"x": 1})]
+    assert told(first, [report("a", {b"z": 99}), report("b", {})]).segments == (None, segment, None)
+    history.add_period(first, 1)
+    history.add_period([report("a", {b"z": 99})], 1)
+    assert history.segments == {}
+
+
+def test_the_last_periods_demand_is_told_by_cell():
+    first = [report("a", {b"x": 40}), report("b", {b"x": 8})]
+    latest = told(first, [report("a", {b"y": 3, b"x": 0}), report("b", {b"x": 2})]).latest_demand
+    rows = [(latest.items_of(cell).tolist(), latest.rates_of(cell).tolist()) for cell in (0, 1)]
+    assert rows == [([1], [3]), ([0], [2])]
+
+
+def test_size_costs_time_and_each_cell_has_its_own_delay():
+    near = report("a", {b"x": 1}, origin_delay=1, origin_bandwidth=5)
+    problem = told([near, report("b", {}, origin_delay=3)])
+    assert problem.origin_delay == pytest.approx([2 + 10 / 5])
+    assert [problem.delays_at(cell)[1][0] for cell in (0, 1)] == pytest.approx([3, 5])
+
+
+def test_predictions_learn_from_what_followed():
+    planner, plan = Planner(TrafficRecorder(), DemandHistory(1, 10), Delays(1, 5)), Plan()
+    answered = {"own": 300, "sibling": 450, "origin": 250}
+    reports = [report("a", {b"x": 500}, answered=answered), report("b", {b"x": 500})]
+    first = planner.plan(reports, 1, plan)
+    assert (first.outlook.own, first.outlook.sibling) == (0.5, 0.5)
+    second = planner.plan(reports, 1, first).outlook
+    assert (second.own, second.sibling) == pytest.approx((0.3, 0.45))
+    assert second.measured == {"own": 0.3, "sibling": 0.45}
+    assert second.last_predicted == {"own": 0.5, "sibling": 0.5}

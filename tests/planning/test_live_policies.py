@@ -1,5 +1,7 @@
 """Each built-in policy, on measured demand, decides what real cells hold."""
 
+from functools import partial
+
 import pytest
 
 from edgeproxy.rules.keys import ItemName
@@ -14,6 +16,13 @@ BLOCK = 4096
 @pytest.fixture(autouse=True)
 def serves_anything(origin):
     origin.file(None)
+
+
+@pytest.fixture
+def cells(cells):
+    """Plans may take from the origin here, so that cells come to hold all that they are given."""
+    cells.start = partial(cells.start, fill_window="00:00-24:00")
+    return cells
 
 
 def planned(cell):
