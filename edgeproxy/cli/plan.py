@@ -2,10 +2,10 @@
 
 import argparse
 import json
+import logging
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import redirect_stdout
-from dataclasses import replace
 from pathlib import Path
 
 from edgeproxy.cli.problem_file import MAX_FILE_BYTES, read_problem
@@ -20,6 +20,8 @@ from edgeproxy.placement.planner import checked_result
 from edgeproxy.planning.state_file import StateFile
 from edgeproxy.plugin import Limits, Problem, Result
 from edgeproxy.units import format_size
+
+log = logging.getLogger(__name__)
 
 KEYS_SHOWN = 5
 LONGEST_KEY_SHOWN = 40
@@ -50,7 +52,7 @@ def run(arguments: argparse.Namespace) -> int:
     problem, options = read.problem, read.options.get(name, {})
     state_file = StateFile(arguments.state, name) if arguments.state else None
     if state_file:
-        problem = replace(problem, state=state_file.load())
+        problem = problem.replaced(state=state_file.load())
     beside_file = dict.fromkeys(options.keys() - flagged, str(Path(arguments.problem).parent))
     # What a policy prints must not spoil the JSON.
     with redirect_stdout(sys.stderr):
@@ -59,6 +61,8 @@ def run(arguments: argparse.Namespace) -> int:
             result = checked_result(policy, problem)
     if state_file:
         state_file.save(result.state)
+    for warning in result.warnings:
+        log.warning("the policy %r warns: %s", name, printable(warning))
     print(_as_json(problem, result) if arguments.json else "\n\n".join(_tables(problem, result)))
     return 0
 

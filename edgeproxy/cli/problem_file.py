@@ -7,11 +7,12 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from statistics import fmean
 from typing import Any, TypeVar
 
 from edgeproxy.config.sources import MAX_CELLS
 from edgeproxy.errors import UserError, did_you_mean
-from edgeproxy.plugin import CellDemand, Placement, Problem
+from edgeproxy.plugin import CellDemand, Placement, Problem, Segment
 from edgeproxy.units import parse_duration, parse_size
 
 log = logging.getLogger(__name__)
@@ -22,8 +23,8 @@ MAX_FILE_BYTES = 256_000_000
 _MAX_NUMBER = 1e18
 _DELAYS = ("sibling_delay", "origin_delay")
 _PROBLEM_FIELDS = frozenset(("cells", "items", *_DELAYS, "period_s", "seed", "options"))
-_CELL_FIELDS = frozenset(("name", "capacity", "holds"))
-_ITEM_FIELDS = frozenset(("key", "size", "rate", "rates", "host", *_DELAYS))
+_CELL_FIELDS = frozenset(("name", "capacity", "holds", *_DELAYS))
+_ITEM_FIELDS = frozenset(("key", "size", "rate", "rates", "host", "segment", *_DELAYS))
 _MAX_WARNINGS = 10
 
 
@@ -53,8 +54,11 @@ def read_problem(text: str) -> ProblemFile:
             keys=list(keys),
             size=_column(items, "items", "size", _size),
             rate=rates,
-            sibling_delay=_delays(top, items, "sibling_delay"),
-            origin_delay=_delays(top, items, "origin_delay"),
+            sibling_delay=_delays(top, cells, items, "sibling_delay"),
+            origin_delay=_delays(top, cells, items, "origin_delay"),
+            cell_sibling_delay=_cell_delays(top, cells, "sibling_delay"),
+            cell_origin_delay=_cell_delays(top, cells, "origin_delay"),
+            segments=_segments(items),
             demand=demand,
             previous=_previous(cells, keys),
             period_s=_field(top, "", "period_s", _duration, 30.0),
@@ -145,10 +149,42 @@ def _index_by_name(rows: Sequence[Mapping[str, Any]], table: str, name: str) -> 
     return places
 
 
-def _delays(top: Mapping[str, Any], items: Sequence[Mapping[str, Any]], name: str) -> list[float]:
+def _delays(
+    top: Mapping[str, Any],
+    cells: Sequence[Mapping[str, Any]],
+    items: Sequence[Mapping[str, Any]],
+    name: str,
+) -> list[float]:
+    if by_cell := _cell_delays(top, cells, name):
+        return _column(items, "items", name, _duration, fmean(by_cell))
     each_has_one = name not in top and all(name in item for item in items)
     general = None if each_has_one else _field(top, "", name, _duration)
     return _column(items, "items", name, _duration, general)
+
+
+def _cell_delays(
+    top: Mapping[str, Any], cells: Sequence[Mapping[str, Any]], name: str
+) -> list[float] | None:
+    if not any(name in cell for cell in cells):
+        return None
+    general = _field(top, "", name, _duration) if name in top else None
+    return _column(cells, "cells", name, _duration, general)
+
+
+def _segments(items: Sequence[Mapping[str, Any]]) -> list[Segment | None]:
+    return [
+        _field(item, f"items[{at}].", "segment", _segment) if "segment" in item else None
+        for at, item in enumerate(items)
+    ]
+
+
+def _segment(value: object) -> Segment:
+    names = Segment.__struct_fields__
+    if not isinstance(value, dict) or value.keys() != set(names):
+        raise ValueError("must be an object of title, rendition and position")
+    if any(type(each) is not int or each < 0 for each in value.values()):
+        raise ValueError("must have whole numbers, zero or more")
+    return Segment(**value)
 
 
 def _demand(

@@ -19,6 +19,7 @@ from edgeproxy.cli.status_views import (
     explanation_paragraphs,
     group_paragraphs,
     map_paragraphs,
+    plan_paragraphs,
 )
 from edgeproxy.cli.tables import print_text, table
 from edgeproxy.config import Config
@@ -78,6 +79,9 @@ def run(arguments: argparse.Namespace) -> int:
         parts += away_paragraphs(view) if view else []
         parts += _fleet_tables(fleet) if fleet else [_siblings_table(cell)] if cell else []
         parts += [*group_paragraphs(view), *backhaul_paragraphs(view)] if view else []
+        parts += (
+            plan_paragraphs(cell.plan) if cell and arguments.group in (None, cell.group) else []
+        )
         parts += map_paragraphs(item_map) if item_map else []
         print_text("\n\n".join(parts))
     if fleet is None:

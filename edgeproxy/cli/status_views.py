@@ -7,6 +7,7 @@ from edgeproxy.admin.status import backhaul_words, words
 from edgeproxy.admin.status.views import CellView, Explanation, GroupView, ItemMap
 from edgeproxy.cli.tables import table
 from edgeproxy.errors import printable
+from edgeproxy.observe.status import PlanStatus
 from edgeproxy.units import counted, format_size
 
 _MARKS = {"everywhere": "#", "several": "+", "once": "o", "nowhere": "."}
@@ -19,6 +20,13 @@ def away_paragraphs(view: GroupView) -> Iterator[str]:
     if view.backhaul and (notices := backhaul_words.away_notices(view.backhaul)):
         advice = wrap(backhaul_words.AWAY_ADVICE, _PROSE_WIDTH, break_on_hyphens=False)
         yield "\n".join(f"! {printable(line)}" for line in [*notices, *advice])
+
+
+def plan_paragraphs(plan: PlanStatus) -> Iterator[str]:
+    if plan.warnings:
+        yield "\n".join(f"The policy warns: {printable(each)}" for each in plan.warnings)
+    if plan.predicted:
+        yield table(words.prediction_rows(plan), right=range(1, 4))
 
 
 def backhaul_paragraphs(view: GroupView) -> Iterator[str]:

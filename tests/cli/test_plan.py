@@ -127,7 +127,7 @@ def test_a_fault_in_the_file_names_the_field(plan, problem, complaint):
         ("robr", "sites.a.x=1", "either x and y, or lat and lon"),
         ("robr", "pattern=/{title}", "have {layer} once"),
         ("robr", "pattern=['/{layer}', '/b']", "pattern '/b' must"),
-        ("robr", "coding=mdc", "need a pattern"),
+        ("robr", "layers=['low']", "need a pattern"),
         ("stackelberg", "price=nan", "price must be from 0"),
         ("stackelberg", "unit=1 parsec", "is not a size"),
     ],
@@ -168,3 +168,28 @@ def test_every_policy_and_option_is_listed_and_documented(run, pytestconfig):
             page = (docs / "policies" / f"{policy['name']}.md").read_text()
             assert f"`{option['name'].rpartition('.')[2]}`" in page
     assert "unknown policy 'x'" in refusal(*run("policies", "x"))
+
+
+def test_a_policys_warning_is_logged_and_leaves_the_json_alone(plan, caplog):
+    status, output, errors = plan({}, "--policy", "stackelberg", "--set", "price=100", "--json")
+    assert (status, list(json.loads(output))) == (0, ["placement", "report"])
+    assert "Lower the option price" in errors + caplog.text
+
+
+def test_a_cell_may_have_delays_of_its_own(plan):
+    cells = [CELL, {"name": "far", "capacity": 10, "origin_delay": "50s"}]
+    options = ("--set", "cooperative=false", "--set", "price=2")
+    output = plan({"cells": cells}, "--policy", "stackelberg", *options, "--json")[1]
+    assert json.loads(output)["placement"] == {"a": [], "far": ["/x"]}
+
+
+def test_an_item_may_say_which_segment_it_is(plan):
+    items = [
+        ITEM | {"key": f"/{each}", "segment": {"title": 1, "rendition": each, "position": 0}}
+        for each in range(3)
+    ]
+    output = plan({"items": items}, "--policy", "robr", "--set", "coding=mdc", "--json")[1]
+    assert json.loads(output)["report"]["layers"] == 3
+    status, _, errors = plan({"items": [ITEM | {"segment": {"title": 1}}]})
+    assert status == 2
+    assert "items[0].segment: must be an object of title, rendition and position" in errors

@@ -57,6 +57,7 @@ class Overview:
             timeline=timeline_of([each.timeline for each in heard]),
             cells=sorted(cells, key=lambda each: each.cell.name),
             backhaul=_backhaul(*heard),
+            warnings=self._status().plan.warnings,
         )
 
     async def fleet_status(self) -> FleetStatus:

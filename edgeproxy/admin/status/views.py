@@ -96,6 +96,8 @@ class GroupView(Struct, kw_only=True):
     timeline: Timeline
     cells: list[CellView]
     backhaul: BackhaulView | None = None
+    warnings: list[str] = []
+    """What the policy warns of, in the plan that this cell follows."""
 
 
 class MappedItem(Struct, kw_only=True):

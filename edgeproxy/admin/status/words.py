@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from edgeproxy.admin.status import views
 from edgeproxy.admin.status.views import ItemMap, MappedItem, Traffic
-from edgeproxy.observe.status import CellSummary
+from edgeproxy.observe.status import CellSummary, PlanStatus
 from edgeproxy.units import format_size
 
 Rows = Sequence[Sequence[str]]
@@ -66,6 +66,22 @@ def traffic_rows(traffic: Traffic) -> Rows:
             delay(each.p99_seconds),
         )
         for label, each in [*labelled, ("All", traffic.total)]
+    ]
+
+
+def prediction_rows(plan: PlanStatus) -> Rows:
+    """The group's hits in the last period, as predicted and as measured, and in this one."""
+    columns = (plan.last_predicted, plan.measured, plan.predicted)
+    rows = {"Own cell": ["own"], "Sibling": ["sibling"], "Group": ["own", "sibling"]}
+    return [("Hits", "Predicted last period", "Measured", "Predicted now")] + [
+        (
+            label,
+            *(
+                f"{sum(shares.get(each, 0) for each in sources):.1%}" if shares else NOTHING
+                for shares in columns
+            ),
+        )
+        for label, sources in rows.items()
     ]
 
 

@@ -47,6 +47,9 @@ def cell_part(status: CellStatus) -> Html:
         tag("section", tag("h2", "This cell"), facts(about)),
         tag("section", since, requests),
     ]
+    if status.plan.predicted:
+        heading = tag("h2", "Predicted and measured ", tag("small", "in the whole group"))
+        sections.append(tag("section", heading, table(words.prediction_rows(status.plan))))
     if status.tenants:
         rows = [
             (each.name or "(all other content)", _filled(each.bytes, each.quota_bytes))

@@ -35,6 +35,9 @@ def group_part(view: GroupView) -> Html:
     parts = [_headlines(traffic), tag("div.columns", sources, _chart(view.timeline))]
     if backhaul is not None:
         parts = [away_notice(backhaul), *parts, backhaul_section(backhaul, traffic.seconds)]
+    if view.warnings:
+        warnings = (tag("p.doubtful", each) for each in view.warnings)
+        parts.insert(0, tag("section", tag("h2", "The policy warns"), *warnings))
     return joined([*parts, cells])
 
 
