@@ -31,10 +31,10 @@ class JobRoutes:
         app.router.add_delete("/api/v1/jobs/{id}", self._cancel)
 
     async def _purge(self, request: web.Request) -> web.Response:
-        return _started(await self._broadcast.order(await _read(request, PurgeOrder)))
+        return _started(await self._broadcast.order(await read_order(request, PurgeOrder)))
 
     async def _prefetch(self, request: web.Request) -> web.Response:
-        return _started(self._prefetcher.order(await _read(request, PrefetchOrder)))
+        return _started(self._prefetcher.order(await read_order(request, PrefetchOrder)))
 
     async def _list(self, _: web.Request) -> web.Response:
         return json_answer({"jobs": [job.status for job in self._jobs.by_id.values()]})
@@ -68,7 +68,7 @@ def _explaining(handler: Handler) -> Handler:
     return handle
 
 
-async def _read(request: web.Request, kind: type[Order]) -> Order:
+async def read_order(request: web.Request, kind: type[Order]) -> Order:
     try:
         body = await request.clone(client_max_size=MAX_ORDER_BYTES).read()
         return msgspec.json.decode(body, type=kind)

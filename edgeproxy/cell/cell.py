@@ -15,6 +15,7 @@ from typing import Self
 from edgeproxy import __version__
 from edgeproxy.admin.access import AccessControl
 from edgeproxy.admin.app import make_admin_app
+from edgeproxy.admin.control_routes import ControlRoutes
 from edgeproxy.admin.job_routes import JobRoutes
 from edgeproxy.admin.status.explain import Explainer
 from edgeproxy.admin.status.item_map import ItemMapper
@@ -31,7 +32,7 @@ from edgeproxy.cell.background import run_until
 from edgeproxy.cell.cluster import answerers
 from edgeproxy.cell.membership import Membership
 from edgeproxy.cell.ports import LONGEST_ADMIN_LINE, address_of, listen_on, serve_app
-from edgeproxy.cell.reloading import awaiting_restart, on_open_ports, prepare
+from edgeproxy.cell.reloading import Prepared, awaiting_restart, on_open_ports, prepare
 from edgeproxy.config import Config
 from edgeproxy.errors import UserError, describe_os_error
 from edgeproxy.fetch.backhaul import Backhaul
@@ -49,11 +50,12 @@ from edgeproxy.placement.allowance import FillAllowance
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.placement.homes import Homes
 from edgeproxy.placement.plan import CurrentPlan
-from edgeproxy.planning.follower import PlanFollower
+from edgeproxy.planning.changeover import Changeover, ForgetfulFollower
+from edgeproxy.planning.controls import ControlBook
 from edgeproxy.planning.plan_fetcher import PlanFetcher
 from edgeproxy.planning.rounds import PlanningRounds
 from edgeproxy.planning.sharing import PlanSharing
-from edgeproxy.planning.startup import start_policy
+from edgeproxy.planning.startup import StartedPolicy, start_policy
 from edgeproxy.proxy.cache import Cache
 from edgeproxy.proxy.for_siblings import SiblingHandler
 from edgeproxy.proxy.handler import ProxyHandler
@@ -109,16 +111,26 @@ class Cell:
             self._access_log.reopen()
 
     async def reload(self, load: Callable[[], Config]) -> None:
-        """Puts all of the new routes, certificates, secrets and peers into force, or none."""
+        """Puts the new routes, certificates, secrets, peers and policy into force: all or none."""
         try:
             config = await asyncio.to_thread(load)
             merged = on_open_ports(self.config, config)
-            routes, tls, cluster_tls = await asyncio.to_thread(prepare, merged, self._resolver)
+            policy = await self._changeover.prepare(merged)
+            prepared = await asyncio.to_thread(prepare, merged, self._resolver)
         except Exception as error:
             self.stats.reloads["rejected"] += 1
             unforeseen = not isinstance(error, UserError)
             log.error("not reloaded, the old settings stay: %s", error, exc_info=unforeseen)
             return
+        async with self._changeover.changing_to(policy, merged):
+            self._install(config, prepared)
+        self.stats.reloads["applied"] += 1
+        log.info("reloaded %d routes", len(prepared.routes))
+        if waiting := awaiting_restart(self.config, config):
+            log.warning("a change takes effect only after a restart: %s", ", ".join(waiting))
+
+    def _install(self, config: Config, prepared: Prepared) -> None:
+        routes, tls, cluster_tls = prepared
         self.router.install(routes)
         self.cache.backhaul.keep_links_of(routes)
         self._listener.present(tls)
@@ -129,10 +141,6 @@ class Cell:
         if self.router.unscoped_origin not in ("", self.store.origin):
             self.fetches.outdate_covered(Purge(prefixes=(b"/",)))
             self.store.change_origin(self.router.unscoped_origin)
-        self.stats.reloads["applied"] += 1
-        log.info("reloaded %d routes", len(routes))
-        if waiting := awaiting_restart(self.config, config):
-            log.warning("a change takes effect only after a restart: %s", ", ".join(waiting))
 
     async def _start(self) -> None:
         config, stops = self.config, self._stops
@@ -173,12 +181,14 @@ class Cell:
         self.purger = await asyncio.to_thread(Purger, *purging)
         manager = CacheManager(self.store, self.purger.pending_file.save_if_due)
         run_until(stops, "looking after the disk", manager.run())
-        cluster_port = self._assemble(jobs, policy.demand_items)
+        cluster_port = self._assemble(jobs, policy)
+        await self._controls.load()
         self.follower.enforcer.impose(policy.limits)
 
         self._access = AccessControl(config.admin, config.admin_token)
         admin_app = make_admin_app(self.stats, self.status, self._access.guard)
         self._job_routes.add_to(admin_app)
+        ControlRoutes(self._controls, self.rounds, self.current_plan).add_to(admin_app)
         self._status_routes.add_to(admin_app)
         await serve_app(stops, admin_app, admin, longest_line=LONGEST_ADMIN_LINE)
         if cluster is not None:
@@ -187,13 +197,13 @@ class Cell:
             await serve_app(stops, cluster_port.make_app(), cluster, membership.secured)
             await membership.join(stops, address_of(cluster), self.store, self._fleet_sync)
             run_until(stops, "following plans", self._sharing.run())
+            run_until(stops, "following controls", self._controls.run())
         self._listener = Listener(self._viewers, viewers, secure, tls)
         stops.push_async_callback(self._listener.drain, config.drain_timeout)
         run_until(stops, "keeping to the policy's limits", self.follower.enforcer.run())
         run_until(stops, "fetching ahead", self.follower.fetcher.run())
         run_until(stops, "recording traffic", self.recorder.run())
-        if policy.plans:
-            run_until(stops, "planning", self.rounds.run())
+        run_until(stops, "planning", self.rounds.run())
         self.ready = True
         served = self.router.main_origin if len(routes) == 1 else f"{len(routes)} routes"
         also = f" and https://{self.tls_address}" if secure else ""
@@ -203,13 +213,13 @@ class Cell:
             *(len(self.store), directory),
         )
 
-    def _assemble(self, jobs: Jobs, demand_items: int) -> ClusterPort:
+    def _assemble(self, jobs: Jobs, policy: StartedPolicy) -> ClusterPort:
         config, stats, clock, store = self.config, self.stats, self._clock, self.store
         router, group, registry = self.router, self.group, self._membership.registry
         purger, group_sync = self.purger, GroupSync(self.purger, group.me.instance)
         self._stops.push_async_callback(self.fetches.close)
 
-        demand, self.current_plan = DemandCounter(demand_items), CurrentPlan()
+        demand, self.current_plan = DemandCounter(policy.demand_items), CurrentPlan()
         backhaul = Backhaul(group, stats, clock, config.origin_bandwidth)
         self._stops.callback(backhaul.close)
         siblings = SiblingFetcher(group, self.current_plan, group_sync, stats, clock)
@@ -226,9 +236,14 @@ class Cell:
         )
         allowance = FillAllowance(config.fill_window, config.fill_budget)
         fetcher = PlanFetcher(cache, router, self.current_plan, config.placement_rate, allowance)
-        self.follower = PlanFollower(cache, router, demand, self.current_plan, fetcher)
-        self._sharing = PlanSharing(config, group, self.follower, registry)
-        self.rounds = PlanningRounds(config, cache, router, self._sharing)
+        self.follower = ForgetfulFollower(cache, router, demand, self.current_plan, fetcher)
+        self._sharing = PlanSharing(config, policy.choice, group, self.follower, registry)
+        self._controls = ControlBook(group, store.disk, clock)
+        planning = self._sharing, self._controls, self.current_plan
+        self.rounds = PlanningRounds(config, policy, cache, router, *planning)
+        self._changeover = Changeover(
+            store, demand, self.follower, self._sharing, self.rounds, stats
+        )
 
         self._stops.push_async_callback(jobs.close)
         self._stops.push_async_callback(purger.close)
@@ -245,6 +260,7 @@ class Cell:
         self._status_routes = StatusRoutes(overview, mapper, explainer, self.status)
         calls = answerers(cache, router, self._summarise) | group_sync.answerers
         calls |= self.follower.answerers | self._status_routes.answerers
+        calls |= self._sharing.answerers | self._controls.answerers
         return ClusterPort(group.link, calls, SiblingHandler(cache, router, demand).frames)
 
     def _listen(self, address: Address, flag: str) -> socket.socket:

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable, Hashable
 from contextlib import AsyncExitStack, suppress
+from dataclasses import replace
 from functools import partial
 
 from edgeproxy.cell.background import run_until
@@ -61,6 +62,9 @@ class Membership:
 
     def reload(self, config: Config, tls: MutualTls | None) -> None:
         self.group.link.keyring.replace(config.secrets)
+        self.group.probe_seconds = _probe_seconds(
+            replace(self._config, plan_every=config.plan_every)
+        )
         if tls is not None:
             self.use_tls(tls)
         if self._member_list is not None:

@@ -18,6 +18,8 @@ RELOADED = frozenset(
         *("origin", "routes", *INHERITED, "tls_cert", "tls_key", "peer"),
         *("admin_token", "admin_token_file", "cluster_cert", "cluster_key", "cluster_ca_file"),
         *("secret", "secret_file", "previous_secret", "previous_secret_file"),
+        *("policy", "policy_options", "option_directories", "plan_every", "plan_timeout"),
+        *("smoothing", "sibling_delay", "origin_delay"),
     )
 )
 

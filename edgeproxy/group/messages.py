@@ -36,6 +36,7 @@ PURGE_ORDERS = "purge-orders"
 REPORT = "report"
 PLAN = "plan"
 LATEST_PLAN = "latest-plan"
+CONTROLS = "controls"
 SUMMARY = "summary"
 HEALTH = "vitals"
 WANTED = "wanted"
@@ -116,6 +117,10 @@ class Hello(Struct, kw_only=True):
     policy: str = ""
     """The policy that made it."""
     revision: int = 0
+    choice: str = ""
+    """A digest of the cell's own policy and options."""
+    controls: str = ""
+    """A digest of the orders for controls that it knows, if any."""
 
 
 class Fetching(IntEnum):

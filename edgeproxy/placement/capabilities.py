@@ -7,8 +7,9 @@ from edgeproxy.errors import UserError, describe_raised, one_line
 from edgeproxy.placement.eviction import EvictionManager
 from edgeproxy.placement.eviction_by_keeper import KeeperEviction
 from edgeproxy.placement.eviction_by_lru import LruEviction
-from edgeproxy.plugin import KeepingPolicy, Limits, Site
+from edgeproxy.plugin import Control, ControlledPolicy, KeepingPolicy, Limits, Site
 
+MAX_CONTROLS = 500
 _KEEPER_METHODS = ("touch", "admits", "add", "evict", "remove")
 
 
@@ -48,6 +49,17 @@ def first_limits(policy: object) -> Limits:
         raise InvalidPlacement(f"first_limits returned {type(limits).__name__}, not Limits")
     check_limits(policy, limits)
     return limits
+
+
+def controls_of(policy: object) -> list[Control]:
+    controls = list(policy.controls()) if isinstance(policy, ControlledPolicy) else []
+    if not all(isinstance(each, Control) for each in controls):
+        raise InvalidPlacement("controls returned something that is not a Control")
+    if len(controls) > MAX_CONTROLS:
+        raise InvalidPlacement(f"it has {len(controls)} controls; the limit is {MAX_CONTROLS}")
+    if len({(each.name, each.of) for each in controls}) < len(controls):
+        raise InvalidPlacement("two of its controls have the same `name` and `of`")
+    return controls
 
 
 def eviction_for(

@@ -39,14 +39,17 @@ def _key_bytes_for(max_items: int) -> int:
 
 class DemandCounter:
     def __init__(self, max_items: int) -> None:
-        self._max_items = max_items
-        self._max_key_bytes = _key_bytes_for(max_items)
+        self.resize(max_items)
         self._counts: dict[bytes, int] = {}
         self._sizes: dict[bytes, int] = {}
         self._key_bytes = 0
         self._past: deque[DemandCounts] = deque(maxlen=_PAST_PERIODS)
         self.forgotten = 0
         """Requests of this period whose items made way."""
+
+    def resize(self, max_items: int) -> None:
+        self._max_items = max_items
+        self._max_key_bytes = _key_bytes_for(max_items)
 
     def count(self, key: bytes, size: int, requests: int = 1) -> None:
         """Counts requests. With none, the item is mentioned, so the planner learns who has it."""

@@ -83,6 +83,10 @@ class EvictionManager(ABC):
     def is_planned(self, key: int) -> bool:
         return key in self._plan
 
+    def pardon(self) -> None:
+        """Gives what lay outside the last plan a whole period again."""
+        self._outside_last_plan = []
+
     def left_over(self) -> list[int]:
         """The items to drop at this plan: where only plans are kept, those a period outside it."""
         outside = self.unplanned() if self.planned_only else []

@@ -36,9 +36,10 @@ def check_tenants(tenants: Sequence[Tenant], routes: Sequence[RouteSettings]) ->
 class LimitEnforcer:
     def __init__(self, store: Store, router: Router, group: Group) -> None:
         self._store, self._router, self._group = store, router, group
-        self._tenants: list[Tenant] = []
+        self.tenants: list[Tenant] = []
         self._route_hosts: Mapping[bytes, str] = {}
         self._to_drop: list[int] = []
+        self._policy_changes = 0
         self._has_work = asyncio.Event()
 
     def impose(self, limits: Limits) -> None:
@@ -48,21 +49,31 @@ class LimitEnforcer:
         if not isinstance(eviction, LruEviction):
             return  # Quotas can only have come from a planner with another policy.
         route_hosts = self._router.hosts_by_scope
-        if (limits.tenants, route_hosts) != (self._tenants, self._route_hosts):
-            self._tenants, self._route_hosts = limits.tenants, route_hosts
+        if (limits.tenants, route_hosts) != (self.tenants, self._route_hosts):
+            self.tenants, self._route_hosts = limits.tenants, route_hosts
             eviction.forget_owners()
-            owner_of = partial(self._owner_of, TenantMap(self._tenants))
-            store.writer.owner_of = owner_of if self._tenants else None
-        if self._tenants:
+            owner_of = partial(self._owner_of, TenantMap(self.tenants))
+            store.writer.owner_of = owner_of if self.tenants else None
+        if self.tenants:
             eviction.set_quotas(limits.split(eviction.capacity))
         self._has_work.set()
+
+    def start_afresh(self, limits: Limits) -> None:
+        """Imposes another policy's first limits, perhaps on a new eviction manager."""
+        eviction = self._store.eviction
+        if not (isinstance(eviction, LruEviction) and eviction.shares):
+            self.tenants, self._store.writer.owner_of = [], None
+        eviction.pardon()
+        self._to_drop = []
+        self._policy_changes += 1
+        self.impose(limits)
 
     def note_plan(self) -> None:
         self._to_drop = self._store.eviction.left_over()
         self._has_work.set()
 
     def status(self) -> list[TenantStatus]:
-        names = [*(tenant.name for tenant in self._tenants), ""]
+        names = [*(tenant.name for tenant in self.tenants), ""]
         eviction = self._store.eviction
         shares = eviction.shares if isinstance(eviction, LruEviction) else []
         named = zip(names, shares, strict=False)
@@ -72,7 +83,7 @@ class LimitEnforcer:
         while await self._has_work.wait():
             self._has_work.clear()
             await self._drop_unplanned()
-            if self._tenants and isinstance(self._store.eviction, LruEviction):
+            if self.tenants and isinstance(self._store.eviction, LruEviction):
                 await self._find_owners(self._store.eviction)
 
     def _owner_of(self, tenants: TenantMap, resource: bytes) -> int:
@@ -80,10 +91,10 @@ class LimitEnforcer:
         return tenants.owner(hosts_of(scope, self._route_hosts), target.decode("latin-1"))
 
     async def _drop_unplanned(self) -> None:
-        store, eviction = self._store, self._store.eviction
+        store, policy_changes = self._store, self._policy_changes
         item_ids, self._to_drop = self._to_drop, []
         async for batch in paced(item_ids, BATCH):
-            if eviction.planned_only:
+            if (eviction := store.eviction).planned_only and policy_changes == self._policy_changes:
                 held = (item_id for item_id in batch if item_id in store.index)
                 store.delete([item_id for item_id in held if not eviction.is_planned(item_id)])
                 await store.disk.catch_up()
@@ -94,6 +105,8 @@ class LimitEnforcer:
         async for batch in paced(eviction.unowned(), BATCH):
             held = [(item_id, index[item_id]) for item_id in batch if item_id in index]
             found = await store.reader.read_metadata(held)
+            if eviction is not store.eviction:
+                return
             owner_of = store.writer.owner_of
             for (item_id, entry), metadata in zip(held, found, strict=True):
                 if isinstance(metadata, tuple) and owner_of and index.still_has(item_id, entry):

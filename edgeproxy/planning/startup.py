@@ -1,5 +1,6 @@
 """Starts a cell's policy: tries it, and puts its keeper in charge of eviction."""
 
+import asyncio
 import logging
 from typing import NamedTuple
 
@@ -7,15 +8,30 @@ from edgeproxy.config import Config
 from edgeproxy.errors import describe_raised, errors_placed
 from edgeproxy.loader.entry_points import load_plugin
 from edgeproxy.observe.stats import Stats
-from edgeproxy.placement.capabilities import demand_items, eviction_for, first_limits
+from edgeproxy.placement.capabilities import controls_of, demand_items, eviction_for, first_limits
 from edgeproxy.placement.delays import Delays
 from edgeproxy.placement.eviction import EvictionManager
+from edgeproxy.planning.choice import Choice, choice_in
 from edgeproxy.planning.limits import check_tenants
 from edgeproxy.planning.process import try_policy
 from edgeproxy.planning.worker_messages import Setup
-from edgeproxy.plugin import Limits, Policy, Site
+from edgeproxy.plugin import Control, Limits, Policy, Site
 
 log = logging.getLogger(__name__)
+
+
+class SiteDelays:
+    """The delays as a keeper is told them. A reload changes them under a keeper that stays."""
+
+    def __init__(self, config: Config, stats: Stats) -> None:
+        self._stats = stats
+        self.take_from(config)
+
+    def take_from(self, config: Config) -> None:
+        self._delays = Delays(config.sibling_delay, config.origin_delay)
+
+    def __call__(self) -> tuple[float, float]:
+        return self._delays.given(self._stats.sibling_delay.value, self._stats.origin_delay.value)
 
 
 class StartedPolicy(NamedTuple):
@@ -24,6 +40,9 @@ class StartedPolicy(NamedTuple):
     plans: bool
     demand_items: int
     eviction: EvictionManager
+    choice: Choice
+    controls: list[Control]
+    delays: SiteDelays
 
 
 async def start_policy(config: Config, stats: Stats) -> StartedPolicy:
@@ -32,22 +51,25 @@ async def start_policy(config: Config, stats: Stats) -> StartedPolicy:
     def load() -> object:
         return load_plugin(config.policy, config.policy_options, config.option_directories)
 
+    choice = await asyncio.to_thread(choice_in, config)
     with errors_placed(config.file):
         # The default is known to be light, so a plain cell need not wait for a process.
         if config.policy == Config.policy:
-            policy = load()
+            policy = await asyncio.to_thread(load)
             limits, plans = first_limits(policy), isinstance(policy, Policy)
-            counted = demand_items(policy, config.demand_items)
+            counted, controls = demand_items(policy, config.demand_items), controls_of(policy)
         else:
             result = await try_policy(policy_setup(config, ""))
             limits, plans = result.first_limits or Limits(), result.plans
-            counted = result.demand_items
-            policy = load() if result.keeps else None
+            counted, controls = result.demand_items, result.controls
+            policy = await asyncio.to_thread(load) if result.keeps else None
         check_tenants(limits.tenants, config.routes)
-        return StartedPolicy(limits, plans, counted, _eviction(policy, config, stats))
+        delays = SiteDelays(config, stats)
+        eviction = _eviction(policy, config, stats, delays)
+        return StartedPolicy(limits, plans, counted, eviction, choice, controls, delays)
 
 
-def _eviction(policy: object, config: Config, stats: Stats) -> EvictionManager:
+def _eviction(policy: object, config: Config, stats: Stats, delays: SiteDelays) -> EvictionManager:
     def note_failure(error: Exception) -> None:
         stats.keeper_failures += 1
         log.error(
@@ -55,11 +77,10 @@ def _eviction(policy: object, config: Config, stats: Stats) -> EvictionManager:
             *(config.policy, describe_raised(error)),
         )
 
-    delays = Delays(config.sibling_delay, config.origin_delay)
     site = Site(
         capacity=config.capacity,
         history_items=config.demand_items,
-        delays=lambda: delays.given(stats.sibling_delay.value, stats.origin_delay.value),
+        delays=delays,
     )
     return eviction_for(config.policy, policy, site, note_failure)
 

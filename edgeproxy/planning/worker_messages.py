@@ -4,9 +4,12 @@ import struct
 
 from msgspec import Struct
 
+from edgeproxy.plugin import Control
 from edgeproxy.rules.limits import Limits
 
 LENGTH = struct.Struct(">Q")
+SET_PREFIX = "set_"
+"""Before a control's name, it names the figure that says which value a plan was made with."""
 
 
 class Setup(Struct, kw_only=True):
@@ -35,10 +38,14 @@ class PlanJob(Struct, kw_only=True, tag=True):
     in_force: bytes
     route_hosts: dict[bytes, str]
     state_file: bytes
+    controls: list[tuple[str, str, float]] = []
+    """The name, `of` and value of each control that is set."""
+    even_if_idle: bool = False
 
 
 class JobResult(Struct, kw_only=True):
     plan: bytes | None = None
+    had_demand: bool = False
     failure: str | None = None
     """A label of edgeproxy_plan_failures_total."""
     why: str = ""
@@ -47,4 +54,5 @@ class JobResult(Struct, kw_only=True):
     plans: bool = True
     keeps: bool = False
     demand_items: int = 0
+    controls: list[Control] = []
     warnings: list[str] = []

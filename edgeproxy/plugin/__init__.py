@@ -7,9 +7,10 @@ Cells and items are named by their position in `Problem.cells` and `Problem.keys
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from edgeproxy.plugin.control import Control, ControlValues
 from edgeproxy.plugin.keeping import Keeper, LruKeeper, Site
 from edgeproxy.plugin.options import Duration, Size, TextFile
-from edgeproxy.plugin.policy import KeepingPolicy, LimitingPolicy, Policy
+from edgeproxy.plugin.policy import ControlledPolicy, KeepingPolicy, LimitingPolicy, Policy
 from edgeproxy.plugin.segment import Segment
 from edgeproxy.rules.limits import Limits, Quota
 from edgeproxy.rules.tenants import Tenant
@@ -35,6 +36,9 @@ else:
 
 __all__ = [
     "CellDemand",
+    "Control",
+    "ControlValues",
+    "ControlledPolicy",
     "Duration",
     "FloatArray",
     "IntArray",

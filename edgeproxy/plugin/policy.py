@@ -1,7 +1,9 @@
 """The interfaces of a policy, which may plan placement, decide admission and eviction, or both."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
+from edgeproxy.plugin.control import Control, ControlValues
 from edgeproxy.plugin.keeping import Keeper, Site
 from edgeproxy.rules.limits import Limits
 
@@ -25,6 +27,22 @@ class LimitingPolicy(Policy, Protocol):
 
     def first_limits(self) -> Limits:
         """The limits in force from a cell's start until its first plan."""
+        ...
+
+
+@runtime_checkable
+class ControlledPolicy(Policy, Protocol):
+    """A policy with numbers that an operator may set while the group runs."""
+
+    def controls(self) -> Sequence[Control]:
+        """What may be set. It may depend on the options, and on nothing else."""
+        ...
+
+    def plan_with(self, problem: "Problem", values: ControlValues, /) -> "Result":
+        """What a live group calls instead of `plan`, which it must equal if nothing is set.
+
+        Each value is within its control's range. The problem may have no items.
+        """
         ...
 
 

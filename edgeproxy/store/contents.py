@@ -28,6 +28,9 @@ class Contents:
     def __init__(self, disk: Disk, origin: str, eviction: EvictionManager, memory: int) -> None:
         self.disk = disk
         self.eviction = eviction
+        """Replaced when the policy changes, so nobody may keep it."""
+        self.changed: dict[int, None] | None = None
+        """During a handover: the items that have come or gone since its last step."""
         self.capacity = eviction.capacity
         """The configured capacity. The eviction manager's is less while the disk has less."""
         self.index = Index()
@@ -119,7 +122,12 @@ class Contents:
     def enlist(self, item: Item) -> Entry:
         version, latest = item.head.version, self.purges.latest
         serial = self.index.add(item.id, version, item.size, latest, item.confirmed)
+        self.note_change(item.id)
         return Entry(version, item.size, serial)
+
+    def note_change(self, item_id: int) -> None:
+        if self.changed is not None:
+            self.changed[item_id] = None
 
     def unlist(self, item_ids: Iterable[int]) -> list[str]:
         """Takes the items out of the index and of memory. Returns their files."""
@@ -128,6 +136,7 @@ class Contents:
             has_file = self.in_memory_alone.pop(item_id, None) is None
             self.memory.forget(item_id)
             entry = self.index.remove(item_id)
+            self.note_change(item_id)
             if has_file:
                 files.append(file_name(item_id, entry))
         return files

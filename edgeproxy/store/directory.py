@@ -33,6 +33,7 @@ PURGES = "edgeproxy-purges.msgpack"
 PURGE_LOG = "edgeproxy-purge-log"
 MEMBERS = "edgeproxy-members.json"
 ADDRESSES = "edgeproxy-addresses.json"
+CONTROLS = "edgeproxy-controls.json"
 POLICY_STATE = "edgeproxy-policy-state.npz"
 
 SPARE_DESCRIPTORS = 5

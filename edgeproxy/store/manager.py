@@ -28,7 +28,7 @@ MOST_FREE_WHEN_FULL = 64 << 20
 class CacheManager:
     def __init__(self, store: Store, retry_saves: Callable[[], None]) -> None:
         self._retry_saves = retry_saves
-        self._store, self._disk, self._eviction = store, store.disk, store.eviction
+        self._store, self._disk = store, store.disk
         self._lack: tuple[Cause, str] | None = None
         """Why the store is smaller than `capacity`."""
         self._hidden_limit: int | None = None
@@ -59,7 +59,7 @@ class CacheManager:
         cause, why = cause_of(disk.refusal), describe_os_error(disk.refusal)
         if cause in (Cause.SPACE, Cause.QUOTA):
             free = await disk.free_room()
-            self._hidden_limit = self._eviction.used
+            self._hidden_limit = self._store.eviction.used
             if cause is Cause.SPACE and free and self._bytes_in(free) < MOST_FREE_WHEN_FULL:
                 self._hidden_limit = None
                 if self._bytes_in(free) < free.bytes:
@@ -83,7 +83,7 @@ class CacheManager:
 
     async def _retreat(self) -> None:
         """Makes the store smaller. If deleting frees nothing, as under a snapshot, half stays."""
-        used, vain, now, margin = self._eviction.used, self._evicted_in_vain, monotonic(), 0
+        used, vain, now, margin = self._store.eviction.used, self._evicted_in_vain, monotonic(), 0
         if now >= self._pause_ends and vain < used:
             margin = max(min(_margin_of(used) + vain, (used - vain) // 2), 1)
             is_new = now > self._pause_ends + LONGEST_PAUSE_SECONDS
@@ -91,15 +91,15 @@ class CacheManager:
             self._pause = SHORTEST_PAUSE_SECONDS if is_new or not doubled else doubled
             self._pause_ends = now + self._pause
         goal = used - margin
-        while self._eviction.used > goal + EVICTED_AT_ONCE:
-            self._store.writer.resize(self._eviction.used - EVICTED_AT_ONCE)
+        while self._store.eviction.used > goal + EVICTED_AT_ONCE:
+            self._store.writer.resize(self._store.eviction.used - EVICTED_AT_ONCE)
             await asyncio.sleep(0)
         self._store.writer.resize(goal)
-        self._evicted_in_vain += used - self._eviction.used
+        self._evicted_in_vain += used - self._store.eviction.used
 
     async def _advance(self) -> None:
         """Grows the store as far as the disk says, or past a hidden limit once writes have."""
-        used = self._eviction.used
+        used = self._store.eviction.used
         if free := await self._disk.free_room():
             total = used + self._bytes_in(free)
             ceiling = total - _margin_of(total)
@@ -108,10 +108,10 @@ class CacheManager:
                 if used <= limit + step:
                     has_paused = monotonic() > self._pause_ends
                     ceiling = min(ceiling, limit + 2 * step) if has_paused else 0
-            if ceiling > self._eviction.capacity and self._disk.refusal is None:
+            if ceiling > self._store.eviction.capacity and self._disk.refusal is None:
                 self._store.writer.resize(min(ceiling, self._store.capacity))
                 await self._write_out()
-        if self._eviction.capacity < self._store.capacity:
+        if self._store.eviction.capacity < self._store.capacity:
             self._note_lack()
         else:
             self._lack = None
@@ -130,7 +130,7 @@ class CacheManager:
     def _note_lack(self) -> None:
         assert self._lack is not None
         cause, why = self._lack
-        room, capacity = map(format_size, (self._eviction.capacity, self._store.capacity))
+        room, capacity = map(format_size, (self._store.eviction.capacity, self._store.capacity))
         words = (
             f"{self._disk.directory.path} has room for {room}, not for "
             f"the capacity of {capacity}: {why}; the cell holds what fits"
@@ -142,7 +142,7 @@ class CacheManager:
         if free.inodes is None:
             return free.bytes
         files = len(self._store) - len(self._store.in_memory_alone)
-        usual_size = self._eviction.used // files if files else BLOCK_BYTES
+        usual_size = self._store.eviction.used // files if files else BLOCK_BYTES
         return min(free.bytes, free.inodes * usual_size)
 
 

@@ -19,18 +19,18 @@ class StoreWriter:
     def __init__(self, held: Contents, homes: Homes, stats: Stats) -> None:
         self.owner_of: Callable[[bytes], int] | None = None
         """Gives the tenant whose quota a resource counts against, while there are quotas."""
-        self._held, self._eviction, self._homes, self._stats = held, held.eviction, homes, stats
+        self._held, self._homes, self._stats = held, homes, stats
         self._admitted = RecentMean()
 
     def note_hit(self, item: Item, from_sibling: bool) -> None:
         item.was_used = True
         if item.homes_epoch != self._homes.epoch:
             self._find_home(item)
-        self._eviction.touch(item.id, item.at_home, from_sibling)
+        self._held.eviction.touch(item.id, item.at_home, from_sibling)
 
     def note_miss(self, name: ItemName, home_slice: int, from_sibling: bool) -> None:
         at_home = self._homes.is_here(name.resource, home_slice)
-        self._eviction.touch(self._held.id_of(name), at_home, from_sibling)
+        self._held.eviction.touch(self._held.id_of(name), at_home, from_sibling)
 
     def put(self, item: Item, *, changed_on_disk: bool = True, prefetched: bool = False) -> None:
         """Holds the item if it is worth its room, or prefetched. It can be read at once.
@@ -51,7 +51,7 @@ class StoreWriter:
             held.memory.forget(item_id)
             held.memory.enter(item)
             held.index.amend(item_id, replace(entry, confirmed=item.confirmed))
-        elif is_refused or self._eviction.capacity < item.size <= held.capacity:
+        elif is_refused or self._held.eviction.capacity < item.size <= held.capacity:
             held.disk.delete(held.release([item_id] if entry else []))
             self._hold_in_memory(item, prefetched)
         elif entry and entry.size == item.size:
@@ -88,7 +88,7 @@ class StoreWriter:
 
     def is_likely_to_keep(self, name: ItemName) -> bool:
         """Whether a slice is worth fetching for the store's sake. A keeper cannot be asked idly."""
-        item_id, eviction = self._held.id_of(name), self._eviction
+        item_id, eviction = self._held.id_of(name), self._held.eviction
         if eviction.is_planned(item_id) or eviction.planned_only:
             return eviction.is_planned(item_id)
         return self._has_room(LARGEST_USUAL_FOOTPRINT) or (self._admitted.value or 0) >= 0.5
@@ -114,16 +114,16 @@ class StoreWriter:
         self._write(successor, old_file, over_good_file=False)
 
     def resize(self, capacity: int) -> None:
-        victims = self._eviction.resize(capacity, LARGEST_USUAL_FOOTPRINT)
+        victims = self._held.eviction.resize(capacity, LARGEST_USUAL_FOOTPRINT)
         self._held.disk.delete(self._evict(victims))
 
     def _has_room(self, size: int) -> bool:
-        return self._eviction.used + size <= self._eviction.capacity
+        return self._held.eviction.used + size <= self._held.eviction.capacity
 
     def _offer(self, item: Item, prefetched: bool, doomed: list[str]) -> None:
         owner = self.owner_of(item.name.resource) if self.owner_of else None
         self._find_home(item)
-        victims = self._eviction.offer(item.id, item.size, item.at_home, owner, prefetched)
+        victims = self._held.eviction.offer(item.id, item.size, item.at_home, owner, prefetched)
         if item.at_home:
             self._admitted.add(victims is not None)
         if victims is None:
@@ -135,13 +135,13 @@ class StoreWriter:
     def _admit(self, item: Item, prefetched: bool, doomed: list[str], over_good_file: bool) -> None:
         self._held.events.note(item.id, Reason.STORED)
         if prefetched:
-            self._eviction.protect(item.id)
+            self._held.eviction.protect(item.id)
         self._held.memory.enter(item)
         self._write(item, doomed, over_good_file)
 
     def _hold_in_memory(self, item: Item, prefetched: bool) -> None:
         held = self._held
-        if self._eviction.planned_only and not self._eviction.is_planned(item.id):
+        if self._held.eviction.planned_only and not self._held.eviction.is_planned(item.id):
             self._decline(item, Reason.DECLINED)
         elif item.memory_bytes > held.memory.limit:
             self._decline(item, Reason.DISK)
@@ -185,8 +185,9 @@ class StoreWriter:
                 return
             held.events.note(item.id, Reason.DISK)
             if held.memory.holds(item):
-                self._eviction.remove(item.id)
+                self._held.eviction.remove(item.id)
                 held.in_memory_alone[item.id] = False
+                held.note_change(item.id)
             else:
                 held.release([item.id])
 

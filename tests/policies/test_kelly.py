@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from edgeproxy.loader.entry_points import load_policy
+from edgeproxy.plugin import Problem
 from edgeproxy_policies.kelly.costs import Costs
 from edgeproxy_policies.kelly.game import Bidder, Game
 from tests.policies.papers import (
@@ -217,3 +218,34 @@ def test_with_no_tenants_there_is_no_quota():
     result = plan(make_problem([100], [1] * 500, zipf(500, 1)))
     assert not result.limits.quotas
     assert len(contents(result.placement)[0]) >= 94
+
+
+@pytest.mark.parametrize(
+    ("price", "solver", "bids", "items"),
+    [
+        ("fill", "best-response", {"a": 7.0}, 40),
+        ("fill", "bisection", {"a": 0.0, "b": 90.0}, 40),
+        ("revenue", "bisection", {"a": 7.0}, 40),
+        ("revenue", "bisection", {"a": 7.0}, 0),
+        (0.01, "bisection", {"a": 7.0}, 40),
+    ],
+)
+def test_set_bids_stand_and_are_billed(price, solver, bids, items):
+    policy = load_policy("kelly", {"tenants": A_AND_B, "price": price, "solver": solver})
+    problem = Problem(
+        cells=["one"],
+        capacity=[10],
+        keys=[f"/{'ab'[item % 2]}/{item}" for item in range(items)],
+        size=np.ones(items, np.int64),
+        rate=1 / np.arange(1, items + 1),
+        sibling_delay=0.5,
+        origin_delay=5,
+    )
+    result = policy.plan_with(problem, {"bid": bids})
+    result.check(problem)
+    report = result.report
+    assert report["price"] > 0 or not items
+    for name, bid in bids.items():
+        assert report["bid"][name] == bid
+        assert report["share"][name] == pytest.approx(bid / (sum(report["bid"].values()) + 2))
+        assert report["payment"][name] == pytest.approx(bid * report["price"])

@@ -1,6 +1,7 @@
 """The `kelly` policy: its options, the sale of the cache, and the filling of each share."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -8,6 +9,8 @@ from typing import Any, Literal
 import numpy as np
 
 from edgeproxy.plugin import (
+    Control,
+    ControlValues,
     FloatArray,
     LimitingPolicy,
     Limits,
@@ -72,7 +75,18 @@ class Kelly:
         inner = self.within.first_limits() if isinstance(self.within, LimitingPolicy) else Limits()
         return self._limits(self._shares(np.array(bids)), inner)
 
+    def controls(self) -> list[Control]:
+        """Each named tenant's bid."""
+        return [
+            Control(name="bid", of=name, least=terms.min_bid or 0, most=terms.max_bid)
+            for name, terms in self._terms.items()
+            if self.tenants
+        ]
+
     def plan(self, problem: Problem) -> Result:
+        return self.plan_with(problem, {})
+
+    def plan_with(self, problem: Problem, values: ControlValues, /) -> Result:
         names, owners = [*self._terms, ""], problem.owners(self._tenants)
         members = [np.flatnonzero(owners == place) for place in range(len(names))]
         parts = [part_of(problem, items) for items in members]
@@ -80,7 +94,7 @@ class Kelly:
         classes = [Classes.sort(*each) for each in zip(parts, names, terms, strict=True)]
         costs = self._costs(problem, classes, terms)
         game = Game(list(map(self._bidder, costs, self._terms.values())), self.reserve)
-        outcome = self._equilibrium(game, problem.seed)
+        outcome = self._equilibrium(game, values.get("bid", {}), problem.seed)
         shares = self._shares(outcome.bids)
 
         sold = Limits(quotas=self._quotas(shares))
@@ -151,13 +165,23 @@ class Kelly:
             price_factor=terms.price_factor,
         )
 
-    def _equilibrium(self, game: Game, seed: int) -> Outcome:
-        if self.price == "fill":
-            outcome = game.selling(self._bids_to_fill)
-        elif self.price == "revenue":
-            outcome = game.for_most_revenue()
-        else:
+    def _equilibrium(self, free: Game, bids: Mapping[str, float], seed: int) -> Outcome:
+        """The equilibrium among the tenants whose bids are not set, given those that are."""
+        bidders = [
+            replace(each, min_bid=bids[name], max_bid=bids[name]) if name in bids else each
+            for name, each in zip(self._terms, free.bidders, strict=True)
+        ]
+        game = replace(free, bidders=bidders)
+        if not isinstance(self.price, str):
             outcome = game.by_bisection(self.price)
+        elif self.price == "fill" and any(each.min_bid < each.max_bid for each in bidders):
+            outcome = game.selling(self._bids_to_fill)
+        else:
+            # A set bid does not answer to the price, so it cannot be what decides it.
+            is_fill = self.price == "fill"
+            outcome = free.selling(self._bids_to_fill) if is_fill else free.for_most_revenue()
+            if bids:
+                outcome = game.by_bisection(outcome.price)
         if self.solver == "bisection":
             return outcome
         return game.by_best_responses(outcome.price, np.zeros(len(game.bidders)), seed)
