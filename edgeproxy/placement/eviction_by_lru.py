@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Iterable, Sequence
+from itertools import chain, islice
 
 from edgeproxy.placement.eviction import EvictionManager
 
@@ -111,9 +112,9 @@ class LruEviction(EvictionManager):
         for share, quota in zip(self.shares, quotas, strict=True):
             share.quota = quota
 
-    def unowned(self) -> list[int]:
+    def unowned(self, most: int | None = None) -> list[int]:
         """The items with no owner, in the order to `assign` them in: the latest used first."""
-        return [*self._unowned.planned, *reversed(self._unowned.unplanned)]
+        return list(islice(chain(self._unowned.planned, reversed(self._unowned.unplanned)), most))
 
     def assign(self, key: int, owner: int) -> None:
         """Gives a held item to its owner, as the one that it used longest ago."""

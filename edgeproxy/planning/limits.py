@@ -18,6 +18,9 @@ from edgeproxy.rules.tenants import Tenant, TenantMap, host_covers, hosts_of
 from edgeproxy.store.reader import BATCH
 from edgeproxy.store.store import Store
 
+UNOWNED_AT_ONCE = 20_000
+"""Listing a million at once would hold up the hits."""
+
 
 def check_tenants(tenants: Sequence[Tenant], routes: Sequence[RouteSettings]) -> None:
     """Checks that routes keep tenants' hosts apart, or no quota could apply. Raises UserError."""
@@ -102,7 +105,7 @@ class LimitEnforcer:
     async def _find_owners(self, eviction: LruEviction) -> None:
         """Finds the owners of items from before the quotas. Only their files know their URLs."""
         store, index = self._store, self._store.index
-        async for batch in paced(eviction.unowned(), BATCH):
+        async for batch in paced(eviction.unowned(UNOWNED_AT_ONCE), BATCH):
             held = [(item_id, index[item_id]) for item_id in batch if item_id in index]
             found = await store.reader.read_metadata(held)
             if eviction is not store.eviction:
@@ -111,3 +114,4 @@ class LimitEnforcer:
             for (item_id, entry), metadata in zip(held, found, strict=True):
                 if isinstance(metadata, tuple) and owner_of and index.still_has(item_id, entry):
                     eviction.assign(item_id, owner_of(metadata[0]))
+                    self._has_work.set()  # There may be more.

@@ -144,7 +144,9 @@ async def test_a_failed_auction_denies_no_viewer(cells):
 @pytest.mark.slow
 async def test_kelly_keeps_one_tenants_flood_from_anothers_content(cells, within):
     options = ["tenants.quiet=/quiet", "tenants.loud=/loud", *within]
-    a, b = await cells.group(2, capacity=40 * BLOCK, policy="kelly", set=options)
+    a, b = await cells.group(
+        2, capacity=40 * BLOCK, policy="kelly", set=options, fill_window="00:00-24:00"
+    )
     quiet = [f"/quiet/{number}" for number in range(6)]
     await ask(a, dict.fromkeys(quiet, 3))
     await flood(a, "/loud/first")
