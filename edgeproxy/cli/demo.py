@@ -15,8 +15,14 @@ from edgeproxy.demo.scenarios import (
     parse_server_or_file,
 )
 from edgeproxy.demo.show import DemoRunner
+from edgeproxy.demo.swap import SWAP_AT, PolicySwap
 from edgeproxy.errors import UserError
+from edgeproxy.loader.entry_points import require_policy
 from edgeproxy.units import format_size, parse_duration, parse_period, parse_size
+
+_ORDINARY_POLICY = "lru-shared"
+_PLANNING_POLICY = "closer"
+"""It places whole cells. Most of the default's gain is its keeper's, and would hide its plans'."""
 
 
 def _parse_run_time(text: str) -> float:
@@ -71,9 +77,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--policy",
-        default=Config.policy,
         metavar="NAME",
-        help="the plugin that decides what cells hold (default: %(default)s)",
+        help=f"the plugin that decides what cells hold (default: {_PLANNING_POLICY} is shown, "
+        f"and then {Config.policy} stays)",
+    )
+    parser.add_argument(
+        "--before",
+        metavar="NAME",
+        help=f"the policy of the first {SWAP_AT}s, to compare with "
+        f"(default: {_ORDINARY_POLICY}, but none with --policy or --origin)",
     )
     parser.add_argument(
         "--plan-every",
@@ -95,7 +107,20 @@ def _scenario(arguments: argparse.Namespace) -> Scenario:
     return OwnServer(url, path_to_try, arguments.fetch, arguments.capacity, arguments.viewers)
 
 
+def _swap(arguments: argparse.Namespace, policy: str) -> PolicySwap | None:
+    if arguments.before is not None:
+        for name in (arguments.before, policy):
+            require_policy(name)
+        return PolicySwap(arguments.before, policy)
+    is_plain = arguments.policy is None and arguments.origin is None and arguments.viewers != 0
+    return PolicySwap(_ORDINARY_POLICY, _PLANNING_POLICY, then=policy) if is_plain else None
+
+
 def run(arguments: argparse.Namespace) -> int:
-    runner = DemoRunner(_scenario(arguments), arguments.duration)
-    serve_flags = [f"--policy={arguments.policy}", f"--plan-every={arguments.plan_every}"]
+    policy = Config.policy if arguments.policy is None else arguments.policy
+    swap = _swap(arguments, policy)
+    runner = DemoRunner(_scenario(arguments), arguments.duration, swap)
+    serve_flags = [f"--plan-every={arguments.plan_every}"]
+    if swap is None:
+        serve_flags.append(f"--policy={policy}")
     return uvloop.run(runner.run(serve_flags, arguments.port))

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import ctypes
+import json
 import os
 import secrets
 import signal
@@ -34,6 +35,7 @@ class Cell:
         self.admin = admin
         self.cluster = cluster
         self.unread_log: deque[str] = deque(maxlen=20)
+        self.settings_file: Path | None = None
 
     async def start(self, flags: Sequence[str], environment: dict[str, str]) -> None:
         self.process = await asyncio.create_subprocess_exec(
@@ -77,6 +79,15 @@ class Cell:
         if time.monotonic() > self._started + _START_SECONDS:
             raise UserError(f"{self.name} was not ready after {_START_SECONDS} s")
         return False
+
+    def write_policy(self, policy: str) -> None:
+        assert self.settings_file is not None
+        self.settings_file.write_text(f"policy = {json.dumps(policy)}\n")
+
+    def change_policy(self, policy: str) -> None:
+        self.write_policy(policy)
+        with contextlib.suppress(ProcessLookupError):
+            self.process.send_signal(signal.SIGHUP)
 
     async def stop(self) -> None:
         for end in (self.process.terminate, self.process.kill):
@@ -125,8 +136,12 @@ def _cells_with_ports(first_port: int | None) -> list[Cell]:
 
 
 @contextlib.asynccontextmanager
-async def local_group(flags: Sequence[str], first_port: int | None) -> AsyncIterator[list[Cell]]:
-    """Starts the cells, each with these flags of `serve`. They may not be ready yet."""
+async def local_group(
+    flags: Sequence[str], first_port: int | None, policy: str | None = None
+) -> AsyncIterator[list[Cell]]:
+    """Starts the cells, each with these flags of `serve`. They may not be ready yet.
+
+    A `policy` goes into a file, where it can be changed."""
     cells = _cells_with_ports(first_port)
     shared = [*flags, "--log-level=warning", "--drain-timeout=1s"]
     shared += [f"--peer={cell.cluster}" for cell in cells]
@@ -140,9 +155,12 @@ async def local_group(flags: Sequence[str], first_port: int | None) -> AsyncIter
     with scratch as directory:
         try:
             for cell in cells:
-                await cell.start(
-                    [*shared, f"--cache-dir={Path(directory, cell.name)}"], environment
-                )
+                own = [f"--cache-dir={Path(directory, cell.name)}"]
+                if policy is not None:
+                    cell.settings_file = Path(directory, f"{cell.name}.toml")
+                    cell.write_policy(policy)
+                    own.append(f"--config={cell.settings_file}")
+                await cell.start([*shared, *own], environment)
                 started.append(cell)
             yield cells
         finally:

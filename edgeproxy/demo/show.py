@@ -13,6 +13,7 @@ import aiohttp
 from edgeproxy.demo import report
 from edgeproxy.demo.cells import Cell, local_group
 from edgeproxy.demo.scenarios import Scenario
+from edgeproxy.demo.swap import PolicySwap
 from edgeproxy.demo.tally import Counters, Tally
 from edgeproxy.units import format_size
 
@@ -22,8 +23,10 @@ _MEMORY_BYTES = 32_000_000
 
 
 class DemoRunner:
-    def __init__(self, scenario: Scenario, duration: float | None) -> None:
-        self._scenario = scenario
+    def __init__(
+        self, scenario: Scenario, duration: float | None, swap: PolicySwap | None = None
+    ) -> None:
+        self._scenario, self._swap = scenario, swap
         self._duration = math.inf if duration is None else duration
         self._console = report.Console()
         self._stop = asyncio.Event()
@@ -34,9 +37,10 @@ class DemoRunner:
         self._stop_on_signals()
         capacity = self._scenario.capacity
         flags = [*serve_flags, f"--capacity={capacity}", f"--memory={min(capacity, _MEMORY_BYTES)}"]
+        first_policy = self._swap.before if self._swap else None
         async with (
             self._scenario.origin() as origin,
-            local_group([*flags, f"--origin={origin}"], first_port) as cells,
+            local_group([*flags, f"--origin={origin}"], first_port, first_policy) as cells,
             aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=1)) as client,
         ):
             if await self._all_ready(cells, client):
@@ -68,6 +72,7 @@ class DemoRunner:
         self._console.say(
             "Each row shows where the last requests were answered from: the viewer's own cell,",
             "a sibling cell or the origin. The delay is to the first byte. Ctrl-C stops the demo.",
+            *([self._swap.introduction] if self._swap else []),
         )
         async with asyncio.TaskGroup() as tasks:
             viewers = tasks.create_task(self._scenario.play(cells))
@@ -90,12 +95,14 @@ class DemoRunner:
                 if rows % _ROWS_A_HEADING == 0:
                     self._console.say("", report.HEADING)
                 plan = counters.plan_version
-                notes = [f"plan {plan}"] if plan != shown_plan else []
+                notes = [f"plan {plan}"] if plan not in (0, shown_plan) else []
                 self._console.say(report.row(f"{elapsed:.0f}s", recent, notes))
                 shown_plan, rows = plan, rows + 1
             self._report_trouble(cells)
             if stopped:
                 return
+            if self._swap and (lines := self._swap.advance(due, cells, counters)):
+                self._console.say(*lines)
             if due < self._duration and (change := self._scenario.advance(due)):
                 self._console.say(report.event(change))
 
@@ -116,6 +123,7 @@ class DemoRunner:
             return ["No requests reached the cells."]
         sibling, origin = (format_size(counters.moved_bytes(s)) for s in ("sibling", "origin"))
         return [
+            *(self._swap.comparison if self._swap else []),
             report.row("total", total),
             f"Viewers received {format_size(total.bytes)}. To carry out plans, cells fetched "
             f"{sibling} from siblings and {origin} from the origin.",

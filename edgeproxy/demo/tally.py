@@ -70,8 +70,12 @@ class Counters:
         return sum(parts, Tally())
 
     @property
+    def plans(self) -> list[Any]:
+        return [status["plan"] for status in self._statuses.values()]
+
+    @property
     def plan_version(self) -> int:
-        return max((int(s["plan"]["version"]) for s in self._statuses.values()), default=0)
+        return max((int(plan["version"]) for plan in self.plans), default=0)
 
     def moved_bytes(self, source: str) -> int:
         return sum(status["plan"]["moved_bytes"][source] for status in self._statuses.values())

@@ -122,7 +122,7 @@ def total(output):
 
 def test_plans_land_the_printed_urls_work_and_ctrl_c_cleans_up(demo):
     ffmpeg = require("ffmpeg")
-    running = demo()
+    running = demo("--policy=adaptive")
     video = running.read_until(r"ffplay (\S+)")[1]
     with DIRECT.open(running.read_until(r"http\S+/metrics")[0]) as metrics:
         assert b"edgeproxy_requests_total" in metrics.read()
@@ -203,3 +203,13 @@ def test_a_port_in_use_is_one_line(demo):
         port = taken.getsockname()[1]
         _, errors = demo(f"--port={port}").finish(status=2)
     assert errors == f"edgeproxy: cannot listen on 127.0.0.1:{port}: Address already in use\n"
+
+
+def test_a_plan_is_swapped_in_and_both_policies_are_measured(demo):
+    running = demo("--duration=24")
+    running.read_until("SIGHUP: the cells change to closer")
+    running.read_until(r"plan \d+ is swapped in: cell-1 placed [1-9]\d* copies")
+    running.read_until(r"before +[1-9].* lru-shared")
+    running.read_until(r"after +[1-9].* closer")
+    running.read_until("SIGHUP: the cells change to adaptive")
+    assert running.finish()[1] == ""
