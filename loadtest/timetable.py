@@ -74,7 +74,7 @@ class Timetable:
             batch = batch[: self.count - position]
             # Where cells are named, clients are not kept, and workers take turns.
             turns = np.arange(len(batch)) + position if trace.cells else batch["viewer"] // cells
-            for time, item, viewer in batch[turns % workers == worker].tolist():
+            for time, item, viewer, _ in batch[turns % workers == worker].tolist():
                 yield self._request((time - self._first) * self._stretch, viewer % cells, item)
             position += len(batch)
             if position == self.count:

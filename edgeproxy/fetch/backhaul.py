@@ -295,6 +295,8 @@ class Backhaul:
             self._siblings.tell_of_far_link(request.to.route.first_origin, link)
         if request.method == b"GET":
             self.stats.origin_delay.add(perf_counter() - began)
+            if link.bandwidth:
+                self.stats.origin_seconds_a_byte.add(1 / link.bandwidth)
         received = Fields(response.fields.end_to_end())
         status, reason = response.status, response.reason
         if status == 200 and b"content-range" in received and _holds_a_part(received):

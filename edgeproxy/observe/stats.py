@@ -60,6 +60,7 @@ class Stats:
         self.origin_failures = 0
         self.origin_retries = 0
         self.origin_delay = RecentMean()
+        self.origin_seconds_a_byte = RecentMean()
         self.sibling_delay = RecentMean()
         self.sibling_fetches = dict.fromkeys(("served", "lacking", "failed"), 0)
         self.bytes_to_siblings = 0

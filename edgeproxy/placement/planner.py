@@ -66,7 +66,7 @@ class Planner:
             holders=[bytes(holders[item]) for item in placed],
             sources=[bytes(sources.get(item, b"")) for item in placed],
             sizes=problem.size[placed].tolist(),
-            figures=list(islice(_figures(result.report), MAX_FIGURES)),
+            figures=figures_in(result.report),
             limits=result.limits,
             outlook=self._calibration.corrected(reckoned, version, reports, in_force),
             warnings=list(result.warnings),
@@ -146,6 +146,10 @@ def _cells_by_item(placement: Placement) -> dict[int, bytearray]:
         for item in placement.items_of(cell).tolist():
             cells.setdefault(item, bytearray()).append(cell)
     return cells
+
+
+def figures_in(report: plugin.Report) -> list[Figure]:
+    return list(islice(_figures(report), MAX_FIGURES))
 
 
 def _figures(report: plugin.Report) -> Iterable[Figure]:

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from collections.abc import Callable
 from time import monotonic
 
 from edgeproxy.errors import printable
@@ -15,6 +16,7 @@ from edgeproxy.placement.eviction import plannable_bytes
 from edgeproxy.placement.plan import CurrentPlan, Plan, Report
 from edgeproxy.planning.limits import LimitEnforcer
 from edgeproxy.planning.plan_fetcher import PlanFetcher
+from edgeproxy.plugin import Segment
 from edgeproxy.proxy.cache import Cache
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.keys import items_in
@@ -34,7 +36,8 @@ class PlanFollower:
     ) -> None:
         self._me, self._store, self._demand = cache.group.me, cache.store, demand
         self._current_plan, self._stats, self._clock = plan, cache.stats, cache.clock
-        self.fetcher = fetcher
+        self.fetcher, self._tracker = fetcher, cache.tracker
+        self.bandwidth: Callable[[], float | None] = lambda: None
         self.enforcer = LimitEnforcer(cache.store, router, cache.group)
         self._arrived_at: float | None = None
         self._planned: list[bytes] = []
@@ -45,7 +48,6 @@ class PlanFollower:
         self._packed_plan: asyncio.Future[bytes] | None = None
         self.answerers: dict[str, Answerer] = {
             messages.REPORT: self._answer_report,
-            messages.PLAN: self._answer_plan,
             messages.LATEST_PLAN: lambda _: self.packed_plan(),
         }
 
@@ -67,8 +69,11 @@ class PlanFollower:
         answered = self._newly_answered()
         tally = most_wanted(counted, max_items)
         held: list[bool] = []
+        segments: list[Segment | None] = []
+        has_video = self._tracker.has_seen_video
         async for keys in paced(list(tally.counts)):
             held += map(self._holds, keys)
+            segments += (self._tracker.segment_of(items_in(key)[0]) for key in keys if has_video)
         capacity = plannable_bytes(self._store.eviction.capacity, LARGEST_USUAL_FOOTPRINT)
         report = Report.of(self._me.name, capacity, self._current_plan.plan.version, tally, held)
         report.unlisted = forgotten
@@ -76,7 +81,8 @@ class PlanFollower:
             report.unlisted += sum(counted.counts.values()) - sum(report.counts)
         report.sibling_delay = self._stats.sibling_delay.value
         report.origin_delay = self._stats.origin_delay.value
-        report.answered = answered
+        report.answered, report.segments = answered, segments
+        report.origin_bandwidth = self.bandwidth()
         async for keys in paced(self._planned):
             report.lacking += (key for key in keys if not (key in tally.counts or self._holds(key)))
         del report.lacking[max_items:]
@@ -106,9 +112,16 @@ class PlanFollower:
         encoded = await self.report(messages.decode(message, messages.ReportWanted).max_items)
         return await asyncio.to_thread(messages.pack, encoded)
 
-    async def _answer_plan(self, message: bytes) -> bytes:
-        await self.adopt(await asyncio.to_thread(messages.unpack, message))
-        return b""
+    def drop_plan(self) -> None:
+        """Goes back to having no plan. Its items are still to be released."""
+        self._current_plan.swap(plan := Plan(), {})
+        self.fetcher.follow([])
+        self.encoded_plan, self._packed_plan = messages.encode(plan), None
+        self._arrived_at, self._planned = None, []
+        self._me.policy, self._me.plan = plan.policy, self.plan_rank
+
+    async def release_items(self) -> None:
+        await self._keep_room_for([])
 
     async def _put_into_force(self, plan: Plan, encoded: bytes) -> None:
         keys: list[bytes] = []

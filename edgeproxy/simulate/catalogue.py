@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import count
+from itertools import count, takewhile
 
 import numpy as np
 
@@ -43,9 +43,9 @@ class Catalogue:
         return ItemName(self.resources[item], b"", self.slice_indexes[item])
 
     def slices_of(self, resource: bytes) -> list[int]:
-        """The items of an object, from its first slice on. None if the trace does not have that."""
-        numbers = (self.numbers.get(item_key(resource, b"", index)) for index in count())
-        return list(iter(numbers.__next__, None))  # type: ignore[arg-type]
+        """The items of an object, from its first slice on, as far as the trace has them."""
+        keys = (item_key(resource, b"", index) for index in count())
+        return [self.numbers[key] for key in takewhile(self.numbers.__contains__, keys)]
 
     def whole_of(self, item: int) -> tuple[ItemName, int]:
         """The name and the size of the object that the item is, or is a slice of."""

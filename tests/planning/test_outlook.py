@@ -3,7 +3,7 @@
 import re
 
 from edgeproxy.group import messages
-from edgeproxy.placement.plan import Plan, Report
+from edgeproxy.placement.plan import Figure, Plan, Report
 
 
 async def test_every_cell_shows_a_warning_and_logs_it_once(origin, cells, caplog):
@@ -23,10 +23,12 @@ async def test_every_cell_shows_a_warning_and_logs_it_once(origin, cells, caplog
 async def test_a_warning_stays_text(cells, command, caplog):
     cell = await cells.start()
     plan = Plan(version=1, warnings=["<script>alert(1)</script>\x1b[2J\n"])
+    plan.figures = [Figure("payment", "<b>news", 0.25)]
     await cell.follower.adopt(messages.encode(plan))
     page = (await cell.admin("/")).body.decode()
     _, printed, _ = await command("status", "--admin", cell.admin_address)
     assert "&lt;script&gt;alert(1)" in page
+    assert "<td>&lt;b&gt;news</td><td>0.25</td>" in page
     assert "The policy warns: <script>" in printed
     assert "\x1b[2J" not in page + printed + caplog.text
 

@@ -11,6 +11,7 @@ from edgeproxy.rules.keys import ItemName
 from tests.support.cells import path_at_home, until
 from tests.support.origin import FRESH, MIB, content
 
+ALWAYS = "00:00-24:00"
 MOODY_POLICY = """
     import os, pathlib
     from edgeproxy.plugin import Placement, Result
@@ -95,7 +96,7 @@ async def test_a_failing_policy_leaves_the_last_good_plan(
 
 
 async def test_a_plan_is_fetched_from_siblings_first(origin, cells):
-    a, b = await cells.group(2)
+    a, b = await cells.group(2, fill_window=ALWAYS)
     shared, cold = path_at_home(a, "/shared"), path_at_home(a, "/cold")
     origin.file(shared, content(1000))
     origin.file(cold, content(300))
@@ -107,7 +108,8 @@ async def test_a_plan_is_fetched_from_siblings_first(origin, cells):
     assert [request.target for request in origin.requests] == [shared, cold]
 
 
-async def test_a_plan_can_name_one_slice_or_one_variant(origin, cell):
+async def test_a_plan_can_name_one_slice_or_one_variant(origin, cells):
+    cell = await cells.start(fill_window=ALWAYS)
     origin.file("/v", content(3 * MIB))
     origin.file("/a", headers=FRESH | {"Vary": "Accept-Encoding"})
     await give(cell, [b"/v slice=1", b"/missing", b"/a vary=accept-encoding=gzip,br"])
@@ -139,7 +141,7 @@ async def test_a_flood_spares_the_plan_and_an_old_copy_stays_until_its_space_is_
 
 
 async def test_fetching_ahead_keeps_to_its_rate(origin, cells):
-    cell = await cells.start(placement_rate=100)
+    cell = await cells.start(placement_rate=100, fill_window=ALWAYS)
     origin.file(None, content(100_000))
     await give(cell, [b"/first", b"/second"])
     await until(lambda: len(cell.store))

@@ -39,7 +39,7 @@ def read_fixture(tmp_path):
             path.write_bytes(content if isinstance(content, bytes) else content.encode())
         trace = read_trace(list(map(str, paths)), ReadOptions(**options))
         with trace.spool:
-            requests = [request for batch in trace.batches() for request in batch.tolist()]
+            requests = [request[:3] for batch in trace.batches() for request in batch.tolist()]
         assert len(requests) == trace.request_count
         assert len(set(zip(trace.urls, trace.slice_indexes, strict=True))) == len(trace.sizes)
         assert list(dict.fromkeys(item for _, item, _ in requests)) == list(range(len(trace.urls)))

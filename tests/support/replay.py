@@ -23,8 +23,10 @@ async def live_shares(trace, terms, origin, group):
     async with AsyncExitStack() as stack:
         viewers = [await stack.enter_async_context(cell.connect()) for cell in group]
         for batch in trace.batches():
-            for _, item, viewer in batch.tolist():
-                response = await viewers[viewer % len(group)].request(trace.urls[item])
+            for _, item, viewer, client in batch.tolist():
+                response = await viewers[viewer % len(group)].request(
+                    trace.urls[item], {"User-Agent": str(client)}
+                )
                 assert (response.status, len(response.body)) == (200, trace.sizes[item])
                 counts[SOURCES[response.outcome]] += warming <= 0
                 warming -= 1

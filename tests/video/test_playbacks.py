@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from edgeproxy.fetch.link import OriginLink
-from edgeproxy.simulate.generating.rows import SEGMENT_SECONDS, generate
+from edgeproxy.simulate.generating.rows import generate
 from edgeproxy.simulate.generating.workload import KINDS
 from edgeproxy.video import playbacks
 from edgeproxy.video.playbacks import Playbacks
@@ -15,7 +15,7 @@ from edgeproxy.video.titles import Segment
 class Replay:
     """A cell that keeps nothing but what it reads ahead, and whose fetches take no time."""
 
-    def __init__(self, bandwidth=2_500_000, round_trip=0.6, seconds=SEGMENT_SECONDS):
+    def __init__(self, bandwidth=2_500_000, round_trip=0.6, seconds=4):
         self.link, self.seconds = OriginLink(bandwidth), seconds
         self.link.round_trip = round_trip
         self.forgotten, self.ready = [], {}

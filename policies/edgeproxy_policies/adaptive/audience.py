@@ -1,5 +1,6 @@
 """The group's viewers and the titles that they watch. Time is the number of their requests."""
 
+import os
 from collections import OrderedDict, deque
 
 from msgspec import Struct
@@ -8,7 +9,6 @@ from edgeproxy.plugin import Segment
 from edgeproxy_policies.adaptive.habits import FURTHEST, MOST_LOYAL, RAMP, Habits, band_of
 from edgeproxy_policies.adaptive.history import ItemHistory, RequestHistory
 
-import os
 PLAIN = "plain" in os.environ.get("X", "")
 TITLES_GUESS = eval("dict(" + os.environ.get("X", "") + ")").get("g", (0.002, 0.01, 0.08, 0.6, 4.0))
 """How many more viewings one brings within each of the forecast's lifetimes, until that is learned."""
@@ -106,7 +106,13 @@ class Audience:
     def rate_of(self, title: Title) -> float:
         """Viewings that begin in a unit of time. A live stream's begin after all that it has."""
         if self.now >= title.rated_until:
-            title.rate = 0 if title.is_live else sum(title.starts.long_run_rates(self.now) if PLAIN else title.starts.rates(self.now))
+            title.rate = (
+                0
+                if title.is_live
+                else sum(
+                    title.starts.long_run_rates(self.now) if PLAIN else title.starts.rates(self.now)
+                )
+            )
             title.rated_until = self.now + 32 + (self.now - title.starts.time) // 8
         return title.rate
 

@@ -85,7 +85,9 @@ class RequestHistory:
         self.limit = limit
         """The most histories to keep. Must be well above the items held, whose histories stay."""
         self.by_key: dict[int, ItemHistory] = {}
-        self.forecasts = [(Forecast(scale, guess), Forecast(scale, guess)) for scale in (AWAY_GUESS, 1)]
+        self.forecasts = [
+            (Forecast(scale, guess), Forecast(scale, guess)) for scale in (AWAY_GUESS, 1)
+        ]
         """Two forecasts for each `at_home`: for items asked for once, and for the others."""
         self._queue: deque[ItemHistory] = deque()
         self._begun = [0, 0]

@@ -1,6 +1,5 @@
 """The `adaptive` keeper: admits a copy only in place of cheaper ones, and evicts the cheapest."""
 
-from collections.abc import Iterator
 from heapq import heappop, heappush
 from itertools import islice
 from math import floor, inf, log2
@@ -53,7 +52,6 @@ class AdaptiveKeeper:
         self._ghosts = GhostCounts(site.history_items)
         self._restored = RestoredItems()
         self._video = VideoForecast(site.history_items)
-        self.watch = self._video.audience.watch
         self._buckets = PriorityBuckets()
         self._reviews: dict[int, list[ItemHistory]] = {}
         """The items to review, by slot. An entry is void unless its item still names that slot."""
@@ -63,19 +61,6 @@ class AdaptiveKeeper:
         self._requests_at_home = self._from_siblings = 0.0
         self._cutoff = -(10**6)  # The level of recent evictions.
         self._fit()
-
-    def identify(self, key: int, segment: Segment, /) -> None:
-        item = self._history_of(key)
-        if item is None or not item.slot:
-            self._video.expect(key, segment)
-        else:
-            # The viewer that it was kept for has now passed it.
-            item.segment = segment
-            self._buckets.take(item)
-            self._enqueue(item)
-
-    def wishes(self) -> Iterator[tuple[Segment, float]]:
-        return self._video.wishes()
 
     def touch(self, key: int, at_home: bool, from_sibling: bool, /) -> None:
         self._now = now = self._now + 1
@@ -285,3 +270,21 @@ class AdaptiveKeeper:
         self._cutoff -= 1  # Or it would outlive the evictions that it came from.
         self._requests_at_home *= 0.9
         self._from_siblings *= 0.9
+
+
+class VideoAdaptiveKeeper(AdaptiveKeeper):
+    """With these methods it is told of segments, which it then values by `VideoForecast`."""
+
+    def __init__(self, site: Site, objective: Objective) -> None:
+        super().__init__(site, objective)
+        self.watch, self.wishes = self._video.audience.watch, self._video.wishes
+
+    def identify(self, key: int, segment: Segment, /) -> None:
+        item = self._history_of(key)
+        if item is None or not item.slot:
+            self._video.expect(key, segment)
+        else:
+            # The viewer that it was kept for has now passed it.
+            item.segment = segment
+            self._buckets.take(item)
+            self._enqueue(item)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
 from edgeproxy.plugin import Keeper, Site
-from edgeproxy_policies.adaptive.keeper import AdaptiveKeeper
+from edgeproxy_policies.adaptive.keeper import AdaptiveKeeper, VideoAdaptiveKeeper
 from edgeproxy_policies.adaptive.valuation import HEAD_ITEMS, Objective
 
 if TYPE_CHECKING:
@@ -18,10 +18,13 @@ class Adaptive:
     objective: Objective = "delay"
     """What to make least: viewers' mean delay, or the bytes fetched from the origin."""
 
+    titles: bool = True
+    """Value a video's segments by their title and its viewers, and not each by its own requests."""
+
     demand_items: ClassVar[int] = HEAD_ITEMS
 
     def keeper(self, site: Site) -> Keeper:
-        return AdaptiveKeeper(site, self.objective)
+        return (VideoAdaptiveKeeper if self.titles else AdaptiveKeeper)(site, self.objective)
 
     def plan(self, problem: "Problem") -> "Result":
         # It needs numpy, which stays out of the serving process.

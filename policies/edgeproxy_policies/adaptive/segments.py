@@ -123,5 +123,7 @@ def _share(audience: Audience, title: Title, rendition: int, index: int) -> floa
     pooled = audience.habits.shares[index if index < RAMP else RAMP].get(rendition)
     if pooled is not None and index < RAMP:
         return pooled
-    guess, weight = (GUESSED_SHARE, GUESSED_REQUESTS) if pooled is None else (pooled, POOLED_REQUESTS)
+    guess, weight = (
+        (GUESSED_SHARE, GUESSED_REQUESTS) if pooled is None else (pooled, POOLED_REQUESTS)
+    )
     return (title.by_rendition.get(rendition, 0) + guess * weight) / (title.requests + weight)

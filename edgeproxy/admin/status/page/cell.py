@@ -5,6 +5,8 @@ from edgeproxy.admin.status.page.markup import Html, facts, joined, table, tag
 from edgeproxy.observe.status import CellStatus, PlanStatus
 from edgeproxy.units import counted, format_size
 
+MAX_FIGURES = 100
+
 
 def cell_part(status: CellStatus) -> Html:
     store = status.store
@@ -50,6 +52,10 @@ def cell_part(status: CellStatus) -> Html:
     if status.plan.predicted:
         heading = tag("h2", "Predicted and measured ", tag("small", "in the whole group"))
         sections.append(tag("section", heading, table(words.prediction_rows(status.plan))))
+    if figures := status.plan.figures[:MAX_FIGURES]:
+        listed = [(each.name, each.of, f"{each.value:,.6g}") for each in figures]
+        heading = tag("h2", "The policy's figures")
+        sections.append(tag("section", heading, table([("Figure", "Of", "Value"), *listed])))
     if status.tenants:
         rows = [
             (each.name or "(all other content)", _filled(each.bytes, each.quota_bytes))
