@@ -16,6 +16,8 @@ from zlib import crc32
 import uvloop
 
 from edgeproxy.simulate.generating import rows
+from edgeproxy.simulate.generating.choices import between
+from edgeproxy.simulate.generating.sessions import LADDER_KBIT
 from edgeproxy.simulate.generating.workload import KINDS, Row
 from edgeproxy.video.learning import MAX_LEARNT_BYTES, MAX_LEARNT_TAGS
 from tests.support.cells import Cells
@@ -39,16 +41,17 @@ async def site() -> AsyncIterator[tuple[ScriptedOrigin, Path]]:
 
 def publish(origin: ScriptedOrigin, trace: list[Row], seed: int) -> None:
     """Every rendition of the trace's titles, with the playlists that the trace leaves out."""
-    zeros, seconds = memoryview(bytes(1 << 20)), rows.SEGMENT_SECONDS / SPEED
+    workload = KINDS["sessions"]
+    zeros, seconds = memoryview(bytes(1 << 20)), workload.segment_seconds / SPEED
     for title in {row.key.rpartition("/")[0] for row in trace if row.key.endswith(".m3u8")}:
-        length = rows._between(*rows.SEGMENTS_A_TITLE, title, seed)
-        bitrates = {f"{k}k/index.m3u8": k * 1000 * SPEED // SHRINK for k in rows.LADDER_KBIT}
+        length = between(workload.min_segments, workload.max_segments, title, seed)
+        bitrates = {f"{k}k/index.m3u8": k * 1000 * SPEED // SHRINK for k in LADDER_KBIT}
         origin.file(f"{title}/master.m3u8", multivariant(bitrates))
-        for kbit in rows.LADDER_KBIT:
+        for kbit in LADDER_KBIT:
             listed = [f"{number}.m4s" for number in range(length)]
             origin.file(f"{title}/{kbit}k/index.m3u8", playlist(listed, seconds))
             for name in listed:
-                size = kbit * 125 * rows.SEGMENT_SECONDS // SHRINK
+                size = int(kbit * 125 * workload.segment_seconds) // SHRINK
                 origin.file(f"{title}/{kbit}k/{name}", zeros[:size])
     for row in trace:
         if row.key.endswith(".m4s"):

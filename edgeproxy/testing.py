@@ -17,7 +17,7 @@ import numpy as np
 from edgeproxy.placement.capabilities import InvalidPlacement, first_limits
 from edgeproxy.placement.eviction_by_keeper import KeeperEviction
 from edgeproxy.placement.planner import checked_result
-from edgeproxy.plugin import CellDemand, KeepingPolicy, Placement, Policy, Problem, Result, Site
+from edgeproxy.plugin import CellDemand, KeepingPolicy, Placement, Policy, Problem, Result, Segment, Site
 
 __all__ = ["PolicyContract", "check_keeper", "check_plan", "sample_problem"]
 
@@ -60,7 +60,7 @@ def check_plan(make_policy: Callable[[], Policy], problem: Problem) -> Result:
 
 
 def check_keeper(policy: KeepingPolicy, seed: int = 0, requests: int = 5000) -> None:
-    """Put a keeper through requests, purges, plans and prefetches, twice.
+    """Put a keeper through requests, segments, purges, plans and prefetches, twice.
 
     Raises as the keeper does, or AssertionError if it decides otherwise the second time.
     """
@@ -79,6 +79,10 @@ def _exercise(policy: KeepingPolicy, seed: int, requests: int) -> list[list[int]
         (rng.zipf(1.1, requests) % 1000).tolist(), rng.random(requests), strict=True
     ):
         at_home, is_demand = key % 3 == 0, chance > 0.05
+        if is_demand and key % 2:
+            segment = Segment(title=key // 100, rendition=key // 50 % 2, position=key % 50 // 2)
+            eviction.watch(int(chance * 1e6) % 7, segment, chance > 0.5)
+            eviction.identify(key, segment)
         if chance < 0.002:
             eviction.follow(set(rng.choice(30, 5).tolist()))
         elif chance < 0.03:

@@ -28,7 +28,7 @@ SHAPES = {
 def url(shape, title, index, n):
     return shape.format(
         title=title,
-        slug="-".join(["the", "long", "night"][: title % 3] + [f"film{title}"]),
+        slug="-".join([*["the", "long", "night"][: title % 3], f"film{title}"]),
         digest=f"{crc32(b'%d' % title):x}",
         rung=(240, 480, 1080)[index],
         name=("low", "middle", "high")[index],

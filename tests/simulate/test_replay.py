@@ -154,3 +154,15 @@ async def test_real_cells_agree_with_the_simulation(tmp_path, origin, cells, pol
     )
     expected = simulated_shares(simulate(trace, policy, 3, 300_000, disk_blocks=True))
     assert await live_shares(trace, TERMS, origin, group) == pytest.approx(expected, abs=0.02)
+
+
+@pytest.mark.slow
+async def test_real_cells_agree_with_the_simulation_of_sessions(tmp_path, origin, cells):
+    rows = generated("sessions", requests=4000, viewers=12, titles=20, max_segments=40)
+    trace = trace_of(tmp_path, [row._replace(size=row.size // 100) for row in rows])
+    settings = {"capacity": 2_000_000, "sibling_delay": 0.5, "origin_delay": 5}
+    group = await cells.group(
+        3, lambda place: {"name": f"cell-{place}"}, plan_every="1000req", **settings
+    )
+    expected = simulated_shares(simulate(trace, "adaptive", 3, 2_000_000, disk_blocks=True))
+    assert await live_shares(trace, TERMS, origin, group) == pytest.approx(expected, abs=0.02)
