@@ -94,7 +94,12 @@ class Playbacks:
             if latest:
                 self._note_straying(latest)
             playback = Playback(viewer, ladder, segment, JUMPED if latest else STARTED, now)
-            playback.size = latest.size if latest else 0
+            playback.buffered = segment.seconds
+            if latest:
+                playback.size = latest.size
+                # A change of rendition keeps the buffer, and a seek does not.
+                if 0 < segment.begins - latest.segment.begins < 2 * latest.segment.seconds:
+                    playback.buffered += max(latest.buffered - (now - latest.asked_at), 0)
         playback.segment, playback.asked_at, playback.has_strayed = segment, now, False
         self._latest[viewer, ladder], self._all[playback] = playback, None
         self._all.move_to_end(playback)

@@ -27,7 +27,10 @@ class Replay:
         rendition, _, name = path.rpartition("/")
         number, decider = int(name.partition(".")[0]), self.playbacks
         paths = (f"{viewer}{rendition}/{each}".encode() for each in range(number, number + 5))
-        present, *following = (Segment(each, each, seconds=self.seconds) for each in paths)
+        present, *following = (
+            Segment(each, each, seconds=self.seconds, begins=at * self.seconds)
+            for at, each in enumerate(paths, number)
+        )
         decider.expire(now)
         playback = decider.note_request(viewer, rendition.rpartition("/")[0], present, now)
         ready = self.ready.pop(present.key, 0)
@@ -146,3 +149,11 @@ def test_a_player_that_fills_an_ample_buffer_is_not_hurried(interval, is_helped)
     chosen = [replay.ask(n * interval, "viewer", f"/t/r/{n}", 250_000) for n in range(40)]
     assert sum(chosen[:10]) >= 10
     assert bool(sum(chosen[25:])) == is_helped
+
+
+@pytest.mark.parametrize(("jump", "is_helped"), [(0, False), (100, True)])
+def test_a_change_of_rendition_keeps_the_buffer_and_a_seek_does_not(jump, is_helped):
+    replay = Replay(seconds=2)
+    paths = [f"/t/low/{n}" if n < 30 else f"/t/high/{n + jump}" for n in range(36)]
+    chosen = [replay.ask(n * 0.1, "viewer", path, 250_000) for n, path in enumerate(paths)]
+    assert bool(sum(chosen[31:])) == is_helped
