@@ -131,6 +131,8 @@ class FetchesInFlight:
     def _review(self) -> None:
         now = perf_counter()
         for fetch, task in self._tasks.items():
+            if fetch.outdated and fetch.idle:
+                fetch.give_up()  # Nobody can join it any more.
             if fetch.link.is_quick or not fetch.is_running:
                 continue
             if self._desertion.is_over(fetch, now):

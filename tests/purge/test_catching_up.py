@@ -136,6 +136,7 @@ async def test_gaps_variants_and_a_fill_under_way_go_from_every_cell(origin, cel
         halves.go_on.set()
         assert content(5 * MIB).startswith((await response.read()).body)
     for cell in group:
+        await until(lambda cell=cell: not cell.fetches, seconds=15)
         await cell.settled()
         assert {(await cell.get("/v", {"X-Kind": kind})).body for kind in "xyz"} == {b"new"}
 
