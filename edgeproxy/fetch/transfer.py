@@ -123,7 +123,7 @@ class Transfer:
         self._arrived += size
         self._recent.add(size, now)
         link.throughput.add(size, now)
-        link.silence.since = None
+        link.silence.end()
         self._stats.backhaul_bytes[_CLASS_NAMES[self.priority]] += size
 
     def review(self, now: float) -> None:

@@ -38,8 +38,6 @@ class Lookup:
     """One request's search for one item. Viewers, siblings, plans and prefetches all use it."""
 
     _name: ItemName
-    _held: Item | None
-    """The cell's own copy, if the request begins a response."""
     _made_stand_in: StandIn | None
 
     def __init__(self, cache: Cache, request: ItemRequest) -> None:
@@ -55,8 +53,10 @@ class Lookup:
 
     @property
     def _stand_in(self) -> StandIn | None:
-        if self._made_stand_in is None and self._held is not None:
-            self._made_stand_in = StandIn(self._cache, self._request, self._held, self._link)
+        """Only for a request that begins a response. A hit has no need to make one."""
+        own = None if self._state.has_hot_copy else self._copy
+        if self._made_stand_in is None and own and self._request.version is None:
+            self._made_stand_in = StandIn(self._cache, self._request, own, self._link)
         return self._made_stand_in
 
     async def run(self) -> Answer:
@@ -118,8 +118,7 @@ class Lookup:
         if request.forwarding is not None and request.forwarding.reason is None:
             could_use = stored is not None and request.accepts(stored.head, now)
             request.forwarding.reason = cache.forward_reason(name, stored, could_use)
-        self._name = name
-        self._copy = self._fetch = self._held = self._made_stand_in = None
+        self._name, self._copy, self._fetch, self._made_stand_in = name, None, None, None
         if not request.to.route.belongs_to(cache.store.origin):
             self._state = LookupState()  # Since a reload, all that is here is another origin's.
             return
@@ -140,7 +139,6 @@ class Lookup:
         state.is_unconfirmed = copy is not None and copy.confirmed < since
         state.is_arriving, state.is_requested = arriving is not None, unanswered is not None
         self._copy, self._fetch = hot if state.has_hot_copy else copy, arriving or unanswered
-        self._held = copy if request.version is None else None
 
     def _count(self, stored: Item | None) -> None:
         """Tells the policy of the request. That comes before the item asks for room."""
@@ -285,7 +283,8 @@ class Lookup:
 
     def _unless_away(self, answer: Awaitable[Result]) -> Awaitable[Result]:
         request, link = self._request, self._link
-        if request.version is not None or request.motive is not Motive.DEMAND:
+        begins_a_response = request.version is None and request.motive is Motive.DEMAND
+        if not (begins_a_response and request.to.route.settings.ride_out_outages):
             return answer
         if self._stand_in is None and not link.silence.is_proven(perf_counter()):
             return answer

@@ -66,8 +66,7 @@ class StandIn:
         def check() -> None:
             nonlocal timer
             now = perf_counter()
-            is_hopeless = link.silence.is_proven(now) and now - began > link.brief_wait
-            if self.is_due or (is_hopeless and self._rides_out):
+            if self.is_due or (link.silence.is_proven(now) and now - began > link.brief_wait):
                 deadline.reschedule(loop.time())
             else:
                 timer = loop.call_later(CHECK_SECONDS, check)
