@@ -17,7 +17,16 @@ import numpy as np
 from edgeproxy.placement.capabilities import InvalidPlacement, first_limits
 from edgeproxy.placement.eviction_by_keeper import KeeperEviction
 from edgeproxy.placement.planner import checked_result
-from edgeproxy.plugin import CellDemand, KeepingPolicy, Placement, Policy, Problem, Result, Segment, Site
+from edgeproxy.plugin import (
+    CellDemand,
+    KeepingPolicy,
+    Placement,
+    Policy,
+    Problem,
+    Result,
+    Segment,
+    Site,
+)
 
 __all__ = ["PolicyContract", "check_keeper", "check_plan", "sample_problem"]
 

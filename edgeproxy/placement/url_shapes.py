@@ -7,6 +7,7 @@ else changes while it goes on rising. The title is the rest.
 import re
 from collections import Counter, OrderedDict
 from functools import lru_cache
+from statistics import median_high
 from typing import NamedTuple
 
 from xxhash import xxh3_64_intdigest
@@ -20,12 +21,13 @@ RECENT_REQUESTS = 4
 """How many of a client's requests a new one is compared with: sound and pictures take turns."""
 LEAST_RISES, RISING_SHARE, STILL_RISING_SHARE = 8, 0.3, 0.15
 LEAST_SWITCHES, SWITCHING_SHARE, STILL_SWITCHING_SHARE = 2, 0.1, 0.05
-REMEMBERED_TRIALS = 512
+LEAST_STEPS, REMEMBERED_TRIALS = 6, 512
 ONE_CLIENT_IN, TURN_REQUESTS = 16, 65_536
 """A shape that is well known is studied on so few clients, who take turns."""
 
 _PART_ENDS, _WORD_ENDS = b"/?&", b"-_.=,;:~()"
 _PARTS, _WORDS = (re.compile(b"[%b]" % each) for each in (_PART_ENDS, _WORD_ENDS))
+_TRACK_KINDS = frozenset([b"audio", b"video"])
 _LAST_NUMBER = re.compile(rb"[0-9]{1,18}(?=[^0-9]*+$)")
 
 Slot = tuple[int, int]
@@ -71,43 +73,50 @@ class _Shape:
         words = request.words
         changes = [(dict(words.items() ^ each.words.items()), each) for each in reversed(recent)]
         changed, nearest = min(changes, key=lambda pair: len(pair[0]))
+        risen = {}
         for slot in changed:
             rise = _rise(nearest.words.get(slot), words.get(slot))
             if len(changed) == 1 and rise > 0:
                 request.steps[slot] = rise
             if rise == 1 or (slot in request.steps and _is_near(rise, nearest.steps.get(slot, 0))):
-                self._note_rise(slot, words, rise)
+                risen[slot] = rise
+                self._note_rise(slot, words)
         if self.position in changed and self.position not in request.steps:
             self._study_switch(words, changes)
         self._trials += 1
         self._choose_position()
+        if self.position is not None and self.position in risen:
+            rise = int(float(f"{risen[self.position]:.2g}"))
+            self._note_step(self.track_of(words).rendition, rise)
         return before != (self.position, self.rendition, self.steps)
 
     def track_of(self, words: Words) -> _Track:
         assert self.position is not None
         words = words | {self.position: _LAST_NUMBER.sub(b"", words[self.position])}
-        title = b"/".join(word for slot, word in words.items() if slot not in self.rendition)
-        rendition = name_number(b"/".join(words.get(slot, b"") for slot in sorted(self.rendition)))
-        return _Track(name_number(title), rendition, self._step_of(rendition))
+        # No viewer switches between sound and pictures, so only these words can join them.
+        slots = self.rendition.union(slot for slot, word in words.items() if word in _TRACK_KINDS)
+        title = b"/".join(word for slot, word in words.items() if slot not in slots)
+        rendition = name_number(b"/".join(words.get(slot, b"") for slot in sorted(slots)))
+        step = self.steps.get(rendition) or median_high(self.steps.values() or [1])
+        return _Track(name_number(title), rendition, step)
 
-    def _step_of(self, rendition: int) -> int:
-        return self.steps.get(rendition) or next(iter(self.steps.values()), 1)
-
-    def _note_rise(self, slot: Slot, words: Words, rise: int) -> None:
+    def _note_rise(self, slot: Slot, words: Words) -> None:
         self._rises[slot] += 1
         if not self._has_names:
             # A number that has nothing beside it but the same few words is an id.
             name = b"/".join(word for each, word in words.items() if each != slot)
             self._first_name = self._first_name or name
             self._has_names = name != self._first_name
-        if slot == self.position and (rise > 1 or self.steps):
-            self._note_step(self.track_of(words).rendition, int(float(f"{rise:.2g}")))
 
     def _note_step(self, rendition: int, step: int) -> None:
         counts = self._step_counts
         if (rendition, step) in counts or len(counts) < MAX_STEPS:
             counts[rendition, step] += 1
-            if counts[rendition, step] > 2 * counts[rendition, self.steps.get(rendition, 0)]:
+            if len(self.steps) >= MAX_STEPS and rendition not in self.steps:
+                return
+            # A viewer that goes to and fro between two renditions seems to take double steps.
+            rival = counts[rendition, self.steps.get(rendition, 0)]
+            if not self.steps or counts[rendition, step] >= 2 * rival + LEAST_STEPS:
                 self.steps = self.steps | {rendition: step}
 
     def _study_switch(self, words: Words, changes: list[tuple[Words, _Request]]) -> None:
@@ -115,11 +124,13 @@ class _Shape:
         slot = self.position
         if slot is None or slot not in words:
             return
+        # Until renditions are told apart, they share one step, which may be another track's.
         step = self.track_of(words).step
         followed = (
             (changed, each)
             for changed, each in changes
-            if _is_near(_rise(each.words.get(slot), words[slot], in_any_word=True), step)
+            if (rise := _rise(each.words.get(slot), words[slot], in_any_word=True))
+            and _is_near(rise, each.steps.get(slot, step) if step > 1 else 1)
         )
         changed, former = min(followed, key=lambda pair: len(pair[0]), default=({}, None))
         if former is None:
@@ -179,7 +190,7 @@ class UrlShapes:
     def moved(self, resource: bytes, position: int) -> bytes | None:
         """The URL of the segment at another position, if the numbers can be foretold."""
         shape, found = self._shapes.get(_outline(resource)), None
-        if shape and shape.position and not shape.steps:
+        if shape and shape.position and max(shape.steps.values(), default=1) == 1:
             found = _around_number(resource, shape.position)
         if found is None:
             return None
