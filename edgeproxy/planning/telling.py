@@ -1,11 +1,10 @@
 """Tells siblings where this cell's viewers are, if no query has lately done so."""
 
 import asyncio
-from typing import cast
 
 from edgeproxy.group import messages
 from edgeproxy.group.port import Answerer
-from edgeproxy.placement.sightings import TELL_EVERY_SECONDS, Sighting
+from edgeproxy.placement.sightings import TELL_EVERY_SECONDS
 from edgeproxy.proxy.cache import Cache
 
 
@@ -26,5 +25,5 @@ class SightingTeller:
                 group.notify([group.askable[name]], messages.SIGHTINGS, message)
 
     async def _hear(self, message: bytes) -> bytes:
-        self._cache.hear(messages.decode(message, cast(type[list[Sighting]], messages.Sightings)))
+        self._cache.hear(messages.decode(message, messages.Sightings))
         return b""

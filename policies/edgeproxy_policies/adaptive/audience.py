@@ -1,7 +1,7 @@
 """The group's viewers and the titles that they watch. Time is the number of their requests."""
 
-import os
 from collections import OrderedDict, deque
+from operator import mul
 
 from msgspec import Struct
 
@@ -9,9 +9,10 @@ from edgeproxy.plugin import Segment
 from edgeproxy_policies.adaptive.habits import FURTHEST, MOST_LOYAL, RAMP, Habits, band_of
 from edgeproxy_policies.adaptive.history import ItemHistory, RequestHistory
 
-PLAIN = "plain" in os.environ.get("X", "")
-TITLES_GUESS = eval("dict(" + os.environ.get("X", "") + ")").get("g", (0.002, 0.01, 0.08, 0.6, 4.0))
-"""How many more viewings one brings within each of the forecast's lifetimes, until that is learned."""
+TITLES_GUESS = (0.002, 0.01, 0.08, 0.6, 4.0)
+"""The prior: how many more viewings one brings within each of the forecast's lifetimes."""
+LASTING_PARTS, PLAIN_PART = (0, 0.3, 0.65, 0.7, 0.7), 0.3
+"""A new viewer takes long to reach a segment, so a title's brief spikes count for little."""
 FIT_EVERY, FORECASTS_MEMORY = 1024, 200_000
 MAX_VIEWERS, MAX_TITLE_RENDITIONS = 20_000, 32
 LONGEST_STEP = 2
@@ -106,13 +107,9 @@ class Audience:
     def rate_of(self, title: Title) -> float:
         """Viewings that begin in a unit of time. A live stream's begin after all that it has."""
         if self.now >= title.rated_until:
-            title.rate = (
-                0
-                if title.is_live
-                else sum(
-                    title.starts.long_run_rates(self.now) if PLAIN else title.starts.rates(self.now)
-                )
-            )
+            learned = sum(map(mul, title.starts.rates(self.now), LASTING_PARTS))
+            plain = sum(title.starts.long_run_rates(self.now))
+            title.rate = 0 if title.is_live else learned + PLAIN_PART * plain
             title.rated_until = self.now + 32 + (self.now - title.starts.time) // 8
         return title.rate
 

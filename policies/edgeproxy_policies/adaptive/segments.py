@@ -3,7 +3,6 @@
 The idea is that of Akhtar and others, "AViC: A Cache for Adaptive Bitrate Video".
 """
 
-import os
 from collections.abc import Iterator
 from heapq import heappop, heappush, nlargest
 from itertools import islice
@@ -14,18 +13,17 @@ from edgeproxy.plugin import Segment
 from edgeproxy_policies.adaptive.audience import LATE_REQUESTS, Audience, Title
 from edgeproxy_policies.adaptive.habits import BAND_STARTS, GUESSED_SHARE, RAMP
 
-X = eval("dict(" + os.environ.get("X", "") + ")").get
-MOST_VIEWERS, NEAREST_VIEWERS, NEARLY_SURE = 128, X("nv", 6), 0.2
+MOST_VIEWERS, NEAREST_VIEWERS, NEARLY_SURE = 128, 6, 0.2
 """How many of a title's viewers are looked at, and counted until a request is nearly sure."""
-LOST_A_PACE, NOTICED_GAIN, REVIEW_PACES = 3, X("ng", 1.3), X("rp", 3)
+LOST_A_PACE, NOTICED_GAIN, REVIEW_PACES = 3, 1.3, 3
 _POSITION = attrgetter("position")
-POOLED_VIEWINGS, POOLED_REQUESTS = X("pv", 30), X("pr", 1500)
+POOLED_VIEWINGS, POOLED_REQUESTS = 30, 1500
 """How much a title's own counts must come to before they weigh as much as all titles' habits."""
 GUESSED_REQUESTS = 60
 LEAST_RATE = 1e-12
 MAX_WISHED_TITLES = 4096
-LEAD = X("lead", 1.0)
-LATE = X("late", 1.25)
+LATE_PACES = 1.25
+"""A viewer that is silent for longer than this is ever more likely to have left."""
 
 
 def from_newcomers(audience: Audience, title: Title, index: int, share: float) -> float:
@@ -45,7 +43,7 @@ def steady_rate(audience: Audience, segment: Segment) -> float:
 
 
 def outlook(audience: Audience, segment: Segment) -> tuple[float, float]:
-    """The segment's hits for each unit of time held, and how long before viewers' moves change that.
+    """The segment's hits for each unit of time held, and how soon viewers' moves change that.
 
     It need be held only until its next request, since that would bring it back. Of all the moments
     at which it could be given up, this takes the best, as a Gittins index does.
@@ -56,7 +54,7 @@ def outlook(audience: Audience, segment: Segment) -> tuple[float, float]:
     index = title.index_of(position)
     point, share = habits.at(index), _share(audience, title, rendition, index)
     pace = audience.pace * title.slowness
-    lead, interval = point.lead * pace * LEAD, 1 / from_newcomers(audience, title, index, share)
+    lead, interval = point.lead * pace, 1 / from_newcomers(audience, title, index, share)
     viewers = islice(title.viewers.values(), MOST_VIEWERS)
     behind = [each for each in viewers if each.position < position]
     if not behind:
@@ -69,7 +67,7 @@ def outlook(audience: Audience, segment: Segment) -> tuple[float, float]:
         lost = habits.at(title.index_of(viewer.position)).survival - point.survival
         silent = audience.now - viewer.seen_at
         arrives = max((position - viewer.position) * pace - silent, pace / 2, arrived)
-        if (overdue := silent - LATE * pace - LATE_REQUESTS) > 0:
+        if (overdue := silent - LATE_PACES * pace - LATE_REQUESTS) > 0:
             lost += LOST_A_PACE * overdue / pace
         if index < RAMP:
             match = share
@@ -83,7 +81,7 @@ def outlook(audience: Audience, segment: Segment) -> tuple[float, float]:
         hits += unasked * lasting * match
         unasked, arrived = unasked * (1 - lasting * match), arrives
         # If the viewer leaves on the way, the segment can go then.
-        rate = hits / (held * (1 - lasting) / lost if lost > 0.01 and X("early", 1) else held)
+        rate = hits / (held * (1 - lasting) / lost if lost > 0.01 else held)
         if rate > best:
             best, lasts = rate, arrives
         if unasked < NEARLY_SURE:

@@ -6,13 +6,13 @@ from math import inf
 
 from edgeproxy.plugin import Segment
 from edgeproxy_policies.adaptive.audience import Audience
-from edgeproxy_policies.adaptive.segments import X, by_falling_rate, outlook, steady_rate
+from edgeproxy_policies.adaptive.segments import by_falling_rate, outlook, steady_rate
 
 MAX_EXPECTED = 4096
 HISTORIES_A_TITLE, LEAST_TITLES = 8, 16
-SIZE_EXPONENT = X("se", 0.3)
+SIZE_EXPONENT = 0.3
 """How far a segment's size counts against it. A player's buffer hides a small one's delay."""
-WISH_MARGIN = X("wm", 2)
+WISH_MARGIN = 2
 """A fetch that nobody has asked for must be worth so many times what it evicts."""
 KEPT_AT_A_FIT, SIZE_SMOOTHING = 0.9, 0.002
 
