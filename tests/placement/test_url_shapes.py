@@ -63,7 +63,7 @@ def test_what_is_learnt_of_some_titles_holds_for_others(shape):
     assert found[100, 0, 99].position == 99
 
 
-@pytest.mark.parametrize("name", SHAPES.keys() - {"smooth"})
+@pytest.mark.parametrize("name", sorted(SHAPES.keys() - {"smooth"}))
 def test_a_neighbour_has_the_url_that_the_packager_would_give_it(name):
     shapes, shape = taught(SHAPES[name]), SHAPES[name]
     assert shapes.moved(url(shape, 7, 1, 3), 120) == url(shape, 7, 1, 120)
