@@ -1,23 +1,26 @@
 """Every installed policy on each trace, as the tables of docs/comparison.md. `make compare`.
 
-With no trace it takes one of each generated kind.
+With no trace it generates them: four kinds of viewing sessions, and then five of plain objects.
 """
 
 import argparse
 import json
 import subprocess
 import tempfile
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from edgeproxy.loader.entry_points import installed_policies
-from edgeproxy.simulate.generating.workload import KINDS
 from tests.support.processes import EDGEPROXY
 from tests.support.traces import BASELINES
 
 FIRST = ["adaptive", "adaptive:objective=bytes", *BASELINES, "lfu"]
+SHARES = ["1%", "2.5%"]
+VIDEO = ["sessions", "clips", "lectures", "episodes"]
+PLAIN = ["zipf", "correlated", "drift", "flash-crowd", "regional"]
 FIGURES = {
-    "Mean delay, s": lambda score: f"{score['mean_delay_s']:.3f}",
     "From the origin, %": lambda score: f"{100 * (1 - score['backhaul_saved']):.1f}",
+    "Mean delay, s": lambda score: f"{score['mean_delay_s']:.3f}",
 }
 
 
@@ -45,20 +48,29 @@ def print_tables(columns: dict[str, dict[str, dict]]) -> None:
             print(f"| `{name}` | {' | '.join(figures)} |")
 
 
+def compare(traces: Iterable[Path], shares: list[str]) -> None:
+    columns = {}
+    for trace in traces:
+        columns |= columns_of(trace, shares)
+    print_tables(columns)
+
+
+def generated(kinds: list[str]) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory(prefix="edgeproxy-bench-") as root:
+        for kind in kinds:
+            trace = Path(root, f"{kind}.csv")
+            trace.write_bytes(subprocess.check_output([*EDGEPROXY, "generate", kind]))
+            yield trace
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("traces", nargs="*", type=Path)
-    columns = {}
     if traces := parser.parse_args().traces:
-        for trace in traces:
-            columns |= columns_of(trace, ["1%", "2.5%"])
+        compare(traces, SHARES)
     else:
-        with tempfile.TemporaryDirectory(prefix="edgeproxy-bench-") as root:
-            for kind in KINDS:
-                trace = Path(root, f"{kind}.csv")
-                trace.write_bytes(subprocess.check_output([*EDGEPROXY, "generate", kind]))
-                columns |= columns_of(trace, ["1%"])
-    print_tables(columns)
+        compare(generated(VIDEO), SHARES)
+        compare(generated(PLAIN), SHARES[:1])
 
 
 if __name__ == "__main__":

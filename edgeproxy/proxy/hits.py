@@ -140,6 +140,7 @@ class MemoryHits:
         name, tracker = item.name, self._cache.tracker
         if segment := tracker.note_request(viewer_of(headers), name.resource, name.slice_index):
             self._cache.store.eviction.identify(item.id, segment)
+            tracker.note_answer(segment, name.resource, item.head)
 
     def _find(
         self, method: bytes, target: bytes, fields: RequestFields, to: Destination, now: float

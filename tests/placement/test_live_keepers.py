@@ -99,7 +99,7 @@ async def test_a_plan_brings_the_head_to_a_new_cell_from_its_sibling(origin, cel
 
 
 async def test_lfu_holds_the_most_requested_everywhere_and_nothing_else(cells):
-    a, b = await cells.group(2, policy="lfu", capacity=3 * BLOCK)
+    a, b = await cells.group(2, policy="lfu", capacity=3 * BLOCK, fill_window="00:00-24:00")
     assert set(await a.outcomes(*["/1", "/2"] * 3, "/3")) == {"origin"}
     await a.rounds.plan_now()
     await until(lambda: len(a.store) == len(b.store) == 2)

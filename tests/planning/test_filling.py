@@ -90,11 +90,12 @@ async def test_a_cell_that_is_confined_to_its_plan_gets_what_it_rents(origin, ce
     assert len(origin.requests) == 18
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 3])
 async def test_the_rest_of_a_watched_title_comes_by_night(origin, cells, clock, evening, size):
     group = await cells.group(size, fill_window=NIGHT)
     origin.file(None, content(1000), LASTING)
-    for viewer in range(12):
+    for viewer in range(36):
         # All but the low rendition's second half is seen.
         for position in range(40):
             rendition = "low" if position < 20 and (viewer + position // 2) % 2 else "high"

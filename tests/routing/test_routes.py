@@ -230,7 +230,8 @@ async def test_a_sibling_with_other_routes_supplies_nothing(origin, cells):
 
 
 async def test_a_plan_fetches_through_the_items_route(origin, cells):
-    cell = await cells.start(name="a", toml="[[route]]\npath = '/v'\nforward_host = true")
+    route = "[[route]]\npath = '/v'\nforward_host = true"
+    cell = await cells.start(name="a", toml=route, fill_window="00:00-24:00")
     origin.add(None, echo)
     keys = [b"gone.0/v/a", cell.router.locate(b"a.test", b"/v/a").resource]
     plan = Plan(version=1, cells=["a"], keys=keys, holders=[b"\0"] * 2, sources=[b""] * 2)

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from edgeproxy.config.fill_windows import parse_windows
 from edgeproxy.errors import UserError
 from edgeproxy.simulate.catalogue import Catalogue
 from edgeproxy.simulate.study import run_study
@@ -57,7 +58,7 @@ def test_a_sharded_group_holds_one_copy_and_fetches_once(tmp_path, policy):
 
 def test_a_plans_fetches_count_as_traffic_and_not_as_requests(tmp_path):
     rows = [(0, "a", "/x", 100)] * 3 + [(0, "b", "/x", 100)]
-    terms = replace(COLD, period=Period(requests=2))
+    terms = replace(COLD, period=Period(requests=2), fill_window=parse_windows("00:00-24:00"))
     score = simulate(trace_of(tmp_path, rows, BY_CELL), "lfu", 2, 1000, terms)
     assert (score.plans, score.local_hit_ratio, score.origin_ratio) == (1, 0.5, 0.5)
     assert (score.placement_bytes, score.placement_origin_bytes) == (200, 100)
