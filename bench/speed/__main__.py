@@ -8,7 +8,7 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
-from bench.speed import costs, memory, rates
+from bench.speed import costs, deployed, memory, rates
 from bench.speed.machine import LOAD_CORE
 from bench.speed.proxies import Setup
 from bench.speed.report import tables
@@ -17,6 +17,8 @@ from edgeproxy.units import parse_size
 from tests.support.links import link_in_thread
 
 WORKS = {
+    "deployed": deployed.over_http_1,
+    "http2": deployed.over_http_2,
     "small-hits": rates.small_hits,
     "large-hits": rates.large_hits,
     "ranges": rates.ranges,
@@ -59,7 +61,9 @@ def main() -> None:
             for result in WORKS[name](setup):
                 print(result.summary(), *result.details(), sep="\n", file=sys.stderr)
                 results.append(result)
-    print(tables(results))
+    as_deployed = [each for each in results if each.work.startswith(deployed.WORK)]
+    others = [each for each in results if each not in as_deployed]
+    print("\n\n".join(tables(each) for each in (as_deployed, others) if each))
 
 
 if __name__ == "__main__":

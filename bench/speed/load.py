@@ -3,18 +3,19 @@
 import random
 import re
 import signal
+import ssl
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from http.client import HTTPConnection
+from http.client import HTTPConnection, HTTPSConnection
 from itertools import accumulate
 from pathlib import Path
 from typing import NamedTuple
 
 from bench.speed.machine import LOAD_CORE, cpu_seconds, family, pinned, program, resident_bytes
-from bench.speed.proxies import Proxy
+from bench.speed.proxies import HOST, Proxy
 from bench.speed.site import Objects
 
 CONNECTIONS = 32
@@ -48,7 +49,7 @@ class Ask(NamedTuple):
 
     def all_fields(self) -> dict[str, str]:
         if self.part is None:
-            return {"Host": "video.example.com", **self.fields}
+            return {"Host": HOST, **self.fields}
         ranged = self.fields | {"Range": f"bytes={self.part.start}-{self.part.stop - 1}"}
         return self._replace(fields=ranged, part=None).all_fields()
 
@@ -76,7 +77,10 @@ class Sample(NamedTuple):
 
 
 def connect(proxy: Proxy) -> closing[HTTPConnection]:
-    return closing(HTTPConnection("127.0.0.1", proxy.port, timeout=120))
+    if proxy.certificate is None:
+        return closing(HTTPConnection("127.0.0.1", proxy.port, timeout=120))
+    context = ssl.create_default_context(cafile=proxy.certificate)
+    return closing(HTTPSConnection("127.0.0.1", proxy.port, timeout=120, context=context))
 
 
 def check(proxy: Proxy, connection: HTTPConnection, ask: Ask) -> None:
@@ -137,4 +141,4 @@ class Load:
         wrk = [*pinned(LOAD_CORE), program("stdbuf"), "-oL", program("wrk")]
         wrk += ["-t1", f"-c{CONNECTIONS}", f"-d{LONGEST_SECONDS}s", "--timeout", "30s"]
         script = Path(__file__).with_name("load.lua")
-        return [*wrk, "-s", str(script), f"http://127.0.0.1:{proxy.port}", "--", str(self._file)]
+        return [*wrk, "-s", str(script), proxy.url, "--", str(self._file)]

@@ -7,13 +7,14 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+PACKAGES = "nginx-light varnish wrk nghttp2-client openssl util-linux"
 PROXY_CORE, LOAD_CORE = min(os.sched_getaffinity(0)), max(os.sched_getaffinity(0))
 
 
 def program(name: str) -> str:
     path = shutil.which(name) or shutil.which(name, path="/usr/sbin")
     if path is None:
-        sys.exit(f"the benchmark needs {name}: apt-get install nginx-light varnish wrk util-linux")
+        sys.exit(f"the benchmark needs {name}: apt-get install {PACKAGES}")
     return path
 
 

@@ -18,6 +18,7 @@ from tests.support.ports import free_ports
 from tests.support.processes import EDGEPROXY, clean_environment
 
 NAMES = OURS, NGINX, VARNISH = "edgeproxy", "nginx", "Varnish"
+HOST = "video.example.com"
 
 # Over loopback, one large write is up to twice as fast as sendfile, and tcp_nopush is far slower.
 _NGINX = """
@@ -26,18 +27,15 @@ _NGINX = """
     output_buffers 1 1m;
     keepalive_requests 100000000;
     upstream origin {{ server 127.0.0.1:{origin}; keepalive 64; keepalive_requests 100000000; }}
-    server {{
-        listen 127.0.0.1:{port} backlog=4096;
-        location / {{
-            proxy_pass http://origin;
-            proxy_http_version 1.1;
-            proxy_set_header Connection "";
-            proxy_buffer_size 128k;
-            proxy_buffers 8 128k;
-            proxy_max_temp_file_size 0;
-            proxy_cache cache;
-        }}
-    }}
+    proxy_http_version 1.1;
+    proxy_set_header Connection "";
+    proxy_buffer_size 128k;
+    proxy_buffers 8 128k;
+    proxy_max_temp_file_size 0;
+    proxy_cache cache;
+"""
+_ONE_SITE = """
+    server {{ listen 127.0.0.1:{port} backlog=4096; location / {{ proxy_pass http://origin; }} }}
 """
 # The others keep no log either.
 _UNLOGGED = "-ReqHeader,-ReqUnset,-RespHeader,-RespUnset,-BereqHeader,-BerespHeader,-Timestamp"
@@ -49,6 +47,11 @@ class Proxy(NamedTuple):
     port: int
     pid: int
     admin: int = 0
+    certificate: Path | None = None
+
+    @property
+    def url(self) -> str:
+        return f"{'https' if self.certificate else 'http'}://127.0.0.1:{self.port}"
 
     def admin_page(self, path: str) -> bytes:
         connection = HTTPConnection("127.0.0.1", self.admin, timeout=120)
@@ -90,10 +93,10 @@ def edgeproxy(setup: Setup, *flags: str, core: int = PROXY_CORE) -> Iterator[Pro
 
 
 @contextmanager
-def nginx(setup: Setup) -> Iterator[Proxy]:
+def nginx(setup: Setup, sites: str = _ONE_SITE) -> Iterator[Proxy]:
     [port] = free_ports(1)
     with setup.scratch() as root:
-        http = _NGINX.format(root=root, port=port, origin=setup.site.port)
+        http = (_NGINX + sites).format(root=root, port=port, origin=setup.site.port)
         command = [*pinned(PROXY_CORE), program("nginx")]
         with running_nginx(command, Path(root), port, http) as process:
             yield Proxy(NGINX, port, process.pid)

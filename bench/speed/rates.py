@@ -21,7 +21,7 @@ RANGE_BYTES = 256 * KIB
 MOST_MISSES_A_SECOND = 20_000
 
 _SMALL_HITS, _LARGE_HITS = Goal(1, 1.25, "× the faster peer"), Goal(0.9, 1.1, "× the faster peer")
-_DISK_HITS, _MISSES = Goal(0.7, 1, "× nginx"), Goal(0.5, 0.8, "× nginx")
+_DISK_HITS = Goal(0.8, 1, "× nginx")
 
 Starter = Callable[[], AbstractContextManager[Proxy]]
 
@@ -93,13 +93,14 @@ def disk_hits(setup: Setup) -> Iterator[Result]:
 
 
 def misses(setup: Setup) -> Iterator[Result]:
-    for name, objects in (("64 KiB", MEDIUM), ("1 MiB", LARGE)):
-        yield _fetches(setup, f"{name} miss, stored", objects)
+    yield _fetches(setup, "64 KiB miss, stored", Goal(0.5, 0.8, "× nginx"), MEDIUM)
+    yield _fetches(setup, "1 MiB miss, stored", Goal(0.8, 1, "× nginx"), LARGE)
 
 
 def passes(setup: Setup) -> Iterator[Result]:
-    for name, objects in (("64 KiB", MEDIUM), ("1 MiB", LARGE)):
-        yield _fetches(setup, f"{name} passed through", objects._replace(cacheable=False))
+    medium, large = (each._replace(cacheable=False) for each in (MEDIUM, LARGE))
+    yield _fetches(setup, "64 KiB passed through", Goal(0.6, 0.9, "× nginx"), medium)
+    yield _fetches(setup, "1 MiB passed through", Goal(0.5, 0.8, "× nginx"), large)
 
 
 def _starters(setup: Setup, *flags: str, on_disk: bool = False) -> list[Starter]:
@@ -121,10 +122,10 @@ def _hits(
             warm.ask_each(proxy)
             warm.check_each(proxy)  # wrk may have left before the last fetches were done.
         runs = {proxy.name: partial(hit_round, setup, load, proxy) for proxy in proxies}
-        return _compared(work, goal, in_turn(setup, runs))
+        return compared(work, goal, in_turn(setup, runs))
 
 
-def _fetches(setup: Setup, work: str, objects: Objects) -> Result:
+def _fetches(setup: Setup, work: str, goal: Goal, objects: Objects) -> Result:
     """Every round has a new cache, whose memory tier is first filled. No object comes twice."""
     count = int(MOST_MISSES_A_SECOND * (setup.seconds + 1)) if objects.cacheable else objects.files
     load = warming(setup, objects, count)
@@ -146,7 +147,7 @@ def _fetches(setup: Setup, work: str, objects: Objects) -> Result:
 
     starters = zip(NAMES, _starters(setup, on_disk=True), strict=True)
     runs = {name: partial(run, start) for name, start in starters}
-    return _compared(work, _MISSES, in_turn(setup, runs))
+    return compared(work, goal, in_turn(setup, runs))
 
 
 def _held(cell: Proxy) -> int:
@@ -154,7 +155,7 @@ def _held(cell: Proxy) -> int:
     return cell.status()["store"]["items"]
 
 
-def _compared(work: str, goal: Goal, samples: Samples) -> Result:
+def compared(work: str, goal: Goal, samples: Samples) -> Result:
     peers = [NGINX] if goal.unit == "× nginx" else [name for name in samples if name != OURS]
     ratios = [
         ours.rate / max(samples[peer][number].rate for peer in peers)

@@ -69,8 +69,8 @@ from edgeproxy.purge.group_sync import GroupSync
 from edgeproxy.purge.purger import Purger
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.purge_scope import Purge
-from edgeproxy.server.connection import ServerState
 from edgeproxy.server.listener import Listener
+from edgeproxy.server.state import ServerState
 from edgeproxy.server.trust import TrustedProxies
 from edgeproxy.store.directory import Directory
 from edgeproxy.store.disk import Disk

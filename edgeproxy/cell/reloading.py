@@ -15,7 +15,7 @@ from edgeproxy.routing.tls import MutualTls, check_authority, cluster_contexts, 
 
 RELOADED = frozenset(
     (
-        *("origin", "routes", *INHERITED, "tls_cert", "tls_key", "peer"),
+        *("origin", "routes", *INHERITED, "tls_cert", "tls_key", "http2", "peer"),
         *("admin_token", "admin_token_file", "cluster_cert", "cluster_key", "cluster_ca_file"),
         *("secret", "secret_file", "previous_secret", "previous_secret_file"),
         *("policy", "policy_options", "option_directories", "plan_every", "plan_timeout"),

@@ -59,6 +59,9 @@ class Config:
     tls_key: Path | None = _setting(
         values.parse_path, "FILE", None, "its private key, if that is not in the same file"
     )
+    http2: bool = _setting(
+        values.parse_switch, "true|false", "true", "whether HTTP/2 is offered on tls_listen"
+    )
     trusted_proxies: tuple[values.Network, ...] = _setting(
         values.parse_networks, "NETWORK", "", "proxies that may name the viewer; repeat for each"
     )

@@ -7,7 +7,7 @@ and passed on at once, and flow control is the socket's.
 
 import asyncio
 import ssl
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, cast
@@ -32,6 +32,7 @@ class TlsTransport(asyncio.Transport, asyncio.Protocol):
         "_incoming",
         "_input_has_ended",
         "_is_established",
+        "_on_established",
         "_outgoing",
         "_output_has_ended",
         "_protocol",
@@ -41,11 +42,15 @@ class TlsTransport(asyncio.Transport, asyncio.Protocol):
     )
 
     def __init__(
-        self, protocol: asyncio.Protocol, context: ssl.SSLContext, server_name: str | None = None
+        self,
+        protocol: asyncio.Protocol,
+        context: ssl.SSLContext,
+        server_name: str | None = None,
+        on_established: Callable[["TlsTransport"], None] | None = None,
     ) -> None:
         """Wrap `protocol` as a client of `server_name`, or as the server if there is none."""
         self.has_close_notify = False
-        self._protocol = protocol
+        self._protocol, self._on_established = protocol, on_established
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls = context.wrap_bio(self._incoming, self._outgoing, not server_name, server_name)
         self._is_established = self._input_has_ended = self._output_has_ended = False
@@ -60,6 +65,13 @@ class TlsTransport(asyncio.Transport, asyncio.Protocol):
             raise self._error or ConnectionResetError("it closed the connection amid the handshake")
 
     # Called by the protocol.
+
+    @property
+    def application_protocol(self) -> str | None:
+        return self._tls.selected_alpn_protocol()
+
+    def set_protocol(self, protocol: asyncio.BaseProtocol) -> None:
+        self._protocol = cast(asyncio.Protocol, protocol)
 
     def write(self, data: Buffer) -> None:
         try:
@@ -159,7 +171,7 @@ class TlsTransport(asyncio.Transport, asyncio.Protocol):
             self._handshake.set()
         self._error = self._error or error
         # The protocol refers to this transport, and a cycle would keep OpenSSL's buffers for long.
-        protocol, self._protocol = self._protocol, asyncio.Protocol()
+        protocol, self._protocol, self._on_established = self._protocol, asyncio.Protocol(), None
         protocol.connection_lost(self._error)
 
     def pause_writing(self) -> None:
@@ -182,6 +194,9 @@ class TlsTransport(asyncio.Transport, asyncio.Protocol):
         self._send_records()
         if self._error is not None:
             self._socket.close()  # Behind the alert that tells the peer why.
+        elif self._is_established and (tell := self._on_established):
+            self._on_established = None
+            tell(self)
         return self._is_established
 
     def _send_records(self) -> None:

@@ -11,7 +11,7 @@ from pathlib import Path
 from edgeproxy.config import Config
 from edgeproxy.config.values import STANDARD_OUTPUT
 from edgeproxy.errors import UserError, describe_os_error
-from edgeproxy.observe.access_lines import Access, combined_line, json_line
+from edgeproxy.observe.access_lines import Access, CombinedLines, JsonLines
 from edgeproxy.observe.logs import Warnings
 from edgeproxy.observe.redaction import Redactor
 from edgeproxy.observe.stats import Stats
@@ -28,12 +28,11 @@ _ENTRY_BYTES = 500
 class AccessLog:
     def __init__(self, path: Path, config: Config, cell: str, stats: Stats) -> None:
         self._path = path
-        self._line = json_line if config.access_log_format == "json" else combined_line
-        self._redact = Redactor(config.access_log_redact)
-        self._cell = cell
+        wording = JsonLines if config.access_log_format == "json" else CombinedLines
+        self._lines = wording(cell, Redactor(config.access_log_redact))
         self._stats = stats
         self._warnings = Warnings(__name__)
-        self._queue: deque[tuple[Access, int]] = deque()
+        self._queue: deque[Access] = deque()
         # One for each thread to write, so that neither needs a lock.
         self._added_bytes = self._taken_bytes = 0
         self._reopening = self._torn = False
@@ -47,14 +46,12 @@ class AccessLog:
         self._thread.start()
 
     def add(self, access: Access) -> None:
-        size = _ENTRY_BYTES
-        if access.sender is not None:
-            size += 2 * (access.sender.size + len(access.target or b""))
-        if self._added_bytes - self._taken_bytes + size > MAX_QUEUED_BYTES:
+        if self._added_bytes - self._taken_bytes > MAX_QUEUED_BYTES:
             self._stats.unlogged_requests += 1
             return
-        self._added_bytes += size
-        self._queue.append((access, size))
+        self._queue.append(access)
+        head = 0 if (sender := access.sender) is None else len(sender.block)
+        self._added_bytes += _ENTRY_BYTES + 2 * (head + len(access.target or b""))
 
     def reopen(self) -> None:
         self._reopening = True
@@ -70,15 +67,18 @@ class AccessLog:
         return os.open(self._path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o640)
 
     def _run(self) -> None:
+        take = self._queue.popleft
         while self._queue or not self._closing.is_set():
             if len(self._queue) < LINES_A_WRITE:
                 self._closing.wait(WRITE_EVERY_SECONDS)
-            # Taken first, so that no line from after the signal goes to the old file.
-            batch = [self._queue.popleft() for _ in range(min(len(self._queue), LINES_A_WRITE))]
-            if self._reopening:
-                self._reopen()
-            self._write(b"".join(self._line(each, self._cell, self._redact) for each, _ in batch))
-            self._taken_bytes += sum(size for _, size in batch)
+            added, count = self._added_bytes, len(self._queue)
+            for start in range(0, count or 1, LINES_A_WRITE):
+                # Taken first, so that no line from after the signal goes to the old file.
+                batch = [take() for _ in range(min(count - start, LINES_A_WRITE))]
+                if self._reopening:
+                    self._reopen()
+                self._write(self._lines(batch))
+            self._taken_bytes = added
         os.close(self._descriptor)
 
     def _reopen(self) -> None:

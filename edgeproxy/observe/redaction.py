@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 from urllib.parse import unquote_to_bytes
 
 from edgeproxy.rules.patterns import any_of
 
 REDACTED = b"REDACTED"
+REMEMBERED_NAMES = 1024
 TOKEN_NAMES = [
     "*auth*",
     "*credential*",
@@ -32,12 +34,14 @@ TOKEN_NAMES = [
 _MAY_HOLD_A_TOKEN = re.compile(rb"[=?]|eyJ")
 _JSON_WEB_TOKEN = re.compile(rb"(?<![\w-])eyJ[\w-]{8,}+\.[\w.-]++")
 _INNER_SEPARATOR = re.compile(rb"[?&;~,/]")
+_SIMPLE_PARAMETER = re.compile(rb"([\w.-]{1,64}=)[^%?&;~,/]*")
 
 
 class Redactor:
     def __init__(self, further_names: Iterable[str]) -> None:
         names = any_of([*TOKEN_NAMES, *further_names])
         self._secret = re.compile(rb"(?:%b)=" % names, re.IGNORECASE)
+        self._is_secret = lru_cache(REMEMBERED_NAMES)(self._secret.match)
 
     def __call__(self, url: bytes) -> bytes:
         if not _MAY_HOLD_A_TOKEN.search(url):
@@ -50,6 +54,8 @@ class Redactor:
 
     def _clean(self, part: bytes) -> bytes:
         """Redacts one parameter. Its value may be a list or a URL, with a token of its own."""
+        if simple := _SIMPLE_PARAMETER.fullmatch(part):
+            return simple[1] + REDACTED if self._is_secret(simple[1]) else part
         if not any(map(self._secret.match, _INNER_SEPARATOR.split(unquote_to_bytes(part)))):
             return part
         name, has_value, _ = part.partition(b"=")

@@ -31,6 +31,8 @@ MAX_COPIED_BYTES = 8192
 TRACKED_A_SECOND = 1000
 """Of hits. More segments than this are more than a core can send."""
 
+_HIT = Outcome.HIT
+
 Routed = Destination | HttpError | None
 """What routing has made of a request. None if it has needed none so far."""
 
@@ -64,11 +66,16 @@ class MemoryHits:
         self, method: bytes, target: bytes, headers: RequestHeaders, head_end: bytes
     ) -> bytes | LongResponse | Responder:
         began, now = perf_counter(), self._clock()
-        fields, route, to = headers.fields, self._router.plain, None
+        fields, item, to = headers.fields, None, None
         is_plain = method == b"GET" and not fields.selective
-        # The commonest key is the target itself.
-        item = self._in_memory(target) if route and is_plain and fields.ordinary else None
-        if route is None or item is None:
+        if is_plain and fields.ordinary:
+            # The commonest key is the route's scope and the target itself.
+            for prefix, scope, route, is_unusual in self._router.shortcuts(headers.host):
+                if not prefix or route.covers(target):
+                    if not (is_unusual and is_unusual(target)):
+                        item = self._in_memory(scope + target)
+                    break
+        if item is None:
             try:
                 to = self._router.locate(headers.host, target)
             except HttpError as error:
@@ -90,7 +97,7 @@ class MemoryHits:
             or (to is not None and target.find(b"CMCD=") >= 0)
         )
         if may_be_a_segment and self._watcher and method == b"GET":
-            to = to or route.destination(b"", target)
+            to = to or route.destination(headers.host, target)
             if not self._watcher.begin_hit(Asked(to, target, headers), head):
                 return partial(self._answer_later, to)
 
@@ -115,16 +122,18 @@ class MemoryHits:
             self._track(item, headers, began)
         self._note_hit(item, False)
         if is_manifest and self._watcher and method == b"GET":
-            asked_for = Asked(to or route.destination(b"", target), target, headers)
+            asked_for = Asked(to or route.destination(headers.host, target), target, headers)
             self._watcher.note_manifest(asked_for, head, item.body)
 
         delay, access = perf_counter() - began, None
         self._hits.count(delay, size)
         is_short = size <= MAX_COPIED_BYTES and following is None
         if self._access_log is not None:
-            sent = (now, headers.client, status_of(lines), Outcome.HIT, size)
-            asked = (headers, method, target, route.name, item.name.resource)
-            access = Access(*sent, *asked, part, head.length, delay, delay)
+            status = head.status if lines is item.prebuilt else status_of(lines)
+            access = Access(
+                now, headers.client, status, _HIT, size, headers, method, target,
+                route.name, item.name.resource, part, head.length, delay, delay,
+            )  # fmt: skip
             if is_short:
                 self._access_log.add(access)
         age = b"Age: %d\r\n" % int(now - head.born)  # As it is fresh, that is within bounds.
@@ -211,7 +220,11 @@ class MemoryHits:
         self._hits.bytes -= size - sent  # The reply counts them as they leave.
         if following is not None and (start + sent) // SLICE_BYTES > item.name.slice_index:
             item, following = following, None
-        to = routed.destination(b"", exchange.target) if isinstance(routed, Route) else routed
+        to = (
+            routed.destination(exchange.headers.host, exchange.target)
+            if isinstance(routed, Route)
+            else routed
+        )
         index, fields = item.name.slice_index, to.route.heeded(exchange.headers.fields)
         request = ItemRequest(to, fields, index, use_origin=not fields.only_if_cached)
         first = LookupResult(item.head, index, item.body, Outcome.HIT)

@@ -20,6 +20,7 @@ from edgeproxy.rules.request import SCHEME, RequestFields
 from edgeproxy.rules.signing import TOKEN_PARAMETERS
 
 RESUME_SECONDS = 10
+_ENDS = (b"/", b"", b"?")
 
 
 class Destination(Struct, frozen=True):
@@ -68,16 +69,16 @@ class Route:
     @property
     def takes_targets_as_they_are(self) -> bool:
         settings = self.settings
-        return not (self.scope or self._ignored or settings.signing_secret or settings.bypass)
+        return not (self._ignored or settings.signing_secret or settings.bypass or settings.s3)
 
     def belongs_to(self, unscoped_origin: str) -> bool:
         """Whether this route's resources are still the store's. A reload can give them away."""
         return bool(self.scope) or self.first_origin == unscoped_origin
 
-    def covers(self, path: bytes) -> bool:
+    def covers(self, target: bytes) -> bool:
         """Whether the path is the route's, by whole segments: /vod covers /vod/a, not /vodka."""
         size = len(self.prefix)
-        return not size or (path.startswith(self.prefix) and path[size : size + 1] in (b"", b"/"))
+        return not size or (target.startswith(self.prefix) and target[size : size + 1] in _ENDS)
 
     def scope_for(self, host: bytes) -> bytes:
         return self.scope + HOST_MARK + host.lower() if self.settings.forward_host else self.scope

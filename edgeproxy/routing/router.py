@@ -2,8 +2,10 @@
 
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache, lru_cache
+from itertools import takewhile
+from typing import NamedTuple
 from urllib.parse import unquote_to_bytes
 
 from edgeproxy.config.routes import RouteSettings
@@ -16,7 +18,7 @@ from edgeproxy.routing.origins import Origin
 from edgeproxy.routing.redirects import RedirectHosts
 from edgeproxy.routing.route import Destination, Route, plain_path
 from edgeproxy.routing.tls import origin_context
-from edgeproxy.rules.keys import HOST_MARK, resource_key, split_resource
+from edgeproxy.rules.keys import HOST_MARK, split_resource
 from edgeproxy.rules.request import SAFE_METHODS
 from edgeproxy.rules.signing import fault_in_signature
 from edgeproxy.server.parsing import HttpError
@@ -24,7 +26,18 @@ from edgeproxy.server.parsing import HttpError
 REMEMBERED_HOSTS = 1024
 
 _UNUSUAL_PATH = re.compile(rb"[%;\\]|/[/.]")
+_UNUSUAL_TARGET = re.compile(rb"(?:[^%;\\/?]++|/(?![/.]))*+[^?]")
+"""It matches where the path, which ends at a question mark, is unusual."""
 _PARENT_SEGMENT = re.compile(rb"[/\\]\.\.([/\\;]|$)")
+
+
+class Shortcut(NamedTuple):
+    """A usual target that the route covers has the key `scope + target`, if it has no CMCD."""
+
+    prefix: bytes
+    scope: bytes
+    route: Route
+    is_unusual: Callable[[bytes], object] | None
 
 
 def build_routes(listed: Iterable[RouteSettings], resolver: Resolver) -> list[Route]:
@@ -64,9 +77,8 @@ class Router:
         self._paths_matter = any(map(_confines_paths, routes))
         self.serving = lru_cache(REMEMBERED_HOSTS)(self._serving)
         """The routes for a host, in the order in which a request tries them."""
-        is_plain = len(routes) == 1 and routes[0].takes_targets_as_they_are
-        self.plain = routes[0] if is_plain else None
-        """The only route, if every resource is its own target, so that a hit needs no routing."""
+        self.shortcuts = lru_cache(REMEMBERED_HOSTS)(self._shortcuts)
+        """For a host's routes in order: what begins their paths, and what begins their keys."""
 
     def close(self) -> None:
         """Closes idle connections. Requests under way, and their further slices, go on."""
@@ -87,8 +99,8 @@ class Router:
 
     def locate(self, host: bytes, target: bytes) -> Destination:
         """Routes a request, without checking its signature. Raises HttpError."""
-        if self.plain is not None and not self._paths_matter:
-            return Destination(self.plain, b"", target, resource_key(target))
+        if not self._paths_matter and (routes := self.serving(host)):
+            return routes[0].destination(host, target)
         path = target.partition(b"?")[0]
         route = self._match(host, path)
         if self._paths_matter and _UNUSUAL_PATH.search(path):
@@ -123,6 +135,12 @@ class Router:
 
     def _serving(self, host: bytes) -> list[Route]:
         return [route for routes in self._by_host.matching(host) for route in routes]
+
+    def _shortcuts(self, host: bytes) -> list[Shortcut]:
+        """They end at the first route that has to look more closely."""
+        routes = takewhile(lambda route: route.takes_targets_as_they_are, self.serving(host))
+        is_unusual = _UNUSUAL_TARGET.match if self._paths_matter else None
+        return [Shortcut(each.prefix, each.scope_for(host), each, is_unusual) for each in routes]
 
     def _match(self, host: bytes, path: bytes) -> Route | None:
         for route in self.serving(host):

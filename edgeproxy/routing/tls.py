@@ -3,7 +3,7 @@
 import ssl
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple, NoReturn
 
@@ -12,7 +12,7 @@ from edgeproxy.errors import UserError, describe_os_error, errors_placed
 from edgeproxy.network.tls import verifying_context
 from edgeproxy.routing.hosts import HostMap
 
-_PROTOCOLS = ["http/1.1"]
+_HTTP_1, _HTTP_2 = "http/1.1", "h2"
 
 
 class MutualTls(NamedTuple):
@@ -23,7 +23,7 @@ class MutualTls(NamedTuple):
 def origin_context(ca_file: Path | None) -> ssl.SSLContext:
     with _reading_authority("origin_ca_file", ca_file):
         context = verifying_context(ca_file)
-    context.set_alpn_protocols(_PROTOCOLS)
+    context.set_alpn_protocols([_HTTP_1])
     return context
 
 
@@ -53,7 +53,7 @@ def cluster_contexts(config: Config) -> MutualTls | None:
 
 def viewer_context(config: Config) -> ssl.SSLContext | None:
     """The context for viewers, with the certificate of the route that they name, or the cell's."""
-    load = cache(_load_certificate)
+    load = cache(partial(_load_certificate, [_HTTP_2, _HTTP_1] if config.http2 else [_HTTP_1]))
     by_host: HostMap[ssl.SSLContext] = HostMap()
     for route in config.routes:
         if route.tls_cert is not None:
@@ -78,11 +78,11 @@ def viewer_context(config: Config) -> ssl.SSLContext | None:
     return first
 
 
-def _load_certificate(certificate: Path, key: Path | None) -> ssl.SSLContext:
+def _load_certificate(protocols: list[str], certificate: Path, key: Path | None) -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     context.options |= ssl.OP_NO_RENEGOTIATION
-    context.set_alpn_protocols(_PROTOCOLS)
+    context.set_alpn_protocols(protocols)
     _present(context, "tls", certificate, key)
     return context
 

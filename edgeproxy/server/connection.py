@@ -1,51 +1,27 @@
-"""One viewer's connection: takes its requests in order, and hands each to the handler."""
+"""One viewer's connection in HTTP/1: takes its requests in order, and hands each to the handler."""
 
 import asyncio
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import partial
 
-from edgeproxy.server.exchange import Exchange, Handler, LongResponse, Responder, head_end
+from edgeproxy.network.tls import TlsTransport
+from edgeproxy.server.exchange import LongResponse, Responder, head_end
+from edgeproxy.server.http1_exchange import Http1Exchange
+from edgeproxy.server.http2_connection import Http2Connection
 from edgeproxy.server.parsing import (
+    HTTP_1_0,
+    HTTP_1_1,
     MAX_HEAD_BYTES,
     USUAL_REQUEST_LINE,
     HttpError,
     RequestHeaders,
-    is_usual_get,
-    parse_headers,
+    is_usual_target,
     parse_unusual_request_line,
     refuse_oversized,
 )
+from edgeproxy.server.state import LINGER_SECONDS, ServerState
 from edgeproxy.server.stream import ViewerLeft, ViewerStream
 from edgeproxy.server.trust import HTTP, HTTPS, Caller, Node, TrustedProxies
-from edgeproxy.turn import Turn
-
-LINGER_SECONDS = 2.0
-SHARED_HEADS, MAX_SHARED_HEAD_BYTES = 1024, 1024
-
-
-@dataclass
-class ServerState:
-    """What the connections of one listener have in common."""
-
-    handler: Handler
-    max_connections: int
-    header_timeout: float
-    viewer_timeout: float
-    tunnel_timeout: float
-    proxies: TrustedProxies | None = None
-    proxy_protocol: bool = False
-    connections: set["ViewerConnection"] = field(default_factory=set)
-    turn: Turn = field(default_factory=Turn)
-    none_left: asyncio.Event = field(default_factory=asyncio.Event)
-    parse_shared: Callable[..., RequestHeaders] = field(
-        default_factory=lambda: lru_cache(SHARED_HEADS)(parse_headers)
-    )
-    """For proxies, which spread the fields that a viewer repeats over all their connections."""
-
-    def reset_all(self) -> None:
-        for connection in list(self.connections):
-            connection.reset()
 
 
 class ViewerConnection(ViewerStream):
@@ -88,7 +64,7 @@ class ViewerConnection(ViewerStream):
             self.come_from(shared.proxies.peer(self.client), shared.proxies)
         shared.connections.add(self)
         shared.none_left.clear()
-        if len(shared.connections) <= shared.max_connections:
+        if shared.room >= 0:
             return
         if self.secure:
             self.reset()  # To say why would take a handshake.
@@ -102,14 +78,20 @@ class ViewerConnection(ViewerStream):
             self._scheme = HTTPS
         self._caller = Caller(proxies, peer)
 
+    def on_established(self, transport: TlsTransport) -> None:
+        """Steps aside if the handshake has chosen HTTP/2."""
+        if transport.application_protocol == "h2" and not self.closing:
+            successor = Http2Connection(self._shared, self.client, self._scheme, self._caller)
+            transport.set_protocol(successor)
+            successor.connection_made(transport)
+            self._shared.forget(self)
+
     def connection_lost(self, error: Exception | None) -> None:
         self.closing = True
         if self._task is not None:
             # Not at once: a task that has yet to begin would never log its request.
             self.turn.loop.call_soon(self._task.cancel)
-        self._shared.connections.discard(self)
-        if not self._shared.connections:
-            self._shared.none_left.set()
+        self._shared.forget(self)
 
     def data_received(self, data: bytes) -> None:
         if self._arrived:
@@ -130,7 +112,8 @@ class ViewerConnection(ViewerStream):
             else:
                 words = data.split(b" ", 2)
                 # Mostly it is one whole GET that differs from the last in its target alone.
-                if words[-1] == self._after_target and is_usual_get(words):
+                is_alike = words[-1] == self._after_target and words[0] == b"GET"
+                if is_alike and is_usual_target(words[1]):
                     self._respond(b"GET", words[1], False)
                 else:
                     self.active = True
@@ -167,7 +150,6 @@ class ViewerConnection(ViewerStream):
         self._carry_on()
 
     def check_progress(self, elapsed: float) -> None:
-        """Times a quiet connection out. It is called for all in turn, so none needs a timer."""
         is_idle = not (self.active or self._backlog or self._task)
         backlog = 0 if is_idle else self.backlog()
         waits_on_viewer = backlog or self.awaits_input or self.tunnelled
@@ -258,12 +240,9 @@ class ViewerConnection(ViewerStream):
         elif is_alike and (headers := self._headers.with_other_range(block)):
             self._headers, self._block, self._after_target = headers, block, None
         else:
-            caller, parse = self._caller, parse_headers
-            if caller and caller.node.is_trusted and end - start <= MAX_SHARED_HEAD_BYTES:
-                parse = self._shared.parse_shared
-            self._headers = parse(
-                block, minor == b"1", self.client, authority, self._scheme, caller
-            )
+            version, caller = HTTP_1_1 if minor == b"1" else HTTP_1_0, self._caller
+            parse = self._shared.parser_for(caller, block)
+            self._headers = parse(block, version, self.client, authority, self._scheme, caller)
             self._head_end = head_end(self._headers.http11, self._headers.keep_alive)
             # With no version remembered, the next request cannot inherit this one's host.
             self._block, self._minor = block, b"" if authority else minor
@@ -276,7 +255,7 @@ class ViewerConnection(ViewerStream):
         if self.due:
             self.flush()
         if headers.has_more or self.draining:
-            self._start(handler.answer, Exchange(self, method, target, headers))
+            self._start(handler.answer, Http1Exchange(self, method, target, headers))
             return
         response = handler.answer_now(method, target, headers, self._head_end)
         if isinstance(response, bytes):
@@ -285,7 +264,7 @@ class ViewerConnection(ViewerStream):
             if not headers.keep_alive:
                 self.close_after_sending(linger=more_follows)
         elif not isinstance(response, LongResponse):
-            self._start(response, Exchange(self, method, target, headers))
+            self._start(response, Http1Exchange(self, method, target, headers))
         elif self.turn.is_answering and not more_follows:
             self.turn.write(partial(self._send_long, response, method, target, False))
         else:
@@ -301,7 +280,7 @@ class ViewerConnection(ViewerStream):
             except ViewerLeft:
                 self.closing = True
             if sent < response.size:
-                exchange = Exchange(self, method, target, self._headers)
+                exchange = Http1Exchange(self, method, target, self._headers)
                 exchange.resume(response.size - sent)
             if (rest := response.after_write(sent, exchange)) and exchange:
                 self._start(rest, exchange)
@@ -311,10 +290,10 @@ class ViewerConnection(ViewerStream):
             self.reset()
             raise
 
-    def _start(self, responder: Responder, exchange: Exchange) -> None:
+    def _start(self, responder: Responder, exchange: Http1Exchange) -> None:
         self._task = self.turn.loop.create_task(self._answer(responder, exchange))
 
-    async def _answer(self, responder: Responder, exchange: Exchange) -> None:
+    async def _answer(self, responder: Responder, exchange: Http1Exchange) -> None:
         try:
             await responder(exchange)
         except ViewerLeft:

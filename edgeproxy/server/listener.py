@@ -6,11 +6,10 @@ import ssl
 from contextlib import suppress
 
 from edgeproxy.network.tls import TlsTransport
-from edgeproxy.observe.logs import Warnings
-from edgeproxy.server.connection import ServerState, ViewerConnection
+from edgeproxy.server.connection import ViewerConnection
 from edgeproxy.server.port import Port
 from edgeproxy.server.proxy_protocol import ProxyHeaderReader
-from edgeproxy.server.trust import QUIET_SECONDS
+from edgeproxy.server.state import ServerState
 
 BACKLOG = 4096
 
@@ -26,7 +25,6 @@ class Listener:
         """Serves from now until `drain`."""
         self._shared = shared
         self._tls = tls
-        self._warnings = Warnings(__name__, QUIET_SECONDS)
         self._ports = [Port(plain, self._plain_connection)]
         if secure is not None:
             self._ports.append(Port(secure, self._secure_connection))
@@ -57,13 +55,13 @@ class Listener:
     def _secure_connection(self) -> asyncio.Protocol:
         assert self._tls is not None
         viewer = ViewerConnection(self._shared)
-        return self._on_socket(viewer, TlsTransport(viewer, self._tls))
+        return self._on_socket(viewer, TlsTransport(viewer, self._tls, None, viewer.on_established))
 
     def _on_socket(self, viewer: ViewerConnection, protocol: asyncio.Protocol) -> asyncio.Protocol:
         proxies = self._shared.proxies
         if proxies is None or not self._shared.proxy_protocol:
             return protocol
-        return ProxyHeaderReader(viewer, protocol, proxies, self._warnings)
+        return ProxyHeaderReader(viewer, protocol, proxies, self._shared.warnings)
 
     async def _watch(self) -> None:
         interval = min(1.0, self._shared.header_timeout / 4, self._shared.viewer_timeout / 4)

@@ -18,6 +18,7 @@ from edgeproxy.server.trust import HTTP, Caller
 MAX_HEAD_BYTES = 64 * 1024
 MAX_TARGET_BYTES = 16 * 1024
 MAX_FIELDS = 200
+HTTP_1_0, HTTP_1_1, HTTP_2 = b"HTTP/1.0", b"HTTP/1.1", b"HTTP/2.0"
 
 _METHOD = rb"([!#$%&'*+.^_`|~0-9A-Za-z-]{1,32})"
 _TARGET_BYTE = rb"[^\x00-\x20\x7f#]"
@@ -60,7 +61,7 @@ class RequestHeaders(Struct, eq=False, gc=False):
 
     block: bytes
     """The bytes from the end of the request line to the end of the head."""
-    http11: bool
+    version: bytes
     client: bytes
     scheme: bytes
     host: bytes
@@ -77,8 +78,9 @@ class RequestHeaders(Struct, eq=False, gc=False):
     """The block before and after the value of Range."""
 
     @property
-    def size(self) -> int:
-        return len(self.block)
+    def http11(self) -> bool:
+        """Whether the version is 1.1 or later."""
+        return self.version != HTTP_1_0
 
     def with_other_range(self, block: bytes) -> "RequestHeaders | None":
         """The headers of a block that differs in Range alone, as a player's do, without parsing."""
@@ -93,7 +95,7 @@ class RequestHeaders(Struct, eq=False, gc=False):
 
 def parse_headers(
     block: bytes,
-    http11: bool,
+    version: bytes,
     client: bytes,
     authority: bytes | None,
     scheme: bytes = HTTP,
@@ -103,7 +105,7 @@ def parse_headers(
 
     `client` and `scheme` are the connection's. Only a cell with trusted proxies has a `caller`.
     """
-    received = Fields(_parse_fields(block))
+    received, http11 = Fields(_parse_fields(block)), version != HTTP_1_0
     host = received.get(b"host")
     is_valid = HOST.fullmatch(host or b"") and (not authority or HOST.fullmatch(authority))
     if (http11 and host is None) or not is_valid:
@@ -120,7 +122,7 @@ def parse_headers(
         forwarded.append((b"X-Forwarded-Proto", scheme))
     forwarded.append((b"X-Forwarded-For", client))
     fields, host = RequestFields(forwarded), authority or host or b""
-    headers = RequestHeaders(block, http11, client, scheme, host, fields, keep_alive)
+    headers = RequestHeaders(block, version, client, scheme, host, fields, keep_alive)
     if not _ANNOUNCING_MORE.isdisjoint(received.by_name):
         _read_what_follows(headers, received, options)
     if fields.byte_range is not None and (place := _RANGE_VALUE.search(block)):
@@ -147,11 +149,8 @@ def _read_what_follows(headers: RequestHeaders, received: Fields, options: list[
     headers.expects_continue = http11 and b"100-continue" in received.tokens(b"expect")
 
 
-def is_usual_get(words: list[bytes]) -> bool:
-    """Whether the first two of three words are as USUAL_REQUEST_LINE wants them, found faster."""
-    if len(words) != 3 or words[0] != b"GET":
-        return False
-    target = words[1]
+def is_usual_target(target: bytes) -> bool:
+    """Whether it is as USUAL_REQUEST_LINE wants it, found faster."""
     is_path = 0 < len(target) <= MAX_TARGET_BYTES and target[0] == _SLASH
     return is_path and target.translate(_ONLY_TARGET_BYTES) == target
 
@@ -165,7 +164,9 @@ def parse_unusual_request_line(line: bytes) -> tuple[bytes, bytes, bytes, bytes 
         raise HttpError(400, "the request line is malformed")
     method, target, major, minor = match.groups()
     if major != b"1":
-        raise HttpError(505, "only HTTP/1.0 and HTTP/1.1 are served")
+        raise HttpError(
+            505, "the version must be 1.0 or 1.1; HTTP/2 is chosen in the TLS handshake"
+        )
     if len(target) > MAX_TARGET_BYTES:
         raise HttpError(414, f"the target is longer than {MAX_TARGET_BYTES} bytes")
     if absolute := _ABSOLUTE_TARGET.fullmatch(target):

@@ -69,14 +69,14 @@ class ViewerStream(asyncio.Protocol):
 
     def keep_input(self, data: bytes) -> None:
         self.unread += data
-        _wake(self._input)
+        wake(self._input)
         if len(self.unread) > MAX_UNREAD_BYTES and not self.reading_paused:
             self.reading_paused = True
             self.transport.pause_reading()
 
     def end_input(self) -> None:
         self.input_ended = True
-        _wake(self._input)
+        wake(self._input)
 
     def read_on(self) -> None:
         if self.reading_paused and len(self.unread) <= MAX_UNREAD_BYTES:
@@ -143,7 +143,7 @@ class ViewerStream(asyncio.Protocol):
 
     def resume_writing(self) -> None:
         self.writing_paused = False
-        _wake(self._room)
+        wake(self._room)
 
     def backlog(self) -> int:
         """Bytes that the viewer has yet to take.
@@ -204,6 +204,6 @@ def _copy_of(buffers: Buffers, start: int, stop: int) -> bytes:
     return b"".join(parts)
 
 
-def _wake(waiter: asyncio.Future[None] | None) -> None:
+def wake(waiter: asyncio.Future[None] | None) -> None:
     if waiter is not None and not waiter.done():
         waiter.set_result(None)

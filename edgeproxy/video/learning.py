@@ -155,7 +155,7 @@ class Learner:
             return empty_listing(key, version)
         if listing.good_until < float("inf"):
             listing.renew = partial(self._enqueue, key, source)
-            listing.size += len(source.content) + source.asked.headers.size
+            listing.size += len(source.content) + len(source.asked.headers.block)
         return listing
 
     def _locate(self, host: bytes, authority: str, url: str) -> tuple[bytes, bytes] | None:

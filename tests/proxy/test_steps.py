@@ -127,7 +127,7 @@ def test_whose_request_it_is(tmp_path, method, fields, settings, expected):
     (file := tmp_path / "cell.toml").write_text(f'[[route]]\norigin = "http://o.test"\n{settings}')
     [route] = build_routes(config_from(["--config", str(file)]).routes, Resolver())
     lines = "".join(f"{name}: {value}\r\n" for name, value in fields.items())
-    headers = parse_headers(f"\r\nHost: h\r\n{lines}\r\n".encode(), True, b"192.0.2.1", None)
+    headers = parse_headers(f"\r\nHost: h\r\n{lines}\r\n".encode(), b"HTTP/1.1", b"192.0.2.1", None)
     try:
         step = first_step(method.encode(), b"/a", headers, route, NOW)
     except HttpError as error:

@@ -2,19 +2,19 @@
 
 import asyncio
 
-import pytest
 import uvloop
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from edgeproxy.server.connection import ServerState, ViewerConnection
+from edgeproxy.server.connection import ViewerConnection
 from edgeproxy.server.parsing import (
     MAX_TARGET_BYTES,
     USUAL_REQUEST_LINE,
     HttpError,
-    is_usual_get,
+    is_usual_target,
     parse_headers,
 )
+from edgeproxy.server.state import ServerState
 from tests.support.splitting import Transport, bodies, cuts, pieces
 
 
@@ -119,21 +119,19 @@ def test_a_changed_range_alone_is_read_as_the_whole_head_would_be(before, after,
     def block(value):
         return b"\r\n".join([b"", b"Host: h", *before, name + value, *after, b"", b""])
 
-    first = parse_headers(block(old), True, b"client", None)
+    first = parse_headers(block(old), b"HTTP/1.1", b"client", None)
     as_it_was = repr(first)
     quick = first.with_other_range(block(new))
     assert repr(first) == as_it_was
     if quick is not None:
-        assert repr(quick) == repr(parse_headers(block(new), True, b"client", None))
+        assert repr(quick) == repr(parse_headers(block(new), b"HTTP/1.1", b"client", None))
     elif not (before or after):
         assert not {old, new} <= {b"bytes=0-9", b"bytes=10-"}
 
 
-@pytest.mark.parametrize("method", [b"GET", b"PUT"])
-def test_the_quick_look_at_a_request_line_agrees_with_the_grammar(method):
-    targets = [b"/a%c" % byte for byte in range(256) if byte != 0x20]
+def test_the_quick_look_at_a_target_agrees_with_the_grammar():
+    targets = [b"/a%c" % byte for byte in range(256)]
     targets += [b"", b"*", b"a/", b"/" * MAX_TARGET_BYTES, b"/" * (MAX_TARGET_BYTES + 1)]
     for target in targets:
-        line = b"%b %b HTTP/1.1\r\n" % (method, target)
-        is_usual = method == b"GET" and bool(USUAL_REQUEST_LINE.match(line))
-        assert is_usual_get(line.split(b" ", 2)) == is_usual, target
+        line = b"GET %b HTTP/1.1\r\n" % target
+        assert is_usual_target(target) == bool(USUAL_REQUEST_LINE.match(line)), target

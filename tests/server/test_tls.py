@@ -25,7 +25,7 @@ def issue(tmp_path):
             tmp_path / f"{name}.pem"
         )
         context = ssl.create_default_context()
-        context.set_alpn_protocols(["h2", "http/1.1"])
+        context.set_alpn_protocols(["http/1.1"])
         authority.configure_trust(context)
         return {"ssl": context, "server_hostname": name.replace("*", "any")}
 

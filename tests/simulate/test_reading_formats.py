@@ -1,16 +1,16 @@
 """Each log format, as its server writes it."""
 
 import json
-from types import SimpleNamespace
 
 import pytest
 from msgspec.structs import replace
 
 from edgeproxy.errors import UserError
-from edgeproxy.observe.access_lines import Access, combined_line, json_line
+from edgeproxy.observe.access_lines import Access, CombinedLines, JsonLines
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.observe.redaction import Redactor
 from edgeproxy.rules.ranges import Span
+from edgeproxy.server.parsing import HTTP_1_1, parse_headers
 from edgeproxy.simulate.reading import source
 from tests.simulate.test_reading import MIB, crc, read_fixture  # noqa: F401
 
@@ -36,7 +36,7 @@ CLOUDFLARE_NAMES = [
 
 
 def own_access(second, client, method, target, status, size, /, **changes):
-    sender = SimpleNamespace(host=b"Video.test:8080", scheme=None, http11=True, size=0, fields={})
+    sender = parse_headers(b"\r\nHost: Video.test:8080\r\n\r\n", HTTP_1_1, b"", None)
     resource = target.partition("&CMCD")[0].encode()
     asked = (sender, method.encode(), target.encode(), "vod", resource)
     access = Access(NOON + second, client.encode(), status, Outcome.HIT, size, *asked)
@@ -44,11 +44,11 @@ def own_access(second, client, method, target, status, size, /, **changes):
 
 
 def own_json(*request, cell="only", **changes):
-    return json_line(own_access(*request, **changes), cell, Redactor(())).decode().rstrip()
+    return JsonLines(cell, Redactor(()))([own_access(*request, **changes)]).decode().rstrip()
 
 
 def own_combined(*request):
-    return combined_line(own_access(*request), "only", Redactor(())).decode().rstrip()
+    return CombinedLines("only", Redactor(()))([own_access(*request)]).decode().rstrip()
 
 
 def common(second, client, method, target, status, size):
@@ -140,7 +140,7 @@ def test_our_key_decides_identity_and_our_cells_and_ranges_are_used(read):
         own_json(*request, cell="a", resource=b"another", **part),
         own_json(1, "c", "GET", "/alias", 200, 10, resource=b"/a?token=1", size=2 * MIB, cell="a"),
         own_json(*request, outcome=Outcome.PASS),
-        json_line(Access(NOON, b"c", 400, Outcome.ERROR), "a", Redactor(())).decode(),
+        JsonLines("a", Redactor(()))([Access(NOON, b"c", 400, Outcome.ERROR)]).decode(),
     ]
     got = read("\n".join(lines), slice=True)
     assert got.urls[0] == got.urls[2] == "video.test/a?token=REDACTED"

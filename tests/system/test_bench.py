@@ -14,12 +14,13 @@ from tests.support.traces import generated, write_trace
     ("works", "rows"),
     [
         ("small-hits large-hits ranges disk --link-rate 200MB --link-round-trip 0.001", 8),
+        ("deployed http2", 4),
         ("misses passes sibling", 5),
         ("plan more-items viewers items", 7),
     ],
 )
 def test_the_benchmark_gives_each_row_a_verdict(pytestconfig, works, rows):
-    for name in ("nginx", "varnishd", "wrk", "taskset"):
+    for name in ("nginx", "varnishd", "wrk", "h2load", "openssl", "taskset"):
         require(name)
     words = f"--rounds 1 --seconds 0.2 --scale 0.01 --only {works}"
     command = [sys.executable, "-m", "bench.speed", *words.split()]
