@@ -25,19 +25,20 @@ from edgeproxy.observe.logs import Warnings
 from edgeproxy.observe.stats import Stats
 from edgeproxy.routing.locations import on_the_cell
 from edgeproxy.routing.origins import Origin
-from edgeproxy.routing.route import Route
+from edgeproxy.routing.route import Destination, Route
 from edgeproxy.rules.fields import Fields, Pair, replaced
 from edgeproxy.rules.freshness import ERROR_STATUSES
 from edgeproxy.rules.ranges import Span, content_span, range_of
 from edgeproxy.rules.request import SAFE_METHODS, SELECTORS
 from edgeproxy.units import OriginUrl
 from edgeproxy.upstream.connection import Unreachable, UpstreamError, UpstreamTimeout
-from edgeproxy.upstream.pool import Pool, Response
+from edgeproxy.upstream.pool import Pool, Response, SentRequest
 from edgeproxy.upstream.response import Body, UpstreamResponse
 
 AVOID_SECONDS = 10
 """How long an origin that failed is asked only after the others."""
 UNSPLITTABLE_SECONDS = 300
+MEASURE_EVERY_SECONDS = 0.25
 
 
 def loop_mark(instance: str) -> bytes:
@@ -124,6 +125,24 @@ class Backhaul:
                 head, answer.body, partial(rest, request), route, self._clock
             )
         return answer
+
+    def ready_origin(self, route: Route) -> Origin | None:
+        """The origin that may be asked with no task, as nothing has to be scheduled or chosen.
+
+        Such a request measures little, so once in a while one has to go the long way.
+        """
+        link, origin = self._links.get(route.first_origin), route.origins[0]
+        if link is None or not link.is_quick or origin.failed_at is not None or origin.bucket:
+            return None
+        return origin if perf_counter() < link.probed_at + MEASURE_EVERY_SECONDS else None
+
+    def send_at_once(
+        self, origin: Origin, to: Destination, fields: list[Pair]
+    ) -> SentRequest | None:
+        fields = replaced(fields, to.route.settings.request_headers) + self._marks
+        sent = origin.pool.get_at_once(origin.own_target(to.target), fields, to.host)
+        self.stats.origin_requests += sent is not None
+        return sent
 
     def note_failure(self, server: OriginUrl, error: UpstreamError) -> None:
         self.stats.origin_failures += 1
@@ -243,9 +262,15 @@ class Backhaul:
         fields: list[Pair],
         host: bytes,
     ) -> UpstreamResponse:
-        self.stats.origin_requests += 1
         began, link = perf_counter(), self.link_of(request.to.route)
-        transfer = Transfer(request, link, self.stats)
+        transfer, sent = Transfer(request, link, self.stats), request.sent
+        if sent is None:
+            self.stats.origin_requests += 1
+            link.probed_at = began
+        else:
+            began, request.sent = sent.at, None
+            if not sent.connection.has_head:
+                link.probed_at = 0  # It may no longer be quick.
         self._scheduler.add(transfer)
         is_for_viewer = transfer.priority is Priority.VIEWER
         if not is_for_viewer and link.is_slow:
@@ -272,6 +297,7 @@ class Backhaul:
                 on_interim=request.on_interim,
                 progress=transfer,
                 leaves_spare=not (is_for_viewer or request.continues),
+                sent=sent,
             )
         except BaseException as error:
             # A router takes seconds to say that there is no way, which is as bad as a timeout.
@@ -297,7 +323,7 @@ class Backhaul:
             self.stats.origin_delay.add(perf_counter() - began)
             if link.bandwidth:
                 self.stats.origin_seconds_a_byte.add(1 / link.bandwidth)
-        received = Fields(response.fields.end_to_end())
+        received = response.fields.for_next_hop()
         status, reason = response.status, response.reason
         if status == 200 and b"content-range" in received and _holds_a_part(received):
             status, reason = 206, b"Partial Content"  # Or a viewer would take it for the whole.

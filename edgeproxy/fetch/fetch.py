@@ -261,6 +261,12 @@ class Fetch:
         for fill in self._fills.values():
             fill.fail(reason)
 
+    def put(self, store: Store, item: Item, *, changed_on_disk: bool) -> None:
+        if self.request.segment:  # Only now is its variant known.
+            store.eviction.identify(store.id_of(item.name), self.request.segment)
+        prefetched = self.request.motive is Motive.PREFETCH
+        store.writer.put(item, changed_on_disk=changed_on_disk, prefetched=prefetched)
+
     def _waiters(self) -> list[Waiter]:
         lists = self.answered, *(fill.grew for fill in self._fills.values())
         waiting = [
@@ -366,10 +372,7 @@ class Fetch:
             return
         if motive is Motive.READ_AHEAD and outcome is Outcome.ORIGIN and not self.via_sibling:
             store.disk.stats.count_read_ahead(len(item.body), "used")
-        if self.request.segment:  # Only now is its variant known.
-            store.eviction.identify(store.id_of(item.name), self.request.segment)
-        changed, prefetched = self.response.changed, motive is Motive.PREFETCH
-        store.writer.put(item, changed_on_disk=changed, prefetched=prefetched)
+        self.put(store, item, changed_on_disk=self.response.changed)
         if outcome is Outcome.SIBLING and not store.holds(item.name):
             store.hot_copies.offer(item)
 

@@ -3,6 +3,7 @@
 import random
 from collections.abc import Callable
 from functools import partial
+from time import perf_counter
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -77,6 +78,15 @@ class OriginFetcher:
         """What gets the fetch its response. A 304 brings the `stale` copy back to life."""
         return partial(self._open, fetch, fetch.request, stale)
 
+    def as_storable(
+        self, fetch: Fetch, began: float, reason: bytes, fields: Fields, length: int
+    ) -> Described | None:
+        """Describes a 200 that has come whole, unless the route would not keep it."""
+        request, now = fetch.request, self._clock()
+        context = self._context(request, now - (perf_counter() - began), now)
+        described = describe(context, 200, reason, fields, length)
+        return described if request.to.route.keeps(described.head, 0) else None
+
     async def _open(self, fetch: Fetch, request: ItemRequest, stale: LookupResult | None) -> Opened:
         # An origin that does not advertise ranges may still honour one.
         ranged = request.ranged or request.slice_index > 0
@@ -138,11 +148,16 @@ class OriginFetcher:
         if stale and conditions:
             onward.expected = 0
         fetch.was_sent, sent_at = True, self._clock()
+        if (sent := request.sent) is not None and not sent.is_taken:
+            onward.sent, fetch.began = sent, min(fetch.began, sent.at)
+            sent_at -= perf_counter() - sent.at
         response = await self._backhaul.request(onward)
-        when, nonce = (sent_at, self._clock()), self._nonces.getrandbits(64)
+        return _Asked(onward, self._context(request, sent_at, self._clock()), response, stop)
+
+    def _context(self, request: ItemRequest, sent_at: float, now: float) -> FetchContext:
+        to, nonce = request.to, self._nonces.getrandbits(64)
         rules = to.route.lifetimes, to.route.settings.validator
-        context = FetchContext(to.resource, request.fields, *when, nonce, *rules)
-        return _Asked(onward, context, response, stop)
+        return FetchContext(to.resource, request.fields, sent_at, now, nonce, *rules)
 
     def _range_for(
         self, fetch: Fetch, request: ItemRequest, *, is_revalidation: bool

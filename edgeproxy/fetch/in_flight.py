@@ -12,14 +12,17 @@ from msgspec.structs import replace
 from edgeproxy.fetch.desertion import DESERTED_SECONDS, Desertion
 from edgeproxy.fetch.expiring_set import ExpiringSet
 from edgeproxy.fetch.fetch import Fetch
+from edgeproxy.fetch.head_start import HeadStarts
 from edgeproxy.fetch.item_request import Answer, ItemRequest
 from edgeproxy.fetch.link import OriginLink
 from edgeproxy.fetch.opened import Beginning, CacheableResponse, Opening
 from edgeproxy.fetch.readers import Readers
 from edgeproxy.fetch.unavailable import Unavailable
 from edgeproxy.rules.head import Head
+from edgeproxy.rules.keys import ItemName
 from edgeproxy.rules.purge_scope import Purge
 from edgeproxy.rules.reasons import Reason
+from edgeproxy.store.item import Item
 from edgeproxy.store.store import Store
 from edgeproxy.upstream.connection import UpstreamError
 from edgeproxy.upstream.response import UpstreamResponse
@@ -46,6 +49,8 @@ class FetchesInFlight:
         self._beginnings: dict[Fetch, asyncio.Task[None]] = {}
         self._timer: asyncio.TimerHandle | None = None
         self._is_closed = False
+        self.head_starts = HeadStarts(store.disk.stats)
+        self._outdated_at = 0.0
 
     def __iter__(self) -> Iterator[Fetch]:
         return chain.from_iterable(self._by_resource.values())
@@ -68,7 +73,9 @@ class FetchesInFlight:
     def add(
         self, request: ItemRequest, variant: bytes, link: OriginLink, *, via_sibling: bool = False
     ) -> Fetch:
-        """Lists a new fetch. `start` or `lead_alone` must follow."""
+        """Lists a new fetch. `start`, `lead_alone`, `keep_whole` or `end_unstarted` must follow."""
+        if request.sent is not None and request.sent.at <= self._outdated_at:
+            request.sent.close()  # It was not listed, so a purge could not have marked it.
         fetch = Fetch(request, variant, self.readers, link, via_sibling)
         fetch.outdated = not request.to.route.belongs_to(self._store.origin)
         self._by_resource.setdefault(request.to.resource, []).append(fetch)
@@ -98,16 +105,31 @@ class FetchesInFlight:
         self.start(fetch, already_open)
         return await fetch.lead(fetch.request)
 
+    def keep_whole(self, fetch: Fetch, head: Head, content: bytes) -> Item:
+        """Ends a fetch whose one slice has come at once, and for which nobody else waits."""
+        item = Item(ItemName(fetch.request.resource, head.variant), head, content)
+        self._unlist(fetch)
+        self._make_current(item.name.resource, head)
+        item.confirmed = fetch.began
+        fetch.put(self._store, item, changed_on_disk=True)
+        return item
+
+    def end_unstarted(self, fetch: Fetch) -> None:
+        self._end(fetch, Unavailable())
+
     def outdate(self, resource: bytes) -> None:
+        self._outdated_at = perf_counter()
         for fetch in self.of(resource):
             fetch.outdated = True
 
     def outdate_covered(self, purge: Purge) -> None:
+        self._outdated_at = perf_counter()
         for fetch in self:
             head = None if fetch.response is None else fetch.response.head
             fetch.outdated |= purge.covers(fetch.request.resource, head)
 
     async def close(self) -> None:
+        self.head_starts.close()
         self._is_closed, tasks = True, [*self._tasks.values(), *self._beginnings.values()]
         if self._timer is not None:
             self._timer.cancel()

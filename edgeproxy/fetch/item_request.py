@@ -18,6 +18,7 @@ from edgeproxy.rules.keys import SLICE_BYTES
 from edgeproxy.rules.ranges import MAX_OBJECT_BYTES, ByteRange, first_run
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.upstream.connection import InterimHandler
+from edgeproxy.upstream.pool import SentRequest
 from edgeproxy.upstream.response import UpstreamResponse
 
 
@@ -62,6 +63,8 @@ class ItemRequest(Struct, eq=False):
     told: Priority | None = None
     """Its class, as the sibling that asked has last said."""
     segment: Segment | None = None
+    sent: SentRequest | None = None
+    """The origin request for it, if that has had a head start."""
 
     @property
     def priority(self) -> Priority:

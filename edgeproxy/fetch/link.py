@@ -72,6 +72,8 @@ class OriginLink:
         self._measured = self._measured_at = self._siblings_rate = self._siblings_at = 0.0
         self.backoff, self.silence = Backoff(), Silence()
         self.under_way = 0
+        self.probed_at = 0.0
+        """When a request was last sent that is measured from its beginning."""
         self.throughput, self._shared_at = Throughput(THROUGHPUT_SECONDS), 0.0
         self.clear_at = 0.0
         """When a queue that was filled by a fetch now called off will have room again."""

@@ -13,7 +13,7 @@ from edgeproxy.observe.stats import Stats
 from edgeproxy.routing.route import Destination
 from edgeproxy.rules.fields import Pair
 from edgeproxy.upstream.connection import InterimHandler, UploadBody
-from edgeproxy.upstream.pool import Response
+from edgeproxy.upstream.pool import Response, SentRequest
 
 RECENT_SECONDS = 0.5
 HEADROOM = 2.5
@@ -40,6 +40,8 @@ class OriginRequest(Struct):
     """The likely size of the response's body, where the request tells."""
     can_be_cut: bool = False
     """Whether its reader will ask for the rest by range, if it has to make way."""
+    sent: SentRequest | None = None
+    """The same request, if it has had a head start."""
 
     @property
     def only_reads(self) -> bool:
@@ -74,6 +76,8 @@ class Transfer:
         self.priority, self._recent = request.priority(), Throughput(RECENT_SECONDS)
         self._began = self._reviewed_at = perf_counter()
         link.silence.note_asking(self._began)
+        if request.sent is not None:
+            self.sent_at = self._reviewed_at = request.sent.at
 
     @property
     def remaining(self) -> float:

@@ -20,6 +20,7 @@ from edgeproxy.proxy.ration import Ration
 from edgeproxy.rules.forwarding import ForwardReason
 from edgeproxy.rules.freshness import is_fresh
 from edgeproxy.rules.keys import ItemName
+from edgeproxy.rules.reasons import Reason
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.store.item import Item
 from edgeproxy.store.store import Store
@@ -78,6 +79,15 @@ class Cache:
         """Whether the resource has lately proved so for requests of this kind."""
         memos = self._uncacheable
         return _memo(request, False) in memos or (request.ranged and _memo(request, True) in memos)
+
+    def is_known_uncacheable(self, resource: bytes) -> bool:
+        """The same, for a request with no range and no credentials."""
+        return (resource, False, False) in self._uncacheable
+
+    def note_uncacheable(self, resource: bytes, obstacle: Reason) -> None:
+        """For the 200 to a plain request."""
+        self._uncacheable.add((resource, False, False))
+        self.store.note_event(resource, obstacle, 200)
 
     def note_cacheability(self, request: ItemRequest, answer: Answer) -> None:
         if isinstance(answer, LookupResult):

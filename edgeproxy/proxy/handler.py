@@ -6,7 +6,7 @@ from functools import partial
 from msgspec.structs import replace
 
 from edgeproxy.fetch.backhaul import loop_mark
-from edgeproxy.fetch.item_request import ItemRequest, LookupResult
+from edgeproxy.fetch.item_request import Answer, ItemRequest, LookupResult
 from edgeproxy.fetch.link import MIN_SLICES_AHEAD
 from edgeproxy.fetch.unavailable import Unavailable
 from edgeproxy.observe.access_lines import Access
@@ -29,6 +29,7 @@ from edgeproxy.proxy.pass_through import ResumingBody, fit_to_request, forward
 from edgeproxy.proxy.reader import ObjectReader
 from edgeproxy.proxy.reply import Reply, ReplyContext
 from edgeproxy.proxy.resuming import ObjectChanged
+from edgeproxy.proxy.short_fetches import ShortFetch, ShortFetches
 from edgeproxy.proxy.steps import FirstStep, first_step
 from edgeproxy.proxy.watching import Watcher, viewer_of
 from edgeproxy.routing.route import Destination
@@ -41,6 +42,7 @@ from edgeproxy.rules.reasons import Reason
 from edgeproxy.rules.validation import needs_the_origin
 from edgeproxy.server.exchange import Exchange, head_end
 from edgeproxy.server.parsing import HttpError
+from edgeproxy.upstream.pool import SentRequest
 from edgeproxy.upstream.response import UpstreamResponse
 
 Reader = ObjectReader | MultipartReader
@@ -58,8 +60,9 @@ class ProxyHandler:
         self._cache, self._router, self._demand = cache, router, demand
         added = ProxyHeaders(cache.backhaul.via)
         self._context = ReplyContext(added, cache.stats, cache.clock, access_log, watcher)
-        self.answer_now = MemoryHits(cache, router, demand, self._context, self._answer).answer
-        self.answer = partial(self._answer, None)
+        short = ShortFetches(cache, demand, self._context, self._answer)
+        hits = MemoryHits(cache, router, demand, self._context, self._answer, short.begin)
+        self.answer_now, self.answer = hits.answer, partial(self._answer, None, None)
 
     def refuse(self, error: HttpError, client: bytes) -> bytes:
         context, now = self._context, self._cache.clock()
@@ -69,9 +72,10 @@ class ProxyHandler:
             context.access_log.add(Access(now, client, error.status, Outcome.ERROR, len(body)))
         return lines + head_end(http11=True, keep_alive=False) + body
 
-    async def _answer(self, routed: Routed, exchange: Exchange) -> None:
+    async def _answer(self, routed: Routed, begun: ShortFetch | None, exchange: Exchange) -> None:
         method, target, headers = exchange.method, exchange.target, exchange.headers
         with Reply(self._context, exchange) as reply:
+            sent = None if begun is None else begun.sent
             marks = headers.fields.by_name.get(b"cdn-loop")
             if marks and self._cache.backhaul.has_sent(headers.fields):
                 raise HttpError(508, "the origin setting leads back to this cell")
@@ -87,14 +91,14 @@ class ProxyHandler:
             elif step is FirstStep.ANSWER_AS_LAST_RECIPIENT:
                 reply.answer_as_last_recipient()
             elif step is FirstStep.BYPASS or (marks and self._names_a_sibling(marks)):
-                await self._pass(reply, to, ForwardReason.BYPASS)
+                await self._pass(reply, to, ForwardReason.BYPASS, sent)
             elif step is FirstStep.PASS_FOR_METHOD:
                 await self._pass(reply, to, ForwardReason.METHOD)
             elif step is FirstStep.PASS_FOR_FIELDS:
                 if method == b"GET":
                     self._cache.store.note_event(to.resource, Reason.REQUEST)
                 await self._pass(reply, to, None)
-            elif not await self._from_cache(reply, to):
+            elif not await self._from_cache(reply, to, begun):
                 await self._pass(reply, to, reply.forwarding.reason)
 
     def _names_a_sibling(self, marks: bytes) -> bool:
@@ -102,10 +106,10 @@ class ProxyHandler:
         siblings = self._cache.group.siblings
         return any(each.hello and loop_mark(each.hello.instance) in marks for each in siblings)
 
-    async def _from_cache(self, reply: Reply, to: Destination) -> bool:
+    async def _from_cache(self, reply: Reply, to: Destination, begun: ShortFetch | None) -> bool:
         """Answers through the cache. False, with nothing sent, if the request must be passed."""
         try:
-            opened = await self._open(reply, await self._first_item(reply, to))
+            opened = await self._open(reply, *await self._look_up(reply, to, begun))
         except (Unavailable, ObjectChanged):
             return False
         if not isinstance(opened, UpstreamResponse):
@@ -124,6 +128,18 @@ class ProxyHandler:
         finally:
             fitted.body.close()
         return True
+
+    async def _look_up(
+        self, reply: Reply, to: Destination, begun: ShortFetch | None
+    ) -> tuple[ItemRequest, Answer]:
+        if begun is not None and (fetch := begun.take_fetch()) is not None:
+            request, reply.forwarding.reason = fetch.request, ForwardReason.URI_MISS
+            request.on_interim, request.forwarding = reply.pass_interim, reply.forwarding
+            answer = await Lookup(self._cache, request).go_on_with(fetch)
+            return replace(request, is_counted=False), answer
+        request = await self._first_item(reply, to)
+        request.sent = None if begun is None else begun.sent
+        return request, await Lookup(self._cache, request).run()
 
     async def _first_item(self, reply: Reply, to: Destination) -> ItemRequest:
         cache, method, fields = self._cache, reply.exchange.method, reply.exchange.headers.fields
@@ -153,10 +169,11 @@ class ProxyHandler:
             request.use_siblings = request.use_origin = False
         return request
 
-    async def _open(self, reply: Reply, request: ItemRequest) -> Reader | UpstreamResponse:
+    async def _open(
+        self, reply: Reply, request: ItemRequest, first: Answer
+    ) -> Reader | UpstreamResponse:
         """A reader for the body, with the head already sent, or else a response to pass on."""
         cache, fields = self._cache, request.fields
-        first = await Lookup(cache, request).run()
         if isinstance(first, LookupResult) and first.head.length is None and first.slice_index:
             # Only the first slice of such an object learns its length.
             first = await Lookup(
@@ -200,7 +217,13 @@ class ProxyHandler:
             raise Unavailable  # Its version would not last for the several fetches that it needs.
         return delivery, ObjectReader(cache, self._demand, request, first, start, stop)
 
-    async def _pass(self, reply: Reply, to: Destination, reason: ForwardReason | None) -> None:
+    async def _pass(
+        self,
+        reply: Reply,
+        to: Destination,
+        reason: ForwardReason | None,
+        sent: SentRequest | None = None,
+    ) -> None:
         """Passes the request to the origin. With no `reason`, what is held says why."""
         cache, exchange, fields = self._cache, reply.exchange, reply.exchange.headers.fields
         if fields.only_if_cached:
@@ -209,7 +232,7 @@ class ProxyHandler:
             name = await cache.store.variants.name_of(to.resource, fields)
             reason = cache.forward_reason(name, await cache.store.reader.get(name), could_use=False)
         reply.forwarding.reason, updates = reason, CacheUpdates(cache, self._router)
-        response = await forward(cache.backhaul, to, exchange, reply.pass_interim)
+        response = await forward(cache.backhaul, to, exchange, reply.pass_interim, sent)
         with closing(response.body):
             await updates.apply(exchange, to, response)
             await reply.relay(response)

@@ -10,12 +10,12 @@ from edgeproxy.observe.outcome import Outcome, cache_status
 from edgeproxy.rules.dates import format_date
 from edgeproxy.rules.directives import MAX_SECONDS
 from edgeproxy.rules.fields import Fields, Pair, deserialise, serialise
+from edgeproxy.rules.forwarding import ForwardReason
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.parse_cache import ParseCache
 from edgeproxy.rules.ranges import BYTE_BOUND_FIELDS, Span
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.rules.validation import NOT_MODIFIED_FIELDS, range_applies, viewer_has_it
-from edgeproxy.upstream.response import UpstreamResponse
 
 _UNSATISFIED_FIELDS = (b"date", b"etag", b"last-modified", b"access-control-allow-origin", b"vary")
 _FOR_ANY_PART = ParseCache(lambda block: serialise(deserialise(block).without(BYTE_BOUND_FIELDS)))
@@ -81,17 +81,19 @@ def interim_lines(status: int, reason: bytes, fields: Fields) -> bytes:
     return b"HTTP/1.1 %d %b\r\n%b" % (status, reason, serialise(kept))
 
 
-def relayed_lines(upstream: UpstreamResponse, method: bytes) -> bytes:
-    lines = b"HTTP/1.1 %d %b\r\n" % (upstream.status, upstream.reason)
-    stated = upstream.fields.by_name.get(b"content-length")
-    is_stated = upstream.length and stated == b"%d" % upstream.length
+def relayed_lines(
+    status: int, reason: bytes, fields: Fields, length: int | None, method: bytes
+) -> bytes:
+    lines = b"HTTP/1.1 %d %b\r\n" % (status, reason)
+    stated = fields.by_name.get(b"content-length")
+    is_stated = length and stated == b"%d" % length
     # After HEAD and in a 304, Content-Length describes a body that is left out, and stays as sent.
-    if is_stated or method == b"HEAD" or upstream.status == 304:
-        return lines + serialise(upstream.fields.pairs)
-    lines += serialise(upstream.fields.without((b"content-length",)))
-    if upstream.length is None or upstream.status == 204:
+    if is_stated or method == b"HEAD" or status == 304:
+        return lines + serialise(fields.pairs)
+    lines += serialise(fields.without((b"content-length",)))
+    if length is None or status == 204:
         return lines
-    return b"%bContent-Length: %d\r\n" % (lines, upstream.length)
+    return b"%bContent-Length: %d\r\n" % (lines, length)
 
 
 class ProxyHeaders:
@@ -106,9 +108,9 @@ class ProxyHeaders:
         lines = self.of(outcome, forwarding.reason, forwarding.origin_status)
         return b"%bAge: %d\r\n" % (lines, age)
 
-    def relayed(self, upstream: UpstreamResponse, forwarding: Forwarding, now: float) -> bytes:
-        lines = self.of(Outcome.PASS, forwarding.reason)
-        names = upstream.fields.by_name
+    def relayed(self, fields: Fields, reason: ForwardReason | None, now: float) -> bytes:
+        lines = self.of(Outcome.PASS, reason)
+        names = fields.by_name
         if b"date" not in names:
             lines += b"Date: %b\r\n" % format_date(now)
         return lines if b"age" in names else lines + b"Age: 0\r\n"

@@ -21,7 +21,7 @@ from edgeproxy.rules.freshness import is_fresh
 from edgeproxy.rules.growth import reaches_past
 from edgeproxy.rules.keys import SLICE_BYTES, item_key
 from edgeproxy.rules.request import RequestFields
-from edgeproxy.server.exchange import Exchange, LongResponse, Responder
+from edgeproxy.server.exchange import Answer, Exchange, LongResponse, Responder
 from edgeproxy.server.parsing import HttpError, RequestHeaders
 from edgeproxy.store.item import Item, planned_unit
 
@@ -50,13 +50,15 @@ class MemoryHits:
         router: Router,
         demand: DemandCounter,
         context: ReplyContext,
-        answer_later: Callable[[Routed, Exchange], Awaitable[None]],
+        answer_later: Callable[[Routed, None, Exchange], Awaitable[None]],
+        begin_fetch: Callable[[Destination, bytes, RequestHeaders, bytes, float], Answer | None],
     ) -> None:
         self._cache, self._router, self._demand, self._context = cache, router, demand, context
         self._answer_later, self._lease, self._clock = answer_later, cache.group.lease, cache.clock
         self._in_memory, self._note_hit = cache.store.memory.items.get, cache.store.writer.note_hit
         self._hits, self._access_log = cache.stats.outcomes[Outcome.HIT], context.access_log
         self._added_lines = context.added.of(Outcome.HIT)
+        self._begin_fetch = begin_fetch
         self._tracking = Ration(TRACKED_A_SECOND)
         self._watcher = watcher = context.watcher
         self._segments = watcher.segments if watcher else ()
@@ -64,7 +66,7 @@ class MemoryHits:
 
     def answer(
         self, method: bytes, target: bytes, headers: RequestHeaders, head_end: bytes
-    ) -> bytes | LongResponse | Responder:
+    ) -> Answer:
         began, now = perf_counter(), self._clock()
         fields, item, to = headers.fields, None, None
         is_plain = method == b"GET" and not fields.selective
@@ -79,17 +81,19 @@ class MemoryHits:
             try:
                 to = self._router.locate(headers.host, target)
             except HttpError as error:
-                return partial(self._answer_later, error)
+                return partial(self._answer_later, error, None)
             route = to.route
             if route.ignores_directives:
                 fields = fields.undirected()
             if (item := self._find(method, target, fields, to, now)) is None:
-                return partial(self._answer_later, to)
+                is_simple = is_plain and fields.ordinary
+                begun = is_simple and self._begin_fetch(to, target, headers, head_end, began)
+                return begun or partial(self._answer_later, to, None)
         head, lease = item.head, self._lease
         if began > lease.expires_at or item.confirmed < lease.confirmed_since:
-            return partial(self._answer_later, to)
+            return partial(self._answer_later, to, None)
         if not is_fresh(head, fields, now):
-            return partial(self._answer_later, to)
+            return partial(self._answer_later, to, None)
         may_be_a_segment = (
             (self._segments and item.name.resource in self._segments)
             or (self._newcomers and headers.client in self._newcomers)
@@ -99,7 +103,7 @@ class MemoryHits:
         if may_be_a_segment and self._watcher and method == b"GET":
             to = to or route.destination(headers.host, target)
             if not self._watcher.begin_hit(Asked(to, target, headers), head):
-                return partial(self._answer_later, to)
+                return partial(self._answer_later, to, None)
 
         body: bytes | memoryview = item.body
         size, part, following = len(body), None, None
@@ -110,11 +114,11 @@ class MemoryHits:
         else:
             has_two_slices = SLICE_BYTES < (head.length or 0) <= 2 * SLICE_BYTES
             if has_two_slices and self._watcher and is_of_a_manifest(item.name.resource, head):
-                return partial(self._answer_later, to)  # A reply collects its slices.
+                return partial(self._answer_later, to, None)  # A reply collects its slices.
             delivery = delivery_for(head, method, fields, now)
             is_outgrown = delivery.stop in (0, head.length) and reaches_past(head, fields)
             if is_outgrown or (selected := self._select(item, delivery)) is None:
-                return partial(self._answer_later, to)
+                return partial(self._answer_later, to, None)
             (body, size, following), part = selected, delivery.part
             lines = route.apply_response_headers(delivery.lines + self._added_lines)
             is_manifest = type(item.prebuilt or self._prebuild(item, route)) is _ManifestLines

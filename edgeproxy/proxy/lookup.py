@@ -69,9 +69,19 @@ class Lookup:
             name = await store.variants.name_of(*asked)
             self._observe(name, await store.reader.get(name), now := cache.clock())
             if answer := await self._take(next_step(request, self._state, now)):
-                if request.segment and isinstance(answer, LookupResult):
-                    cache.tracker.note_answer(request.segment, request.resource, answer.head)
-                return answer
+                return self._noted(answer)
+
+    async def go_on_with(self, fetch: Fetch) -> Answer:
+        """Takes the place of `run`, for an item whose fetch has had a head start."""
+        self._name = ItemName(self._request.resource, fetch.variant)
+        self._state, self._made_stand_in = LookupState(), None
+        self._cache.fetches.start(fetch, self._cache.origin.opening(fetch, None))
+        return self._noted(await self._lead(fetch))
+
+    def _noted(self, answer: Answer) -> Answer:
+        if (segment := self._request.segment) and isinstance(answer, LookupResult):
+            self._cache.tracker.note_answer(segment, self._request.resource, answer.head)
+        return answer
 
     async def _take(self, step: Step) -> Answer | None:
         """Carries out one step. None if another must follow."""
@@ -216,9 +226,11 @@ class Lookup:
             if self._link.silence.unanswered < MAX_PROBES and not self._cache.fetches.full:
                 self._revalidate_in_background()
             return stale
+        return await self._lead(self._start_origin_fetch())
+
+    async def _lead(self, fetch: Fetch) -> Answer:
         try:
-            answer = self._start_origin_fetch().lead(self._request)
-            return self._settle(await self._unless_away(answer))
+            return self._settle(await self._unless_away(fetch.lead(self._request)))
         except UpstreamError as error:
             return await self._without_origin(error)
 

@@ -16,16 +16,21 @@ from edgeproxy.rules.ranges import BYTE_BOUND_FIELDS, Span, content_span
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.server.exchange import Exchange
 from edgeproxy.upstream.connection import InterimHandler, UpstreamError
+from edgeproxy.upstream.pool import SentRequest
 from edgeproxy.upstream.response import Body, UpstreamResponse
 
 
 async def forward(
-    backhaul: Backhaul, to: Destination, exchange: Exchange, on_interim: InterimHandler | None
+    backhaul: Backhaul,
+    to: Destination,
+    exchange: Exchange,
+    on_interim: InterimHandler | None,
+    sent: SentRequest | None = None,
 ) -> UpstreamResponse:
     """Sends the request to the origin as the viewer sent it."""
     method, headers = exchange.method, exchange.headers
     fields = onward_fields(method, headers.fields)
-    request = OriginRequest(to, method, fields, lambda: Priority.VIEWER, on_interim)
+    request = OriginRequest(to, method, fields, lambda: Priority.VIEWER, on_interim, sent=sent)
     request.body = exchange.request_body() if headers.has_body else b""
     request.length, request.upgrade = headers.length, headers.upgrade
     return await backhaul.request(request)

@@ -135,8 +135,9 @@ class Reply:
 
     async def relay(self, upstream: UpstreamResponse) -> None:
         exchange = self.exchange
-        lines = relayed_lines(upstream, exchange.method)
-        lines += self._added.relayed(upstream, self.forwarding, self._clock())
+        said = upstream.status, upstream.reason, upstream.fields, upstream.length
+        lines = relayed_lines(*said, exchange.method)
+        lines += self._added.relayed(upstream.fields, self.forwarding.reason, self._clock())
         head, other_way = self._head(Outcome.PASS, lines), None
         if upstream.tunnel is not None:
             other_way = upstream.tunnel(exchange.switch_protocols(head))

@@ -57,6 +57,9 @@ class Fields(Struct, eq=False, gc=False):
             return self.pairs.copy()
         return [pair for pair in self.pairs if pair[0].lower() not in names]
 
+    def for_next_hop(self) -> "Fields":
+        return Fields(self.end_to_end())
+
     def end_to_end(self) -> list[Pair]:
         named = self.tokens(b"connection")
         return self.without(HOP_BY_HOP if HOP_BY_HOP.issuperset(named) else {*HOP_BY_HOP, *named})

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 
 from edgeproxy.network.tls import TlsTransport
-from edgeproxy.server.exchange import LongResponse, Responder, head_end
+from edgeproxy.server.exchange import AwaitedResponse, LongResponse, Responder, head_end
 from edgeproxy.server.http1_exchange import Http1Exchange
 from edgeproxy.server.http2_connection import Http2Connection
 from edgeproxy.server.parsing import (
@@ -46,7 +46,7 @@ class ViewerConnection(ViewerStream):
     def __init__(self, shared: ServerState) -> None:
         super().__init__(shared.turn)
         self._shared = shared
-        self._task: asyncio.Task[None] | None = None
+        self._task: asyncio.Task[None] | AwaitedResponse | None = None
         self._after_target: bytes | None = None
         self._arrived = self._block = self._minor = b""
         self._quiet_seconds = 0.0
@@ -88,7 +88,7 @@ class ViewerConnection(ViewerStream):
 
     def connection_lost(self, error: Exception | None) -> None:
         self.closing = True
-        if self._task is not None:
+        if isinstance(self._task, asyncio.Task):
             # Not at once: a task that has yet to begin would never log its request.
             self.turn.loop.call_soon(self._task.cancel)
         self._shared.forget(self)
@@ -263,12 +263,23 @@ class ViewerConnection(ViewerStream):
             self.turn.write(self.flush)
             if not headers.keep_alive:
                 self.close_after_sending(linger=more_follows)
+        elif isinstance(response, AwaitedResponse):
+            self._task, response.deliver = response, partial(self._deliver, method, target)
         elif not isinstance(response, LongResponse):
             self._start(response, Http1Exchange(self, method, target, headers))
         elif self.turn.is_answering and not more_follows:
             self.turn.write(partial(self._send_long, response, method, target, False))
         else:
             self._send_long(response, method, target, more_follows)
+
+    def _deliver(self, method: bytes, target: bytes, response: LongResponse | Responder) -> None:
+        self._task, self.active = None, True
+        if not isinstance(response, LongResponse):
+            self._start(response, Http1Exchange(self, method, target, self._headers))
+            return
+        self._send_long(response, method, target, bool(self.unread))
+        if self.unread or self.input_ended or self.draining:
+            self._carry_on()
 
     def _send_long(
         self, response: LongResponse, method: bytes, target: bytes, more_follows: bool
@@ -292,6 +303,8 @@ class ViewerConnection(ViewerStream):
 
     def _start(self, responder: Responder, exchange: Http1Exchange) -> None:
         self._task = self.turn.loop.create_task(self._answer(responder, exchange))
+        if self not in self._shared.connections:
+            self.turn.loop.call_soon(self._task.cancel)
 
     async def _answer(self, responder: Responder, exchange: Http1Exchange) -> None:
         try:

@@ -22,11 +22,19 @@ class LongResponse(Struct):
     """Is told how much was sent. Given an exchange, it returns what sends the rest through it."""
 
 
+class AwaitedResponse:
+    """A response that is expected in a moment, with no task to wait for it."""
+
+    deliver: Callable[[LongResponse | Responder], None]
+    """The connection sets it. It is called once, but never before `answer_now` has returned."""
+
+
+Answer = bytes | LongResponse | AwaitedResponse | Responder
+
+
 class Handler(Protocol):
     @property
-    def answer_now(
-        self,
-    ) -> Callable[[bytes, bytes, RequestHeaders, bytes], bytes | LongResponse | Responder]:
+    def answer_now(self) -> Callable[[bytes, bytes, RequestHeaders, bytes], Answer]:
         """Gives the response to a method, target, headers and `head_end`, or what will send it."""
 
     @property

@@ -2,11 +2,12 @@
 
 import asyncio
 from contextlib import suppress
+from functools import partial
 
 from edgeproxy.http2.fields import Field, Malformed
 from edgeproxy.http2.frames import ErrorCode, Violation
 from edgeproxy.http2.sending import Stream
-from edgeproxy.server.exchange import LongResponse, Responder
+from edgeproxy.server.exchange import Answer, AwaitedResponse, LongResponse, Responder
 from edgeproxy.server.http2_exchange import Http2Exchange
 from edgeproxy.server.http2_output import SharedSocket
 from edgeproxy.server.http2_requests import RequestReader
@@ -94,7 +95,7 @@ class Http2Connection(SharedSocket):
             return
         stream.unreceived = headers.length
         if headers.has_more:
-            response: bytes | LongResponse | Responder = shared.handler.answer
+            response: Answer = shared.handler.answer
         else:
             response = shared.handler.answer_now(method, target, headers, _HEAD_END)
         if isinstance(response, bytes):
@@ -102,7 +103,12 @@ class Http2Connection(SharedSocket):
         elif isinstance(response, LongResponse):
             self._send_long(stream, response, method, target, headers)
         else:
-            self._start(response, Http2Exchange(self, stream, method, target, headers))
+            exchange = Http2Exchange(self, stream, method, target, headers)
+            if isinstance(response, AwaitedResponse):
+                response.deliver = partial(self._deliver, exchange)
+                self._keep(exchange)
+            else:
+                self._start(response, exchange)
 
     def on_content(self, stream: Stream, content: bytes) -> None:
         if exchange := self._exchanges.get(stream.number):
@@ -141,6 +147,15 @@ class Http2Connection(SharedSocket):
             self.reset()
             raise
 
+    def _deliver(self, exchange: Http2Exchange, response: LongResponse | Responder) -> None:
+        if exchange.stream.is_open:
+            self._drop(exchange)
+        if isinstance(response, LongResponse):
+            asked = exchange.method, exchange.target, exchange.headers
+            self._send_long(exchange.stream, response, *asked)
+        else:
+            self._start(response, exchange)
+
     def _send_whole(
         self, stream: Stream, response: bytes, method: bytes, target: bytes, headers: RequestHeaders
     ) -> None:
@@ -161,8 +176,8 @@ class Http2Connection(SharedSocket):
     ) -> None:
         sent, size = 0, response.size
         with suppress(ViewerLeft):
-            self.send_head(stream, response.head, False)
-            for part in response.body:
+            self.send_head(stream, response.head, not size)
+            for part in response.body if size else ():
                 sent += self.send_content(stream, memoryview(part), sent + len(part) == size, True)
                 if stream.queue:
                     break
@@ -173,7 +188,7 @@ class Http2Connection(SharedSocket):
         exchange.resume(size - sent)
         if rest := response.after_write(sent, exchange if sent < size else None):
             self._start(rest, exchange)
-        else:
+        elif stream.is_open:
             self._keep(exchange)
 
     def _refuse(self, stream: Stream, refusal: HttpError | Malformed, is_head: bool) -> None:
@@ -189,6 +204,8 @@ class Http2Connection(SharedSocket):
     def _start(self, responder: Responder, exchange: Http2Exchange) -> None:
         exchange.task = self.turn.loop.create_task(self._answer(responder, exchange))
         self._keep(exchange)
+        if not exchange.stream.is_open:
+            self.turn.loop.call_soon(exchange.task.cancel)
 
     async def _answer(self, responder: Responder, exchange: Http2Exchange) -> None:
         try:

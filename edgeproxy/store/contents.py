@@ -73,6 +73,10 @@ class Contents:
         item_id = self.id_of(name)
         return item_id in self.index and (version is None or version == self.index[item_id].version)
 
+    def holds_any_of(self, resource: bytes) -> bool:
+        item_id, index = self.id_of(ItemName(resource)), self.index
+        return index.any_slice(item_id) is not None or bool(index.variants(item_id))
+
     def slices_held(self, name: ItemName) -> int:
         return self.index.count_slices(self.id_of(name))
 

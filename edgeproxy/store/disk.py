@@ -110,11 +110,15 @@ class Disk:
         """Waits for a place in the write queue, so that a slow disk holds fills back."""
         self._waiting_bytes += size
         try:
-            while self._unwritten_bytes >= MAX_UNWRITTEN_BYTES:
+            while not self.has_room:
                 self._write_done.clear()
                 await self._write_done.wait()
         finally:
             self._waiting_bytes -= size
+
+    @property
+    def has_room(self) -> bool:
+        return self._unwritten_bytes < MAX_UNWRITTEN_BYTES
 
     @property
     def is_behind(self) -> bool:

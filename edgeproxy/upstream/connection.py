@@ -73,7 +73,7 @@ class Connection(asyncio.Protocol):
     """An HTTP/1.1 connection, for one request at a time. `read_head` fills in its attributes."""
 
     def __init__(self, timeout: float, turn: Turn) -> None:
-        self._turn, self._loop = turn, turn.loop
+        self.turn, self._loop = turn, turn.loop
         self._arrived = self._unsent_head = b""
         self._timeout = timeout
         self._waiter: asyncio.Future[None] | None = None
@@ -85,10 +85,12 @@ class Connection(asyncio.Protocol):
         self._upload: asyncio.Task[None] | None = None
         self.is_paused = False
         self._progress: Progress | None = None
+        self.on_change: Callable[[], None] | None = None
+        """Is called whenever a wait would end, for a reader that has no task."""
         self.opened_at = self.idle_since = self._loop.time()
         self.closed = False
         self._expect(b"")
-        self._complete = True
+        self.is_complete = True
 
     def _expect(self, method: bytes) -> None:
         self._method = method
@@ -97,14 +99,16 @@ class Connection(asyncio.Protocol):
         self._chunks: list[bytes] = []
         self._buffered = self._bytes_without_content = self._bytes_to_come = 0
         self._error: Exception | None = None
-        self._has_head = self._complete = self._keep_alive = self._ends_at_close = False
+        self.has_head = self.is_complete = self._keep_alive = self._ends_at_close = False
         self._upload_unfinished = self._waits_on_viewer = False
         self.heard_anything = self._upgraded = self._is_timely = self._has_paused = False
         self.reason = b""
 
     @property
     def reusable(self) -> bool:
-        return self._complete and self._keep_alive and not (self.closed or self._upload_unfinished)
+        return (
+            self.is_complete and self._keep_alive and not (self.closed or self._upload_unfinished)
+        )
 
     @property
     def stays_open(self) -> bool:
@@ -120,14 +124,13 @@ class Connection(asyncio.Protocol):
         method: bytes,
         head: bytes,
         body: AsyncIterator[bytes] | None,
-        *,
         chunked: bool,
         upgrade: bytes | None,
         on_interim: InterimHandler | None,
         progress: Progress | None = None,
     ) -> None:
         """Start sending a request. `upgrade` is the protocol that it offers to switch to."""
-        if not self._complete:  # Or one request would get another's response.
+        if not self.is_complete:  # Or one request would get another's response.
             raise UpstreamError("was asked on a connection that is in use")
         self._expect(method)
         self._offered, self._on_interim, self._progress = upgrade, on_interim, progress
@@ -138,21 +141,33 @@ class Connection(asyncio.Protocol):
             raise UpstreamError("closed the connection")
         self._unsent_head = head
         if body is None:
-            self._turn.write(self._send_head)
+            self.turn.write(self._send_head)
         else:
             self._send_head()
             # Alongside the response, which may begin before the upload has ended.
             self._upload_unfinished = True
             self._upload = self._loop.create_task(self._send_body(body, chunked))
 
+    def hand_to(self, on_interim: InterimHandler | None, progress: Progress | None) -> None:
+        """Gives a request that is under way to others, who are told what has come so far."""
+        self._on_interim, self._progress = on_interim, progress
+        if progress is not None and self.has_head:
+            progress.note_head(self.length)
+            progress.note_bytes(self._buffered, False)
+
+    def take_body(self) -> list[bytes]:
+        """All of a body that is complete."""
+        chunks, self._chunks = self._chunks, []
+        return chunks
+
     async def read_head(self) -> None:
-        while not self._has_head:
+        while not self.has_head:
             await self._wait()
 
     async def read(self) -> bytes:
         """Read what has arrived of the body, or b"" at its proper end."""
         while not self._chunks:
-            if self._complete:
+            if self.is_complete:
                 return b""
             await self._wait()
         if len(self._chunks[0]) < JOINED_BELOW_BYTES:
@@ -172,7 +187,7 @@ class Connection(asyncio.Protocol):
         return self._upload
 
     def rest(self) -> None:
-        self._on_interim = self._progress = None
+        self._on_interim = self._progress = self.on_change = None
         self._chunks = []
         self._read_on()
         self.idle_since = self._loop.time()
@@ -182,7 +197,7 @@ class Connection(asyncio.Protocol):
         self._fail(Cut())
 
     def close(self) -> None:
-        self.closed, self._progress = True, None
+        self.closed, self._progress, self.on_change = True, None, None
         if self._upload is not None:
             self._upload.cancel()
         self._transport.abort()
@@ -240,7 +255,9 @@ class Connection(asyncio.Protocol):
             self._fail(UpstreamTimeout(f"sent nothing for {self._timeout:g}s"))
 
     def _wake(self) -> None:
-        if self._waiter is not None and not self._waiter.done():
+        if self.on_change is not None:
+            self.on_change()
+        elif self._waiter is not None and not self._waiter.done():
             self._waiter.set_result(None)
 
     def _fail(self, error: Exception) -> None:
@@ -262,12 +279,12 @@ class Connection(asyncio.Protocol):
     def eof_received(self) -> bool:
         self._take_arrived()
         if self._upgraded:
-            self._complete = True
+            self.is_complete = True
             self._wake()
             return True  # The other direction ends by itself.
-        if self._ends_at_close and not (self._complete or self.closed):
+        if self._ends_at_close and not (self.is_complete or self.closed):
             if ended_in_order(self._transport):
-                self._complete = True
+                self.is_complete = True
             elif isinstance(self._transport, TlsTransport):
                 self._fail(UpstreamError("ended a body of no stated length without close_notify"))
         self._fail(UpstreamError("closed the connection early"))
@@ -278,7 +295,7 @@ class Connection(asyncio.Protocol):
             for data in unread_input(self._transport):
                 self.data_received(data)
         self._take_arrived()
-        self._complete |= self._upgraded  # A WebSocket may end in any way at all.
+        self.is_complete |= self._upgraded  # A WebSocket may end in any way at all.
         self._room.set()
         if self._timer is not None:
             self._timer.cancel()
@@ -295,14 +312,14 @@ class Connection(asyncio.Protocol):
         self._take_arrived()
         if self.closed:
             return
-        if self._complete or self._unsent_head:
+        if self.is_complete or self._unsent_head:
             self._fail(UpstreamError("sent a response that nobody asked for"))
             return
         self.heard_anything, self._arrived = True, data
-        if self._has_head:
+        if self.has_head:
             self._take_arrived()
         else:
-            self._turn.answer(self._take_arrived)
+            self.turn.answer(self._take_arrived)
 
     def _take_arrived(self) -> None:
         data, self._arrived = self._arrived, b""
@@ -313,12 +330,12 @@ class Connection(asyncio.Protocol):
         elif len(data) <= self._bytes_to_come:
             # The parser would only copy it.
             self.on_body(data)
-            self._complete = not self._bytes_to_come
+            self.is_complete = not self._bytes_to_come
         elif self._bytes_to_come:
             self.on_body(data[: self._bytes_to_come])
-            self._complete = True
+            self.is_complete = True
             self._fail(UpstreamError("sent a response that nobody asked for"))
-        elif self._has_head:
+        elif self.has_head:
             self._parse(data)
         else:
             self._parse_heads(self._unfinished_line + data)
@@ -328,13 +345,13 @@ class Connection(asyncio.Protocol):
         if is_full and not (self.is_paused or self._transport.is_closing()):
             self.is_paused = self._has_paused = True
             self._transport.pause_reading()
-        self._is_timely = self._has_head and not self._has_paused
+        self._is_timely = self.has_head and not self._has_paused
         self._wake()
 
     def _parse_heads(self, data: bytes) -> None:
         """Parse heads by whole lines, less any space before a colon (RFC 9112 section 5.1)."""
         rest = memoryview(data)
-        while rest and not (self._has_head or self.closed):
+        while rest and not (self.has_head or self.closed):
             blank = _LINE_END.match(rest) or _BLANK_LINE.search(rest)
             end = blank.end() if blank else bytes(rest).rfind(b"\n") + 1
             lines, rest = bytes(rest[:end]), rest[end:]
@@ -342,8 +359,8 @@ class Connection(asyncio.Protocol):
             self._parse(_SPACED_NAME.sub(rb"\1:", lines) if is_spaced else lines)
             if not blank:
                 break
-        self._unfinished_line = b"" if self._has_head else bytes(rest)
-        if rest and self._has_head and not self.closed:
+        self._unfinished_line = b"" if self.has_head else bytes(rest)
+        if rest and self.has_head and not self.closed:
             if self._upgraded:
                 self.on_body(bytes(rest))
             else:
@@ -364,14 +381,14 @@ class Connection(asyncio.Protocol):
     # Called by the parser.
 
     def on_message_begin(self) -> None:
-        if self._complete:
+        if self.is_complete:
             raise UpstreamError("sent a response that nobody asked for")
 
     def on_status(self, reason: bytes) -> None:
         self.reason += reason
 
     def on_header(self, name: bytes, value: bytes) -> None:
-        if not self._has_head:
+        if not self.has_head:
             self._pairs.append((name, value.rstrip(b" \t")))
 
     def on_headers_complete(self) -> None:
@@ -393,11 +410,11 @@ class Connection(asyncio.Protocol):
         stated = self.fields.get(b"content-length")
         self.length = None if stated is None else int(stated)
         if self._method == b"HEAD" or status in (204, 304):
-            self.length, self._complete = 0, True
+            self.length, self.is_complete = 0, True
         self._ends_at_close = self.length is None and codings[-1:] != [b"chunked"]
         self._keep_alive = self._parser.should_keep_alive()
         self._bytes_without_content, self._bytes_to_come = 0, self.length or 0
-        self._has_head = True
+        self.has_head = True
         if self._progress is not None:
             self._progress.note_head(self.length)
 
@@ -405,7 +422,7 @@ class Connection(asyncio.Protocol):
         as_offered = self.fields.tokens(b"upgrade") == [self._offered]
         if self.status == 101 and as_offered and self._parser.should_upgrade():
             self.length, self._bytes_without_content = None, 0
-            self._upgraded = self._has_head = True
+            self._upgraded = self.has_head = True
             if self._progress is not None:
                 self._progress.note_head(None)
         elif self.status < 100 or self.status == 101:
@@ -416,7 +433,7 @@ class Connection(asyncio.Protocol):
             self._pairs, self.reason = [], b""
 
     def on_body(self, content: bytes) -> None:
-        if self._complete:
+        if self.is_complete:
             raise UpstreamError("sent a body where none belongs")
         self._chunks.append(content)
         self._buffered += len(content)
@@ -427,5 +444,5 @@ class Connection(asyncio.Protocol):
         self._bytes_without_content = 0
 
     def on_message_complete(self) -> None:
-        self._complete = self._has_head and not self._upgraded
-        self._parser_is_spent = not self._complete
+        self.is_complete = self.has_head and not self._upgraded
+        self._parser_is_spent = not self.is_complete

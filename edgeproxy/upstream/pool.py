@@ -8,11 +8,14 @@ import asyncio
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable
 from functools import cached_property
+from time import perf_counter
 from typing import Self
+
+from msgspec import Struct
 
 from edgeproxy.errors import describe_os_error
 from edgeproxy.network.connecting import Server
-from edgeproxy.rules.fields import Pair, serialise
+from edgeproxy.rules.fields import Fields, Pair, serialise
 from edgeproxy.rules.request import SAFE_METHODS
 from edgeproxy.turn import Turn
 from edgeproxy.upstream.connection import (
@@ -79,6 +82,38 @@ class Response:
         self.close()
 
 
+class SentRequest(Struct, eq=False):
+    """A request that has been sent with no task. It must be adopted by one, or closed."""
+
+    pool: "Pool"
+    head: bytes
+    connection: Connection
+    at: float
+    interim: tuple[tuple[int, bytes, Fields], ...] = ()
+    is_taken: bool = False
+
+    def note_interim(self, status: int, reason: bytes, fields: Fields) -> None:
+        self.interim += ((status, reason, fields),)
+
+    def adopt(self, pool: "Pool", head: bytes) -> Connection | None:
+        if self.is_taken or pool is not self.pool or head != self.head:
+            self.close()
+            return None
+        self.is_taken = True
+        return self.connection
+
+    def hand_to(self, on_interim: InterimHandler | None, progress: Progress | None) -> None:
+        if on_interim is not None:
+            for each in self.interim:
+                on_interim(*each)
+        self.connection.hand_to(on_interim, progress)
+
+    def close(self) -> None:
+        if not self.is_taken:
+            self.is_taken = True
+            self.pool.take_back(self.connection)
+
+
 class Pool:
     def __init__(
         self, server: Server, *, host: str, connect_timeout: float, read_timeout: float
@@ -109,11 +144,12 @@ class Pool:
         on_interim: InterimHandler | None = None,
         progress: Progress | None = None,
         leaves_spare: bool = False,
+        sent: "SentRequest | None" = None,
     ) -> Response:
         """Send a request and read the response's head. A body given whole may be sent twice.
 
         With `leaves_spare`, the connection used last, which is the likeliest to be up to speed, is
-        left for a more urgent request.
+        left for a more urgent request. If `sent` is the same request, it is not sent again.
         """
         whole, stream = (body, None) if isinstance(body, bytes) else (b"", body)
         length = len(whole) or length
@@ -124,13 +160,13 @@ class Pool:
             framing = b"Content-Length: %d\r\n" % length
         if upgrade is not None:
             framing += b"Connection: Upgrade\r\nUpgrade: %b\r\n" % upgrade
-        lines = b"Host: %b\r\n%b%b" % (host or self._host, serialise(fields), framing)
-        head = b"%b %b HTTP/1.1\r\n%b\r\n%b" % (method, target, lines, whole)
+        head = self._head(method, target, fields, host, framing) + whole
 
         may_retry = stream is None and (method in SAFE_METHODS or bool(whole))
         max_idle = MAX_IDLE_SECONDS if may_retry else MAX_IDLE_SECONDS_WITHOUT_RETRY
-        reused = self._take_idle(max_idle)
-        if self._spares.are_kept:
+        adopted = None if sent is None else sent.adopt(self, head)
+        reused = adopted or self._take_idle(max_idle)
+        if self._spares.are_kept and adopted is None:
             if leaves_spare and (latest := reused) is not None:
                 reused = self._take_idle(max_idle)
                 self._idle.append(latest)
@@ -140,18 +176,13 @@ class Pool:
             connect = self._connect if leaves_spare else self._spares.take_first_ready
             connection = reused or await connect()
             try:
-                is_reused = connection.heard_anything
-                connection.send(
-                    method,
-                    head,
-                    stream,
-                    chunked=chunked,
-                    upgrade=upgrade,
-                    on_interim=on_interim,
-                    progress=progress,
-                )
-                if progress is not None:
-                    progress.note_sent(was_open=reused is not None, is_reused=is_reused)
+                if sent is not None and connection is adopted:
+                    sent.hand_to(on_interim, progress)
+                else:
+                    is_reused = connection.heard_anything
+                    connection.send(method, head, stream, chunked, upgrade, on_interim, progress)
+                    if progress is not None:
+                        progress.note_sent(was_open=reused is not None, is_reused=is_reused)
                 await connection.read_head()
                 return Response(self, connection)
             except BaseException as error:
@@ -161,6 +192,20 @@ class Pool:
                 if not (reused and crossed and may_retry):
                     raise
                 reused = None
+
+    def get_at_once(self, target: bytes, fields: list[Pair], host: bytes) -> "SentRequest | None":
+        """Sends a GET with no task, if a connection is idle."""
+        if (connection := self._take_idle(MAX_IDLE_SECONDS)) is None:
+            return None
+        sent = SentRequest(
+            self, self._head(b"GET", target, fields, host, b""), connection, perf_counter()
+        )
+        try:
+            connection.send(b"GET", sent.head, None, False, None, sent.note_interim, None)
+        except UpstreamError:
+            connection.close()
+            return None
+        return sent
 
     def keep_spares(self) -> None:
         if not self._closed:
@@ -184,6 +229,12 @@ class Pool:
     def close(self) -> None:
         self._closed = True
         self.drop_spares()
+
+    def _head(
+        self, method: bytes, target: bytes, fields: list[Pair], host: bytes, framing: bytes
+    ) -> bytes:
+        parts = method, target, host or self._host, serialise(fields), framing
+        return b"%b %b HTTP/1.1\r\nHost: %b\r\n%b%b\r\n" % parts
 
     def _take_idle(self, max_idle: float) -> Connection | None:
         now = self._turn.loop.time()
