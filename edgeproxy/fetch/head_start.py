@@ -12,7 +12,7 @@ from edgeproxy.rules.fields import Fields
 from edgeproxy.upstream.pool import SentRequest
 
 MAX_BODY_BYTES = 256 * 1024
-PATIENCE_SECONDS = 0.025
+SWEEP_SECONDS, SWEEPS_WAITED = 0.01, 2
 
 
 class HeadStarts:
@@ -20,14 +20,15 @@ class HeadStarts:
 
     def __init__(self, stats: Stats) -> None:
         self.stats, self._loop = stats, asyncio.get_running_loop()
-        self.waiting: dict[HeadStart, None] = {}
-        self._is_timed = False
+        self.waiting: dict[HeadStart, int] = {}
+        """Each with the last sweep that spares it."""
+        self._is_timed, self._sweeps = False, 0
 
     def add(self, start: "HeadStart") -> None:
-        self.waiting[start] = None
+        self.waiting[start] = self._sweeps + SWEEPS_WAITED
         if not self._is_timed:
             self._is_timed = True
-            self._loop.call_later(PATIENCE_SECONDS, self._sweep)
+            self._loop.call_later(SWEEP_SECONDS, self._sweep)
 
     def close(self) -> None:
         for each in list(self.waiting):
@@ -35,10 +36,11 @@ class HeadStarts:
             each.sent.close()
 
     def _sweep(self) -> None:
-        self._is_timed, deadline = bool(self.waiting), perf_counter() - PATIENCE_SECONDS
+        # By sweeps and not by the clock: a loop that is late has yet to read the answers.
+        self._is_timed, self._sweeps = bool(self.waiting), self._sweeps + 1
         if self._is_timed:
-            self._loop.call_later(PATIENCE_SECONDS, self._sweep)
-        for each in [each for each in self.waiting if each.began < deadline]:
+            self._loop.call_later(SWEEP_SECONDS, self._sweep)
+        for each in [each for each, last in self.waiting.items() if last < self._sweeps]:
             each.give_over()
 
 

@@ -122,8 +122,10 @@ class Transfer:
             link.note_bytes(size, gap, now)
             if self.priority is not Priority.VIEWER:
                 link.note_pace(size, gap, now)
-        elif link.bandwidth is None and size > QUICK_BANDWIDTH * self.age(now):
-            link.adopt(size / self.age(now), None)  # On a quick link, all may come with the head.
+        elif link.bandwidth is None:
+            # On a quick link, all may come with the head. It carries at least what it has brought.
+            least = max(size / self.age(now), link.throughput.at(now))
+            link.adopt(least if least > QUICK_BANDWIDTH else None, None)
         self._arrived += size
         self._recent.add(size, now)
         link.throughput.add(size, now)

@@ -1,4 +1,4 @@
-"""Routes each request, and answers a fresh hit in memory with no task and one write."""
+"""Routes each request, and answers a fresh hit that is at hand with no task and one write."""
 
 from collections.abc import Awaitable, Callable
 from functools import partial
@@ -19,7 +19,7 @@ from edgeproxy.routing.router import Router, check_signature
 from edgeproxy.rules.cmcd import CMCD_REQUEST
 from edgeproxy.rules.freshness import is_fresh
 from edgeproxy.rules.growth import reaches_past
-from edgeproxy.rules.keys import SLICE_BYTES, item_key
+from edgeproxy.rules.keys import SLICE_BYTES, ItemName, item_key
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.server.exchange import Answer, Exchange, LongResponse, Responder
 from edgeproxy.server.parsing import HttpError, RequestHeaders
@@ -58,7 +58,7 @@ class MemoryHits:
         self._in_memory, self._note_hit = cache.store.memory.items.get, cache.store.writer.note_hit
         self._hits, self._access_log = cache.stats.outcomes[Outcome.HIT], context.access_log
         self._added_lines = context.added.of(Outcome.HIT)
-        self._begin_fetch = begin_fetch
+        self._begin_fetch, self._from_file = begin_fetch, cache.store.reader.get_at_once
         self._tracking = Ration(TRACKED_A_SECOND)
         self._watcher = watcher = context.watcher
         self._segments = watcher.segments if watcher else ()
@@ -158,17 +158,17 @@ class MemoryHits:
     def _find(
         self, method: bytes, target: bytes, fields: RequestFields, to: Destination, now: float
     ) -> Item | None:
-        """The item in memory that the request may be given, fresh or not."""
+        """The item at hand that the request may be given, fresh or not."""
         index = fields.first_slice(method)
         if index is None or fields.is_intricate or to.route.settings.bypass:
             return None
         variant = self._cache.store.variants.known(to.resource, fields)
-        if item := self._in_memory(item_key(to.resource, variant, index)):
-            try:
-                check_signature(to.route, method, target, now)
-            except HttpError:
-                return None
-        return item
+        try:
+            check_signature(to.route, method, target, now)
+        except HttpError:
+            return None
+        item = self._in_memory(item_key(to.resource, variant, index))
+        return item or self._from_file(ItemName(to.resource, variant, index))
 
     def _prebuild(self, item: Item, route: Route) -> bytes:
         """The lines of a plain hit, kept with the item. Empty unless it is a whole object."""

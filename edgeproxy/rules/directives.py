@@ -39,8 +39,12 @@ _DIRECTIVES = ParseCache(_parse_directives)
 
 def cdn_cache_control(fields: Fields) -> Directives:
     """Parse CDN-Cache-Control. Empty unless it is a valid dictionary (RFC 9213 section 2.2)."""
+    return _TARGETED[fields.by_name.get(b"cdn-cache-control", b"")]
+
+
+def _parse_targeted(value: bytes) -> Directives:
     directives: dict[bytes, bytes] = {}
-    for member in fields.members(b"cdn-cache-control"):
+    for member in members_of(value):
         match = _DICTIONARY_MEMBER.fullmatch(member)
         if match is None:
             return {}
@@ -49,6 +53,9 @@ def cdn_cache_control(fields: Fields) -> Directives:
             is_bare = match[2] in (None, b"?1") or match[2].startswith(b"(")
             directives[match[1]] = b"" if is_bare else match[2]
     return directives
+
+
+_TARGETED = ParseCache(_parse_targeted)
 
 
 def parse_seconds(value: bytes | None) -> int | None:

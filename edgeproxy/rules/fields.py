@@ -24,6 +24,8 @@ class Fields(Struct, eq=False, gc=False):
     by_name: dict[bytes, bytes] = {}
 
     def __post_init__(self) -> None:
+        if self.by_name:
+            return  # Whoever parsed them has done it.
         self.by_name = {name.lower(): value for name, value in self.pairs}
         if len(self.by_name) != len(self.pairs):
             repeats: dict[bytes, list[bytes]] = {}
@@ -58,7 +60,7 @@ class Fields(Struct, eq=False, gc=False):
         return [pair for pair in self.pairs if pair[0].lower() not in names]
 
     def for_next_hop(self) -> "Fields":
-        return Fields(self.end_to_end())
+        return self if HOP_BY_HOP.isdisjoint(self.by_name) else Fields(self.end_to_end())
 
     def end_to_end(self) -> list[Pair]:
         named = self.tokens(b"connection")

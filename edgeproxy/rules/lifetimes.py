@@ -43,6 +43,8 @@ class Lifetimes:
         self, resource: bytes, status: int, content_type: bytes | None
     ) -> Configured | None:
         """The lifetime from the first rule that matches and has one for this status, or None."""
+        if not self.rules:
+            return None
         path = split_resource(resource)[1].partition(b"?")[0]
         media_type = (content_type or b"").partition(b";")[0].strip().lower()
         for rule in self.rules:

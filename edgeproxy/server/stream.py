@@ -121,16 +121,31 @@ class ViewerStream(asyncio.Protocol):
         if self.closing or transport.is_closing():
             raise ViewerLeft
         due, self.due = self.due, ()
+        if self.secure:
+            return self._encrypt_some(due, body)
         buffers, ahead, sent = due + body, sum(map(len, due)), 0
-        if not (self.secure or transport.get_write_buffer_size()):
+        if not transport.get_write_buffer_size():
             try:  # noqa: SIM105 - suppress costs as much as the rest
                 sent = os.writev(self._descriptor, buffers)
             except OSError:
                 pass  # The transport will meet it too, and knows what to do.
         if sent == ahead + size:
             return size
-        taken = min(max(sent - ahead, 0) + (TLS_PIECE_BYTES if self.secure else TAIL_BYTES), size)
+        taken = min(max(sent - ahead, 0) + TAIL_BYTES, size)
         transport.write(_copy_of(buffers, sent, ahead + taken))
+        return taken
+
+    def _encrypt_some(self, due: Buffers, body: Buffers) -> int:
+        transport, taken = self.transport, 0
+        for part in body:
+            for start in range(0, len(part), TLS_PIECE_BYTES):
+                piece = memoryview(part)[start : start + TLS_PIECE_BYTES]
+                transport.write(b"".join((*due, piece)) if due else piece)
+                due, taken = (), taken + len(piece)
+                if self.writing_paused or transport.is_closing():
+                    return taken
+        if due:
+            transport.writelines(due)
         return taken
 
     async def wait_for_room(self) -> None:

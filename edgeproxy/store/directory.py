@@ -1,4 +1,4 @@
-"""The cache directory. Every call here blocks, so the store makes them from threads.
+"""The cache directory. Its calls block, so the store makes them from threads.
 
 A file's name holds all that the index needs, so starting up only lists names, and there is no
 index file to lose. A file that a crash left half written fails its checksum when it is read.
@@ -18,10 +18,11 @@ from typing import BinaryIO, NamedTuple, TypeVar
 
 from edgeproxy.errors import UserError, describe_os_error
 from edgeproxy.rules.head import Head
+from edgeproxy.store.cached_files import open_if_cached, read_if_cached
 from edgeproxy.store.descriptors import Descriptors
 from edgeproxy.store.index import Entry
 from edgeproxy.store.item import BLOCK_BYTES, Item
-from edgeproxy.store.record import ReadAt, Record, read_metadata, read_record
+from edgeproxy.store.record import DamagedRecord, ReadAt, Record, read_metadata, read_record
 
 log = logging.getLogger(__name__)
 
@@ -151,6 +152,17 @@ class Directory:
 
     def read(self, name: str, namespace: int) -> Item:
         return self._read(name, lambda read_at: read_record(read_at, namespace))
+
+    def read_at_once(self, name: str, namespace: int) -> Item | None:
+        """The one call that does not block. None if it would, or if the file is not in order."""
+        if (file := open_if_cached(self._path_of(name))) is None:
+            return None
+        try:
+            return read_record(partial(read_if_cached, file), namespace)
+        except (OSError, DamagedRecord):
+            return None
+        finally:
+            os.close(file)
 
     def read_metadata(self, name: str) -> tuple[bytes, Head]:
         return self._read(name, read_metadata)

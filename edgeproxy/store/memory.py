@@ -7,6 +7,8 @@ from edgeproxy.store.item import Item
 
 MAX_SPARED = 64
 """How many used items one search for a victim passes over."""
+READ_ONCE_PART = 4
+"""A second use counts if it comes within so small a part of the tier's size."""
 
 
 class MemoryTier:
@@ -19,6 +21,7 @@ class MemoryTier:
         """The items in the tier and those that wait to be written, by id."""
         self._on_leave = on_leave
         self._order: OrderedDict[Item, None] = OrderedDict()
+        self._read_once: OrderedDict[int, bool] = OrderedDict()
 
     def enter(self, item: Item) -> None:
         """Takes an item in if it fits. One that is not written stays in `by_id` in any case."""
@@ -31,6 +34,19 @@ class MemoryTier:
             self.items[item.key], self._order[item] = item, None
         if size <= self.limit or not item.is_written:
             self.by_id[item.id] = item
+
+    def offer(self, item: Item) -> None:
+        """For an item that is cheap to read again. It displaces others only at its second use.
+
+        Until then one buffer serves read after read, and stays in the processor's caches.
+        """
+        has_room = self.used + item.memory_bytes <= self.limit
+        if has_room or self._read_once.pop(item.id, False):
+            self.enter(item)
+            return
+        self._read_once[item.id] = True
+        while len(self._read_once) > len(self.items) // READ_ONCE_PART + 1:
+            self._read_once.popitem(last=False)
 
     def holds(self, item: Item) -> bool:
         return item in self._order

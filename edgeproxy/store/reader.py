@@ -34,6 +34,21 @@ class StoreReader:
         # Two keys may share an id.
         return item if item is not None and item.name == name else None
 
+    def get_at_once(self, name: ItemName) -> Item | None:
+        """An item that is not in the memory tier, if it can be had without waiting."""
+        held = self._held
+        if (entry := held.index.get(item_id := held.id_of(name))) is None:
+            return None
+        if held.purges.pending or item_id in held.memory.by_id:
+            return None
+        file, namespace = file_name(item_id, entry), held.namespace_of(name.resource)
+        item = held.disk.directory.read_at_once(file, namespace)
+        if item is None or item.name != name or _fault_in(item, entry):
+            return None
+        item.id, item.confirmed, item.is_written = item_id, entry.confirmed, True
+        held.memory.offer(item)
+        return item
+
     async def read(self, item_id: int, resource: bytes, *, for_use: bool = True) -> Item | None:
         """The item with that id, if it is held. Only `for_use` does it enter memory."""
         held, namespace = self._held, self._held.namespace_of(resource)
@@ -99,10 +114,10 @@ class StoreReader:
 
         def read() -> Item:
             item = self._held.disk.directory.read(file_name(item_id, entry), namespace)
-            if (make_item_id(item.name, namespace), item.head.version) != (item_id, entry.version):
+            if make_item_id(item.name, namespace) != item_id:
                 raise DamagedRecord("it holds another item")
-            if item.head.is_of_a_part:
-                raise DamagedRecord("it holds a part that was taken for the whole")
+            if fault := _fault_in(item, entry):
+                raise DamagedRecord(fault)
             item.id, item.confirmed, item.is_written = item_id, entry.confirmed, True
             return item
 
@@ -120,3 +135,9 @@ class StoreReader:
         error = reading.exception()
         if error is not None and self._held.index.still_has(item_id, entry):
             self.note_unreadable(item_id, entry, error)
+
+
+def _fault_in(item: Item, entry: Entry) -> str | None:
+    if item.head.version != entry.version:
+        return "it holds another item"
+    return "it holds a part that was taken for the whole" if item.head.is_of_a_part else None

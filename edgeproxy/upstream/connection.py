@@ -14,6 +14,7 @@ from edgeproxy.network.tcp import unread_input
 from edgeproxy.network.tls import TlsTransport, ended_in_order
 from edgeproxy.rules.fields import Fields, Pair
 from edgeproxy.turn import Turn
+from edgeproxy.upstream.usual_heads import read_usual_head
 
 MAX_HEAD_BYTES = 64 * 1024
 MAX_BUFFERED_BYTES = 512 * 1024
@@ -72,6 +73,8 @@ InterimHandler = Callable[[int, bytes, Fields], None]
 class Connection(asyncio.Protocol):
     """An HTTP/1.1 connection, for one request at a time. `read_head` fills in its attributes."""
 
+    length: int | None
+
     def __init__(self, timeout: float, turn: Turn) -> None:
         self.turn, self._loop = turn, turn.loop
         self._arrived = self._unsent_head = b""
@@ -79,7 +82,6 @@ class Connection(asyncio.Protocol):
         self._waiter: asyncio.Future[None] | None = None
         self._waiting_since = 0.0
         self._timer: asyncio.TimerHandle | None = None
-        self._parser_is_spent = True
         self._room = asyncio.Event()
         self._room.set()
         self._upload: asyncio.Task[None] | None = None
@@ -94,6 +96,7 @@ class Connection(asyncio.Protocol):
 
     def _expect(self, method: bytes) -> None:
         self._method = method
+        self._parser: httptools.HttpResponseParser | None = None
         self._unfinished_line = b""
         self._pairs: list[Pair] = []
         self._chunks: list[bytes] = []
@@ -134,9 +137,6 @@ class Connection(asyncio.Protocol):
             raise UpstreamError("was asked on a connection that is in use")
         self._expect(method)
         self._offered, self._on_interim, self._progress = upgrade, on_interim, progress
-        if self._parser_is_spent:
-            self._parser = httptools.HttpResponseParser(self)
-        self._parser_is_spent = True
         if self.closed or self._transport.is_closing():
             raise UpstreamError("closed the connection")
         self._unsent_head = head
@@ -337,7 +337,7 @@ class Connection(asyncio.Protocol):
             self._fail(UpstreamError("sent a response that nobody asked for"))
         elif self.has_head:
             self._parse(data)
-        else:
+        elif not self._take_usual_head(data):
             self._parse_heads(self._unfinished_line + data)
         if self._bytes_without_content + len(self._unfinished_line) > MAX_HEAD_BYTES:
             self._fail(UpstreamError(f"sent a head of more than {MAX_HEAD_BYTES} bytes"))
@@ -347,6 +347,21 @@ class Connection(asyncio.Protocol):
             self._transport.pause_reading()
         self._is_timely = self.has_head and not self._has_paused
         self._wake()
+
+    def _take_usual_head(self, data: bytes) -> bool:
+        if self._parser is not None or self._unfinished_line or self._method != b"GET":
+            return False
+        if (head := read_usual_head(data)) is None or len(data) - head.size > head.length:
+            return False
+        self.status, self.reason, self.fields = head.status, head.reason, head.fields
+        self.length = self._bytes_to_come = head.length
+        self.has_head = self._keep_alive = True
+        if self._progress is not None:
+            self._progress.note_head(head.length)
+        if len(data) > head.size:
+            self.on_body(data[head.size :])
+        self.is_complete = not self._bytes_to_come
+        return True
 
     def _parse_heads(self, data: bytes) -> None:
         """Parse heads by whole lines, less any space before a colon (RFC 9112 section 5.1)."""
@@ -368,6 +383,7 @@ class Connection(asyncio.Protocol):
 
     def _parse(self, data: bytes | memoryview) -> None:
         self._bytes_without_content += len(data)
+        self._parser = self._parser or httptools.HttpResponseParser(self)
         try:
             self._parser.feed_data(data)
         except httptools.HttpParserCallbackError as error:
@@ -392,6 +408,7 @@ class Connection(asyncio.Protocol):
             self._pairs.append((name, value.rstrip(b" \t")))
 
     def on_headers_complete(self) -> None:
+        assert self._parser is not None
         status = self._parser.get_status_code()
         may_be_long = self._bytes_without_content > MAX_HEAD_BYTES
         if may_be_long and sum(map(len, chain.from_iterable(self._pairs))) > MAX_HEAD_BYTES:
@@ -419,6 +436,7 @@ class Connection(asyncio.Protocol):
             self._progress.note_head(self.length)
 
     def _take_interim(self) -> None:
+        assert self._parser is not None
         as_offered = self.fields.tokens(b"upgrade") == [self._offered]
         if self.status == 101 and as_offered and self._parser.should_upgrade():
             self.length, self._bytes_without_content = None, 0
@@ -445,4 +463,3 @@ class Connection(asyncio.Protocol):
 
     def on_message_complete(self) -> None:
         self.is_complete = self.has_head and not self._upgraded
-        self._parser_is_spent = not self.is_complete

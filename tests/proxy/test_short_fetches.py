@@ -29,7 +29,7 @@ def ways(monkeypatch):
     """How each request with a head start has ended. However busy the machine, the link is quick."""
     monkeypatch.setattr(link, "QUICK_ROUND_TRIP", 60)
     monkeypatch.setattr(backhaul, "MEASURE_EVERY_SECONDS", 600)
-    monkeypatch.setattr(head_start, "PATIENCE_SECONDS", 600)
+    monkeypatch.setattr(head_start, "SWEEP_SECONDS", 600)
     taken = []
     for name, way in (("_send", "short"), ("go_the_long_way", "long")):
 
@@ -54,7 +54,7 @@ def start(origin, cells, ways):
 
 @pytest.fixture
 def impatient(monkeypatch, ways):
-    monkeypatch.setattr(head_start, "PATIENCE_SECONDS", 0.01)
+    monkeypatch.setattr(head_start, "SWEEP_SECONDS", 0.01)
 
 
 CASES = {

@@ -58,6 +58,7 @@ class AdaptiveKeeper:
         self._slots: list[int] = []  # A heap of the slots in `_reviews`.
         self._calm_from = CALM_AFTER
         self._queued = self._largest = 0
+        self._has_been_full = False
         self._requests_at_home = self._from_siblings = 0.0
         self._cutoff = -(10**6)  # The level of recent evictions.
         self._fit()
@@ -87,10 +88,11 @@ class AdaptiveKeeper:
 
     def admits(self, key: int, size: int, at_home: bool, shortfall: int, /) -> bool:
         self._calm_from = self._now + CALM_AFTER
+        self._has_been_full |= shortfall > 0
         if key in self._video.expected:
             if not shortfall or (self._savings.grows_with_size and not at_home):
                 return not shortfall
-            rate, _ = self._video.rate(self._video.expected[key], at_home)
+            rate, _ = self._video.rate(self._video.expected[key], at_home, True)
             return self._has_room(shortfall, self._level(rate, self._video.weight(size), at_home))
         item = self._history_of(key)
         if item is None and at_home:
@@ -207,7 +209,8 @@ class AdaptiveKeeper:
 
     def _value_segment(self, item: ItemHistory) -> tuple[int, float]:
         assert item.segment is not None
-        rate, wait = self._video.rate(item.segment, item.at_home)
+        # Until a cell is full, nothing hangs on the viewers who are nearing a segment.
+        rate, wait = self._video.rate(item.segment, item.at_home, self._has_been_full)
         return self._level(rate, self._video.weight(item.size), item.at_home), wait
 
     def _enqueue(self, item: ItemHistory) -> None:

@@ -40,14 +40,16 @@ class VideoForecast:
             self._usual_size += max(SIZE_SMOOTHING, 1 / self._sizes) * (size - self._usual_size)
         return segment
 
-    def rate(self, segment: Segment, at_home: bool) -> tuple[float, float]:
+    def rate(self, segment: Segment, at_home: bool, by_viewers: bool) -> tuple[float, float]:
         """The segment's rate in the cell's own requests, and how many of those it holds for."""
         if not at_home:
             rate, lasts = steady_rate(self.audience, segment) * self._own_share, inf
         elif segment is self._wished:
             rate, lasts = steady_rate(self.audience, segment) / WISH_MARGIN, inf
-        else:
+        elif by_viewers:
             rate, lasts = outlook(self.audience, segment)
+        else:
+            rate, lasts = steady_rate(self.audience, segment), inf
         return rate * self._speed, lasts / self._speed
 
     def weight(self, size: int) -> float:
