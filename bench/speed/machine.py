@@ -40,3 +40,11 @@ def cpu_seconds(pid: int) -> float:
 def resident_bytes(pid: int) -> int:
     """Of this process alone. The kernel's cache of files and its sockets are not in it."""
     return 1024 * int(re.findall(r"VmRSS:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[0])
+
+
+def touch_free_memory(size: int) -> None:
+    """A virtual machine hands idle memory back to its host, and the next to use it pays dearly.
+
+    That would be whichever proxy was slower to start after the last one's files were deleted.
+    """
+    bytearray(b"x") * size

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 
 from bench.speed.load import BROWSER, CONNECTIONS, Ask, Load, Sample, zipf
+from bench.speed.machine import touch_free_memory
 from bench.speed.proxies import NAMES, NGINX, OURS, Proxy, Setup, edgeproxy, nginx, varnish
 from bench.speed.report import Goal, Result, Samples
 from bench.speed.site import KIB, MIB, Objects
@@ -18,7 +19,7 @@ from edgeproxy.config import Config
 SMALL, MEDIUM, LARGE = Objects(KIB), Objects(64 * KIB), Objects(MIB)
 ZIPF_KEYS, ZIPF_REQUESTS = 10_000, 300_000
 RANGE_BYTES = 256 * KIB
-MOST_MISSES_A_SECOND = 20_000
+MOST_MISSES_A_SECOND, MOST_STORED_A_SECOND = 20_000, 1000 * MIB
 
 _SMALL_HITS, _LARGE_HITS = Goal(1, 1.25, "× the faster peer"), Goal(0.9, 1.1, "× the faster peer")
 _DISK_HITS = Goal(0.8, 1, "× nginx")
@@ -135,6 +136,9 @@ def _fetches(setup: Setup, work: str, goal: Goal, objects: Objects) -> Result:
     def run(start: Starter) -> Sample:
         with start() as proxy:
             warm.ask_each(proxy)
+            touch_free_memory(
+                setup.scaled(int(setup.seconds * MOST_STORED_A_SECOND)) * objects.cacheable
+            )
             before = setup.site.requests(cacheable=objects.cacheable)
             sample = load.run_for(proxy, setup.seconds)
             # The checking connection may fetch an object just before wrk does.

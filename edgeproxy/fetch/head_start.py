@@ -11,7 +11,6 @@ from edgeproxy.observe.stats import Stats
 from edgeproxy.rules.fields import Fields
 from edgeproxy.upstream.pool import SentRequest
 
-MAX_BODY_BYTES = 256 * 1024
 SWEEP_SECONDS, SWEEPS_WAITED = 0.01, 2
 
 
@@ -51,6 +50,10 @@ class HeadStart(ABC):
         starts.add(self)
 
     @abstractmethod
+    def is_worth_waiting_for(self, fields: Fields, length: int) -> bool:
+        """Whether the viewer may as well have nothing of this 200 until all has come."""
+
+    @abstractmethod
     def take_whole(self, reason: bytes, fields: Fields, length: int) -> bool:
         """Is offered a complete 200, and says whether it has called `take_body`."""
 
@@ -85,7 +88,10 @@ class HeadStart(ABC):
         is_plain = connection.status == 200 and not (
             b"location" in names or b"content-range" in names
         )
-        if length is None or length > MAX_BODY_BYTES or not is_plain or self.sent.interim:
+        is_known = is_plain and not self.sent.interim
+        if length is None or not (
+            is_known and self.is_worth_waiting_for(connection.fields, length)
+        ):
             self.give_over()
         elif connection.is_complete:
             self.stop_waiting()

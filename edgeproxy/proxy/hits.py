@@ -4,15 +4,15 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from time import perf_counter
 
-from edgeproxy.fetch.item_request import ItemRequest, LookupResult
+from edgeproxy.fetch.item_request import LookupResult
 from edgeproxy.observe.access_lines import Access
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.proxy.cache import Cache
 from edgeproxy.proxy.headers import Delivery, delivery_for, status_of, whole_delivery
 from edgeproxy.proxy.ration import Ration
-from edgeproxy.proxy.reader import ObjectReader
 from edgeproxy.proxy.reply import Reply, ReplyContext
+from edgeproxy.proxy.unsent import rest_of_object
 from edgeproxy.proxy.watching import Asked, is_of_a_manifest, viewer_of
 from edgeproxy.routing.route import Destination, Route
 from edgeproxy.routing.router import Router, check_signature
@@ -223,24 +223,13 @@ class MemoryHits:
             return None
         self._hits.bytes -= size - sent  # The reply counts them as they leave.
         if following is not None and (start + sent) // SLICE_BYTES > item.name.slice_index:
-            item, following = following, None
+            item = following
         to = (
             routed.destination(exchange.headers.host, exchange.target)
             if isinstance(routed, Route)
             else routed
         )
-        index, fields = item.name.slice_index, to.route.heeded(exchange.headers.fields)
-        request = ItemRequest(to, fields, index, use_origin=not fields.only_if_cached)
-        first = LookupResult(item.head, index, item.body, Outcome.HIT)
-        reader = ObjectReader(self._cache, None, request, first, start + sent, start + size)
-        if following is not None:
-            reader.leave_to_store(index + 1, Outcome.HIT)
         reply = Reply(self._context, exchange)
         reply.take_over(to, access, sent)
-        return partial(_send_rest, reader, reply)
-
-
-async def _send_rest(reader: ObjectReader, reply: Reply, exchange: Exchange) -> None:
-    with reply:
-        await reader.send(reply)
-        exchange.finish()
+        first = LookupResult(item.head, item.name.slice_index, item.body, Outcome.HIT)
+        return rest_of_object(self._cache, reply, first, start + sent, start + size)

@@ -9,18 +9,20 @@ from time import perf_counter
 
 from edgeproxy.fetch.fetch import Fetch
 from edgeproxy.fetch.head_start import HeadStart
-from edgeproxy.fetch.item_request import Forwarding, ItemRequest
+from edgeproxy.fetch.item_request import Forwarding, ItemRequest, LookupResult
 from edgeproxy.observe.access_lines import Access
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.proxy.cache import Cache
 from edgeproxy.proxy.headers import relayed_lines, whole_delivery
 from edgeproxy.proxy.reply import Reply, ReplyContext
+from edgeproxy.proxy.unsent import rest_of_object, rest_of_pass
 from edgeproxy.proxy.watching import viewer_of
 from edgeproxy.routing.route import Destination
 from edgeproxy.rules.fields import Fields, serialise
 from edgeproxy.rules.forwarding import ForwardReason
-from edgeproxy.rules.keys import ItemName
+from edgeproxy.rules.head import Head
+from edgeproxy.rules.keys import SLICE_BYTES, ItemName
 from edgeproxy.rules.media import is_manifest
 from edgeproxy.rules.storing import forbids_sharing
 from edgeproxy.server.exchange import AwaitedResponse, Exchange, LongResponse, Responder
@@ -29,6 +31,7 @@ from edgeproxy.upstream.pool import SentRequest
 
 LongWay = Callable[[Destination, "ShortFetch", Exchange], Awaitable[None]]
 
+MAX_PASSED_BYTES, LONGEST_TRANSFER_SECONDS = 256 * 1024, 0.01
 _COLD = Forwarding(ForwardReason.URI_MISS)
 
 
@@ -82,6 +85,8 @@ class ShortFetches:
 
 
 class ShortFetch(HeadStart, AwaitedResponse):
+    _head: Head | None = None
+
     def __init__(
         self,
         shared: ShortFetches,
@@ -106,6 +111,14 @@ class ShortFetch(HeadStart, AwaitedResponse):
 
     def go_the_long_way(self) -> None:
         self.deliver(self._answer)
+
+    def is_worth_waiting_for(self, fields: Fields, length: int) -> bool:
+        """What is stored may be longer, as it need not be held for a slow viewer."""
+        if length <= MAX_PASSED_BYTES:
+            return True
+        if self.fetch is None or forbids_sharing(fields, 200):
+            return False
+        return length <= min(SLICE_BYTES, self.fetch.link.rate * LONGEST_TRANSFER_SECONDS)
 
     def take_whole(self, reason: bytes, fields: Fields, length: int) -> bool:
         cache, fetch, to = self._shared.cache, self.fetch, self._to
@@ -142,9 +155,10 @@ class ShortFetch(HeadStart, AwaitedResponse):
     def _keep(self, fetch: Fetch, reason: bytes, fields: Fields, length: int) -> bool:
         cache, context, request = self._shared.cache, self._shared.context, fetch.request
         response = cache.origin.as_storable(fetch, self.began, reason, fields, length)
-        if response is None or fetch.outdated or not cache.store.disk.has_room:
+        if response is None or fetch.outdated or not cache.store.disk.takes_at_once:
             return False
-        head, content = response.head, b"".join(self.take_body(length))
+        self._head = head = response.head
+        content = b"".join(self.take_body(length))
         item = cache.fetches.keep_whole(fetch, head, content)
         if length:
             self._shared.demand.count(item.key, item.size)
@@ -182,15 +196,11 @@ class ShortFetch(HeadStart, AwaitedResponse):
             if context.access_log is not None and access is not None:
                 context.access_log.add(access)
             return None
-        reply, rest = Reply(context, exchange), memoryview(b"".join(body))[sent:]
-        context.stats.outcomes[outcome].bytes -= len(rest)  # The reply counts them as they leave.
+        reply, content = Reply(context, exchange), b"".join(body)
+        # The reply counts them as they leave.
+        context.stats.outcomes[outcome].bytes -= len(content) - sent
         reply.take_over(self._to, access, sent)
-        return partial(_send_rest, reply, rest, outcome)
-
-
-async def _send_rest(reply: Reply, rest: memoryview, outcome: Outcome, exchange: Exchange) -> None:
-    with reply:
-        while rest:
-            await reply.wait_for_room()
-            rest = rest[reply.take(rest, outcome) :]
-        exchange.finish()
+        if self._head is None:
+            return rest_of_pass(reply, memoryview(content)[sent:])
+        first = LookupResult(self._head, 0, content, outcome)
+        return rest_of_object(self._shared.cache, reply, first, sent, len(content))

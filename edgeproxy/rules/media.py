@@ -2,8 +2,11 @@
 
 import re
 
+from edgeproxy.rules.parse_cache import ParseCache
+
 _PATH = re.compile(rb"\.(?:m3u8?|mpd)(?:;|$)", re.IGNORECASE)
 _TYPE = re.compile(rb"mpegurl|dash\+xml", re.IGNORECASE)
+_IS_MANIFEST_TYPE = ParseCache(lambda value: bool(_TYPE.search(value)))
 _MEDIA_TYPE = re.compile(rb"video/|audio/|application/mp4", re.IGNORECASE)
 _MEDIA_PATH = re.compile(
     rb"\.(?:ts|m2ts|m4[sva]|f?mp4|cmf[va]|mov|webm|mkv|aac|[ae]c3|mp3|og[gva]|opus)(?:;|$)",
@@ -12,14 +15,12 @@ _MEDIA_PATH = re.compile(
 
 
 def is_manifest(target: bytes, content_type: bytes | None) -> bool:
-    return bool(_PATH.search(_path_of(target)) or _TYPE.search(content_type or b""))
+    return _IS_MANIFEST_TYPE[content_type or b""] or bool(_PATH.search(target.partition(b"?")[0]))
 
 
 def is_media(target: bytes, content_type: bytes | None) -> bool:
     """Whether it is video or sound: a segment or a whole file. Servers often mistake the type."""
-    looks_so = _MEDIA_TYPE.match(content_type or b"") or _MEDIA_PATH.search(_path_of(target))
+    looks_so = _MEDIA_TYPE.match(content_type or b"") or _MEDIA_PATH.search(
+        target.partition(b"?")[0]
+    )
     return bool(looks_so) and not is_manifest(target, content_type)
-
-
-def _path_of(target: bytes) -> bytes:
-    return target.partition(b"?")[0]

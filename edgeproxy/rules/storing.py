@@ -41,7 +41,7 @@ _UNDERSTOOD_STATUSES = _HEURISTIC_STATUSES | {302, 303, 307, 400, 403, 451, 500,
 # These answer one request's fields, which are not in the key.
 _NEVER_STORED_STATUSES = frozenset((206, 226, 304, 412, 416, 417, 428, 429, 431, 511))
 _PERSONAL_FIELDS = frozenset((b"set-cookie", b"set-cookie2", b"authentication-info"))
-_REBUILT_FIELDS = frozenset((b"age", b"content-length"))
+_UNSTORED_FIELDS = _PERSONAL_FIELDS | {b"age", b"content-length"}
 _NEVER_STALE = frozenset((b"must-revalidate", b"proxy-revalidate", b"s-maxage"))
 OPEN_TO_AUTHORIZED = frozenset((b"public", b"must-revalidate", b"s-maxage"))
 # A 304 cannot change what describes the bytes that are held (section 3.2).
@@ -111,14 +111,15 @@ def describe(
 
     vary, request = _vary_of(fields, context.request), context.request
     suits_any_coding = ACCEPT_ENCODING in vary and status == 200 and _is_uncoded(fields, context)
-    personal = _PERSONAL_FIELDS.union(
-        named_fields(directives, b"private"), named_fields(directives, b"no-cache")
-    )
+    personal, unstored = _PERSONAL_FIELDS, _UNSTORED_FIELDS
+    if b"private" in directives or b"no-cache" in directives:
+        personal |= named_fields(directives, b"private") | named_fields(directives, b"no-cache")
+        unstored |= personal
     version = version_of(fields, length, context.validator, now) if status == 200 else None
     head = Head(
         status=status,
         reason=reason,
-        block=serialise(fields.without(personal | _REBUILT_FIELDS)),
+        block=serialise(fields.without(unstored)),
         length=length,
         version=context.nonce if version is None else version,
         strong=version is not None,

@@ -110,15 +110,17 @@ class Disk:
         """Waits for a place in the write queue, so that a slow disk holds fills back."""
         self._waiting_bytes += size
         try:
-            while not self.has_room:
+            while self._unwritten_bytes >= MAX_UNWRITTEN_BYTES:
                 self._write_done.clear()
                 await self._write_done.wait()
         finally:
             self._waiting_bytes -= size
 
     @property
-    def has_room(self) -> bool:
-        return self._unwritten_bytes < MAX_UNWRITTEN_BYTES
+    def takes_at_once(self) -> bool:
+        """Whether an item may skip `wait_for_room`, as it would only use the room for waiting."""
+        is_within = self._unwritten_bytes < MAX_UNWRITTEN_BYTES + MAX_WAITING_BYTES
+        return is_within and not self._waiting_bytes
 
     @property
     def is_behind(self) -> bool:

@@ -88,7 +88,7 @@ class Connection(asyncio.Protocol):
         self.is_paused = False
         self._progress: Progress | None = None
         self.on_change: Callable[[], None] | None = None
-        """Is called whenever a wait would end, for a reader that has no task."""
+        """Is called whenever a wait would end, for a reader that has no task and its own bound."""
         self.opened_at = self.idle_since = self._loop.time()
         self.closed = False
         self._expect(b"")
@@ -341,7 +341,7 @@ class Connection(asyncio.Protocol):
             self._parse_heads(self._unfinished_line + data)
         if self._bytes_without_content + len(self._unfinished_line) > MAX_HEAD_BYTES:
             self._fail(UpstreamError(f"sent a head of more than {MAX_HEAD_BYTES} bytes"))
-        is_full = self._buffered > MAX_BUFFERED_BYTES
+        is_full = self._buffered > MAX_BUFFERED_BYTES and self.on_change is None
         if is_full and not (self.is_paused or self._transport.is_closing()):
             self.is_paused = self._has_paused = True
             self._transport.pause_reading()
