@@ -31,7 +31,7 @@ from edgeproxy.rules.freshness import ERROR_STATUSES
 from edgeproxy.rules.ranges import Span, content_span, range_of
 from edgeproxy.rules.request import SAFE_METHODS, SELECTORS
 from edgeproxy.units import OriginUrl
-from edgeproxy.upstream.connection import Unreachable, UpstreamError, UpstreamTimeout
+from edgeproxy.upstream.errors import Unreachable, UpstreamError, UpstreamTimeout
 from edgeproxy.upstream.pool import Pool, Response, SentRequest
 from edgeproxy.upstream.response import Body, UpstreamResponse
 

@@ -18,7 +18,7 @@ from edgeproxy.placement.sibling_selection import Motive
 from edgeproxy.rules.keys import SLICE_BYTES, ItemName
 from edgeproxy.store.item import Item
 from edgeproxy.store.store import Store
-from edgeproxy.upstream.connection import UpstreamError
+from edgeproxy.upstream.errors import UpstreamError
 from edgeproxy.upstream.response import UpstreamResponse
 
 PATIENCE_SECONDS = 2

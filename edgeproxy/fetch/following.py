@@ -8,7 +8,7 @@ from edgeproxy.routing.route import Destination
 from edgeproxy.rules import redirects
 from edgeproxy.rules.fields import Fields, Pair, replaced
 from edgeproxy.units import OriginUrl
-from edgeproxy.upstream.connection import UpstreamError
+from edgeproxy.upstream.errors import UpstreamError
 from edgeproxy.upstream.pool import Pool
 from edgeproxy.upstream.response import UpstreamResponse
 

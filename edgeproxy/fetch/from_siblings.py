@@ -31,7 +31,7 @@ from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.growth import reaches_past
 from edgeproxy.rules.keys import ItemName, split_resource
 from edgeproxy.rules.request import SCHEME
-from edgeproxy.upstream.connection import UpstreamTimeout
+from edgeproxy.upstream.errors import UpstreamTimeout
 from edgeproxy.upstream.response import UpstreamResponse
 
 HEARTBEATS_A_TIMEOUT = 4

@@ -24,7 +24,7 @@ from edgeproxy.rules.purge_scope import Purge
 from edgeproxy.rules.reasons import Reason
 from edgeproxy.store.item import Item
 from edgeproxy.store.store import Store
-from edgeproxy.upstream.connection import UpstreamError
+from edgeproxy.upstream.errors import UpstreamError
 from edgeproxy.upstream.response import UpstreamResponse
 
 log = logging.getLogger(__name__)

@@ -17,7 +17,7 @@ from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import SLICE_BYTES
 from edgeproxy.rules.ranges import MAX_OBJECT_BYTES, ByteRange, first_run
 from edgeproxy.rules.request import RequestFields
-from edgeproxy.upstream.connection import InterimHandler
+from edgeproxy.upstream.parsing import InterimHandler
 from edgeproxy.upstream.pool import SentRequest
 from edgeproxy.upstream.response import UpstreamResponse
 

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 from edgeproxy.fetch.link import OriginLink
 from edgeproxy.fetch.waiting import Priority
-from edgeproxy.upstream.connection import Cut, UpstreamError
+from edgeproxy.upstream.errors import Cut, UpstreamError
 from edgeproxy.upstream.response import Body
 
 Piece = tuple[Body, int]

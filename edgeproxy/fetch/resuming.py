@@ -14,7 +14,7 @@ from edgeproxy.rules.fields import Fields
 from edgeproxy.rules.freshness import ERROR_STATUSES
 from edgeproxy.rules.ranges import Span, range_of, span_sent
 from edgeproxy.rules.versions import version_of
-from edgeproxy.upstream.connection import UpstreamError, UpstreamTimeout
+from edgeproxy.upstream.errors import UpstreamError, UpstreamTimeout
 from edgeproxy.upstream.response import Body, UpstreamResponse
 
 REFUSALS = ERROR_STATUSES | {408, 429}

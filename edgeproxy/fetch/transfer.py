@@ -12,7 +12,8 @@ from edgeproxy.fetch.waiting import Priority
 from edgeproxy.observe.stats import Stats
 from edgeproxy.routing.route import Destination
 from edgeproxy.rules.fields import Pair
-from edgeproxy.upstream.connection import InterimHandler, UploadBody
+from edgeproxy.upstream.connection import UploadBody
+from edgeproxy.upstream.parsing import InterimHandler
 from edgeproxy.upstream.pool import Response, SentRequest
 
 RECENT_SECONDS = 0.5

@@ -16,7 +16,7 @@ from edgeproxy.group.messages import Hello, MalformedMessage
 from edgeproxy.group.sibling import Declined, Link, Sibling
 from edgeproxy.placement.homes import Homes
 from edgeproxy.units import Address
-from edgeproxy.upstream.connection import Refused, Unreachable, UpstreamError, UpstreamTimeout
+from edgeproxy.upstream.errors import Refused, Unreachable, UpstreamError, UpstreamTimeout
 
 log = logging.getLogger(__name__)
 

@@ -15,7 +15,7 @@ from edgeproxy.network.connecting import Server
 from edgeproxy.network.resolver import Resolver
 from edgeproxy.observe.stats import Stats
 from edgeproxy.units import Address
-from edgeproxy.upstream.connection import UpstreamError, UpstreamTimeout
+from edgeproxy.upstream.errors import UpstreamError, UpstreamTimeout
 from edgeproxy.upstream.pool import Pool, Response
 
 MAX_ATTEMPTS = 3

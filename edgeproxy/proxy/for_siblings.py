@@ -28,7 +28,7 @@ from edgeproxy.rules.keys import SLICE_BYTES, ItemName
 from edgeproxy.rules.ranges import MAX_RUN_SLICES
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.store.item import planned_unit
-from edgeproxy.upstream.connection import UpstreamError
+from edgeproxy.upstream.errors import UpstreamError
 from edgeproxy.upstream.response import UpstreamResponse
 
 Frames = AsyncGenerator[Part, None]

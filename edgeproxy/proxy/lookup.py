@@ -22,7 +22,7 @@ from edgeproxy.proxy.stand_in import StandIn
 from edgeproxy.proxy.steps import LookupState, Step, can_revalidate, goes_alone, next_step
 from edgeproxy.rules.keys import ItemName
 from edgeproxy.store.item import Item
-from edgeproxy.upstream.connection import UpstreamError
+from edgeproxy.upstream.errors import UpstreamError
 
 MAX_PROBES = 2
 """How many requests at once find out whether an origin is back, while copies stand in for it."""

@@ -15,7 +15,8 @@ from edgeproxy.rules.forwarding import onward_fields
 from edgeproxy.rules.ranges import BYTE_BOUND_FIELDS, Span, content_span
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.server.exchange import Exchange
-from edgeproxy.upstream.connection import InterimHandler, UpstreamError
+from edgeproxy.upstream.errors import UpstreamError
+from edgeproxy.upstream.parsing import InterimHandler
 from edgeproxy.upstream.pool import SentRequest
 from edgeproxy.upstream.response import Body, UpstreamResponse
 

@@ -23,7 +23,7 @@ from edgeproxy.rules.keys import SLICE_BYTES, ItemName
 from edgeproxy.rules.ranges import run_length
 from edgeproxy.rules.versions import are_one_file
 from edgeproxy.store.item import planned_unit
-from edgeproxy.upstream.connection import UpstreamError
+from edgeproxy.upstream.errors import UpstreamError
 from edgeproxy.upstream.response import UpstreamResponse
 
 HOLD_AHEAD_SECONDS = 2

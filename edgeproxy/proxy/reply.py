@@ -30,7 +30,7 @@ from edgeproxy.rules.ranges import Span, content_span
 from edgeproxy.server.exchange import Exchange
 from edgeproxy.server.parsing import HttpError
 from edgeproxy.server.stream import ViewerLeft
-from edgeproxy.upstream.connection import UpstreamTimeout
+from edgeproxy.upstream.errors import UpstreamTimeout
 from edgeproxy.upstream.response import UpstreamResponse
 
 log = logging.getLogger(__name__)

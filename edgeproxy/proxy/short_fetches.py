@@ -15,6 +15,7 @@ from edgeproxy.observe.outcome import Outcome
 from edgeproxy.placement.demand import DemandCounter
 from edgeproxy.proxy.cache import Cache
 from edgeproxy.proxy.headers import relayed_lines, whole_delivery
+from edgeproxy.proxy.ration import Ration
 from edgeproxy.proxy.reply import Reply, ReplyContext
 from edgeproxy.proxy.unsent import rest_of_object, rest_of_pass
 from edgeproxy.proxy.watching import viewer_of
@@ -32,6 +33,8 @@ from edgeproxy.upstream.pool import SentRequest
 LongWay = Callable[[Destination, "ShortFetch", Exchange], Awaitable[None]]
 
 MAX_PASSED_BYTES, LONGEST_TRANSFER_SECONDS = 256 * 1024, 0.01
+TRACKED_A_SECOND = 500
+"""More segments than this are more than a backhaul brings."""
 _COLD = Forwarding(ForwardReason.URI_MISS)
 
 
@@ -40,6 +43,7 @@ class ShortFetches:
         self, cache: Cache, demand: DemandCounter, context: ReplyContext, long_way: LongWay
     ) -> None:
         self.cache, self.demand, self.context, self.long_way = cache, demand, context, long_way
+        self._tracking = Ration(TRACKED_A_SECOND)
 
     def begin(
         self, to: Destination, target: bytes, headers: RequestHeaders, head_end: bytes, began: float
@@ -75,7 +79,8 @@ class ShortFetches:
         self, request: ItemRequest, name: ItemName, headers: RequestHeaders, sent: SentRequest
     ) -> Fetch:
         cache, store = self.cache, self.cache.store
-        request.segment = cache.tracker.note_request(viewer_of(headers), name.resource)
+        if self._tracking.take(sent.at):
+            request.segment = cache.tracker.note_request(viewer_of(headers), name.resource)
         if request.segment:
             store.eviction.identify(store.id_of(name), request.segment)
         store.writer.note_miss(name, 0, False)
@@ -164,7 +169,8 @@ class ShortFetch(HeadStart, AwaitedResponse):
             self._shared.demand.count(item.key, item.size)
         if request.segment:
             cache.tracker.note_answer(request.segment, request.resource, head)
-        lines = whole_delivery(head).lines + serialise(response.personal)
+        lines = whole_delivery(head).lines
+        lines += serialise(response.personal) if response.personal else b""
         lines += context.added.stored(Outcome.ORIGIN, _COLD, head, context.clock())
         self._send(Outcome.ORIGIN, lines, (content,), length)
         return True

@@ -15,7 +15,7 @@ from edgeproxy.rules.freshness import ERROR_STATUSES, is_fresh, may_serve_on_err
 from edgeproxy.rules.media import is_manifest
 from edgeproxy.rules.outage import grace_for_video
 from edgeproxy.store.item import Item
-from edgeproxy.upstream.connection import UpstreamTimeout
+from edgeproxy.upstream.errors import UpstreamTimeout
 
 CHECK_SECONDS = 0.1
 

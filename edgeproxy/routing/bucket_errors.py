@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 from edgeproxy.observe.logs import Warnings
 from edgeproxy.rules.fields import Fields
 from edgeproxy.units import OriginUrl
-from edgeproxy.upstream.connection import UpstreamError
+from edgeproxy.upstream.errors import UpstreamError
 from edgeproxy.upstream.response import Body, UpstreamResponse
 
 MAX_ERROR_BYTES = 16 * 1024

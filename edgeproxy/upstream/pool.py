@@ -18,16 +18,9 @@ from edgeproxy.network.connecting import Server
 from edgeproxy.rules.fields import Fields, Pair, serialise
 from edgeproxy.rules.request import SAFE_METHODS
 from edgeproxy.turn import Turn
-from edgeproxy.upstream.connection import (
-    Connection,
-    ConnectTimeout,
-    InterimHandler,
-    Progress,
-    Refused,
-    Unreachable,
-    UploadBody,
-    UpstreamError,
-)
+from edgeproxy.upstream.connection import Connection, UploadBody
+from edgeproxy.upstream.errors import ConnectTimeout, Refused, Unreachable, UpstreamError
+from edgeproxy.upstream.parsing import InterimHandler, Progress
 from edgeproxy.upstream.spares import Spares
 
 MAX_IDLE_CONNECTIONS = 256

@@ -37,7 +37,7 @@ from edgeproxy.rules.ranges import run_length
 from edgeproxy.rules.redirects import REDIRECT_STATUSES
 from edgeproxy.rules.request import RequestFields
 from edgeproxy.server.parsing import HttpError
-from edgeproxy.upstream.connection import UpstreamError
+from edgeproxy.upstream.errors import UpstreamError
 from edgeproxy.upstream.response import UpstreamResponse
 from edgeproxy.video.named import Variables, check_size
 

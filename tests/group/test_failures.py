@@ -10,7 +10,7 @@ from edgeproxy.placement.plan import Plan
 from edgeproxy.proxy.lookup import Lookup
 from edgeproxy.rules.keys import ItemName
 from edgeproxy.rules.request import RequestFields
-from edgeproxy.upstream.connection import UpstreamError
+from edgeproxy.upstream.errors import UpstreamError
 from tests.support.cells import joined, path_at_home, until
 from tests.support.origin import FRESH, MIB, content
 from tests.support.ports import free_ports
