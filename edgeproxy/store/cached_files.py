@@ -4,7 +4,7 @@ import ctypes
 import os
 import struct
 
-_OPENAT2, _AT_FDCWD, _RESOLVE_CACHED = 437, -100, 0x20  # From Linux 5.12, on every architecture.
+_OPENAT2, _AT_FDCWD, _RESOLVE_CACHED = 437, -100, 0x20  # From Linux 5.12.
 _HOW = struct.pack("=QQQ", os.O_RDONLY | os.O_CLOEXEC | os.O_NONBLOCK, 0, _RESOLVE_CACHED)
 _ONE_BYTE = [bytearray(1)]
 
@@ -14,6 +14,8 @@ _syscall.argtypes = ctypes.c_long, ctypes.c_long, ctypes.c_char_p, ctypes.c_char
 
 def open_if_cached(path: str) -> int | None:
     """A descriptor, unless that would take the disk or anything at all goes wrong."""
+    if not hasattr(os, "RWF_NOWAIT"):
+        return None
     descriptor: int = _syscall(_OPENAT2, _AT_FDCWD, os.fsencode(path), _HOW, len(_HOW))
     return None if descriptor < 0 else descriptor
 

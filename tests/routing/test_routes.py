@@ -250,3 +250,19 @@ async def test_a_head_on_a_bypassed_route_leaves_the_store_alone(origin, cells):
     await cell.get("/a", method="HEAD")
     await cell.reload_with("")
     assert (await cell.get("/a")).headers["x-note"] == "stored"
+
+
+async def test_a_held_item_answers_only_the_requests_of_its_own_route(origin, cells):
+    routes = [("host = 'a.test'", "a"), ("host = 'a.test'\npath = '/v'", "v"), ("", "any")]
+    routes += [("host = 'b.test'\npath = '/v'\nbypass = true", "b")]
+    toml = "".join(f"[[route]]\n{keys}\norigin = 'ORIGIN/{base}'\n" for keys, base in routes)
+    cell = await cells.start(toml=toml)
+    origin.add(None, echo)
+    bases = {"a.test/v/1": "v", "a.test/v?1": "v", "a.test/vv": "a", "c.test/v/1": "any"}
+    bases |= {"b.test/v/1": "b", "c.test/%76/1": "any", "c.test//v/1": "any"}
+    for url, base in [*bases.items()] * 2:
+        host, slash, path = url.partition("/")
+        response = await cell.get(slash + path, {"Host": host})
+        assert response.body.endswith(f" /{base}/{path}".encode()), url
+    for path in ("/%76/1", "//v/1"):
+        assert (await cell.get(path, {"Host": "b.test"})).status == 400

@@ -1,13 +1,14 @@
 """The disk and memory tiers, through a running cell."""
 
 import json
+import os
 import shutil
 from pathlib import Path
 
 import pytest
 
 from edgeproxy.errors import UserError
-from edgeproxy.store import directory, writer
+from edgeproxy.store import cached_files, directory, writer
 from tests.support.origin import FRESH, MIB, content
 
 
@@ -169,3 +170,42 @@ async def test_memory_keeps_what_was_used_again(origin, cells):
         assert b"/favourite" in cell.store.memory.items
     assert set(cell.store.memory.items) == {b"/favourite", b"/8", b"/9"}
     assert len(cell.store.memory.by_id) == 3
+
+
+@pytest.fixture
+def threaded_reads(monkeypatch, tmp_path):
+    (probe := tmp_path / "probe").write_bytes(b"a")
+    if (file := cached_files.open_if_cached(str(probe))) is None:
+        pytest.skip("this kernel cannot say what it has in memory")
+    try:
+        cached_files.read_if_cached(file, 1, 0)
+    except OSError:
+        pytest.skip("this file system cannot say what it has in memory")
+    finally:
+        os.close(file)
+    reads, read = [], directory.Directory.read
+    monkeypatch.setattr(directory.Directory, "read", lambda *all: reads.append(all) or read(*all))
+    return reads
+
+
+async def test_a_file_that_the_kernel_has_is_read_with_no_thread(origin, cell, threaded_reads):
+    origin.file("/a", body := content(MIB))
+    await cell.get("/a")
+    await cell.restart()
+    assert ((await cell.get("/a", {"Range": "bytes=5-"})).body, threaded_reads) == (body[5:], [])
+    cell.store.memory.clear()
+    with item_files(cell)[0].open("rb") as file:
+        os.fsync(file.fileno())
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    response = await cell.get("/a")
+    assert (response.outcome, response.body, len(threaded_reads) <= 1) == ("hit", body, True)
+
+
+async def test_a_file_displaces_others_from_memory_at_its_second_use(origin, cells, threaded_reads):
+    cell = await cells.start(memory=250_000)
+    origin.file(None, content(100_000))
+    await cell.outcomes("/a", "/b", "/c")
+    await cell.store.disk.catch_up()
+    for is_held in (False, True):
+        assert await cell.outcomes("/a") == ["hit"]
+        assert (b"/a" in cell.store.memory.items) == is_held
