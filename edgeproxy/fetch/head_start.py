@@ -4,12 +4,15 @@ If the answer is anything else, a task adopts the request, and nothing of it has
 """
 
 import asyncio
+import logging
 from abc import ABC, abstractmethod
 from time import perf_counter
 
 from edgeproxy.observe.stats import Stats
 from edgeproxy.rules.fields import Fields
 from edgeproxy.upstream.pool import SentRequest
+
+log = logging.getLogger(__name__)
 
 SWEEP_SECONDS, SWEEPS_WAITED = 0.01, 2
 
@@ -95,7 +98,14 @@ class HeadStart(ABC):
             self.give_over()
         elif connection.is_complete:
             self.stop_waiting()
-            if not self.take_whole(connection.reason, connection.fields.for_next_hop(), length):
+            is_taken = False
+            try:
+                is_taken = self.take_whole(
+                    connection.reason, connection.fields.for_next_hop(), length
+                )
+            except Exception:
+                log.exception("failed to take a response at once")
+            if not is_taken:
                 self.go_the_long_way()
         elif connection.closed:
             self.give_over()

@@ -74,10 +74,10 @@ class FetchesInFlight:
         self, request: ItemRequest, variant: bytes, link: OriginLink, *, via_sibling: bool = False
     ) -> Fetch:
         """Lists a new fetch. `start`, `lead_alone`, `keep_whole` or `end_unstarted` must follow."""
-        if request.sent is not None and request.sent.at <= self._outdated_at:
-            request.sent.close()  # It was not listed, so a purge could not have marked it.
         fetch = Fetch(request, variant, self.readers, link, via_sibling)
         fetch.outdated = not request.to.route.belongs_to(self._store.origin)
+        # While it was not listed, a purge could not have marked it.
+        fetch.outdated |= request.sent is not None and request.sent.at <= self._outdated_at
         self._by_resource.setdefault(request.to.resource, []).append(fetch)
         return fetch
 

@@ -99,7 +99,7 @@ class ProxyHandler:
                     self._cache.store.note_event(to.resource, Reason.REQUEST)
                 await self._pass(reply, to, None)
             elif not await self._from_cache(reply, to, begun):
-                await self._pass(reply, to, reply.forwarding.reason)
+                await self._pass(reply, to, reply.forwarding.reason, sent)
 
     def _names_a_sibling(self, marks: bytes) -> bool:
         """Whether a sibling's origin leads here. A fetch that it joined might wait for it."""
@@ -232,6 +232,7 @@ class ProxyHandler:
             name = await cache.store.variants.name_of(to.resource, fields)
             reason = cache.forward_reason(name, await cache.store.reader.get(name), could_use=False)
         reply.forwarding.reason, updates = reason, CacheUpdates(cache, self._router)
+        sent = None if sent is None or sent.is_taken else sent
         response = await forward(cache.backhaul, to, exchange, reply.pass_interim, sent)
         with closing(response.body):
             await updates.apply(exchange, to, response)

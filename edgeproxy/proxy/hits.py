@@ -167,8 +167,12 @@ class MemoryHits:
             check_signature(to.route, method, target, now)
         except HttpError:
             return None
-        item = self._in_memory(item_key(to.resource, variant, index))
-        return item or self._from_file(ItemName(to.resource, variant, index))
+        if item := self._in_memory(item_key(to.resource, variant, index)):
+            return item
+        try:
+            return self._from_file(ItemName(to.resource, variant, index))
+        except Exception:
+            return None  # A task will meet the same, and can answer for it.
 
     def _prebuild(self, item: Item, route: Route) -> bytes:
         """The lines of a plain hit, kept with the item. Empty unless it is a whole object."""

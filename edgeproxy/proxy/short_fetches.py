@@ -24,7 +24,7 @@ from edgeproxy.rules.fields import Fields, serialise
 from edgeproxy.rules.forwarding import ForwardReason
 from edgeproxy.rules.head import Head
 from edgeproxy.rules.keys import SLICE_BYTES, ItemName
-from edgeproxy.rules.media import is_manifest
+from edgeproxy.rules.media import is_manifest, is_manifest_type
 from edgeproxy.rules.storing import forbids_sharing
 from edgeproxy.server.exchange import AwaitedResponse, Exchange, LongResponse, Responder
 from edgeproxy.server.parsing import RequestHeaders
@@ -53,6 +53,8 @@ class ShortFetches:
         origin, fields = cache.backhaul.ready_origin(route), route.heeded(headers.fields)
         if origin is None or route.settings.signing_secret or b"cdn-loop" in fields.by_name:
             return None
+        if is_manifest(target, None):
+            return None  # It is asked for in codings that can be read, and then is read.
         if not route.settings.bypass:
             if cache.store.holds_any_of(to.resource):
                 return None
@@ -68,7 +70,7 @@ class ShortFetches:
     def _name_if_cold(self, request: ItemRequest) -> ItemName | None:
         """None if the item might be had in any other way than from the origin."""
         cache, resource = self.cache, request.to.resource
-        if cache.fetches.of(resource) or cache.fetches.full or is_manifest(resource, None):
+        if cache.fetches.of(resource) or cache.fetches.full:
             return None
         name = ItemName(resource, cache.store.variants.known(resource, request.fields))
         if cache.group.askable and cache.siblings.candidates(request, name, refresh_only=False):
@@ -128,13 +130,14 @@ class ShortFetch(HeadStart, AwaitedResponse):
     def take_whole(self, reason: bytes, fields: Fields, length: int) -> bool:
         cache, fetch, to = self._shared.cache, self.fetch, self._to
         is_joined = fetch is not None and bool(fetch.answered.waiters)
-        if is_joined or is_manifest(self._target, fields.by_name.get(b"content-type")):
+        if is_joined or is_manifest_type(fields.by_name.get(b"content-type")):
             return False
         if to.route.settings.bypass:
             self._pass(reason, fields, length, ForwardReason.BYPASS)
         elif obstacle := forbids_sharing(fields, 200):
             cache.note_uncacheable(to.resource, obstacle)
             if fetch is not None:
+                self.fetch = None
                 cache.fetches.end_unstarted(fetch)
             self._pass(reason, fields, length, ForwardReason.URI_MISS)
         else:
@@ -163,7 +166,7 @@ class ShortFetch(HeadStart, AwaitedResponse):
         if response is None or fetch.outdated or not cache.store.disk.takes_at_once:
             return False
         self._head = head = response.head
-        content = b"".join(self.take_body(length))
+        content, self.fetch = b"".join(self.take_body(length)), None
         item = cache.fetches.keep_whole(fetch, head, content)
         if length:
             self._shared.demand.count(item.key, item.size)

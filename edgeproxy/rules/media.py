@@ -15,7 +15,11 @@ _MEDIA_PATH = re.compile(
 
 
 def is_manifest(target: bytes, content_type: bytes | None) -> bool:
-    return _IS_MANIFEST_TYPE[content_type or b""] or bool(_PATH.search(target.partition(b"?")[0]))
+    return bool(_PATH.search(target.partition(b"?")[0]) or _IS_MANIFEST_TYPE[content_type or b""])
+
+
+def is_manifest_type(content_type: bytes | None) -> bool:
+    return _IS_MANIFEST_TYPE[content_type or b""]
 
 
 def is_media(target: bytes, content_type: bytes | None) -> bool:

@@ -74,6 +74,7 @@ async def test_a_viewer_who_leaves_while_the_disk_is_read_gets_a_499_line(logged
         return read(*file)
 
     monkeypatch.setattr(cell.store.disk.directory, "read", slow_read)
+    monkeypatch.setattr(cell.store.disk.directory, "read_at_once", lambda *_: None)
     try:
         async with cell.connect() as viewer:
             viewer.send("/a")

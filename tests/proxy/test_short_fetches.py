@@ -127,8 +127,21 @@ async def test_what_was_asked_for_before_a_purge_is_not_kept(origin, start, ways
     await cell.purge(urls=["/a"])
     gate.opened.set()
     await asking
-    assert ways[-1] == "long"
+    assert (ways[-1], len(origin.requests)) == ("long", 1 + was_uncacheable)
     assert (await cell.get("/a")).body == b"new"
+
+
+async def test_a_live_playlist_is_asked_for_once_a_request(origin, start, ways):
+    cell, _ = await start(), origin.file("/live.m3u8", b"#EXTM3U", NO_STORE)
+    await cell.outcomes(*["/live.m3u8"] * 3, headers={"Accept-Encoding": "br, gzip"})
+    assert (ways, len(origin.requests)) == ([], 3)
+
+
+async def test_an_unforeseen_error_leaves_no_viewer_waiting(origin, start, monkeypatch, caplog):
+    cell, _ = await start(), origin.file("/a")
+    monkeypatch.setattr(cell.cache.origin, "as_storable", None)
+    assert await cell.outcomes("/a", "/a") == ["origin", "hit"]
+    assert "failed to take a response" in caplog.text
 
 
 async def test_what_has_become_cacheable_is_kept_at_once(origin, start):

@@ -241,7 +241,7 @@ async def test_connections_past_the_limit_get_503(origin, cells):
 async def test_a_hit_in_memory_needs_no_task(origin, cell, monkeypatch):
     origin.file("/a", headers=FRESH | {"Vary": "Accept-Encoding"})
     await cell.get("/a")
-    monkeypatch.delattr("edgeproxy.server.connection.Exchange")
+    monkeypatch.delattr("edgeproxy.server.connection.Http1Exchange")
     for headers, method, status in [
         ({}, "GET", 200),
         ({}, "HEAD", 200),

@@ -109,7 +109,7 @@ async def test_what_has_no_strong_validator_is_never_let_go(
 async def test_a_range_over_two_slices_in_memory_needs_no_task(origin, cell, monkeypatch):
     origin.file("/film", FILM)
     await cell.get("/film")
-    monkeypatch.delattr("edgeproxy.server.connection.Exchange")
+    monkeypatch.delattr("edgeproxy.server.connection.Http1Exchange")
     async with cell.connect() as viewer:
         for start in (MIB - 1, 2 * MIB - 500, 7):
             response = await viewer.request("/film", {"Range": f"bytes={start}-{start + 999}"})

@@ -13,7 +13,7 @@ from types import SimpleNamespace
 import pytest
 
 from edgeproxy.purge import pending_file, sweeper
-from edgeproxy.store import descriptors, directory, manager, trouble
+from edgeproxy.store import cached_files, descriptors, directory, manager, trouble
 from tests.support.cells import until
 from tests.support.disks import SmallDisk, private_mounts
 from tests.support.origin import FRESH, MIB, File, content
@@ -58,7 +58,7 @@ def failing(monkeypatch):
         return call
 
     calls = {name: guarded(name) for name in ("open", "writev", "pread", "unlink", "fsync")}
-    for module in (directory, descriptors):
+    for module in (directory, descriptors, cached_files):
         monkeypatch.setattr(module, "os", SimpleNamespace(**vars(os) | calls))
     return errors
 
