@@ -30,6 +30,8 @@ MAX_COPIED_BYTES = 8192
 
 TRACKED_A_SECOND = 1000
 """Of hits. More segments than this are more than a core can send."""
+FLOOD, SPARSEST_TRACKING = 8, 16
+"""So many times that rate is mostly not video. Tracking then thins out, down to one in so many."""
 
 _HIT = Outcome.HIT
 
@@ -59,7 +61,7 @@ class MemoryHits:
         self._hits, self._access_log = cache.stats.outcomes[Outcome.HIT], context.access_log
         self._added_lines = context.added.of(Outcome.HIT)
         self._begin_fetch, self._from_file = begin_fetch, cache.store.reader.get_at_once
-        self._tracking = Ration(TRACKED_A_SECOND)
+        self._tracking, self._hits_at_last_track = Ration(TRACKED_A_SECOND), 0
         self._watcher = watcher = context.watcher
         self._segments = watcher.segments if watcher else ()
         self._newcomers = watcher.newcomers if watcher else ()
@@ -149,7 +151,9 @@ class MemoryHits:
         return LongResponse(lines + age + head_end, parts, size, after)
 
     def _track(self, item: Item, headers: RequestHeaders, now: float) -> None:
-        self._tracking.take(now)
+        hits = self._hits.requests
+        untracked, self._hits_at_last_track = hits - self._hits_at_last_track, hits
+        self._tracking.take(now, min(1 + untracked // FLOOD, SPARSEST_TRACKING))
         name, tracker = item.name, self._cache.tracker
         if segment := tracker.note_request(viewer_of(headers), name.resource, name.slice_index):
             self._cache.store.eviction.identify(item.id, segment)

@@ -1,6 +1,6 @@
 """Bounds how often optional work is done, so that a flood of requests pays little for it."""
 
-BURST_SECONDS = 1.0
+BURST_SECONDS = 0.25
 
 
 class Ration:
