@@ -36,6 +36,7 @@ Words = dict[Slot, bytes]
 
 
 class _Request(NamedTuple):
+    resource: bytes
     shape: "_Shape"
     words: Words
     steps: dict[Slot, int]
@@ -213,16 +214,19 @@ class UrlShapes:
         return shapes[outline]
 
     def _study(self, client: tuple[int, int], shape: _Shape, resource: bytes) -> None:
+        recent = self._recent.get(client, [])
+        # A repeat, as for another range of the file, says nothing.
+        if resource in [each.resource for each in recent]:
+            self._recent.move_to_end(client)
+            return
         if len(words := _words_of(resource)) > MAX_WORDS:
             return
-        request, recent = _Request(shape, words, {}), self._recent.pop(client, [])
-        # A repeat, as for another range of the file, says nothing.
+        request = _Request(resource, shape, words, {})
         alike = [each for each in recent if each.shape is shape]
-        if all(each.words != words for each in alike):
-            recent = [*recent[1 - RECENT_REQUESTS :], request]
-            if alike and shape.study(request, alike):
-                self._tracks = {}
-        self._recent[client] = recent
+        if alike and shape.study(request, alike):
+            self._tracks = {}
+        self._recent[client] = [*recent[1 - RECENT_REQUESTS :], request]
+        self._recent.move_to_end(client)
         if len(self._recent) > MAX_CLIENTS:
             self._recent.popitem(last=False)
 

@@ -148,7 +148,9 @@ class MemoryHits:
         parts = (body, memoryview(following.body)[: size - len(body)]) if following else (body,)
         start = 0 if part is None else part.start
         after = partial(self._after_write, to or route, item, following, start, size, access)
-        return LongResponse(lines + age + head_end, parts, size, after)
+        return LongResponse(
+            lines + age + head_end, parts, size, after, not self._in_memory(item.key)
+        )
 
     def _track(self, item: Item, headers: RequestHeaders, now: float) -> None:
         hits = self._hits.requests

@@ -20,7 +20,7 @@ from edgeproxy.server.parsing import (
     refuse_oversized,
 )
 from edgeproxy.server.state import LINGER_SECONDS, ServerState
-from edgeproxy.server.stream import MAX_DUE_BYTES, ViewerLeft, ViewerStream
+from edgeproxy.server.stream import ViewerLeft, ViewerStream
 from edgeproxy.server.trust import HTTP, HTTPS, Caller, Node, TrustedProxies
 
 
@@ -267,7 +267,7 @@ class ViewerConnection(ViewerStream):
             self._task, response.deliver = response, partial(self._deliver, method, target)
         elif not isinstance(response, LongResponse):
             self._start(response, Http1Exchange(self, method, target, headers))
-        elif self.turn.is_answering and not more_follows and response.size <= MAX_DUE_BYTES:
+        elif self.turn.is_answering and not (more_follows or response.is_just_read):
             self.turn.write(partial(self._send_long, response, method, target, False))
         else:
             self._send_long(response, method, target, more_follows)

@@ -20,6 +20,8 @@ class LongResponse(Struct):
     size: int
     after_write: Callable[[int, "Exchange | None"], Responder | None]
     """Is told how much was sent. Given an exchange, it returns what sends the rest through it."""
+    is_just_read: bool = False
+    """If so it is written before the next is read, while the processor's caches have it."""
 
 
 class AwaitedResponse:
