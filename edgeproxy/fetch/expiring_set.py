@@ -25,5 +25,12 @@ class ExpiringSet:
         if len(self._added) > MAX_MEMBERS:
             self._added.popitem(last=False)
 
+    def renew(self, member: Hashable, seconds: float) -> bool:
+        """Adds it unless that was done within so many seconds, and says whether it did."""
+        added = self._added.get(hash(member))
+        if is_due := added is None or not 0 <= self._clock() - added < seconds:
+            self.add(member)
+        return is_due
+
     def discard(self, member: Hashable) -> None:
         self._added.pop(hash(member), None)

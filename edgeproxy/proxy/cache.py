@@ -86,8 +86,8 @@ class Cache:
 
     def note_uncacheable(self, resource: bytes, obstacle: Reason) -> None:
         """For the 200 to a plain request."""
-        self._uncacheable.add((resource, False, False))
-        self.store.note_event(resource, obstacle, 200)
+        if self._uncacheable.renew((resource, False, False), 1):
+            self.store.note_event(resource, obstacle, 200)
 
     def note_cacheability(self, request: ItemRequest, answer: Answer) -> None:
         if isinstance(answer, LookupResult):

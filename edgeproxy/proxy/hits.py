@@ -170,13 +170,10 @@ class MemoryHits:
             return None
         variant = self._cache.store.variants.known(to.resource, fields)
         try:
-            check_signature(to.route, method, target, now)
-        except HttpError:
-            return None
-        if item := self._in_memory(item_key(to.resource, variant, index)):
-            return item
-        try:
-            return self._from_file(ItemName(to.resource, variant, index))
+            if not to.route.takes_targets_as_they_are:
+                check_signature(to.route, method, target, now)
+            item = self._in_memory(item_key(to.resource, variant, index))
+            return item or self._from_file(ItemName(to.resource, variant, index))
         except Exception:
             return None  # A task will meet the same, and can answer for it.
 

@@ -32,6 +32,7 @@ from edgeproxy.upstream.pool import SentRequest
 
 LongWay = Callable[[Destination, "ShortFetch", Exchange], Awaitable[None]]
 
+MAX_HEAD_STARTS = 128
 MAX_PASSED_BYTES, LONGEST_TRANSFER_SECONDS = 256 * 1024, 0.01
 TRACKED_A_SECOND = 500
 """More segments than this are more than a backhaul brings."""
@@ -52,6 +53,8 @@ class ShortFetches:
         cache, route, name = self.cache, to.route, None
         origin, fields = cache.backhaul.ready_origin(route), route.heeded(headers.fields)
         if origin is None or route.settings.signing_secret or b"cdn-loop" in fields.by_name:
+            return None
+        if len(cache.fetches.head_starts.waiting) >= MAX_HEAD_STARTS:
             return None
         if is_manifest(target, None):
             return None  # It is asked for in codings that can be read, and then is read.

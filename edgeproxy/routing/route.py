@@ -58,6 +58,10 @@ class Route:
         if settings.ignore_query:
             self._ignored = re.compile(rb"(?:%b)(?:=|\Z)" % any_of(settings.ignore_query))
 
+        self.takes_targets_as_they_are = not (
+            self._ignored or settings.signing_secret or settings.bypass or settings.s3
+        )
+
         added = settings.response_headers
         self._added_lines = serialise(pair for pair in added if pair[1])
         names = b"|".join(re.escape(name) for name, _ in added)
@@ -65,11 +69,6 @@ class Route:
         self.answers_preflight = any(
             name.lower() == b"access-control-allow-methods" and value for name, value in added
         )
-
-    @property
-    def takes_targets_as_they_are(self) -> bool:
-        settings = self.settings
-        return not (self._ignored or settings.signing_secret or settings.bypass or settings.s3)
 
     def belongs_to(self, unscoped_origin: str) -> bool:
         """Whether this route's resources are still the store's. A reload can give them away."""

@@ -15,6 +15,8 @@ from edgeproxy.store.writer import StoreWriter
 
 BATCH = 500
 """How many items a search of the store takes in one step."""
+MAX_BYTES_A_TURN, LEAST_READ_BYTES = 32 << 20, 64 << 10
+"""What the loop itself reads in one turn. Slow viewers hold their items until the next."""
 
 Metadata = tuple[bytes, Head]
 """An item's resource and head."""
@@ -24,6 +26,7 @@ class StoreReader:
     def __init__(self, held: Contents, writer: StoreWriter) -> None:
         self._held, self._writer = held, writer
         self._reads_by_serial: dict[int, asyncio.Future[Item]] = {}
+        self._room_this_turn = MAX_BYTES_A_TURN
 
     async def get(self, name: ItemName) -> Item | None:
         held = self._held
@@ -39,8 +42,11 @@ class StoreReader:
         held = self._held
         if (entry := held.index.get(item_id := held.id_of(name))) is None:
             return None
-        if held.purges.pending or item_id in held.memory.by_id:
+        if held.purges.pending or item_id in held.memory.by_id or self._room_this_turn <= 0:
             return None
+        if self._room_this_turn == MAX_BYTES_A_TURN:
+            asyncio.get_running_loop().call_soon(self._begin_turn)
+        self._room_this_turn -= max(entry.size, LEAST_READ_BYTES)
         file, namespace = file_name(item_id, entry), held.namespace_of(name.resource)
         item = held.disk.directory.read_at_once(file, namespace)
         if item is None or item.name != name or _fault_in(item, entry):
@@ -108,6 +114,9 @@ class StoreReader:
         self._held.disk.note_unreadable(file_name(item_id, entry), error)
         if is_damage(error):
             self._held.delete([item_id])
+
+    def _begin_turn(self) -> None:
+        self._room_this_turn = MAX_BYTES_A_TURN
 
     async def _read_file(self, item_id: int, entry: Entry, namespace: int) -> Item | None:
         """Reads an item's file, once for all requests that want it meanwhile."""

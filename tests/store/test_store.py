@@ -1,5 +1,6 @@
 """The disk and memory tiers, through a running cell."""
 
+import asyncio
 import json
 import os
 import shutil
@@ -8,7 +9,8 @@ from pathlib import Path
 import pytest
 
 from edgeproxy.errors import UserError
-from edgeproxy.store import cached_files, directory, writer
+from edgeproxy.rules.keys import ItemName
+from edgeproxy.store import cached_files, directory, reader, writer
 from tests.support.origin import FRESH, MIB, content
 
 
@@ -209,3 +211,15 @@ async def test_a_file_displaces_others_from_memory_at_its_second_use(origin, cel
     for is_held in (False, True):
         assert await cell.outcomes("/a") == ["hit"]
         assert (b"/a" in cell.store.memory.items) == is_held
+
+
+async def test_the_loop_reads_only_so_much_in_one_turn(origin, cells, threaded_reads, monkeypatch):
+    monkeypatch.setattr(reader, "MAX_BYTES_A_TURN", 2 * MIB)
+    cell = await cells.start(memory=0)
+    origin.file("/a", content(MIB))
+    await cell.get("/a")
+    await cell.restart()
+    for _ in range(2):
+        found = [cell.store.reader.get_at_once(ItemName(b"/a")) for _ in range(3)]
+        assert [each is not None for each in found] == [True, True, False]
+        await asyncio.sleep(0)
