@@ -132,9 +132,9 @@ class Backhaul:
         Such a request measures little, so once in a while one has to go the long way.
         """
         link, origin = self._links.get(route.first_origin), route.origins[0]
-        if link is None or not link.is_quick or origin.failed_at is not None or origin.bucket:
+        if link is None or perf_counter() > link.probed_at + MEASURE_EVERY_SECONDS:
             return None
-        return origin if perf_counter() < link.probed_at + MEASURE_EVERY_SECONDS else None
+        return origin if link.is_quick and origin.failed_at is None and not origin.bucket else None
 
     def send_at_once(
         self, origin: Origin, to: Destination, fields: list[Pair]

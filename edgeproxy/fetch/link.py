@@ -92,7 +92,8 @@ class OriginLink:
 
     @property
     def is_quick(self) -> bool:
-        return self.rate >= QUICK_BANDWIDTH and self.delay <= QUICK_ROUND_TRIP
+        is_near = (self.round_trip or 0) <= QUICK_ROUND_TRIP
+        return is_near and (self.bandwidth or ASSUMED_BANDWIDTH) >= QUICK_BANDWIDTH
 
     @property
     def is_slow(self) -> bool:

@@ -29,7 +29,7 @@ MAX_COPIED_BYTES = 8192
 """The largest body that is copied behind its head, which costs less than a vectored write."""
 
 TRACKED_A_SECOND = 1000
-"""Of hits. More segments than this are more than a core can send."""
+"""Of hits. Each half of a slice that one has counts as another, so some gigabits are followed."""
 FLOOD, SPARSEST_TRACKING = 8, 16
 """So many times that rate is mostly not video. Tracking then thins out, down to one in so many."""
 
@@ -61,6 +61,7 @@ class MemoryHits:
         self._hits, self._access_log = cache.stats.outcomes[Outcome.HIT], context.access_log
         self._added_lines = context.added.of(Outcome.HIT)
         self._begin_fetch, self._from_file = begin_fetch, cache.store.reader.get_at_once
+        self._holds_any_of = cache.store.holds_any_of
         self._tracking, self._hits_at_last_track = Ration(TRACKED_A_SECOND), 0
         self._watcher = watcher = context.watcher
         self._segments = watcher.segments if watcher else ()
@@ -87,10 +88,11 @@ class MemoryHits:
             route = to.route
             if route.ignores_directives:
                 fields = fields.undirected()
-            if (item := self._find(method, target, fields, to, now)) is None:
-                is_simple = is_plain and fields.ordinary
-                begun = is_simple and self._begin_fetch(to, target, headers, head_end, began)
+            if is_plain and fields.ordinary and not self._holds_any_of(to.resource):
+                begun = self._begin_fetch(to, target, headers, head_end, began)
                 return begun or partial(self._answer_later, to, None)
+            if (item := self._find(method, target, fields, to, now)) is None:
+                return partial(self._answer_later, to, None)
         head, lease = item.head, self._lease
         if began > lease.expires_at or item.confirmed < lease.confirmed_since:
             return partial(self._answer_later, to, None)
@@ -125,7 +127,7 @@ class MemoryHits:
             lines = route.apply_response_headers(delivery.lines + self._added_lines)
             is_manifest = type(item.prebuilt or self._prebuild(item, route)) is _ManifestLines
         if began >= self._tracking.open_from and size:
-            self._track(item, headers, began)
+            self._track(item, headers, size, began)
         self._note_hit(item, False)
         if is_manifest and self._watcher and method == b"GET":
             asked_for = Asked(to or route.destination(headers.host, target), target, headers)
@@ -152,10 +154,12 @@ class MemoryHits:
             lines + age + head_end, parts, size, after, not self._in_memory(item.key)
         )
 
-    def _track(self, item: Item, headers: RequestHeaders, now: float) -> None:
+    def _track(self, item: Item, headers: RequestHeaders, size: int, now: float) -> None:
         hits = self._hits.requests
         untracked, self._hits_at_last_track = hits - self._hits_at_last_track, hits
-        self._tracking.take(now, min(1 + untracked // FLOOD, SPARSEST_TRACKING))
+        self._tracking.take(
+            now, min(1 + untracked // FLOOD + 2 * size // SLICE_BYTES, SPARSEST_TRACKING)
+        )
         name, tracker = item.name, self._cache.tracker
         if segment := tracker.note_request(viewer_of(headers), name.resource, name.slice_index):
             self._cache.store.eviction.identify(item.id, segment)

@@ -49,7 +49,7 @@ class ShortFetches:
     def begin(
         self, to: Destination, target: bytes, headers: RequestHeaders, head_end: bytes, began: float
     ) -> AwaitedResponse | None:
-        """For a GET with no conditions, range, credentials or directives."""
+        """For a GET with no conditions, range, credentials or directives, of what is not held."""
         cache, route, name = self.cache, to.route, None
         origin, fields = cache.backhaul.ready_origin(route), route.heeded(headers.fields)
         if origin is None or route.settings.signing_secret or b"cdn-loop" in fields.by_name:
@@ -58,13 +58,10 @@ class ShortFetches:
             return None
         if is_manifest(target, None):
             return None  # It is asked for in codings that can be read, and then is read.
-        if not route.settings.bypass:
-            if cache.store.holds_any_of(to.resource):
+        if not (route.settings.bypass or cache.is_known_uncacheable(to.resource)):
+            request = ItemRequest(to, fields, is_counted=True)
+            if (name := self._name_if_cold(request)) is None:
                 return None
-            if not cache.is_known_uncacheable(to.resource):
-                request = ItemRequest(to, fields, is_counted=True)
-                if (name := self._name_if_cold(request)) is None:
-                    return None
         if (sent := cache.backhaul.send_at_once(origin, to, fields.pairs)) is None:
             return None
         fetch = None if name is None else self._list(request, name, headers, sent)

@@ -74,8 +74,7 @@ class Contents:
         return item_id in self.index and (version is None or version == self.index[item_id].version)
 
     def holds_any_of(self, resource: bytes) -> bool:
-        item_id, index = self.id_of(ItemName(resource)), self.index
-        return index.any_slice(item_id) is not None or bool(index.variants(item_id))
+        return self.index.has_any_of(self.id_of(ItemName(resource)))
 
     def slices_held(self, name: ItemName) -> int:
         return self.index.count_slices(self.id_of(name))

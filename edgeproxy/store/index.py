@@ -120,6 +120,12 @@ class Index:
             return first
         return next(iter(self._later_slices.get(item_id >> SLICE_BITS, ())), None)
 
+    def has_any_of(self, plain_id: int) -> bool:
+        """Whether any slice or variant of a resource is held, given the id of its plain item."""
+        object_id = plain_id >> SLICE_BITS
+        is_held = plain_id in self._entries or object_id in self._later_slices
+        return is_held or object_id >> VARIANT_BITS in self._varied_objects
+
     def count_slices(self, item_id: int) -> int:
         later = self._later_slices.get(item_id >> SLICE_BITS, ())
         return (item_id & ~_SLICE_MASK in self._entries) + len(later)

@@ -130,7 +130,8 @@ class Connection(ResponseParser, asyncio.Protocol):
     def rest(self) -> None:
         self._on_interim = self._progress = self.on_change = None
         self._chunks = []
-        self._read_on()
+        if self.is_paused:
+            self._read_on()
         self.idle_since = self._loop.time()
 
     def cut(self) -> None:
@@ -250,7 +251,8 @@ class Connection(ResponseParser, asyncio.Protocol):
         self._room.set()
 
     def data_received(self, data: bytes) -> None:
-        self._take_arrived()
+        if self._arrived:
+            self._take_arrived()
         if self.closed:
             return
         if self.is_complete or self._unsent_head:

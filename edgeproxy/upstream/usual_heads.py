@@ -36,29 +36,29 @@ def read_usual_head(data: bytes) -> UsualHead | None:
     first, *lines = data[:end].split(b"\r\n")
     if (status := _STATUSES[first]) is None:
         return None
-    pairs, by_name = [], {}
-    for name, value, pair in filter(None, map(_FIELDS.__getitem__, lines)):
-        pairs.append(pair)
-        by_name[name] = value
+    if not (fields := [*filter(None, map(_FIELDS.__getitem__, lines))]):
+        return None
+    named, pairs = zip(*fields, strict=True)
+    by_name = dict(named)
     stated = by_name.get(b"content-length", b"")
     if len(by_name) != len(pairs) or b"" in by_name or not (stated.isdigit() and len(stated) < 19):
         return None
-    return UsualHead(*status, Fields(pairs, by_name), int(stated), end + 4)
+    return UsualHead(*status, Fields([*pairs], by_name), int(stated), end + 4)
 
 
 def _read_status(line: bytes) -> tuple[int, bytes] | None:
     return (int(found[1]), found[2]) if (found := _STATUS_LINE.fullmatch(line)) else None
 
 
-def _read_field(line: bytes) -> tuple[bytes, bytes, Pair] | None:
-    """The name in lower case, the value and the pair. A line that is unusual has no name."""
+def _read_field(line: bytes) -> tuple[Pair, Pair] | None:
+    """The field with its name in lower case, and as it was sent. An unusual line has no name."""
     if line in _KEEP_ALIVE:
         return None
     found = _FIELD_LINE.fullmatch(line)
     if found is None or (name := found[1].lower()) in _FOR_THE_FULL_PARSER:
-        return b"", b"", (b"", b"")
+        return (b"", b""), (b"", b"")
     value = found[2].rstrip(b" ")
-    return name, value, (found[1], value)
+    return (name, value), (found[1], value)
 
 
 _STATUSES, _FIELDS = ParseCache(_read_status), ParseCache(_read_field)
