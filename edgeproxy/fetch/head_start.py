@@ -69,7 +69,7 @@ class HeadStart(ABC):
             self.stop_waiting()
             self.go_the_long_way()
 
-    def take_body(self, length: int) -> list[bytes]:
+    def take_body(self, length: int) -> list[bytes | memoryview]:
         stats, chunks = self._starts.stats, self.sent.connection.take_body()
         self.sent.close()
         stats.origin_bytes += length

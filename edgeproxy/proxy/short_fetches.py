@@ -28,6 +28,7 @@ from edgeproxy.rules.media import is_manifest, is_manifest_type
 from edgeproxy.rules.storing import forbids_sharing
 from edgeproxy.server.exchange import AwaitedResponse, Exchange, LongResponse, Responder
 from edgeproxy.server.parsing import RequestHeaders
+from edgeproxy.server.stream import Buffers
 from edgeproxy.upstream.pool import SentRequest
 
 LongWay = Callable[[Destination, "ShortFetch", Exchange], Awaitable[None]]
@@ -178,7 +179,7 @@ class ShortFetch(HeadStart, AwaitedResponse):
         self._send(Outcome.ORIGIN, lines, (content,), length)
         return True
 
-    def _send(self, outcome: Outcome, lines: bytes, body: tuple[bytes, ...], length: int) -> None:
+    def _send(self, outcome: Outcome, lines: bytes, body: Buffers, length: int) -> None:
         context, to, access = self._shared.context, self._to, None
         delay = perf_counter() - self.began
         context.stats.outcomes[outcome].count(delay, length)
@@ -195,7 +196,7 @@ class ShortFetch(HeadStart, AwaitedResponse):
     def _after_write(
         self,
         outcome: Outcome,
-        body: tuple[bytes, ...],
+        body: Buffers,
         access: Access | None,
         sent: int,
         exchange: Exchange | None,

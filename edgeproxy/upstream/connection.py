@@ -96,7 +96,7 @@ class Connection(ResponseParser, asyncio.Protocol):
             progress.note_head(self.length)
             progress.note_bytes(self._buffered, False)
 
-    def take_body(self) -> list[bytes]:
+    def take_body(self) -> list[bytes | memoryview]:
         """All of a body that is complete."""
         chunks, self._chunks = self._chunks, []
         return chunks
@@ -114,7 +114,7 @@ class Connection(ResponseParser, asyncio.Protocol):
         if len(self._chunks[0]) < JOINED_BELOW_BYTES:
             content, self._chunks = b"".join(self._chunks), []
         else:
-            content = self._chunks.pop(0)
+            content = bytes(self._chunks.pop(0))
         self._buffered -= len(content)
         if self.is_paused and not self._chunks:
             self._read_on()

@@ -51,7 +51,7 @@ class ResponseParser(ABC):
         self._parser: httptools.HttpResponseParser | None = None
         self._unfinished_line = b""
         self._pairs: list[Pair] = []
-        self._chunks: list[bytes] = []
+        self._chunks: list[bytes | memoryview] = []
         self._buffered = self._bytes_without_content = self._bytes_to_come = 0
         self.has_head = self.is_complete = self._keep_alive = self._ends_at_close = False
         self._upgraded = self._is_timely = False
@@ -86,7 +86,7 @@ class ResponseParser(ABC):
         if self._progress is not None:
             self._progress.note_head(head.length)
         if len(data) > head.size:
-            self.on_body(data[head.size :])
+            self.on_body(memoryview(data)[head.size :])
         self.is_complete = not self._bytes_to_come
         return True
 
@@ -177,7 +177,7 @@ class ResponseParser(ABC):
                 self._on_interim(self.status, self.reason, self.fields)
             self._pairs, self.reason = [], b""
 
-    def on_body(self, content: bytes) -> None:
+    def on_body(self, content: bytes | memoryview) -> None:
         if self.is_complete:
             raise UpstreamError("sent a body where none belongs")
         self._chunks.append(content)
