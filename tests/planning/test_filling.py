@@ -8,7 +8,8 @@ from edgeproxy.group import messages
 from edgeproxy.local_time import local_seconds
 from edgeproxy.placement.allowance import FillAllowance, next_opening
 from edgeproxy.placement.plan import Plan
-from edgeproxy.planning import fill_window
+from edgeproxy.planning import fill_window, telling
+from edgeproxy.proxy import hits, short_fetches
 from edgeproxy.rules.keys import ItemName
 from tests.support.cells import config_from, path_at_home, until
 from tests.support.origin import content
@@ -92,7 +93,13 @@ async def test_a_cell_that_is_confined_to_its_plan_gets_what_it_rents(origin, ce
 
 @pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 3])
-async def test_the_rest_of_a_watched_title_comes_by_night(origin, cells, clock, evening, size):
+async def test_the_rest_of_a_watched_title_comes_by_night(
+    origin, cells, clock, evening, monkeypatch, size
+):
+    # These viewers are far quicker than real ones, and no cell may miss their requests.
+    monkeypatch.setattr(hits, "TRACKED_A_SECOND", 10**9)
+    monkeypatch.setattr(short_fetches, "TRACKED_A_SECOND", 10**9)
+    monkeypatch.setattr(telling, "TELL_EVERY_SECONDS", 0.02)
     group = await cells.group(size, fill_window=NIGHT)
     origin.file(None, content(1000), LASTING)
     for viewer in range(36):

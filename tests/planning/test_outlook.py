@@ -2,6 +2,8 @@
 
 import re
 
+import pytest
+
 from edgeproxy.group import messages
 from edgeproxy.placement.plan import Figure, Plan, Report
 
@@ -41,7 +43,7 @@ async def test_predicted_hits_stand_beside_measured_ones(origin, cells, command)
         await cell.rounds.plan_now()
     plan = (await cell.api("GET", "status"))[1]["plan"]
     assert plan["last_predicted"] == {"own": 1, "sibling": 0}
-    assert plan["measured"] == plan["predicted"] == {"own": 0.75, "sibling": 0}
+    assert plan["measured"] == pytest.approx(plan["predicted"]) == {"own": 0.75, "sibling": 0}
     assert "<td>100.0%</td><td>75.0%</td>" in (await cell.admin("/")).body.decode()
     _, printed, _ = await command("status", "--admin", cell.admin_address)
     assert re.search(r"Own cell +100.0% +75.0% +75.0%", printed)

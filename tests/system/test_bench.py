@@ -14,7 +14,7 @@ from tests.support.traces import generated, write_trace
     ("works", "rows"),
     [
         ("small-hits large-hits ranges disk --link-rate 200MB --link-round-trip 0.001", 8),
-        ("deployed http2", 4),
+        ("deployed http2 --seconds 1.5", 4),
         ("misses passes sibling", 5),
         ("plan more-items viewers items", 7),
     ],
