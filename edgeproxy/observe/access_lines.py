@@ -14,6 +14,7 @@ from edgeproxy.observe.outcome import Outcome
 from edgeproxy.observe.redaction import Redactor
 from edgeproxy.rules.dates import format_date
 from edgeproxy.rules.fields import Fields
+from edgeproxy.rules.parse_cache import ParseCache
 from edgeproxy.rules.ranges import Span
 
 VIEWER_LEFT = 499
@@ -78,27 +79,21 @@ class _JsonLine(Struct, gc=False):
     protocol: str | None
 
 
-class _Remembered(dict[bytes | None, Made]):
+def _remembered(make: Callable[[bytes], Made], of_none: Made) -> ParseCache[bytes | None, Made]:
     """What a function makes of each URL. A viewer's next segment has mostly been another's."""
 
-    def __init__(self, make: Callable[[bytes], Made], of_none: Made) -> None:
-        self._make, self._of_none = make, of_none
+    def make_any(url: bytes | None) -> Made:
+        return of_none if url is None else make(url)
 
-    def __missing__(self, url: bytes | None) -> Made:
-        made = self._of_none if url is None else self._make(url)
-        if len(url or b"") <= MAX_REMEMBERED_URL_BYTES:
-            if len(self) >= REMEMBERED_URLS:
-                self.clear()
-            self[url] = made
-        return made
+    return ParseCache(make_any, REMEMBERED_URLS, MAX_REMEMBERED_URL_BYTES)
 
 
 class JsonLines:
     def __init__(self, cell: str, redact: Redactor) -> None:
         self._cell, self._redact, self._encode = cell, redact, msgspec.json.Encoder().encode_lines
-        self._targets = _Remembered(lambda target: _text(redact(target)), None)
-        self._keys: _Remembered[str | None] = _Remembered(_digest, None)
-        self._words = _Remembered(_text, None)
+        self._targets = _remembered(lambda target: _text(redact(target)), None)
+        self._keys = _remembered(_digest, None)
+        self._words = _remembered(_text, None)
 
     def __call__(self, batch: Iterable[Access]) -> bytes:
         senders: dict[Sender | None, tuple[str | None, ...]] = {None: (None,) * 5}
@@ -144,8 +139,8 @@ class JsonLines:
 
 class CombinedLines:
     def __init__(self, cell: str, redact: Redactor) -> None:
-        self._urls = _Remembered(lambda url: _escaped(redact(url)), b"-")
-        self._words = _Remembered(_escaped, b"-")
+        self._urls = _remembered(lambda url: _escaped(redact(url)), b"-")
+        self._words = _remembered(_escaped, b"-")
 
     def __call__(self, batch: Iterable[Access]) -> bytes:
         return b"".join(map(self._line, batch))

@@ -77,25 +77,26 @@ class Cache:
 
     def is_uncacheable(self, request: ItemRequest) -> bool:
         """Whether the resource has lately proved so for requests of this kind."""
-        memos = self._uncacheable
-        return _memo(request, False) in memos or (request.ranged and _memo(request, True) in memos)
+        memos, kind = self._uncacheable, (request.resource, request.fields.authorized)
+        return _memo(*kind) in memos or (request.ranged and _memo(*kind, True) in memos)
 
     def is_known_uncacheable(self, resource: bytes) -> bool:
         """The same, for a request with no range and no credentials."""
-        return (resource, False, False) in self._uncacheable
+        return _memo(resource) in self._uncacheable
 
     def note_uncacheable(self, resource: bytes, obstacle: Reason) -> None:
         """For the 200 to a plain request."""
-        if self._uncacheable.renew((resource, False, False), 1):
+        if self._uncacheable.renew(_memo(resource), 1):
             self.store.note_event(resource, obstacle, 200)
 
     def note_cacheability(self, request: ItemRequest, answer: Answer) -> None:
+        kind = request.resource, request.fields.authorized
         if isinstance(answer, LookupResult):
-            self._uncacheable.discard(_memo(request, False))
-            self._uncacheable.discard(_memo(request, True))
+            self._uncacheable.discard(_memo(*kind, False))
+            self._uncacheable.discard(_memo(*kind, True))
         # Errors are not remembered: the live segment that is missing now draws a crowd soon.
         elif answer.status < 400 and answer.status != 304:
-            self._uncacheable.add(_memo(request, answer.status == 206))
+            self._uncacheable.add(_memo(*kind, answer.status == 206))
 
     async def any_held_slice(self, request: ItemRequest) -> int:
         """For a request that any slice's head will do for: a slice with a fresh one, else 0."""
@@ -135,6 +136,8 @@ class Cache:
         self.backhaul.review_now()
 
 
-def _memo(request: ItemRequest, partial: bool) -> tuple[bytes, bool, bool]:
+def _memo(
+    resource: bytes, authorized: bool = False, partial: bool = False
+) -> tuple[bytes, bool, bool]:
     # A part may be uncacheable where the whole is not, and so may a response to credentials.
-    return request.to.resource, request.fields.authorized, partial
+    return resource, authorized, partial

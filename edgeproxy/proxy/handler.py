@@ -62,7 +62,7 @@ class ProxyHandler:
         self._context = ReplyContext(added, cache.stats, cache.clock, access_log, watcher)
         short = ShortFetches(cache, demand, self._context, self._answer)
         hits = MemoryHits(cache, router, demand, self._context, self._answer, short.begin)
-        self.answer_now, self.answer = hits.answer, partial(self._answer, None, None)
+        self.answer_now, self.answer = hits.answer, partial(self._answer, None)
 
     def refuse(self, error: HttpError, client: bytes) -> bytes:
         context, now = self._context, self._cache.clock()
@@ -72,7 +72,9 @@ class ProxyHandler:
             context.access_log.add(Access(now, client, error.status, Outcome.ERROR, len(body)))
         return lines + head_end(http11=True, keep_alive=False) + body
 
-    async def _answer(self, routed: Routed, begun: ShortFetch | None, exchange: Exchange) -> None:
+    async def _answer(
+        self, routed: Routed, exchange: Exchange, begun: ShortFetch | None = None
+    ) -> None:
         method, target, headers = exchange.method, exchange.target, exchange.headers
         with Reply(self._context, exchange) as reply:
             sent = None if begun is None else begun.sent
@@ -135,8 +137,7 @@ class ProxyHandler:
         if begun is not None and (fetch := begun.take_fetch()) is not None:
             request, reply.forwarding.reason = fetch.request, ForwardReason.URI_MISS
             request.on_interim, request.forwarding = reply.pass_interim, reply.forwarding
-            answer = await Lookup(self._cache, request).go_on_with(fetch)
-            return replace(request, is_counted=False), answer
+            return request, await Lookup(self._cache, request).go_on_with(fetch)
         request = await self._first_item(reply, to)
         request.sent = None if begun is None else begun.sent
         return request, await Lookup(self._cache, request).run()

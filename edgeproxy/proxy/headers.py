@@ -18,7 +18,9 @@ from edgeproxy.rules.request import RequestFields
 from edgeproxy.rules.validation import NOT_MODIFIED_FIELDS, range_applies, viewer_has_it
 
 _UNSATISFIED_FIELDS = (b"date", b"etag", b"last-modified", b"access-control-allow-origin", b"vary")
-_FOR_ANY_PART = ParseCache(lambda block: serialise(deserialise(block).without(BYTE_BOUND_FIELDS)))
+_FOR_ANY_PART = ParseCache[bytes, bytes](
+    lambda block: serialise(deserialise(block).without(BYTE_BOUND_FIELDS))
+)
 
 
 class Delivery(Struct, frozen=True):
@@ -77,7 +79,7 @@ def part_delivery(head: Head, span: Span | None) -> Delivery:
 
 
 def interim_lines(status: int, reason: bytes, fields: Fields) -> bytes:
-    kept = Fields(fields.end_to_end()).without((b"content-length",))
+    kept = fields.for_next_hop().without((b"content-length",))
     return b"HTTP/1.1 %d %b\r\n%b" % (status, reason, serialise(kept))
 
 

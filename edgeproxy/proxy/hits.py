@@ -52,7 +52,7 @@ class MemoryHits:
         router: Router,
         demand: DemandCounter,
         context: ReplyContext,
-        answer_later: Callable[[Routed, None, Exchange], Awaitable[None]],
+        answer_later: Callable[[Routed, Exchange], Awaitable[None]],
         begin_fetch: Callable[[Destination, bytes, RequestHeaders, bytes, float], Answer | None],
     ) -> None:
         self._cache, self._router, self._demand, self._context = cache, router, demand, context
@@ -84,20 +84,20 @@ class MemoryHits:
             try:
                 to = self._router.locate(headers.host, target)
             except HttpError as error:
-                return partial(self._answer_later, error, None)
+                return partial(self._answer_later, error)
             route = to.route
             if route.ignores_directives:
                 fields = fields.undirected()
             if is_plain and fields.ordinary and not self._holds_any_of(to.resource):
                 begun = self._begin_fetch(to, target, headers, head_end, began)
-                return begun or partial(self._answer_later, to, None)
+                return begun or partial(self._answer_later, to)
             if (item := self._find(method, target, fields, to, now)) is None:
-                return partial(self._answer_later, to, None)
+                return partial(self._answer_later, to)
         head, lease = item.head, self._lease
         if began > lease.expires_at or item.confirmed < lease.confirmed_since:
-            return partial(self._answer_later, to, None)
+            return partial(self._answer_later, to)
         if not is_fresh(head, fields, now):
-            return partial(self._answer_later, to, None)
+            return partial(self._answer_later, to)
         may_be_a_segment = (
             (self._segments and item.name.resource in self._segments)
             or (self._newcomers and headers.client in self._newcomers)
@@ -107,7 +107,7 @@ class MemoryHits:
         if may_be_a_segment and self._watcher and method == b"GET":
             to = to or route.destination(headers.host, target)
             if not self._watcher.begin_hit(Asked(to, target, headers), head):
-                return partial(self._answer_later, to, None)
+                return partial(self._answer_later, to)
 
         body: bytes | memoryview = item.body
         size, part, following = len(body), None, None
@@ -118,11 +118,11 @@ class MemoryHits:
         else:
             has_two_slices = SLICE_BYTES < (head.length or 0) <= 2 * SLICE_BYTES
             if has_two_slices and self._watcher and is_of_a_manifest(item.name.resource, head):
-                return partial(self._answer_later, to, None)  # A reply collects its slices.
+                return partial(self._answer_later, to)  # A reply collects its slices.
             delivery = delivery_for(head, method, fields, now)
             is_outgrown = delivery.stop in (0, head.length) and reaches_past(head, fields)
             if is_outgrown or (selected := self._select(item, delivery)) is None:
-                return partial(self._answer_later, to, None)
+                return partial(self._answer_later, to)
             (body, size, following), part = selected, delivery.part
             lines = route.apply_response_headers(delivery.lines + self._added_lines)
             is_manifest = type(item.prebuilt or self._prebuild(item, route)) is _ManifestLines
@@ -174,8 +174,7 @@ class MemoryHits:
             return None
         variant = self._cache.store.variants.known(to.resource, fields)
         try:
-            if not to.route.takes_targets_as_they_are:
-                check_signature(to.route, method, target, now)
+            check_signature(to.route, method, target, now)
             item = self._in_memory(item_key(to.resource, variant, index))
             return item or self._from_file(ItemName(to.resource, variant, index))
         except Exception:

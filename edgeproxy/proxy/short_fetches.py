@@ -31,7 +31,7 @@ from edgeproxy.server.parsing import RequestHeaders
 from edgeproxy.server.stream import Buffers
 from edgeproxy.upstream.pool import SentRequest
 
-LongWay = Callable[[Destination, "ShortFetch", Exchange], Awaitable[None]]
+LongWay = Callable[[Destination, Exchange, "ShortFetch"], Awaitable[None]]
 
 MAX_HEAD_STARTS = 128
 MAX_PASSED_BYTES, LONGEST_TRANSFER_SECONDS = 256 * 1024, 0.01
@@ -60,7 +60,7 @@ class ShortFetches:
         if is_manifest(target, None):
             return None  # It is asked for in codings that can be read, and then is read.
         if not (route.settings.bypass or cache.is_known_uncacheable(to.resource)):
-            request = ItemRequest(to, fields, is_counted=True)
+            request = ItemRequest(to, fields)
             if (name := self._name_if_cold(request)) is None:
                 return None
         if (sent := cache.backhaul.send_at_once(origin, to, fields.pairs)) is None:
@@ -148,7 +148,7 @@ class ShortFetch(HeadStart, AwaitedResponse):
     async def _answer(self, exchange: Exchange) -> None:
         exchange.began, cache = self.began, self._shared.cache
         try:
-            await self._shared.long_way(self._to, self, exchange)
+            await self._shared.long_way(self._to, exchange, self)
         finally:
             if self.fetch is not None:
                 cache.fetches.end_unstarted(self.fetch)

@@ -40,7 +40,7 @@ def _parse(value: bytes, forms: list[re.Pattern[bytes]], now: float) -> float | 
         return None
 
 
-_IN_THE_USUAL_FORM = ParseCache(lambda value: _parse(value, _FORMS[:1], 0))
+_IN_THE_USUAL_FORM = ParseCache[bytes, float | None](lambda value: _parse(value, _FORMS[:1], 0))
 
 
 def format_date(moment: float) -> bytes:

@@ -6,7 +6,7 @@ from edgeproxy.rules.parse_cache import ParseCache
 
 _PATH = re.compile(rb"\.(?:m3u8?|mpd)(?:;|$)", re.IGNORECASE)
 _TYPE = re.compile(rb"mpegurl|dash\+xml", re.IGNORECASE)
-_IS_MANIFEST_TYPE = ParseCache(lambda value: bool(_TYPE.search(value)))
+_IS_MANIFEST_TYPE = ParseCache[bytes, bool](lambda value: bool(_TYPE.search(value)))
 _MEDIA_TYPE = re.compile(rb"video/|audio/|application/mp4", re.IGNORECASE)
 _MEDIA_PATH = re.compile(
     rb"\.(?:ts|m2ts|m4[sva]|f?mp4|cmf[va]|mov|webm|mkv|aac|[ae]c3|mp3|og[gva]|opus)(?:;|$)",

@@ -50,7 +50,6 @@ class Http2Connection(SharedSocket):
         # No window would open again, so unlike in HTTP/1 the viewer has left.
         self._take_arrived()
         self.flush()
-        self.end_input()
         self.closing = True
         self.session.reset_all()
         return False
