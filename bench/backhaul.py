@@ -1,4 +1,4 @@
-"""Seeks, steady reading and prefetching over a slow link: the table of docs/backhaul.md."""
+"""Seeks, steady reading and prefetching over a slow link, for docs/explanation/viewers.md."""
 
 import argparse
 import asyncio

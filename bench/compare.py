@@ -1,4 +1,4 @@
-"""Every installed policy on each trace, as the tables of docs/comparison.md. `make compare`.
+"""Every installed policy on each trace, for docs/explanation/comparison.md. `make compare`.
 
 With no trace it generates them: four kinds of viewing sessions, and then five of plain objects.
 """

@@ -20,7 +20,7 @@ from tests.support.ports import free_ports
 from tests.support.processes import EDGEPROXY, clean_environment
 
 PACKAGE, VERSION = "http-cache-tests", "0.4.5"
-EXPLANATIONS = Path(__file__).parent.parent / "docs" / "conformance.md"
+EXPLANATIONS = Path(__file__).parent.parent / "docs/explanation/reliability.md"
 SUITE_SECONDS = 300
 
 # The suite's server takes no address, and would offer its files to the whole network.
@@ -112,7 +112,7 @@ def main() -> None:
         unexplained += [name for name in missed if kind != "check" and name not in explained]
     print(f"\n{PACKAGE} {VERSION}", *scores, sep="\n")
     if unexplained:
-        sys.exit(f"docs/{EXPLANATIONS.name} does not explain: {', '.join(unexplained)}")
+        sys.exit(f"{EXPLANATIONS} does not explain: {', '.join(unexplained)}")
 
 
 if __name__ == "__main__":

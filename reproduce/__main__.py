@@ -13,7 +13,9 @@ PAPERS = ("closer", "stackelberg", "robr", "qlearning", "kelly")
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m reproduce", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="POLICY", help=f"of {', '.join(PAPERS)}")
-    parser.add_argument("--into", type=Path, default=Path("docs/policies"), metavar="DIR")
+    parser.add_argument(
+        "--into", type=Path, default=Path("docs/explanation/policies"), metavar="DIR"
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.names).difference(PAPERS):
         parser.error(f"there is no experiment for {unknown.pop()!r}")

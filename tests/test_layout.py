@@ -7,7 +7,7 @@ from pathlib import Path
 SOURCE = Path(__file__).parents[1]
 PRODUCT = SOURCE / "edgeproxy"
 PACKAGES = {each.parent.name for each in PRODUCT.glob("*/__init__.py")}
-PAGE = (SOURCE / "docs/architecture.md").read_text()
+PAGE = (SOURCE / "docs/explanation/architecture.md").read_text()
 
 
 def test_the_tests_folders_mirror_the_packages():

@@ -1,4 +1,4 @@
-"""Holds each response to the promises in docs/purging.md and docs/groups.md."""
+"""Holds each response to what the manual promises of purges and of faults in a group."""
 
 import re
 from collections import Counter, defaultdict

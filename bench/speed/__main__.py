@@ -1,4 +1,4 @@
-"""Measures edgeproxy beside nginx and Varnish, and prints the tables of docs/performance.md."""
+"""Measures edgeproxy beside nginx and Varnish, for docs/explanation/performance.md."""
 
 import argparse
 import os

@@ -1,4 +1,4 @@
-"""Plays video in Chromium over a slow backhaul, and prints the table of docs/viewers.md."""
+"""Plays video in Chromium over a slow backhaul, for docs/explanation/viewers.md."""
 
 import argparse
 import asyncio

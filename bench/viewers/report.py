@@ -1,4 +1,4 @@
-"""The table of docs/viewers.md, the noise, and the musts that were missed."""
+"""The table of docs/explanation/viewers.md, the noise, and the musts that were missed."""
 
 from collections.abc import Sequence
 from math import isfinite

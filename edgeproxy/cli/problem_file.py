@@ -1,4 +1,4 @@
-"""Reads the JSON that `edgeproxy plan` is given. docs/plan.md describes it."""
+"""Reads the JSON that `edgeproxy plan` is given. docs/reference/plugins.md describes it."""
 
 import json
 import logging

@@ -1,4 +1,4 @@
-"""The public API for policies: all that a policy may import. docs/plugins.md is the reference.
+"""The public API for policies: all that a policy may import. See docs/reference/plugins.md.
 
 This API only grows: every class is built by keyword, and every later field has a default.
 Cells and items are named by their position in `Problem.cells` and `Problem.keys`.

@@ -50,7 +50,7 @@ async def test_health_and_status_are_on_the_admin_port_only(origin, cells):
 
 
 async def test_the_reference_lists_every_metric_and_outcome(cell, pytestconfig):
-    text = (pytestconfig.rootpath / "docs" / "metrics.md").read_text()
+    text = (pytestconfig.rootpath / "docs/reference/metrics.md").read_text()
     exposed = (await cell.admin("/metrics")).body.decode()
     names = set(re.findall(r"^# TYPE (edgeproxy_(?!process_)\w+)", exposed, re.MULTILINE))
     assert set(re.findall(r"^\| `(edgeproxy_\w+)`", text, re.MULTILINE)) == names
@@ -58,7 +58,7 @@ async def test_the_reference_lists_every_metric_and_outcome(cell, pytestconfig):
 
 
 def test_the_reference_lists_every_setting_with_its_default(pytestconfig):
-    text = (pytestconfig.rootpath / "docs" / "settings.md").read_text()
+    text = (pytestconfig.rootpath / "docs/reference/settings.md").read_text()
     listed = dict(re.findall(r"^\| `(\w+)` \| `?([^|`]*)`? ?\|", text, re.MULTILINE))
     defaults = {key: setting.default or "" for key, setting in SETTINGS.items()}
     assert listed == defaults | dict.fromkeys((*SECRETS, "policy_options"), "")

@@ -104,7 +104,7 @@ async def test_an_origin_is_away_only_once_its_mirror_is_too(origin, other, cell
     assert (await backhaul_seen_by(cell))["links"][0]["away_for"] == ["roof"]
     notice = (await terminal(command, cell)).split("\n\n")[1]
     assert notice.startswith(f"! The origin {origin.url} is away: it does not answer roof.\n")
-    assert "docs/backhaul.md#when-the-link-goes-down" in notice
+    assert "docs/recipes/poor-link.md" in notice
 
 
 async def test_a_cell_of_the_first_release_counts_with_no_class(origin, cells, monkeypatch):

@@ -174,5 +174,5 @@ def test_the_memory_of_fates_is_bounded(monkeypatch):
 
 
 def test_the_manual_lists_every_reason(pytestconfig):
-    text = (pytestconfig.rootpath / "docs" / "status.md").read_text()
+    text = (pytestconfig.rootpath / "docs/reference/status.md").read_text()
     assert [reason for reason in Reason if f"| `{reason}` |" not in text] == []

@@ -109,7 +109,7 @@ def test_a_file_of_secrets_may_have_comments(tmp_path):
 
 
 def test_the_manual_lists_every_key_and_its_example_is_valid(check, pytestconfig):
-    text = (pytestconfig.rootpath / "docs" / "routes.md").read_text()
+    text = (pytestconfig.rootpath / "docs/reference/routes.md").read_text()
     assert set(re.findall(r"^\| `(\w+)` \|", text, re.MULTILINE)) == {*ROUTE_KEYS, *LIFETIME_KEYS}
     Path("signing.secret").write_text("sixteen characters\r\n")
     assert check(re.search(r"```toml\n(.*?)```", text, re.DOTALL)[1])[0] == 0

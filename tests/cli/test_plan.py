@@ -34,7 +34,7 @@ def test_the_example_as_json_and_as_a_table(run, pytestconfig, policy):
     assert any("/news/today/1.mp4" in keys for keys in answer["placement"].values())
     table = run(*command)[1]
     assert re.search(rf"^roof +{len(answer['placement']['roof'])} .* 12.0 MB", table, re.MULTILINE)
-    page = (pytestconfig.rootpath / "docs" / "policies" / f"{policy}.md").read_text()
+    page = (pytestconfig.rootpath / "docs/explanation/policies" / f"{policy}.md").read_text()
     for figure in answer["report"]:
         assert f"\n{figure} " in table
         assert f"`{figure}`" in page
@@ -158,7 +158,7 @@ def test_every_policy_and_option_is_listed_and_documented(run, pytestconfig):
     assert [each["name"] for each in listed] == installed_policies()
     assert {each["name"] for each in listed if each["plans"]} == {*POLICIES, "adaptive", "lfu"}
     assert {each["name"] for each in listed if not each["keeps"]} == {*POLICIES, "lfu"}
-    docs = pytestconfig.rootpath / "docs"
+    docs = pytestconfig.rootpath / "docs/explanation"
     for policy in listed:
         assert f"`{policy['name']}`" in (docs / "policies.md").read_text()
         assert policy["summary"] in text

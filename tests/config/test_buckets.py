@@ -200,5 +200,5 @@ def test_an_origin_that_names_no_bucket_is_warned_of(check, caplog, text, warned
 
 
 def test_the_manual_lists_every_key(pytestconfig):
-    text = (pytestconfig.rootpath / "docs" / "buckets.md").read_text()
+    text = (pytestconfig.rootpath / "docs/recipes/private-bucket.md").read_text()
     assert set(re.findall(r"^\| `(\w+)` \|", text, re.MULTILINE)) - {"origin"} == set(S3_KEYS)

@@ -10,7 +10,7 @@ from edgeproxy.config.routes import ROUTE_KEYS
 from tests.support.programs import output_of, require
 
 SOURCE = Path(__file__).parents[2]
-MIGRATING = (SOURCE / "docs/migrating.md").read_text()
+MIGRATING = (SOURCE / "docs/recipes/from-nginx.md").read_text()
 PAGES = [SOURCE / "README.md", *sorted(SOURCE.glob("docs/**/*.md"))]
 
 

@@ -75,7 +75,7 @@ def test_the_alerts_pass_their_unit_tests_and_each_has_one():
     output_of(require("promtool"), "check", "config", GRAFANA / "prometheus/prometheus.yml")
     names = {rule["alert"] for rule in ALERTS if "alert" in rule}
     assert set(re.findall(r"- alertname: (\w+)", tests.read_text())) == names
-    manual = (GRAFANA.parent / "docs/monitoring.md").read_text()
+    manual = (GRAFANA.parent / "docs/recipes/monitoring.md").read_text()
     assert set(re.findall(r"`(Edgeproxy\w+)`", manual)) == names
 
 

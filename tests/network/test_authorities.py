@@ -10,7 +10,7 @@ from tests.support.cells import joined
 from tests.support.links import Link
 from tests.support.programs import output_of, require
 
-MANUAL = (Path(__file__).parents[2] / "docs/security.md").read_text()
+MANUAL = (Path(__file__).parents[2] / "docs/reference/security.md").read_text()
 RECIPE = re.search(r"```sh\n(openssl .*?)```", MANUAL, re.DOTALL)[1]
 
 

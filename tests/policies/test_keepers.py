@@ -111,7 +111,7 @@ def test_a_policy_that_only_keeps_cannot_plan(run, pytestconfig):
 
 
 def test_the_manuals_example(pytestconfig):
-    manual = (pytestconfig.rootpath / "docs" / "plugins.md").read_text()
+    manual = (pytestconfig.rootpath / "docs/reference/plugins.md").read_text()
     names = {}
     exec(manual.partition("```python")[2].partition("```")[0], names)
     policy = names["ShardedButForSmallItems"]()

@@ -73,7 +73,7 @@ async def test_a_player_may_add_its_delivery_directives(cell, clock):
 
 
 async def test_the_manuals_recipe_makes_urls_that_work(cell, clock, pytestconfig):
-    text = (pytestconfig.rootpath / "docs" / "routes.md").read_text()
+    text = (pytestconfig.rootpath / "docs/reference/routes.md").read_text()
     recipe = {}
     exec(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1], recipe)
     expires = int(clock.now) + 5

@@ -1,4 +1,4 @@
-"""The recipes of docs/load-balancers.md, with HAProxy in front of real cells."""
+"""The recipes of docs/recipes/load-balancer.md, with HAProxy in front of real cells."""
 
 import json
 import re
@@ -16,7 +16,7 @@ from tests.support.ports import free_ports
 from tests.support.programs import require
 from tests.support.wire import StrictViewer, Viewer
 
-PAGE = (Path(__file__).parents[2] / "docs/load-balancers.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/recipes/load-balancer.md").read_text()
 DEFAULTS, *BALANCERS = re.findall(r"```haproxy\n(.*?)```", PAGE, re.DOTALL)
 SETTINGS = re.findall(r"```toml\n(.*?)```", PAGE, re.DOTALL)
 NAMES = ["http", "tcp", "tls-then-tcp"]

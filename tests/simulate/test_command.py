@@ -64,7 +64,7 @@ def test_a_sweep_gives_a_result_for_each_policy_and_layout(study, run, trace, py
         assert sum(shares) == pytest.approx(1)
         assert each["mean_delay_s"] == pytest.approx(0.5 * shares[1] + 5 * shares[2])
         assert f"{each['mean_delay_s']:.3f} s" in run("simulate", trace, "--jobs=1", *flags)[1]
-    manual = (pytestconfig.rootpath / "docs" / "simulate.md").read_text()
+    manual = (pytestconfig.rootpath / "docs/reference/simulate.md").read_text()
     for key in (*found, *found["results"][0], *found["trace"], *found["settings"]):
         assert f"`{key}`" in manual
 

@@ -1,9 +1,9 @@
-"""The files that docs/recipes.md shows."""
+"""The files that docs/recipes/video-on-demand.md shows."""
 
 import re
 from pathlib import Path
 
-_PAGE = (Path(__file__).parents[2] / "docs/recipes.md").read_text()
+_PAGE = (Path(__file__).parents[2] / "docs/recipes/video-on-demand.md").read_text()
 SECTIONS = dict(re.findall(r"^## (.*?)\n(.*?)(?=^## |\Z)", _PAGE, re.MULTILINE | re.DOTALL))
 ORIGIN = "http://origin.example.net"
 

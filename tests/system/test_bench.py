@@ -58,7 +58,7 @@ def test_the_soak_runs(pytestconfig):
 def test_each_papers_experiment_is_drawn(pytestconfig, tmp_path):
     command = [sys.executable, "-m", "reproduce", "--into", tmp_path]
     subprocess.run(command, cwd=pytestconfig.rootpath, check=True, timeout=280)
-    pages = (pytestconfig.rootpath / "docs" / "policies").glob("*.md")
+    pages = (pytestconfig.rootpath / "docs/explanation/policies").glob("*.md")
     plots = {plot.stem: plot.read_bytes() for plot in tmp_path.glob("*.png")}
     assert plots.keys() == {page.stem for page in pages if f"{page.stem}.png" in page.read_text()}
     assert len(plots) == 5

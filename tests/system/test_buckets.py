@@ -12,7 +12,7 @@ from tests.support.buckets import KEYS, Moto, shows_a_key, use_variables
 from tests.support.cells import until
 from tests.support.origin import MIB, content
 
-PAGE = (Path(__file__).parents[2] / "docs/buckets.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/recipes/private-bucket.md").read_text()
 FILM = content(10 * MIB + 17)
 
 

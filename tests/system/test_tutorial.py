@@ -20,7 +20,7 @@ def clock():
 async def test_the_tutorials_policy_installs_and_steers_a_cell(
     origin, processes, tmp_path, pytestconfig, monkeypatch
 ):
-    tutorial = (pytestconfig.rootpath / "docs" / "tutorial.md").read_text()
+    tutorial = (pytestconfig.rootpath / "docs/first-run/policy.md").read_text()
     files = re.findall(r"^`(halves/\S+)`\n\n```\w+\n(.*?)^```", tutorial, re.MULTILINE | re.DOTALL)
     assert len(files) == 3
     (tmp_path / "halves").mkdir()

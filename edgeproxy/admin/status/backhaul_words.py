@@ -13,7 +13,7 @@ CLASSES = {
 AWAY_ADVICE = (
     "What the group holds is still served, past its lifetime too where that is allowed; other "
     "requests fail. Check the link and the origin, and do not purge until it is back. To keep a "
-    "library playable for days, see docs/backhaul.md#when-the-link-goes-down in the manual."
+    "library playable for days, see docs/recipes/poor-link.md in the manual."
 )
 
 
