@@ -2,6 +2,8 @@
 
 A system call drives the interpreter out of the processor's caches, so requests are answered much
 faster one after another than each between its own read and write. And a head leaves with its body.
+
+This is worth about a fifth of the rate of small hits.
 """
 
 import asyncio

@@ -1,4 +1,8 @@
-"""The one door to the origins: every request to one passes here, with who is waiting for it."""
+"""The one door to the origins: every request to one passes here, with who is waiting for it.
+
+Resuming, following redirects and signing happen here, so that fills, passes, plans and prefetches
+all get them.
+"""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Iterable

@@ -1,4 +1,8 @@
-"""A body that can make way: what is still to come is then asked for in short ranges."""
+"""A body that can make way: what is still to come is then asked for in short ranges.
+
+A request goes out whole and is cut only when it is in the way. So a segment on an idle link costs
+one request, and its head is the origin's own.
+"""
 
 import asyncio
 from collections import deque

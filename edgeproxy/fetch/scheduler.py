@@ -2,6 +2,8 @@
 
 Nothing can stop bytes that have been asked for, short of closing their connection. So a request
 of a lower class is sent only when the link will be free by the time that its answer comes.
+
+A small receive window would not do: it frees the link only when every buffer on the way is full.
 """
 
 import asyncio

@@ -1,6 +1,9 @@
 """What siblings want of the backhaul, which the cells of a group are taken to share.
 
 A cell asks only while it has work of a lower class for a slow link, so a miss costs no message.
+
+Backing off on delay is not enough. Delay tells of a viewer only after the viewer has waited, and
+homes that share a link would all back off from each other.
 """
 
 import asyncio

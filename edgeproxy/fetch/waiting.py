@@ -1,4 +1,8 @@
-"""Who waits for a fetch, and how urgently."""
+"""Who waits for a fetch, and how urgently.
+
+A fetch's priority is worked out from its waiters whenever it is asked for. Nothing has to be
+released, so no way of ending a request can leave it wrong, and a miss pays for no bookkeeping.
+"""
 
 import asyncio
 from enum import IntEnum

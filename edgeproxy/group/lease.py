@@ -3,6 +3,9 @@
 A purge that has reached half of the group is known to some cell of every majority. So a cell that
 has lately read the logs of a majority serves all that it holds. Any other serves a copy only if the
 origin has lately confirmed it.
+
+A process cannot know that it was frozen before it has looked, and requests are waiting when it
+thaws. So every hit checks that the lease has lately been renewed.
 """
 
 import asyncio

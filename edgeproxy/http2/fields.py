@@ -1,4 +1,8 @@
-"""Field blocks, to and from the heads of HTTP/1.1, which is what the rest of a cell speaks."""
+"""Field blocks, to and from the heads of HTTP/1.1, which is what the rest of a cell speaks.
+
+So one parser judges all requests, and a stored head serves both protocols. Responses use no dynamic
+table, which costs about 200 bytes each.
+"""
 
 import re
 from collections.abc import Sequence

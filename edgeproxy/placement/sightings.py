@@ -1,4 +1,8 @@
-"""Where each viewer is, which only its own cell sees and each segment's home needs to know."""
+"""Where each viewer is, which only its own cell sees and each segment's home needs to know.
+
+Giving a whole title one home would spare these messages. But a popular title would overfill and
+overload that cell, and the first release would disagree about homes.
+"""
 
 from collections import OrderedDict, deque
 from itertools import islice

@@ -1,4 +1,8 @@
-"""Follows a cell's viewers through their videos, and tells its keeper of them and of siblings'."""
+"""Follows a cell's viewers through their videos, and tells its keeper of them and of siblings'.
+
+A URL's shape is trusted before a manifest. Every cell, and the simulator, then gives a title the
+same number, even where each viewer gets a manifest of its own.
+"""
 
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable, Iterator

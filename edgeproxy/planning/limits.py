@@ -1,4 +1,8 @@
-"""Holds a cell to its policy's limits: quotas, what it may keep, and whom it may ask."""
+"""Holds a cell to its policy's limits: quotas, what it may keep, and whom it may ask.
+
+Tenants are rules that travel with the plan, since a cell must know whose a new item is without
+asking the policy. Owners are not in file names, so tenants can change without touching the disk.
+"""
 
 import asyncio
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,7 @@
-"""The policy's process. It reads jobs on standard input, and ends when that closes."""
+"""The policy's process. It reads jobs on standard input, and ends when that closes.
+
+Demand is smoothed here, so that the serving process passes reports on without decoding them.
+"""
 
 import os
 import signal

@@ -1,6 +1,9 @@
 """Answers a simple GET from the origin with no task, if its response is short and comes at once.
 
 It only decides that a request is simple. Whatever is not goes the long way, through `handler`.
+
+Tasks, fills and scheduling cost more than moving 64 KiB does. Since this path gives up at the first
+surprise, retries, resuming, collapsing and flow control need no second implementation.
 """
 
 from collections.abc import Awaitable, Callable

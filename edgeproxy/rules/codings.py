@@ -1,4 +1,8 @@
-"""Lets one uncompressed copy of a video answer every Accept-Encoding that allows it."""
+"""Lets one uncompressed copy of a video answer every Accept-Encoding that allows it.
+
+The copy keeps its Vary. A change of Vary drops a URL's other variants, and a cell of the first
+release would keep changing it back.
+"""
 
 import re
 import zlib

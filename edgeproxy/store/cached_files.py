@@ -1,4 +1,8 @@
-"""Reads files only where the kernel has them in memory, so that the event loop may do it."""
+"""Reads files only where the kernel has them in memory, so that the event loop may do it.
+
+A thread costs more than such a read does, and the bytes are sent while the processor's caches have
+them. `sendfile` is not used: it would skip the checksum, and block the loop on a slow disk.
+"""
 
 import ctypes
 import os

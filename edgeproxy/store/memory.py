@@ -1,4 +1,9 @@
-"""The memory tier: the items used lately. A hit only sets a flag, as in the CLOCK algorithm."""
+"""The memory tier: the items used lately. A hit only sets a flag, as in the CLOCK algorithm.
+
+While the disk works, the tier is a subset of it, so `capacity` alone says what a cell holds, which
+plans rely on. An item that the disk refuses stays here and in the index, so that purges, siblings
+and hits treat it as any other.
+"""
 
 from collections import OrderedDict
 from collections.abc import Callable

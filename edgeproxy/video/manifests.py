@@ -1,4 +1,8 @@
-"""What a player of an HLS or DASH manifest asks for."""
+"""What a player of an HLS or DASH manifest asks for.
+
+No library reads them: m3u8 and mpegdash know no variables, segment sequences or URL parameters, and
+give no line for an error.
+"""
 
 from codecs import BOM_UTF8
 from collections.abc import Callable

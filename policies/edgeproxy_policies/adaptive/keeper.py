@@ -1,4 +1,13 @@
-"""The `adaptive` keeper: admits a copy only in place of cheaper ones, and evicts the cheapest."""
+"""The `adaptive` keeper: admits a copy only in place of cheaper ones, and evicts the cheapest.
+
+It hears nothing from other keepers. A home sees the requests that its copy answers, and any other
+cell those that its own would, so each can value a plain object with no message.
+
+Four rules cover what the forecast cannot learn in time. A burst of requests admits an item at its
+home, even to a cell full of favourites. A scan displaces no item at its home that has been asked
+for again. A favourite that misses several expected requests loses its worth quickly. And where one
+item can take much of the cell, bulky items go by plain frequency.
+"""
 
 from heapq import heappop, heappush
 from itertools import islice

@@ -1,6 +1,11 @@
 """Forecasts a segment's next request from its title, and from the viewers who are behind it.
 
 The idea is that of Akhtar and others, "AViC: A Cache for Adaptive Bitrate Video".
+
+Viewers yet to begin bring the title's rate of starts, times the share who get to the position,
+times the rendition's share. The shares are pooled over all titles until a title's own counts take
+over. Each viewer behind the segment counts by its chance of getting there, over the time that this
+will take. Only the next request counts, since a miss brings the segment back at no further cost.
 """
 
 from collections.abc import Iterator

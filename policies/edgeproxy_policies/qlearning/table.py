@@ -3,6 +3,10 @@
 Eq. 3's reward for a replacement is the hits of what comes in less those of what goes out, so its
 value is Q(in) − Q(out), and Eq. 2 can be applied to each item by itself. A cell counts requests
 whether it holds the item or not, so every row learns in every period, with no need to explore.
+
+Each period, a value Q becomes (1 − λ)·Q + λ·(hits + υ·Q). The hits are the last period's alone, so
+`smoothing` does not smooth them again. The group's only copy of an item counts the group's hits,
+and a further copy the cell's own.
 """
 
 from dataclasses import dataclass
