@@ -41,6 +41,8 @@ SETTINGS = {
     "plan_every": "2s",
     "purge_bound": BOUND_SECONDS,
     "drain_timeout": "1s",
+    # The link's handshakes share a loop with all viewers. Their slowness is no fault of a cell.
+    "connect_timeout": "30s",
 }
 
 

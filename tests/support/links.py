@@ -87,9 +87,13 @@ class Link:
     async def _accept(self):
         while True:
             accepted, _ = await asyncio.get_running_loop().sock_accept(self._listening)
-            task = asyncio.create_task(self._connect(Stream(accepted)))
-            self._connections[task] = False
-            task.add_done_callback(self._connections.pop)
+            # All that wait, as on a busy loop one a turn would keep the last waiting for seconds.
+            with suppress(BlockingIOError):
+                while True:
+                    task = asyncio.create_task(self._connect(Stream(accepted)))
+                    self._connections[task] = False
+                    task.add_done_callback(self._connections.pop)
+                    accepted, _ = self._listening.accept()
 
     async def _connect(self, client):
         ends, resets = [client], False
