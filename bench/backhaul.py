@@ -1,4 +1,13 @@
-"""Seeks, steady reading and prefetching over a slow link, for docs/explanation/viewers.md."""
+"""Seeks, steady reading and prefetching over a slow link, for docs/explanation/viewers.md.
+
+It needs nginx as its origin. Every run has cold cells with default settings, and a link of its own
+whose rate all connections share. The link has no loss and no slow start, as with the proxy that
+most satellite terminals have. "Direct" is a viewer with no cache on a second such link.
+
+A start or a seek reads 500 kB of a 48 MiB film, and there are four seeks in a row. A prefetch is of
+four such films, or of segments of 400 kB, and its share of the link is taken over 12 seconds. The
+table has the median and the range of the rounds.
+"""
 
 import argparse
 import asyncio
@@ -186,7 +195,11 @@ async def measure(port: int, arguments: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("make bench-backhaul", description=__doc__)
+    parser = argparse.ArgumentParser(
+        "make bench-backhaul",
+        description=__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
     parser.add_argument("--only", nargs="+", choices=WORKS, default=list(WORKS))
     parser.add_argument("--link", nargs="+", choices=LINKS, default=list(LINKS))
     parser.add_argument("--cells", nargs="+", type=int, choices=range(1, 9), default=[1, 3])

@@ -1,6 +1,14 @@
 """Every installed policy on each trace, for docs/explanation/comparison.md. `make compare`.
 
 With no trace it generates them: four kinds of viewing sessions, and then five of plain objects.
+
+Each run is `edgeproxy simulate` with its defaults, on eight cells that each hold 1% or 2.5% of the
+trace's distinct bytes. "From the origin" includes what plans fetch. The best policy in a column is
+in bold, leaving aside the `hindsight` rows.
+
+The manual's public traces were prepared so: movielens has a request for each rating, with made-up
+sizes of 10 to 20 MB; nasa has the GETs answered 200 in 13 hours of 1 August 1995; and every object
+of web07 has 100 kB.
 """
 
 import argparse
@@ -64,7 +72,9 @@ def generated(kinds: list[str]) -> Iterator[Path]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("traces", nargs="*", type=Path)
     if traces := parser.parse_args().traces:
         compare(traces, SHARES)

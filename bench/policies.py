@@ -2,6 +2,13 @@
 
 Every row runs in a process of its own. Its peer is a stable sort of the items' rates, which is the
 least that a policy that ranks items must do.
+
+Each time is the median of three warm plans on one core: for empty cells, then for full ones after
+rates have changed by about 10%. The slower is compared with the sort, and with a plan for a tenth
+of the items. Memory is the process's peak, the problems and numba included.
+
+Demand is Zipf with exponent 0.8, sampled for each cell except under `closer`. Items are 10 kB to
+1 MiB, and the cells differ in size.
 """
 
 import argparse
@@ -102,7 +109,9 @@ def seconds_for(works: list[Callable[[], object]]) -> FloatArray:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("names", nargs="*", help="only these policies")
     parser.add_argument("--items", type=int, default=100_000, help="closer gets ten times as many")
     parser.add_argument("--share", type=float, default=0.5, help="of the catalogue, in all cells")

@@ -1,4 +1,13 @@
-"""What reading ahead saves viewers, wastes of the link, and costs hits. `make bench-read-ahead`."""
+"""What reading ahead saves viewers, wastes of the link, and costs hits. `make bench-read-ahead`.
+
+The part `sessions` plays the trace of `edgeproxy generate sessions` through cold cells. After each
+segment 5% of its viewers leave, and 5% step down a rendition. It runs four times as fast as life,
+with segments of a 32nd of the size, over a link of 40 Mbit/s whose round trip of 150 ms stands for
+600 ms.
+
+The part `stalls` asks for a small hit again and again on one connection, for six seconds, while
+the largest manifests that a cell will read pass through it.
+"""
 
 import argparse
 import asyncio
@@ -158,7 +167,9 @@ async def stalls(_: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parts = {"sessions": sessions, "stalls": stalls}
     parser.add_argument("--part", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--requests", type=int, default=3000)

@@ -1,6 +1,9 @@
 """A trace through real `serve` processes, beside its simulation. `make bench-replay`.
 
 The trace's keys must be paths.
+
+Requests go one at a time over loopback, and the simulation has --disk-blocks. Each pair is the real
+share of requests, then the simulated one.
 """
 
 import argparse
@@ -37,7 +40,9 @@ async def live(trace: Trace, policy: str, layout: Layout, terms: Terms) -> dict[
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("trace")
     parser.add_argument("policies", nargs="*", default=["adaptive"])
     parser.add_argument("--cells", type=int, default=8)

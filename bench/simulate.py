@@ -1,4 +1,9 @@
-"""How fast `edgeproxy simulate` is, against the barest LRU. `make bench-simulate`."""
+"""How fast `edgeproxy simulate` is, against the barest LRU. `make bench-simulate`.
+
+Unless --trace is given, the requests are Zipf over 10,000 items. Eight cells each hold 1% of the
+bytes. The replay is the median of the rounds, each followed by a loop that only keeps an LRU order
+in each cell. The whole command is one run, with start-up, reading the trace and `hindsight`.
+"""
 
 import argparse
 import os
@@ -72,7 +77,9 @@ def measure(path: str, policies: list[str], rounds: int) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("policies", nargs="*", default=POLICIES.split())
     parser.add_argument("--trace", help="instead of a generated one")
     parser.add_argument("--requests", default="1000000")

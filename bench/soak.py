@@ -1,4 +1,13 @@
-"""A group that never sees a URL twice: do memory, descriptors and tasks level off? `make soak`."""
+"""A group that never sees a URL twice: do memory, descriptors and tasks level off? `make soak`.
+
+Two cells of 40 MB, with 10 MB of `memory` and the default policy, are asked for distinct URLs, of
+which a fifth may not be stored. Every body is checked, and viewers reconnect after 200 requests.
+Each figure is the higher cell's, as the median of samples taken between bursts of load.
+
+Memory rises while the bounded tables fill: what `adaptive` remembers (`demand_items`), the URLs
+that proved uncacheable, and what became of the latest. The run fails if, over its last three
+tenths, memory grows by more than 5% or either count by more than 20.
+"""
 
 import argparse
 import asyncio
@@ -81,7 +90,9 @@ async def soak(urls: int, turns: int, root: Path) -> list[Sample]:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("--urls", type=int, default=1_000_000)
     parser.add_argument("--samples", type=int, default=10, help="behind each row's median")
     options = parser.parse_args()

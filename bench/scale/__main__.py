@@ -1,4 +1,16 @@
-"""Control traffic and plan time: of real groups, of the largest reports, and of a registry."""
+"""Control traffic and plan time: of real groups, of the largest reports, and of a registry.
+
+The parts, for --only:
+  groups    Real cells, all on this machine. Probes are the bytes that an idle cell writes, with
+            HTTP's headers and without TCP's, and CPU is a share of one core. Requests are then Zipf
+            with exponent 0.9 over a million segments, of which a cell has room for about 4,900.
+            The round is the third, made while no viewer asks, and its bytes are the whole group's.
+            A purge is the median of nine. The planner runs inside this process.
+  reports   The planner's code is given the largest reports, since two cores cannot load real cells
+            so far. The pause is that of decoding the plan, in which a cell answers no viewer.
+  registry  One client makes the calls of every cell of a fleet, one after another, to a real
+            redis-server. The manual has the median of three runs.
+"""
 
 import argparse
 import tempfile
@@ -12,7 +24,11 @@ PARTS = ("groups", "reports", "registry")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="make bench-scale", description=__doc__)
+    parser = argparse.ArgumentParser(
+        prog="make bench-scale",
+        description=__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
     parser.add_argument("--only", choices=PARTS)
     parser.add_argument("--cells", type=int, nargs="+", default=[4, 16, 32])
     parser.add_argument("--policies", nargs="+", default=["adaptive", "closer"])

@@ -1,4 +1,41 @@
-"""Plays video in Chromium over a slow backhaul, for docs/explanation/viewers.md."""
+"""Plays video in Chromium over a slow backhaul, for docs/explanation/viewers.md.
+
+It needs Debian's chromium-headless-shell, ffmpeg, nginx-light, npm, trafficserver and
+trafficserver-experimental-plugins, and names any that is missing.
+
+The film lasts five minutes, in renditions of 0.4, 1, 3 and 8 Mbit/s. HLS and DASH share fragmented
+MP4 segments of two seconds, and the plain MP4 has 1 Mbit/s. The pictures are tiny and padded, so
+that decoding costs little. ffmpeg makes these 500 MB once, in .viewers_cache/.
+
+Each contender has a link of its own to the origin, with a rate and a delay but no loss, slow start
+or TLS. The players have their defaults and an empty browser cache, and send no CORS preflight. A
+viewer plays, seeks to a place that is not buffered, plays again and leaves. The cold viewer meets
+an empty cache, and the warm one comes next. Each round seeks to another place.
+
+The contenders (bench/viewers/contenders.py has the configurations):
+  none           The browser asks the origin.
+  nginx          proxy_cache_lock, kept connections, and the slice module for the plain file.
+  trafficserver  Prefetches the next segment, which a viewer may join, and slices the plain file.
+  edgeproxy      A lone cell with default settings, which is told nothing about the link.
+The rivals' slices are 1 MiB, or 256 KiB on the mobile link, where more would take seconds.
+
+The figures, each a median over the rounds:
+  first frame   From handing the player the URL until a frame is shown and the film plays on.
+  seek          The same, from setting the new position.
+  stalls        Other frames that came a quarter of a second late or more, and their whole delay.
+  bitrate       The mean rate of the video that was shown.
+  origin bytes  What the link carried, until it went quiet after the viewer had left.
+
+A figure's noise is the distance between its highest and lowest viewing with no cache, but at least
+5% of the median, 0.1 s for a start or seek, half a stall, and 0.25 s of time stalled. Where it is
+large, a verdict says little. The exit status is 1 if a viewing through edgeproxy fails, or unless:
+  - In every row, no figure is worse than with no cache by more than the noise. The origin bytes
+    of cold rows are left aside.
+  - In the cold satellite rows, some figure that a viewer feels is better than nginx's and none is
+    worse, by more than the noise of nginx's own viewings.
+A row is "unsure" if the machine was over 85% busy, which widens the noise. Stop other work or lower
+--at-once, and run it again.
+"""
 
 import argparse
 import asyncio
@@ -20,13 +57,20 @@ from bench.viewers.verdicts import rows_of
 
 
 def parse() -> tuple[argparse.Namespace, list[str]]:
-    parser = argparse.ArgumentParser("make bench-viewers", description=__doc__, allow_abbrev=False)
+    parser = argparse.ArgumentParser(
+        "make bench-viewers",
+        description=__doc__,
+        allow_abbrev=False,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
     filters = {"profile": [*PROFILES], "player": [*TARGETS], "contender": [*CONTENDERS]}
     for name, choices in filters.items():
         parser.add_argument(f"--{name}", nargs="+", choices=choices, default=choices)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=3, help="fresh set-ups for each row")
     parser.add_argument("--play", type=float, default=10, help="seconds, before the seek and after")
-    parser.add_argument("--at-once", type=int, default=5, help="viewings side by side")
+    parser.add_argument(
+        "--at-once", type=int, default=5, help="viewings side by side; on fibre, half as many"
+    )
     parser.add_argument("--calm", type=float, default=3, help="seconds to wait for a busy machine")
     parser.add_argument("--json", type=Path, metavar="FILE", help="for every viewing's figures")
     parser.epilog = "Any other flag goes to edgeproxy serve."
