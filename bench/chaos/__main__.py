@@ -1,4 +1,22 @@
-"""Eight cells under load and a seeded schedule of faults, with every response judged."""
+"""Eight cells under load and a seeded schedule of faults, with every response judged.
+
+The cells, of 25 MB each, serve 1,500 files of 200 bytes to 10 MB over HTTPS, speak mutual TLS, and
+share one link to the origin of 50 MB/s and 10 ms. Half of them have too small a disk. Each has
+four quick viewers and a slow one. Bodies end by a length, by chunks or by a close; files come with
+and without validators and ranges; three requests in ten are for a range. Twice a second files
+change and are purged, and every cell is then asked for one of them.
+
+Faults come in rounds, one or two kinds at a time:
+  - a cell gets SIGKILL, SIGSTOP, or SIGTERM and a restart;
+  - one to four cells are cut off, by nftables in a namespace of the run's own, or else by relays;
+  - the origin fails a fifth of its responses, with a 503 or in the middle of the body;
+  - the link stalls, resets every connection, then closes every one without close_notify;
+  - some disks are filled, if the run may make mounts of its own.
+
+After each round the group must become whole, and at the end have one plan. A traceback in any log
+fails the run. A failure is put down to the origin if that failed a request for the same file, or
+the link broke, during the request or up to 3 s before it.
+"""
 
 import argparse
 import asyncio
@@ -109,7 +127,9 @@ def _counts(counter: Counter[str]) -> str:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(prog="make chaos", description=__doc__)
+    parser = argparse.ArgumentParser(
+        prog="make chaos", description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("--requests", type=int, default=200_000, help="at least this many")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--policy", default="adaptive")
