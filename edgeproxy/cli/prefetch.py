@@ -13,7 +13,7 @@ from edgeproxy.units import format_size
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--no-follow", action="store_true", help="fetch a manifest without what it names"
+        "--no-follow", action="store_true", help="fetch a manifest but not the URLs in it"
     )
     parser.add_argument(
         "--header",

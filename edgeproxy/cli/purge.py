@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="URL",
-        help="everything that begins so; / for all; repeatable",
+        help="every URL with this prefix; / for all; repeatable",
     )
     parser.add_argument(
         "--tag",

@@ -36,9 +36,9 @@ def add_job_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="FILE",
-        help="a file with a URL on each line; - for standard input",
+        help="a file with a URL on each line, where # begins a comment line; - for standard input",
     )
-    parser.add_argument("--no-wait", action="store_true", help="do not wait for the job to end")
+    parser.add_argument("--no-wait", action="store_true", help="return while the job still runs")
     parser.add_argument("--json", action="store_true", help="print the job as JSON")
     add_admin_flags(parser)
 

@@ -1,4 +1,8 @@
-"""The query that a DASH manifest has players add to segments' URLs (ISO/IEC 23009-1 Annex I)."""
+"""The query that a DASH manifest has players add to segments' URLs (ISO/IEC 23009-1 Annex I).
+
+Players disagree with this in places: Shaka Player 5.3 takes only the innermost of
+several levels, and dash.js 5.3 puts the manifest's own query last.
+"""
 
 import re
 from collections.abc import Iterator
