@@ -20,6 +20,7 @@ from edgeproxy.cli.status_views import (
     group_paragraphs,
     map_paragraphs,
     plan_paragraphs,
+    saving_paragraphs,
 )
 from edgeproxy.cli.tables import print_text, table
 from edgeproxy.config import Config
@@ -76,7 +77,7 @@ def run(arguments: argparse.Namespace) -> int:
         print(msgspec.json.encode(shown).decode())
     else:
         parts = [_headline(cell)] if cell else []
-        parts += away_paragraphs(view) if view else []
+        parts += [*away_paragraphs(view), *saving_paragraphs(view)] if view else []
         parts += _fleet_tables(fleet) if fleet else [_siblings_table(cell)] if cell else []
         parts += [*group_paragraphs(view), *backhaul_paragraphs(view)] if view else []
         parts += (

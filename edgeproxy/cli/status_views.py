@@ -8,7 +8,7 @@ from edgeproxy.admin.status.views import CellView, Explanation, GroupView, ItemM
 from edgeproxy.cli.tables import table
 from edgeproxy.errors import printable
 from edgeproxy.observe.status import PlanStatus
-from edgeproxy.units import counted, format_size
+from edgeproxy.units import counted
 
 _MARKS = {"everywhere": "#", "several": "+", "once": "o", "nowhere": "."}
 _MARKS_A_LINE = 60
@@ -20,6 +20,16 @@ def away_paragraphs(view: GroupView) -> Iterator[str]:
     if view.backhaul and (notices := backhaul_words.away_notices(view.backhaul)):
         advice = wrap(backhaul_words.AWAY_ADVICE, _PROSE_WIDTH, break_on_hyphens=False)
         yield "\n".join(f"! {printable(line)}" for line in [*notices, *advice])
+
+
+def saving_paragraphs(view: GroupView) -> Iterator[str]:
+    lines = [
+        f"{name}: {share} ({sizes})."
+        for name, share, sizes in words.savings(view)
+        if share != words.NOTHING
+    ]
+    if lines:
+        yield "\n".join(lines)
 
 
 def plan_paragraphs(plan: PlanStatus) -> Iterator[str]:
@@ -57,15 +67,13 @@ def group_paragraphs(view: GroupView) -> Iterator[str]:
     traffic = view.traffic
     if not traffic.total.requests:
         return
-    fetched, sent = format_size(traffic.origin_bytes), format_size(traffic.total.bytes)
     yield (
         f"In the last {words.span(traffic.seconds)} the group answered "
         f"{traffic.requests_per_second:,.1f} requests a second, with "
-        f"{counted(traffic.errors, 'error')}.\nOrigin traffic saved: {words.saved(traffic)} "
-        f"({fetched} fetched for {sent} sent)."
+        f"{counted(traffic.errors, 'error')}."
     )
     yield table(words.traffic_rows(traffic), right=range(1, 5))
-    if caveat := backhaul_words.hits_caveat(view.backhaul):
+    if caveat := words.hits_caveat(view):
         yield caveat
     if len(view.cells) > 1:
         heading = ("Cell", "A second", "Own", "Sibling", "Origin", "Mean delay", "Longest stall")

@@ -85,7 +85,7 @@ async def test_what_was_read_ahead_is_a_hit_but_no_saving(origin, cell, command)
     assert view["backhaul"]["classes"]["read_ahead"]["bytes"] == 2000
     assert view["backhaul"]["read_ahead"]["waiting_bytes"] == 1000
     assert view["traffic"]["origin_bytes"] - view["traffic"]["total"]["bytes"] == 1000
-    assert "Up to 1.0 kB of the hits were read ahead" in await terminal(command, cell)
+    assert "Up to 1.0 kB of the hits were fetched ahead" in await terminal(command, cell)
 
 
 async def test_an_origin_is_away_only_once_its_mirror_is_too(origin, other, cells, command):

@@ -130,4 +130,4 @@ async def test_the_token_as_a_password_serves_the_refreshes_too(origin, cells, p
     origin.file(None)
     await page.goto(f"http://me:sesame@{cell.admin_address}/")
     await cell.get("/film")
-    await expect(page.locator(".headlines")).to_contain_text("of 1 request")
+    await expect(page.locator(".headlines")).to_contain_text("in 1 request")

@@ -1,15 +1,18 @@
 """The group's traffic, its health and its map, as JSON and in a terminal."""
 
 import json
+import re
 import time
 
 import pytest
 
-from edgeproxy.admin.status import item_map, traffic
+from edgeproxy.admin.status import item_map, traffic, words
+from edgeproxy.admin.status.queries import ask_live
 from edgeproxy.observe.outcome import Outcome
 from edgeproxy.observe.stats import Stats
 from edgeproxy.placement.demand import DemandCounter
 from tests.support.cells import until
+from tests.support.origin import content
 
 
 @pytest.fixture
@@ -33,6 +36,19 @@ async def test_traffic_is_summed_over_the_group(group):
     assert (traffic["total"]["bytes"], traffic["origin_bytes"]) == (50, 20)
     assert [each["traffic"]["total"]["requests"] for each in view["cells"]] == [2, 4, 4]
     assert [each["problems"] for each in view["cells"]] == [[], [], []]
+    assert view["since_start"] == {"sent_bytes": 50, "origin_bytes": 20}
+
+
+async def test_a_cell_of_the_first_release_leaves_the_whole_saving_unknown(group, monkeypatch):
+    async def without_totals(*question):
+        answers = await ask_live(*question)
+        next(iter(answers.values())).since_start = None
+        return answers
+
+    monkeypatch.setattr("edgeproxy.admin.status.overview.ask_live", without_totals)
+    assert (await group[0].api("GET", "group"))[1]["since_start"] is None
+    page = (await group[0].admin("/")).body.decode()
+    assert "Origin traffic saved" in page and "Saved since" not in page
 
 
 async def test_the_map_shows_who_holds_what(group):
@@ -52,7 +68,7 @@ async def test_the_terminal_shows_the_same(group, command):
     admin = f"--admin={group[0].admin_address}"
     status, output, _ = await command("status", admin)
     assert status == 0
-    for expected in ("saved: 60%", "  #+o.\n", "1 everywhere", "Own cell    30%", "a, b"):
+    for expected in ("saved: 60%", "  #+o.\n", "1 everywhere", "Own cell       30%", "a, b"):
         assert expected in output
     shown = json.loads((await command("status", admin, "--json"))[1])
     assert (len(shown["group"]["cells"]), len(shown["map"]["most_wanted"])) == (3, 4)
@@ -62,6 +78,53 @@ async def test_the_terminal_shows_the_same(group, command):
     )
     status, _, errors = await command("status", "film", admin)
     assert (status, "is not a path" in errors) == (2, True)
+
+
+async def test_a_cold_viewing_by_ranges_is_mostly_hits_and_saves_nothing(origin, cell, command):
+    async def view():
+        for start in range(0, 4 * 2**20, 2**17):
+            await cell.get("/film", headers={"Range": f"bytes={start}-{start + 2**17 - 1}"})
+            await cell.settled()
+        return (await command("status", f"--admin={cell.admin_address}"))[1]
+
+    origin.file("/film", content(4 * 2**20))
+    printed = await view()
+    assert await cell.metric("requests_total", outcome="hit") >= 28
+    assert printed.split("\n\n")[1] == (
+        "Origin traffic saved: 0% (4.2 MB fetched for 4.2 MB sent).\n"
+        "Saved since the start: 0% (4.2 MB fetched for 4.2 MB sent)."
+    )
+    assert "of the hits were fetched ahead" in printed
+    page = (await cell.admin("/")).body.decode()
+    assert re.findall("<strong>(.*?)<", page)[:2] == ["0%", "0%"]
+
+    for _ in range(traffic.WINDOW_STEPS):
+        cell.recorder.end_step()
+    printed = await view()
+    assert "Origin traffic saved: 100%" in printed
+    assert "Saved since the start: 50%" in printed
+    assert "fetched ahead" not in printed
+
+
+def test_a_saving_just_below_nothing_has_no_sign():
+    assert [words.percent(part, 1000) for part in (-1, -20)] == ["0%", "-2%"]
+
+
+async def test_routes_have_plain_names_for_people_and_their_own_in_json(origin, cells, command):
+    toml = "[[route]]\npath = '/vod'\n[[route]]\nname = 'tv'\npath = '/tv'\n[[route]]"
+    cell = await cells.start(toml=toml)
+    for path, shown, name in (
+        ("/a", "default", "*/"),
+        ("/vod", "/vod", "*/vod"),
+        ("/tv", "tv", "tv"),
+    ):
+        page = (await cell.admin(f"/?url={path}")).body.decode()
+        assert f"(route: {shown})" in page and f"<dt>Route</dt><dd>{shown}</dd>" in page
+        assert "*/" not in page.partition("<main>")[2]
+        printed = (await command("status", path, f"--admin={cell.admin_address}"))[1]
+        assert f"Route  {shown}\n" in printed
+        assert (await cell.api("GET", f"explain?url={path}"))[1]["route"] == name
+        assert await cell.metric("origin_up", route=name, origin=origin.url) == 1
 
 
 async def test_the_map_is_bounded_hides_tokens_and_outlasts_a_period(origin, cell, monkeypatch):

@@ -92,11 +92,3 @@ def _read_ahead(read: ReadAhead) -> Rows:
         (fate, f"{format_size(size)} ({percent(size, read.fetched_bytes)})")
         for fate, size in fates.items()
     ]
-
-
-def hits_caveat(backhaul: BackhaulView | None) -> str:
-    """Keeps a high share of hits from being read as a saving. Empty if it is one."""
-    if backhaul is None or not (used := backhaul.read_ahead.lately_used_bytes):
-        return ""
-    # A segment that a viewer joins on its way is used too, but is no hit.
-    return f"Up to {format_size(used)} of the hits were read ahead, which saves no backhaul."

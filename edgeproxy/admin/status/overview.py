@@ -8,7 +8,7 @@ from msgspec import Struct
 from edgeproxy.admin.status.backhaul import BackhaulHealth, backhaul_of
 from edgeproxy.admin.status.queries import ask_live
 from edgeproxy.admin.status.traffic import Period, TrafficRecorder, timeline_of, traffic_of
-from edgeproxy.admin.status.views import BackhaulView, CellView, GroupView
+from edgeproxy.admin.status.views import BackhaulView, Bytes, CellView, GroupView
 from edgeproxy.fleet.registry import Registry, RegistryError
 from edgeproxy.group import messages
 from edgeproxy.group.members import Group
@@ -29,6 +29,7 @@ class CellHealth(Struct, kw_only=True):
     timeline: dict[str, list[int]]
     longest_lag: float
     backhaul: BackhaulHealth | None = None
+    since_start: Bytes | None = None
 
 
 @dataclass(eq=False, repr=False)
@@ -58,6 +59,7 @@ class Overview:
             cells=sorted(cells, key=lambda each: each.cell.name),
             backhaul=_backhaul(*heard),
             warnings=self._status().plan.warnings,
+            since_start=_since_start(heard),
         )
 
     async def fleet_status(self) -> FleetStatus:
@@ -86,6 +88,10 @@ class Overview:
             timeline=recorder.timeline(),
             longest_lag=recorder.longest_lag,
             backhaul=BackhaulHealth.of(status.links, recorder.stats),
+            since_start=Bytes(
+                sent_bytes=sum(each.bytes for each in status.outcomes.values()),
+                origin_bytes=status.origin_bytes,
+            ),
         )
 
 
@@ -102,6 +108,16 @@ def _view(health: CellHealth, address: str) -> CellView:
 
 def _backhaul(*cells: CellHealth) -> BackhaulView:
     return backhaul_of({each.summary.name: (each.window, each.backhaul) for each in cells})
+
+
+def _since_start(cells: list[CellHealth]) -> Bytes | None:
+    told = [each.since_start for each in cells if each.since_start]
+    if len(told) < len(cells):
+        return None  # What the others fetched for their siblings would pass for a saving.
+    return Bytes(
+        sent_bytes=sum(each.sent_bytes for each in told),
+        origin_bytes=sum(each.origin_bytes for each in told),
+    )
 
 
 def _unheard(sibling: Sibling, group: str) -> CellView:

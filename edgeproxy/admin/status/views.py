@@ -27,6 +27,13 @@ class Traffic(Struct, kw_only=True):
     """All that was read from origins, for siblings, read-ahead, plans and prefetches too."""
 
 
+class Bytes(Struct, kw_only=True):
+    """Body bytes sent to viewers, and read from origins. Siblings exchange these too."""
+
+    sent_bytes: int
+    origin_bytes: int
+
+
 class Timeline(Struct, kw_only=True):
     step_seconds: float
     requests: dict[str, list[int]]
@@ -98,6 +105,8 @@ class GroupView(Struct, kw_only=True):
     backhaul: BackhaulView | None = None
     warnings: list[str] = []
     """What the policy warns of, in the plan that this cell follows."""
+    since_start: Bytes | None = None
+    """Summed from each cell's start. None if one of them is of the first release."""
 
 
 class MappedItem(Struct, kw_only=True):

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from edgeproxy.admin.status import views
-from edgeproxy.admin.status.views import ItemMap, MappedItem, Traffic
+from edgeproxy.admin.status.views import Bytes, GroupView, ItemMap, MappedItem, Traffic
 from edgeproxy.observe.status import CellSummary, PlanStatus
 from edgeproxy.units import format_size
 
@@ -37,16 +37,44 @@ def span(seconds: float) -> str:
 
 
 def percent(part: float, whole: float) -> str:
-    return f"{part / whole:.0%}" if whole else NOTHING
+    return f"{part / whole:z.0%}" if whole else NOTHING
 
 
 def share_of(traffic: Traffic, source: str) -> str:
     return percent(traffic.sources[source].requests, traffic.total.requests)
 
 
-def saved(traffic: Traffic) -> str:
-    """The share of bytes saved, below zero while more is fetched ahead than is sent."""
-    return percent(traffic.total.bytes - traffic.origin_bytes, traffic.total.bytes)
+def savings(view: GroupView) -> Iterator[tuple[str, str, str]]:
+    """The name, share and bytes of each saving. It is negative while fetching is ahead of sending.
+
+    The recent one alone would mislead: bytes that were fetched ahead just before its window are
+    sent within it, and look saved.
+    """
+    traffic = view.traffic
+    lately = Bytes(sent_bytes=traffic.total.bytes, origin_bytes=traffic.origin_bytes)
+    spans = {"Origin traffic saved": lately, "Saved since the start": view.since_start}
+    for name, each in spans.items():
+        if each is not None:
+            sent, fetched = each.sent_bytes, each.origin_bytes
+            sizes = f"{format_size(fetched)} fetched for {format_size(sent)} sent"
+            yield name, percent(sent - fetched, sent), sizes
+
+
+def hits_caveat(view: GroupView) -> str:
+    """Keeps a high share of hits from being read as a saving. Empty if it is one."""
+    sources = view.traffic.sources
+    # The rest of a slice, the next slices, plans and prefetches: no viewer waited for these.
+    unawaited = view.traffic.origin_bytes - sources["origin"].bytes
+    segments = view.backhaul.read_ahead.lately_used_bytes if view.backhaul else 0
+    ahead = min(max(unawaited, segments), sources["own"].bytes + sources["sibling"].bytes)
+    if ahead <= 0:
+        return ""
+    return f"Up to {format_size(ahead)} of the hits were fetched ahead, which saves no backhaul."
+
+
+def route_label(name: str) -> str:
+    """A route with no name is known by its host and path, where `*` is any host."""
+    return "default" if name == "*/" else name[1:] if name.startswith("*/") else name
 
 
 def state_of(cell: CellSummary) -> str:
@@ -57,7 +85,7 @@ def state_of(cell: CellSummary) -> str:
 
 def traffic_rows(traffic: Traffic) -> Rows:
     labelled = [(label, traffic.sources[source]) for source, label in SOURCES.items()]
-    return [("From", "Share", "Sent", "Median", "p99")] + [
+    return [("From", "Requests", "Sent", "Median", "p99")] + [
         (
             label,
             percent(each.requests, traffic.total.requests),
@@ -109,7 +137,8 @@ def some_cells(names: Sequence[str]) -> str:
 
 
 def explanation_facts(explanation: views.Explanation) -> Rows:
-    return [("Key", explanation.key), ("Route", explanation.route), ("Home", explanation.home)]
+    route = route_label(explanation.route)
+    return [("Key", explanation.key), ("Route", route), ("Home", explanation.home)]
 
 
 def resource_status_lines(cell: views.ResourceStatus) -> list[str]:

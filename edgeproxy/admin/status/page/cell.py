@@ -22,6 +22,7 @@ def cell_part(status: CellStatus) -> Html:
         for outcome, each in status.outcomes.items()
         if each.requests
     ]
+    routes = [(words.route_label(each.name), each.origins) for each in status.routes]
     about = [
         ("Disk", _filled(store.bytes, store.capacity_bytes)),
         *(("Disk trouble", each) for each in store.troubles),
@@ -32,9 +33,9 @@ def cell_part(status: CellStatus) -> Html:
             f"{counted(status.connections, 'connection')}, {counted(status.fills, 'fill')}",
         ),
         *(
-            ("Origin", f"{origin.url} is {'up' if origin.up else 'down'} (route {route.name})")
-            for route in status.routes
-            for origin in route.origins
+            ("Origin", f"{origin.url} is {'up' if origin.up else 'down'} (route: {label})")
+            for label, origins in routes
+            for origin in origins
         ),
     ]
     if registry := status.registry:

@@ -6,7 +6,7 @@ from itertools import accumulate
 from edgeproxy.admin.status import backhaul_words, words
 from edgeproxy.admin.status.page.backhaul import away_notice, backhaul_section
 from edgeproxy.admin.status.page.markup import Html, bar, joined, keyed_table, tag
-from edgeproxy.admin.status.views import CellView, GroupView, Timeline, Traffic
+from edgeproxy.admin.status.views import CellView, GroupView, Timeline
 from edgeproxy.units import counted, format_size
 
 _LEAST_STEPS = 15
@@ -23,7 +23,7 @@ def group_part(view: GroupView) -> Html:
         tag(
             "p.note",
             f"{whose}, in the last {words.span(traffic.seconds)}. Times are to the first byte. ",
-            backhaul_words.hits_caveat(backhaul),
+            words.hits_caveat(view),
         ),
     )
     up = sum(each.cell.up for each in view.cells)
@@ -32,7 +32,7 @@ def group_part(view: GroupView) -> Html:
         tag("h2", "Cells ", tag("small", f"{up} of {len(view.cells)} up")),
         tag("ul.cells", *map(_cell, view.cells)),
     )
-    parts = [_headlines(traffic), tag("div.columns", sources, _chart(view.timeline))]
+    parts = [_headlines(view), tag("div.columns", sources, _chart(view.timeline))]
     if backhaul is not None:
         parts = [away_notice(backhaul), *parts, backhaul_section(backhaul, traffic.seconds)]
     if view.warnings:
@@ -41,22 +41,14 @@ def group_part(view: GroupView) -> Html:
     return joined([*parts, cells])
 
 
-def _headlines(traffic: Traffic) -> Html:
-    total, rate = traffic.total, traffic.requests_per_second
-    cached = traffic.sources["own"].requests + traffic.sources["sibling"].requests
+def _headlines(view: GroupView) -> Html:
+    """Hits are no headline: a film that is fetched ahead of its one viewer is nearly all hits."""
+    total, rate = view.traffic.total, view.traffic.requests_per_second
+    counts = f"{counted(view.traffic.errors, 'error')} in {counted(total.requests, 'request')}"
     figures = [
-        (
-            "Origin traffic saved",
-            words.saved(traffic),
-            f"{format_size(traffic.origin_bytes)} fetched for {format_size(total.bytes)} sent",
-        ),
-        (
-            "Hits in the group",
-            words.percent(cached, total.requests),
-            f"of {counted(total.requests, 'request')}",
-        ),
+        *words.savings(view),
         ("Mean delay", words.delay(total.mean_seconds), "to the first byte"),
-        ("Requests a second", f"{rate:,.{int(rate < 10)}f}", counted(traffic.errors, "error")),
+        ("Requests a second", f"{rate:,.{int(rate < 10)}f}", counts),
     ]
     return tag(
         "div.headlines",
