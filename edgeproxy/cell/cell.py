@@ -58,7 +58,7 @@ from edgeproxy.planning.follower import PlanFollower
 from edgeproxy.planning.plan_fetcher import PlanFetcher
 from edgeproxy.planning.rounds import PlanningRounds
 from edgeproxy.planning.sharing import PlanSharing
-from edgeproxy.planning.startup import StartedPolicy, start_policy
+from edgeproxy.planning.startup import StartedPolicy, describe_policy, start_policy
 from edgeproxy.planning.telling import SightingTeller
 from edgeproxy.proxy.cache import Cache
 from edgeproxy.proxy.for_siblings import SiblingHandler
@@ -195,6 +195,8 @@ class Cell:
         ControlRoutes(self._controls, self.rounds, self.current_plan).add_to(admin_app)
         self._status_routes.add_to(admin_app)
         await serve_app(stops, admin_app, admin, longest_line=LONGEST_ADMIN_LINE)
+        # Before joining, since a sibling may bring a plan at once.
+        log.info("the policy is %s", describe_policy(config, policy))
         if cluster is not None:
             if cluster_tls is not None:
                 membership.use_tls(cluster_tls)

@@ -14,7 +14,7 @@ from edgeproxy.planning.choice import choice_in
 from edgeproxy.planning.follower import PlanFollower
 from edgeproxy.planning.rounds import PlanningRounds
 from edgeproxy.planning.sharing import PlanSharing
-from edgeproxy.planning.startup import StartedPolicy, start_policy
+from edgeproxy.planning.startup import StartedPolicy, describe_policy, start_policy
 from edgeproxy.store.handover import handed_over
 from edgeproxy.store.store import Store
 
@@ -64,7 +64,7 @@ class Changeover:
                 self._demand.resize(policy.demand_items)
                 follower.drop_plan()
                 follower.enforcer.start_afresh(policy.limits)
-                log.info("the policy is now %r, with %d items", config.policy, len(self._store))
+                log.info("the policy is now %s", describe_policy(config, policy))
                 await follower.release_items()
 
     def _as_running(self, config: Config) -> Config:

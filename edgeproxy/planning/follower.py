@@ -21,6 +21,7 @@ from edgeproxy.proxy.cache import Cache
 from edgeproxy.routing.router import Router
 from edgeproxy.rules.keys import items_in
 from edgeproxy.store.item import LARGEST_USUAL_FOOTPRINT
+from edgeproxy.units import counted
 
 log = logging.getLogger(__name__)
 
@@ -65,9 +66,9 @@ class PlanFollower:
     async def report(self, max_items: int) -> bytes:
         """Ends the period, and says what was asked for most in it."""
         self.period_began = monotonic()
-        forgotten, counted = self._demand.forgotten, self._demand.take()
+        forgotten, taken = self._demand.forgotten, self._demand.take()
         answered = self._newly_answered()
-        tally = most_wanted(counted, max_items)
+        tally = most_wanted(taken, max_items)
         held: list[bool] = []
         segments: list[Segment | None] = []
         has_video = self._tracker.has_seen_video
@@ -77,8 +78,8 @@ class PlanFollower:
         capacity = plannable_bytes(self._store.eviction.capacity, LARGEST_USUAL_FOOTPRINT)
         report = Report.of(self._me.name, capacity, self._current_plan.plan.version, tally, held)
         report.unlisted = forgotten
-        if tally is not counted:
-            report.unlisted += sum(counted.counts.values()) - sum(report.counts)
+        if tally is not taken:
+            report.unlisted += sum(taken.counts.values()) - sum(report.counts)
         report.sibling_delay = self._stats.sibling_delay.value
         report.origin_delay = self._stats.origin_delay.value
         report.answered, report.segments = answered, segments
@@ -133,6 +134,8 @@ class PlanFollower:
         for warning in plan.warnings:
             if warning not in self._current_plan.plan.warnings:
                 log.warning("the policy %r warns: %s", plan.policy, printable(warning))
+        former = self._current_plan.plan
+        is_first = not former.version or former.policy != plan.policy
         self._current_plan.swap(plan, places)
         self.enforcer.impose(plan.limits)
         self.enforcer.note_plan()
@@ -140,7 +143,12 @@ class PlanFollower:
         self.encoded_plan, self._arrived_at, self._planned = encoded, self._clock(), keys
         self._packed_plan = None
         self._me.policy, self._me.plan = plan.policy, self.plan_rank
-        log.debug("plan %d from %r gives this cell %d items", plan.version, plan.planner, len(keys))
+        log.log(
+            logging.INFO if is_first else logging.DEBUG,
+            "%s plan of the policy %r is in force: number %d, from %r, with %s for this cell",
+            "the first" if is_first else "a new",
+            *(plan.policy, plan.version, plan.planner, counted(len(keys), "item")),
+        )
 
     async def _keep_room_for(self, keys: list[bytes]) -> None:
         eviction, id_of = self._store.eviction, self._store.id_of

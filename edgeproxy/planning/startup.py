@@ -5,7 +5,7 @@ import logging
 from typing import NamedTuple
 
 from edgeproxy.config import Config
-from edgeproxy.errors import describe_raised, errors_placed
+from edgeproxy.errors import describe_raised, errors_placed, printable
 from edgeproxy.loader.entry_points import load_plugin
 from edgeproxy.observe.stats import Stats
 from edgeproxy.placement.capabilities import controls_of, demand_items, eviction_for, first_limits
@@ -16,6 +16,7 @@ from edgeproxy.planning.limits import check_tenants
 from edgeproxy.planning.process import try_policy
 from edgeproxy.planning.worker_messages import Setup
 from edgeproxy.plugin import Control, Limits, Policy, Site
+from edgeproxy.units import counted
 
 log = logging.getLogger(__name__)
 
@@ -64,16 +65,27 @@ async def start_policy(config: Config, stats: Stats) -> StartedPolicy:
         if config.policy == Config.policy:
             policy = await asyncio.to_thread(load)
             limits, plans = first_limits(policy), isinstance(policy, Policy)
-            counted, controls = demand_items(policy, config.demand_items), controls_of(policy)
+            tracked, controls = demand_items(policy, config.demand_items), controls_of(policy)
         else:
             result = await try_policy(policy_setup(config, ""))
             limits, plans = result.first_limits or Limits(), result.plans
-            counted, controls = result.demand_items, result.controls
+            tracked, controls = result.demand_items, result.controls
             policy = await asyncio.to_thread(load) if result.keeps else None
         check_tenants(limits.tenants, config.routes)
         delays = SiteDelays(config, stats)
         eviction = _eviction(policy, config, stats, delays)
-        return StartedPolicy(limits, plans, counted, eviction, choice, controls, delays)
+        return StartedPolicy(limits, plans, tracked, eviction, choice, controls, delays)
+
+
+def describe_policy(config: Config, policy: StartedPolicy) -> str:
+    """For the log. The options' values stay out of it, since a plugin's may be secrets."""
+    options = ", ".join(map(printable, sorted(config.policy_options)))
+    named = f"{config.policy!r} (options set: {options})" if options else repr(config.policy)
+    if not policy.plans:
+        return f"{named}, which makes no plans"
+    period = config.plan_every
+    every = f"{period.seconds:g}s" if period.seconds else counted(period.requests or 0, "request")
+    return f"{named}, which plans every {every} once viewers come"
 
 
 def _eviction(policy: object, config: Config, stats: Stats, delays: SiteDelays) -> EvictionManager:
