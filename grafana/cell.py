@@ -2,9 +2,9 @@
 
 from grafana_foundation_sdk.models.dashboard import Dashboard
 
-from grafana import backhaul
+from grafana import backhaul, savings
 from grafana.panels import Panel, board, figure, graph
-from grafana.queries import CELL, from_source
+from grafana.queries import CELL
 
 
 def dashboard() -> Dashboard:
@@ -26,13 +26,8 @@ def _value(series: str, by: str = "") -> str:
 def _now() -> list[Panel]:
     disk = '{tier="disk"}'
     return [
+        savings.now().title("Origin traffic saved, group"),
         figure("Requests", "reqps", "From this cell's viewers.", CELL.total("requests_total")),
-        figure(
-            "Own hits",
-            "percentunit",
-            "Requests answered from this cell's store, segments that were read ahead included.",
-            CELL.share("requests_total", from_source("own")),
-        ),
         figure(
             "Disk in use",
             "percentunit",

@@ -3,17 +3,12 @@
 from grafana_foundation_sdk.models.dashboard import Dashboard
 
 from edgeproxy.observe.outcome import SOURCES
-from grafana import backhaul
+from grafana import backhaul, savings
 from grafana.panels import Panel, board, figure, graph
 from grafana.queries import GROUP, GROUP_INFO, by_cell, from_source
 
 _SENT, _FETCHED = GROUP.total("response_bytes_total"), GROUP.total("origin_bytes_total")
-_SAVED = f"1 - {_FETCHED} / ({_SENT} > 0)"
-_WHAT_IS_SAVED = (
-    "One minus the bytes read from origins over those sent to viewers. "
-    "Read-ahead, plans and prefetches count against it, so it can be negative."
-)
-_READ_AHEAD = "What was read ahead counts as a hit, though it crossed the backhaul."
+_READ_AHEAD = "What was fetched ahead counts as a hit, though it crossed the backhaul."
 _HITS = from_source("own", "sibling")
 _ERRORS = '{outcome="error"}'
 
@@ -32,13 +27,8 @@ def dashboard() -> Dashboard:
 def _now() -> list[Panel]:
     lately_known = f"last_over_time({GROUP_INFO}[1d])"
     return [
-        figure("Origin traffic saved", "percentunit", _WHAT_IS_SAVED, _SAVED),
-        figure(
-            "Hits in the group",
-            "percentunit",
-            f"Requests answered from the viewer's own cell or from a sibling. {_READ_AHEAD}",
-            GROUP.share("requests_total", _HITS),
-        ),
+        savings.now(),
+        savings.over_the_range(),
         figure("Requests", "reqps", "From viewers, at all cells.", GROUP.total("requests_total")),
         figure(
             "First byte, p99",
@@ -84,9 +74,7 @@ def _traffic() -> list[Panel]:
             shares("response_bytes_total"),
             stacked=True,
         ).max(1),
-        graph(
-            "Origin traffic saved", "percentunit", _WHAT_IS_SAVED, {"saved": _SAVED}, signed=True
-        ).max(1),
+        savings.history(),
         graph(
             "Bandwidth",
             "Bps",

@@ -9,7 +9,7 @@ from grafana_foundation_sdk.builders import common, dashboard, prometheus, stat,
 from grafana_foundation_sdk.models import common as options
 from grafana_foundation_sdk.models import dashboard as model
 
-from grafana.queries import GROUP
+from grafana.queries import GROUP_LATELY
 
 Panel = stat.Panel | timeseries.Panel
 Built = TypeVar("Built", stat.Panel, timeseries.Panel)
@@ -23,12 +23,23 @@ _COLOURS = {"own": "#1f6fd0", "sibling": "#1fa88a", "origin": "#e69f00", "error"
 _COLOURS |= {"viewer": "#e69f00", "read_ahead": "#9a62c9", "background": "#7d8899"}
 
 
-def figure(title: str, unit: str, description: str, query: str, bad_from: float = 0) -> stat.Panel:
-    """The latest value, in red from `bad_from` if that is given."""
+def figure(
+    title: str,
+    unit: str,
+    description: str,
+    query: str,
+    bad_from: float = 0,
+    *,
+    instant: bool = False,
+) -> stat.Panel:
+    """The latest value, in red from `bad_from` if that is given.
+
+    `instant` spares Prometheus a costly query at every step of the range.
+    """
     steps = [model.Threshold(color="green" if bad_from else "text")]
     steps += [model.Threshold(value=bad_from, color="red")] if bad_from else []
     return (
-        _described(stat.Panel(), title, unit, description, {title: query})
+        _described(stat.Panel(), title, unit, description, {title: query}, instant)
         .span(4)
         .height(4)
         .reduce_options(common.ReduceDataOptions().calcs(["last"]))
@@ -86,13 +97,13 @@ def board(
         .refresh("10s")
         .tooltip(model.DashboardCursorSync.CROSSHAIR)
         .link(others.tags([TAG]).include_vars(True).keep_time(True))
-        .with_variable(
-            dashboard.DatasourceVariable("datasource").label("Data source").type("prometheus")
-        )
+        .with_variable(_datasource_variable())
         .with_variable(_variable("group", "label_values(edgeproxy_group_info, group)"))
     )
     if of_cell:
-        names = f"query_result(max by (name) {GROUP.gauge('cell_info')})"
+        # query_result asks about one instant, at which a cell that has died has no series.
+        cells = GROUP_LATELY.within("last_over_time(edgeproxy_cell_info[$__range])")
+        names = f"query_result(max by (name) {cells})"
         built.with_variable(_variable("cell", names).regex('/name="([^"]+)"/'))
     numbers = count(1)
     for title, panels in rows.items():
@@ -100,6 +111,13 @@ def board(
         for panel in panels:
             built.with_panel(panel.id(next(numbers)))
     return built.build()
+
+
+def _datasource_variable() -> dashboard.DatasourceVariable:
+    # Grafana takes the first source by name, unless both text and value are exactly this.
+    default = model.VariableOption(selected=True, text="default", value="default")
+    variable = dashboard.DatasourceVariable("datasource").label("Data source")
+    return variable.type("prometheus").current(default)
 
 
 def _variable(name: str, query: str) -> dashboard.QueryVariable:
@@ -113,8 +131,11 @@ def _variable(name: str, query: str) -> dashboard.QueryVariable:
     )
 
 
-def _described(panel: Built, title: str, unit: str, description: str, queries: Queries) -> Built:
+def _described(
+    panel: Built, title: str, unit: str, description: str, queries: Queries, instant: bool = False
+) -> Built:
     for letter, (legend, query) in zip(ascii_uppercase, queries.items(), strict=False):
         target = prometheus.Dataquery().ref_id(letter).expr(query).legend_format(legend)
-        panel.with_target(target.datasource(_DATASOURCE).range())
+        target.datasource(_DATASOURCE)
+        panel.with_target(target.instant() if instant else target.range())
     return panel.title(title).unit(unit).description(description).datasource(_DATASOURCE)

@@ -2,6 +2,7 @@
 
 from grafana_foundation_sdk.models.dashboard import Dashboard
 
+from grafana import savings
 from grafana.panels import Panel, board, figure, graph
 from grafana.queries import GROUP, PLANNER, by_cell, from_source
 
@@ -21,7 +22,7 @@ def dashboard() -> Dashboard:
 
 def _now() -> list[Panel]:
     version, moved = GROUP.gauge("plan_version"), "plan_moved_bytes_total"
-    return [
+    figures = [
         figure("Plan", "none", "The number of the latest plan.", f"max{version}"),
         figure(
             "Age",
@@ -52,6 +53,7 @@ def _now() -> list[Panel]:
             + GROUP.gauge('store_bytes{tier="disk"}'),
         ),
     ]
+    return [savings.now().span(6), *(each.span(3) for each in figures)]
 
 
 def _plans() -> list[Panel]:

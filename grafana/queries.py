@@ -38,6 +38,8 @@ class Scope:
 
 
 GROUP = Scope((GROUP_INFO,))
+GROUP_LATELY = Scope((f"last_over_time({GROUP_INFO}[$__range])",))
+"""Also the cells that have died within the dashboard's time range."""
 CELL = GROUP.where('edgeproxy_cell_info{name="$cell"}')
 PLANNER = GROUP.where("(edgeproxy_planner == 1)")
 

@@ -69,6 +69,49 @@ def test_every_panel_has_a_unit_a_description_and_the_chosen_source():
         assert len(set(squares)) == len(squares) == 24 * (max(y for _, y in squares) + 1)
 
 
+@pytest.mark.parametrize("board", BOARDS.values(), ids=BOARDS)
+def test_a_dashboard_opens_on_the_default_source_and_with_bytes_saved(board):
+    chosen = board["templating"]["list"][0]["current"]
+    assert (chosen["text"], chosen["value"]) == ("default", "default")
+    first_row = [each for each in board["panels"] if each["gridPos"]["y"] == 1]
+    assert first_row[0]["title"].startswith("Origin traffic saved")
+    assert not any("hits" in each["title"].lower() for each in first_row)
+
+
+def check_answer(tmp_path, query, series, expected):
+    """Has promtool ask at the 20th minute of some series, as a dashboard of 30 minutes would."""
+    for name, value in {"$group": "roof", "$__range": "30m", "$__rate_interval": "5m"}.items():
+        query = query.replace(name, value)
+    samples = [{"labels": labels, "value": value} for labels, value in expected.items()]
+    case = {
+        "interval": "1m",
+        "input_series": [{"series": f"edgeproxy_{name}", "values": each} for name, each in series],
+        "promql_expr_test": [{"expr": query, "eval_time": "20m", "exp_samples": samples}],
+    }
+    (tmp_path / "test.yml").write_text(yaml.safe_dump({"tests": [case]}))
+    output_of(require("promtool"), "test", "rules", tmp_path / "test.yml")
+
+
+def test_a_cell_that_has_died_can_still_be_chosen(tmp_path):
+    cells = ("alive", "roof", "1x20"), ("dead", "roof", "1x10 stale"), ("other", "cellar", "1x20")
+    series = []
+    for name, group, values in cells:
+        series.append((f'cell_info{{instance="{name}", name="{name}"}}', values))
+        series.append((f'group_info{{instance="{name}", group="{group}"}}', values))
+    chooser = BOARDS["cell"]["templating"]["list"][-1]["query"].removeprefix("query_result")
+    check_answer(tmp_path, chooser, series, {'{name="alive"}': 1, '{name="dead"}': 1})
+
+
+def test_bytes_that_were_fetched_earlier_in_the_range_are_no_saving(tmp_path):
+    series = [
+        ('group_info{group="roof"}', "1x20"),
+        ("origin_bytes_total", "0x4 0+100x4 400x10"),
+        ('response_bytes_total{outcome="hit"}', "0x15 0+100x4"),
+    ]
+    [panel] = (each for each, _ in panels() if each["title"] == "Saved in this time range")
+    check_answer(tmp_path, panel["targets"][0]["expr"], series, {"{}": 0})
+
+
 def test_the_alerts_pass_their_unit_tests_and_each_has_one():
     tests = GRAFANA / "prometheus/alerts.test.yml"
     output_of(require("promtool"), "test", "rules", tests)
@@ -108,7 +151,8 @@ class Prometheus:
 
     async def query(self, expression, group):
         """As Grafana would ask, less the series that have no number."""
-        for name, value in {"$group": group, "$cell": "a", "$__rate_interval": "1m"}.items():
+        values = {"$group": group, "$cell": "a", "$__rate_interval": "1m", "$__range": "30m"}
+        for name, value in values.items():
             expression = expression.replace(name, value)
         series = (await self.api("query", query=expression))["result"]
         return [each for each in series if math.isfinite(float(each["value"][1]))]
