@@ -8,12 +8,15 @@ import yaml
 
 from edgeproxy import __version__
 from edgeproxy.config import Config
+from edgeproxy.group.discovery import LOOK_EVERY_SECONDS
 from edgeproxy.units import parse_size
 from tests.support.deployed import check_group, new_secrets, tool
 from tests.support.images import DOCKERFILE, this_machine
 from tests.support.programs import output_of, require
 
 RELEASES = ("1.29", "1.37")
+DNS_CACHE_SECONDS = 30
+"""CoreDNS's, as the Kubernetes manual gives it under "Stable Network ID"."""
 
 
 @pytest.fixture(params=["as it is", "with redis"])
@@ -75,6 +78,13 @@ def test_they_are_valid_and_agree_with_each_other(manifests):
     storage = parse_size(claim["spec"]["resources"]["requests"]["storage"] + "B")
     assert parse_size(settings["EDGEPROXY_CAPACITY"]) < 0.9 * storage
     assert container["image"].endswith(f":{__version__}")
+
+
+def test_an_upgrade_waits_until_siblings_have_found_the_new_pod(manifests):
+    """The wait must be the probe's: under Parallel, minReadySeconds may be ignored."""
+    [container] = one(manifests, "StatefulSet")["spec"]["template"]["spec"]["containers"]
+    found_within = DNS_CACHE_SECONDS + LOOK_EVERY_SECONDS + Config.sibling_timeout
+    assert container["readinessProbe"]["initialDelaySeconds"] > found_within
 
 
 def environment_of(container, manifests, metadata, secrets):

@@ -7,7 +7,6 @@ spec:
   replicas: 4
   # Cells start in any order. An upgrade still takes one at a time.
   podManagementPolicy: Parallel
-  minReadySeconds: 10
   selector:
     matchLabels: {app.kubernetes.io/name: edgeproxy}
   template:
@@ -69,6 +68,10 @@ spec:
             failureThreshold: 300
           readinessProbe:
             httpGet: {path: /readyz, port: admin}
+            # Cluster DNS may be 30 s out of date, so an upgrade waits here until siblings have
+            # found this pod's new address. minReadySeconds cannot do that: with Parallel, some
+            # releases of Kubernetes ignore it (kubernetes/kubernetes#119234).
+            initialDelaySeconds: 40
             periodSeconds: 5
             timeoutSeconds: 3
           livenessProbe:
