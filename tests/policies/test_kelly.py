@@ -249,3 +249,13 @@ def test_set_bids_stand_and_are_billed(price, solver, bids, items):
         assert report["bid"][name] == bid
         assert report["share"][name] == pytest.approx(bid / (sum(report["bid"].values()) + 2))
         assert report["payment"][name] == pytest.approx(bid * report["price"])
+
+
+def test_figures_before_any_request_do_not_grow_with_the_disks():
+    small, large = (
+        plan(two_tenants([], [], capacity=(size, size)), tenants=A_AND_B).report
+        for size in (100, 10**10)
+    )
+    assert large["missed_rate"]["a"] == pytest.approx(small["missed_rate"]["a"])
+    assert large["revenue"] == pytest.approx(small["revenue"])
+    assert large["missed_rate"]["a"] < 1

@@ -142,9 +142,8 @@ class Kelly:
 
     def _costs(self, problem: Problem, classes: list[Classes], terms: list[Terms]) -> list[Costs]:
         cell = max(problem.capacity.mean(), 1)
-        least = min(
-            (each.demand[-1] / each.size[-1] for each in classes if len(each.size)), default=1
-        )
+        per_byte = (each.demand[-1] / each.size[-1] for each in classes if len(each.size))
+        least = min(per_byte, default=1 / cell)
         costs = []
         for each, own in zip(classes, terms, strict=True):
             demand, size = each.demand, each.size / cell
