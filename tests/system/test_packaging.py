@@ -7,6 +7,7 @@ import pytest
 
 from tests.support.cells import until
 from tests.support.programs import output_of, require
+from tests.support.wheel import built_wheel
 
 
 @pytest.fixture
@@ -16,12 +17,11 @@ def clock():
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
 async def test_an_installed_copy_serves_and_plans(
-    origin, processes, tmp_path, pytestconfig, source
+    origin, processes, tmp_path, tmp_path_factory, pytestconfig, source
 ):
     checkout = pytestconfig.rootpath
     if source == "wheel":
-        output_of(sys.executable, "-m", "build", "--outdir", tmp_path / "dist", checkout)
-        [requirement] = (tmp_path / "dist").glob("*.whl")
+        requirement = built_wheel(checkout, tmp_path_factory)
     else:
         require("git")
         if not (checkout / ".git").exists():
