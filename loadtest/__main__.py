@@ -33,6 +33,10 @@ PLAN_EVERY = "2s"
 
 def _options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="make loadtest ARGS=...", description=__doc__)
+    parser.epilog = (
+        "With no --trace, a generated one is replayed. Yours runs at its own pace unless you "
+        "give --rate or --speed, and is stopped when it is five minutes overdue."
+    )
     duration = flag_type(parse_duration)
     for flag, parse, default, meaning in (
         ("--policy", str, "adaptive,lru", "the policies to compare"),

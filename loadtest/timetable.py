@@ -30,7 +30,8 @@ def add_replay_flags(parser: argparse.ArgumentParser) -> None:
         "--speed",
         type=number(0, 1e12),
         default=1.0,
-        help="times the trace's own pace; 0 for as fast as the users can",
+        help="times the trace's own pace, which is a request a second if it has no times; "
+        "0 for as fast as the users can",
     )
     parser.add_argument(
         "--rate",

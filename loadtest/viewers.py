@@ -83,7 +83,8 @@ def _add_flags(parser: argparse.ArgumentParser, **_: object) -> None:
         action=_AppendAsText,
         default="",
         metavar="URL",
-        help="a real playlist's path or URL; repeat for each, the most watched first",
+        help="a real playlist's path or URL; repeat for each, the most watched first. Every "
+        "request goes to the viewer's cell, with any other host in Host",
     )
     for flag, parse, default, meaning in (
         ("--titles", whole_number(1, MAX_TITLES), 100, "with no --playlist: the test origin's"),

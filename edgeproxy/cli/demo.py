@@ -37,6 +37,12 @@ def _checked_period(text: str) -> str:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "The cells run on loopback, in temporary directories, and ignore EDGEPROXY_* variables. "
+        "The rows count your own requests too, but not the copies that cells move for a plan. "
+        "Kill a printed pid to see the viewers move to the other cells. The exit status is then "
+        "1; it is 2 for a bad flag or a failed start, and otherwise 0."
+    )
     parser.add_argument(
         "--duration",
         type=flag_type(_parse_run_time),
@@ -46,7 +52,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--origin",
         type=flag_type(parse_server_or_file),
         metavar="URL",
-        help="your own server, or a file on it, instead of the test origin and its viewers",
+        help="your own server, instead of the test origin and its viewers. A URL with an "
+        "extension or a query names a file to try; any other path is put before every request's",
     )
     parser.add_argument(
         "--fetch",
@@ -54,7 +61,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="PATH",
-        help="with --origin: a path for simulated viewers to fetch; repeat for each",
+        help="with --origin: a path that each simulated viewer fetches at most once a second; "
+        "repeat for each",
     )
     parser.add_argument(
         "--viewers",

@@ -16,6 +16,18 @@ from edgeproxy.demo.traced import TracedFiles, shrunk
 from edgeproxy.simulate.reading import read_trace, reading_options
 from edgeproxy.units import Address, counted, format_size, parse_address, parse_duration
 
+_FILES = """\
+files, generated on request (N counts from 1, and I from 0):
+  /                           a page with a player
+  /titles/N/master.m3u8       an HLS master playlist, fresh for an hour
+  /titles/N/RATEk/index.m3u8  its media playlists; RATE is 400, 800 or 1600 kbit/s
+  /titles/N/RATEk/I.ts        two seconds of MPEG-TS, fresh for a day
+  /titles/N/video.mp4         the whole title at 1600 kbit/s, fresh for a day
+
+The videos are silent H.264, padded to their bitrates. Every file has a strong ETag and
+allows any origin by CORS. HEAD, a single Range, If-Range, If-Match and If-None-Match work.
+Queries are ignored, except a trace's."""
+
 
 def _parse_title_length(text: str) -> float:
     seconds = parse_duration(text)
@@ -25,6 +37,8 @@ def _parse_title_length(text: str) -> float:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.formatter_class = argparse.RawDescriptionHelpFormatter
+    parser.epilog = _FILES
     parser.add_argument(
         "--listen",
         type=flag_type(parse_address),
@@ -51,14 +65,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=whole_number(1, MAX_TITLES),
         default=100,
         metavar="COUNT",
-        help="how many videos there are (default: %(default)s)",
+        help=f"how many videos there are, up to {MAX_TITLES:,} (default: %(default)s)",
     )
     parser.add_argument(
         "--title-length",
         type=flag_type(_parse_title_length),
         default="60s",
         metavar="DURATION",
-        help="how long each plays, rounded up to whole segments (default: %(default)s)",
+        help=f"how long each plays, up to {MAX_SECONDS // 3600}h, rounded up to whole segments "
+        "(default: %(default)s)",
     )
     parser.add_argument(
         "--seed",

@@ -4,14 +4,18 @@ import re
 from pathlib import Path
 
 import pytest
+import trustme
 
 from edgeproxy.config.model import SETTINGS
 from edgeproxy.config.routes import ROUTE_KEYS
+from tests.support.cells import SECRET
 from tests.support.programs import output_of, require
+from tests.support.recipes import ORIGIN, Terminal, block, blocks, steps
 
 SOURCE = Path(__file__).parents[2]
 MIGRATING = (SOURCE / "docs/recipes/from-nginx.md").read_text()
 PAGES = [SOURCE / "README.md", *sorted(SOURCE.glob("docs/**/*.md"))]
+RECIPES = ["video-on-demand", "live", "private-bucket", "load-balancer", "poor-link", "three-cells"]
 
 
 def example(language):
@@ -37,6 +41,36 @@ def test_both_sides_of_the_example_are_accepted(run, tmp_path):
         f"pid {tmp_path}/pid; events {{}} http {{ access_log off; {theirs} }}"
     )
     output_of(require("nginx"), "-t", "-e", "stderr", "-c", tmp_path / "nginx.conf")
+
+
+async def test_the_examples_check_prints_what_is_shown(tmp_path):
+    (tmp_path / "cell.toml").write_text(example("toml"))
+    await Terminal(tmp_path).follow(*steps(MIGRATING))
+
+
+@pytest.mark.parametrize("name", RECIPES)
+def test_check_config_accepts_every_file_of_a_recipe(run, tmp_path, certificates, name):
+    text = (SOURCE / f"docs/recipes/{name}.md").read_text()
+    (tmp_path / "group.secret").write_text(SECRET)
+    (tmp_path / "root.crt").write_bytes(trustme.CA().cert_pem.bytes())
+    if name == "private-bucket":
+        (tmp_path / "credentials").write_text(block(text, "ini"))
+    # A balancer's settings go at the top of another recipe's file.
+    rest = f'[[route]]\norigin = "{ORIGIN}"\n' if name == "load-balancer" else ""
+    assert blocks(text, "toml")
+    for toml in blocks(text, "toml"):
+        toml = toml.replace("/etc/ssl/video.pem", str(certificates.file))
+        (tmp_path / "cell.toml").write_text(toml + rest)
+        status, _, errors = run("check-config", tmp_path / "cell.toml")
+        assert (status, errors) == (0, ""), toml
+
+
+@pytest.mark.parametrize("module", ["options", "replay", "timetable", "viewers"])
+def test_the_flags_that_locusts_help_leaves_out_are_named(module):
+    text = (SOURCE / "docs/recipes/load-testing.md").read_text()
+    flags = re.findall(r'"(--[a-z-]+)",', (SOURCE / f"loadtest/{module}.py").read_text())
+    assert flags
+    assert [flag for flag in flags if not re.search(rf"{flag}(?![\w-])", text)] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -14,6 +14,7 @@ from tests.support.nginx import running
 from tests.support.origin import MIB, content
 from tests.support.ports import free_ports
 from tests.support.programs import require
+from tests.support.recipes import is_shown, steps
 from tests.support.wire import StrictViewer, Viewer
 
 PAGE = (Path(__file__).parents[2] / "docs/recipes/load-balancer.md").read_text()
@@ -82,6 +83,8 @@ async def test_a_recipe(origin, deployed, certificates, tmp_path, caplog, recipe
     small = [line for line in lines if line["target"] != "/film"]
     assert sorted((line["target"], line["client"], line["scheme"]) for line in small) == asked
     assert {line["cell"] for line in small} == {cell.name for cell in group}
+    [(_, shown)] = steps(PAGE, {"203.0.113.7": VIEWER})
+    assert is_shown((tmp_path / "log").read_text(), f"...\n{shown}...\n")
     assert not re.search("PROXY header|disagree", caplog.text)
 
 

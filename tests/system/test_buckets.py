@@ -11,6 +11,8 @@ import pytest
 from tests.support.buckets import KEYS, Moto, shows_a_key, use_variables
 from tests.support.cells import until
 from tests.support.origin import MIB, content
+from tests.support.programs import require
+from tests.support.recipes import Terminal, steps
 
 PAGE = (Path(__file__).parents[2] / "docs/recipes/private-bucket.md").read_text()
 FILM = content(10 * MIB + 17)
@@ -30,6 +32,7 @@ async def moto(monkeypatch, tmp_path):
 
 
 async def test_the_manuals_recipe_and_a_change_of_keys(moto, processes, tmp_path):
+    require("curl")
     toml, count = re.subn(r"https://[\w.-]+", f"{moto.url}/films", example("toml"))
     assert count == 1
     (tmp_path / "cell.toml").write_text(toml)
@@ -43,6 +46,10 @@ async def test_the_manuals_recipe_and_a_change_of_keys(moto, processes, tmp_path
     (tmp_path / "credentials").write_text(keys.replace("YOUR_SECRET_KEY", moto.secret))
     cell.process.send_signal(signal.SIGHUP)
     await until(lambda: "reloaded 1 routes" in cell.log)
+
+    moto.s3.put_object(Bucket="films", Key="vod/b.mp4", Body=b"film")
+    places = {"http://127.0.0.1:8080/vod/a.mp4": f"{cell.url}/vod/b.mp4"}
+    await Terminal(tmp_path).follow(*steps(PAGE, places))
 
     seek = await cell.get("/vod/a.mp4", {"Range": f"bytes={5 * MIB - 9}-{6 * MIB}"})
     assert (seek.status, seek.body == FILM[5 * MIB - 9 : 6 * MIB + 1]) == (206, True)

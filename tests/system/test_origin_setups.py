@@ -11,12 +11,12 @@ import pytest
 from tests.support.cells import until
 from tests.support.matrix import matrix, start_cells
 from tests.support.origin import MIB
-from tests.support.recipes import ORIGIN, recipe
+from tests.support.recipes import ORIGIN, block, page, recipe
 from tests.support.site import append, check_body, check_range, film, publish
 from tests.support.web_servers import KINDS, body_bytes, check_fetched_once, requests_of
 
 LAYOUTS = ["lone", "group"]
-LIVE = "Live streams and growing recordings"
+LIVE = page("recipes/live")
 DOWNLOADS = {"whole": (200, {}), "ranged": (206, {"Range": "bytes=0-"})}
 ACCEPTED_CODINGS = [
     "gzip",
@@ -208,7 +208,7 @@ async def test_nine_viewers_share_a_segment_written_this_second(web_servers, sit
 async def start_recording(web_servers, site, cells, kind, layout):
     publish(site / "recording.ts", b"", modified=None)
     server = await web_servers.start(kind)
-    return await start_cells(cells, layout, toml=recipe(LIVE, {ORIGIN: server.url}))
+    return await start_cells(cells, layout, toml=block(LIVE, "toml", {ORIGIN: server.url}))
 
 
 @matrix([("nginx", "group")], kind=KINDS, layout=LAYOUTS)

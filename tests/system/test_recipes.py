@@ -1,4 +1,4 @@
-"""The recipes do what their page says, in front of the programs that they name."""
+"""The set-ups for video on demand work in front of the programs that their page names."""
 
 import re
 from pathlib import Path
@@ -7,7 +7,8 @@ import pytest
 import trustme
 
 from tests.support.origin import MIB
-from tests.support.recipes import ORIGIN, SECTIONS, recipe
+from tests.support.programs import require
+from tests.support.recipes import ORIGIN, SECTIONS, Terminal, recipe, steps
 from tests.support.site import check_body, check_range, film, publish
 from tests.support.web_servers import requests_of
 
@@ -34,7 +35,7 @@ def test_every_recipe_is_run_by_a_test():
 
 async def test_nginx(web_servers, follow, content, site, clock):
     publish(site / "film.mpd", b"<MPD/>")
-    cell = await follow("nginx", {ORIGIN: (await web_servers.start("nginx")).url})
+    cell = await follow("The configuration", {ORIGIN: (await web_servers.start("nginx")).url})
     check_body(await cell.get("/film.mp4"), 200, content)
     assert await cell.outcomes("/film.m3u8", "/film.m3u8") == ["origin", "hit"]
     assert await cell.outcomes("/film.mpd", "/film.mpd") == ["origin", "revalidated"]
@@ -76,13 +77,11 @@ async def test_express(web_servers, follow, content):
     assert await cell.outcomes("/film.m3u8", "/film.m3u8") == ["origin", "revalidated"]
 
 
-async def test_a_live_playlist_is_shared_for_a_second(web_servers, follow, content, site, clock):
-    server = await web_servers.start("nginx")
-    cell = await follow("Live streams and growing recordings", {ORIGIN: server.url})
-    assert await cell.outcomes("/film.m3u8", "/film.m3u8") == ["origin", "hit"]
-    publish(site / "film.m3u8", longer := PLAYLIST + b"#EXTINF:4,\n1.ts\n", modified=None)
-    clock.advance(1)
-    check_body(await cell.get("/film.m3u8"), 200, longer)
+async def test_the_check(web_servers, follow, content, tmp_path):
+    require("curl")
+    cell = await follow("The configuration", {ORIGIN: (await web_servers.start("nginx")).url})
+    places = {"127.0.0.1:8080": "{}:{}".format(*cell.viewer_address)}
+    await Terminal.beside(cell, tmp_path).follow(*steps(SECTIONS["Check that it works"], places))
 
 
 async def test_browser_players_may_ask_for_ranges(web_servers, follow, content):
