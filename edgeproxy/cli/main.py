@@ -5,9 +5,11 @@ import importlib
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import NoReturn
 
 from edgeproxy import __version__
+from edgeproxy.cli import early_signals
 from edgeproxy.errors import UserError
 
 # Each is a module here with `add_arguments(parser)` and `run(arguments) -> int`.
@@ -51,9 +53,11 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
+    chosen = words[0] if words else None
     try:
-        arguments = _parser(words[0] if words else None).parse_args(words)
-        return int(arguments.run(arguments))
+        with early_signals.held() if chosen == "serve" else nullcontext():
+            arguments = _parser(chosen).parse_args(words)
+            return int(arguments.run(arguments))
     except UserError as error:
         print("edgeproxy:", " ".join(str(error).splitlines()), file=sys.stderr)
         return 2

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import uvloop
 
 from edgeproxy.cell.cell import Cell
+from edgeproxy.cli import early_signals
 from edgeproxy.cli.tuning import allow_many_open_files, reuse_freed_memory
 from edgeproxy.config import Config, add_flags, load_config
 from edgeproxy.config.safety import SHORTEST_SECRET
@@ -44,6 +45,7 @@ async def _serve(config: Config, load_again: Callable[[], Config]) -> None:
         loop.add_signal_handler(number, stop.set)
     loop.add_signal_handler(signal.SIGHUP, hung_up.set)
     loop.add_signal_handler(signal.SIGUSR1, cell.reopen_access_log)
+    early_signals.deliver()
     # What start-up makes lives for good, and need never be searched for garbage.
     gc.disable()
     async with cell:

@@ -144,3 +144,21 @@ async def test_killing_a_cell_fails_no_request_at_the_others(origin, processes):
     for number in range(30):
         for cell in group[1:]:
             assert (await cell.get(f"/{number}")).body == content(1000)
+
+
+async def test_a_reload_that_comes_during_the_start_waits_for_it(tmp_path):
+    os.mkfifo(config := tmp_path / "cell.toml")
+    with (log := tmp_path / "log").open("w") as errors:
+        command = [*EDGEPROXY, "serve", *ANY_PORTS, *ORIGIN, "--config", config]
+        cell = subprocess.Popen(command, env=clean_environment(), stderr=errors)
+    try:
+        with config.open("w"):  # The cell is reading its settings for as long as this is open.
+            cell.send_signal(signal.SIGHUP)
+            cell.send_signal(signal.SIGUSR1)
+            config.unlink()
+            config.touch()
+        await until(lambda: cell.poll() is not None or "reloaded" in log.read_text())
+        assert cell.poll() is None, log.read_text()
+    finally:
+        cell.terminate()
+    assert cell.wait() == 0
