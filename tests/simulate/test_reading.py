@@ -61,7 +61,11 @@ def read_fixture(tmp_path):
 def test_a_row_is_one_whole_item(read):
     got = read(HEADER + f"1.5, é ,/a,{5 * MIB}\n2,b,/empty,0\n")
     assert got.rows == [(1.5, crc("é"), "/a", 5 * MIB), (2, crc("b"), "/empty", 0)]
-    assert (got.slices, got.skipped, got.notes, got.trace.formats) == ([0, 0], {}, "", ["csv"])
+    assert (got.slices, got.skipped, got.trace.formats) == ([0, 0], {}, ["csv"])
+    assert got.notes == (
+        "There is no method or status column, so every line was taken for a GET that was "
+        "answered 200 (2 lines)."
+    )
 
 
 @pytest.mark.parametrize("distinct_times", [1, 3, 40, 100_000])

@@ -6,6 +6,7 @@ import numpy as np
 
 from edgeproxy.errors import UserError
 from edgeproxy.rules.keys import SLICE_BYTES
+from edgeproxy.simulate.reading.assumptions import tally_assumptions
 from edgeproxy.simulate.reading.extents import Extents, Integers, read_extents
 from edgeproxy.simulate.reading.findings import Findings, Reason
 from edgeproxy.simulate.reading.items import MAX_SLICES_A_ROW, SlicedItems, WholeItems
@@ -61,10 +62,7 @@ class TraceBuilder:
         self._viewers.read(rows, records)
         if self._sliced:
             records["first_slice"], records["last_slice"] = _slices(extents, rows)
-        if rows.layout.counts_headers and (extents.whole < 0).any():
-            self._findings.note(
-                "The log's byte counts include headers, so sizes are a little high."
-            )
+        tally_assumptions(rows, statuses, extents, self._sliced)
         self._records.append(records)
 
     def _check_times_are_everywhere_or_nowhere(self, rows: Rows) -> None:
@@ -119,10 +117,5 @@ def _slices(extents: Extents, rows: Rows) -> tuple[Integers, Integers]:
         raise UserError(
             f"{rows.place(int(too_long.argmax()))}: the request covers over {MAX_SLICES_A_ROW:,} "
             "slices, which is the limit; remove the line, or leave out --slice"
-        )
-    if extents.lacks_offset.any():
-        rows.findings.note(
-            "Some 206 responses do not say which bytes they held, so they were taken to start at "
-            "the first slice, which overstates its hits."
         )
     return first, last

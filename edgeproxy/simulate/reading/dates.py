@@ -20,7 +20,7 @@ _FILLERS = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*|st|nd|rd|th|t|at|of"
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9}
 _ZONE_HOURS |= {"est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _COMMON_LOG = re.compile(
-    r"(\d\d/[A-Za-z]{3}/\d{4}):([01]\d|2[0-3]):([0-5]\d):([0-5]\d)( [+-]\d{4})?", re.ASCII
+    r"(\d\d/[A-Za-z]{3}/\d{4}):([01]\d|2[0-3]):([0-5]\d):([0-5]\d(?:\.\d+)?)( [+-]\d{4})?", re.ASCII
 )
 _CLOCK = re.compile(
     r"(?<!\d)(?P<hour>[01]?\d|2[0-3]):(?P<minute>[0-5]\d)"
@@ -48,7 +48,7 @@ def parse_moment(text: str) -> tuple[float, float]:
         return seconds, seconds
     if common := _COMMON_LOG.fullmatch(text):
         day, hour, minute, second, zone = common.groups("")
-        seconds = _midnight(day, zone) + int(hour) * 3600 + int(minute) * 60 + int(second)
+        seconds = _midnight(day, zone) + int(hour) * 3600 + int(minute) * 60 + float(second)
         return seconds, seconds
     return _parse_any(text)
 

@@ -1,11 +1,13 @@
 """Collects what reading has to tell the user: lines that were left out, and what was assumed."""
 
 import re
+from collections import Counter
 from enum import StrEnum
 
 from edgeproxy.errors import UserError, printable
 from edgeproxy.observe.redaction import Redactor
 from edgeproxy.simulate.trace import Skipped
+from edgeproxy.units import counted
 
 MAX_EXAMPLE_CHARACTERS = 200
 MAX_NOTES = 50
@@ -22,6 +24,9 @@ class Reason(StrEnum):
     STATUS = "the status is not 200, 206 or 304"
     UNCACHEABLE = "the log marks it as uncacheable"
     NOT_A_VIEWER = "it did not come from a viewer"
+    NOT_AN_OBJECT = "it asked for a listing or a setting, not for an object"
+    MESSAGE = "the line is an error or another message, not a request"
+    UNFINISHED = "the file ends before the line's last part"
     UNSIZED = "the answer was 304 and no line gives the object's size"
     MISSHAPEN = "the line is not in the file's format"
     FIELD_COUNT = "the fields do not match the header"
@@ -36,7 +41,7 @@ class Reason(StrEnum):
 
 
 _FIXES_FOR_MALFORMED = {
-    Reason.MISSHAPEN: "name the format with --format",
+    Reason.MISSHAPEN: "name the format with --format, or give the layout with --log-format",
     Reason.FIELD_COUNT: "put quotes round values that hold the separator",
     Reason.OVERLONG: "write one request a line",
     Reason.BINARY: "name the encoding with --encoding",
@@ -53,6 +58,7 @@ class Findings:
     def __init__(self) -> None:
         self._skipped: dict[Reason, Skipped] = {}
         self._notes: dict[str, str] = {}
+        self._tallies = Counter[str]()
         self.begin_file("")
 
     def begin_file(self, name: str) -> None:
@@ -79,9 +85,15 @@ class Findings:
         if len(self._notes) < MAX_NOTES:
             self._notes.setdefault(topic or sentence, sentence)
 
+    def tally(self, assumption: str, lines: int) -> None:
+        """Counts lines that an assumption touches. Its words are fixed, so there are only a few."""
+        if lines:
+            self._tallies[assumption] += int(lines)
+
     @property
     def notes(self) -> list[str]:
-        return list(self._notes.values())
+        tallied = (f"{words} ({counted(lines, 'line')})." for words, lines in self._tallies.items())
+        return [*self._notes.values(), *tallied]
 
     @property
     def skipped(self) -> list[Skipped]:

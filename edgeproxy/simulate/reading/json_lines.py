@@ -1,7 +1,8 @@
 """Reads logs that have one JSON object a line."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import lru_cache
 from itertools import chain, islice
 from operator import attrgetter
 from typing import Any
@@ -9,10 +10,11 @@ from typing import Any
 import msgspec
 
 from edgeproxy.errors import errors_placed
-from edgeproxy.simulate.reading.columns import Columns, layout_of
+from edgeproxy.simulate.reading.columns import Columns, find_roles, layout_of
 from edgeproxy.simulate.reading.findings import Findings, Reason
+from edgeproxy.simulate.reading.names import MAX_DEPTH, missing_roles
 from edgeproxy.simulate.reading.options import ReadOptions
-from edgeproxy.simulate.reading.rows import Rows, is_blank_or_comment, trimmed
+from edgeproxy.simulate.reading.rows import Rows, skip_unread, trimmed
 from edgeproxy.simulate.reading.source import Lines
 
 MAX_KEYS = 1000
@@ -21,6 +23,7 @@ _UNDECODABLE = (msgspec.DecodeError, RecursionError, UnicodeError)
 _PLAIN_KEY = re.compile(r'[^"\\\0-\x1f]+')
 """Matches the keys that msgspec accepts as a field's name."""
 _BYTE_ESCAPE = re.compile(r"(?<!\\)((?:\\\\)*+)\\x")
+_IN_MESSAGES = frozenset(("level", "msg", "message", "MESSAGE", "log"))
 _decode = msgspec.json.Decoder(dict[str, Any]).decode
 
 
@@ -32,9 +35,34 @@ def json_object(line: str) -> dict[str, Any] | None:
         return None
 
 
+def flattened(found: dict[str, Any], depth: int = MAX_DEPTH) -> dict[str, Any]:
+    """Flattens an object: `uri` inside `request` becomes `request.uri`."""
+    if not depth or dict not in map(type, found.values()):
+        return found
+    flat = {}
+    for name, value in found.items():
+        if isinstance(value, dict):
+            for inner, each in flattened(value, depth - 1).items():
+                flat[f"{name[:100]}.{inner}"] = each
+        else:
+            flat[name] = value
+    return flat
+
+
+def keys_of(line: str) -> tuple[str, ...]:
+    """Returns a line's flattened keys, or none if it is not a JSON object."""
+    return tuple(flattened(json_object(line) or {}))
+
+
+@lru_cache(256)
+def roles_of(keys: tuple[str, ...], chosen: tuple[tuple[str, str], ...]) -> Mapping[str, str]:
+    return find_roles(keys, dict(chosen))
+
+
 class JsonLinesReader:
     def __init__(self, options: ReadOptions, findings: Findings) -> None:
         self._options = options
+        self._chosen = tuple(options.columns.items())
         self._findings = findings
         self._names: dict[str, None] = {}
         """The keys of all the objects so far, since writers may leave out what is empty."""
@@ -47,8 +75,8 @@ class JsonLinesReader:
                 yield rows
 
     def _rows_with_known_keys(self, batch: Lines) -> Rows | None:
-        """Reads a batch by the fast path. None unless each line is an object with no new key."""
-        if self._known is None:
+        """Reads a batch by the fast path. None unless each line is a request with no new key."""
+        if self._known is None or not batch.texts:
             return None
         layout, decode = self._known
         try:
@@ -60,18 +88,22 @@ class JsonLinesReader:
             role: _texts(list(map(attrgetter(f"key{places[name]}"), objects)))
             for role, name in layout.names.items()
         }
-        numbers = range(batch.first_number, batch.first_number + len(objects))
-        return Rows(layout, numbers, batch.texts, columns, self._findings)
+        if not (all(columns["key"]) or _IN_MESSAGES.isdisjoint(self._names)):
+            return None
+        return Rows(layout, batch.numbers, batch.texts, columns, self._findings)
 
     def _any_rows(self, batch: Lines) -> Rows | None:
         numbers, lines, objects = [], [], []
-        for number, line in enumerate(batch.texts, batch.first_number):
-            if (found := json_object(line)) is not None:
+        for number, line in zip(*batch, strict=True):
+            if (found := json_object(line)) is None:
+                skip_unread(number, line, self._findings)
+            elif self._is_message(flat := flattened(found)):
+                self._findings.skip(Reason.MESSAGE, number, line)
+            else:
+                self._is_flat &= flat is found
                 numbers.append(number)
                 lines.append(line)
-                objects.append(self._flattened(found))
-            elif not is_blank_or_comment(line):
-                self._findings.skip(Reason.MISSHAPEN, number, line)
+                objects.append(flat)
         if not objects:
             return None
         unseen = dict.fromkeys(chain.from_iterable(objects))
@@ -87,14 +119,11 @@ class JsonLinesReader:
         }
         return Rows(layout, numbers, lines, columns, self._findings)
 
-    def _flattened(self, found: dict[str, Any]) -> dict[str, Any]:
-        """Flattens an object by one level: `uri` inside `request` becomes `request.uri`."""
-        if dict in map(type, found.values()):
-            self._is_flat = False
-            for name, value in list(found.items()):
-                if isinstance(value, dict):
-                    found |= {f"{name}.{inner}": each for inner, each in found.pop(name).items()}
-        return found
+    def _is_message(self, found: dict[str, Any]) -> bool:
+        """Whether an object is one of the server's other messages, whose keys would mislead."""
+        if _IN_MESSAGES.isdisjoint(found):
+            return False
+        return bool(missing_roles(roles_of(tuple(found), self._chosen)))
 
 
 def _decoder_for(names: Iterable[str], layout: Columns) -> Callable[[str], Any]:
@@ -122,6 +151,8 @@ def _texts(values: list[Any]) -> list[str]:
 
 
 def _text(value: object) -> str:
-    """Returns a JSON value as text. Containers give none, except a list of numbers (a range)."""
+    """Returns a JSON value as text. Containers give none, except a header's values or a range."""
+    if isinstance(value, list) and value and isinstance(value[0], str):
+        return value[0].strip()
     is_nested = isinstance(value, list) and not all(isinstance(each, int) for each in value)
     return "" if is_nested or isinstance(value, dict) else str(value).strip()

@@ -1,76 +1,92 @@
-"""Reads logs with a fixed order of fields: the combined format and Squid's."""
+"""Reads logs with a fixed order of fields."""
 
-import re
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from edgeproxy.simulate.reading.columns import Columns
-from edgeproxy.simulate.reading.findings import Findings, Reason
-from edgeproxy.simulate.reading.rows import Rows, is_blank_or_comment
+from edgeproxy.simulate.reading import hosts
+from edgeproxy.simulate.reading.findings import Findings
+from edgeproxy.simulate.reading.log_formats import COMBINED, LogFormat
+from edgeproxy.simulate.reading.rows import Rows, sample, skip_unread
 from edgeproxy.simulate.reading.source import Lines
 
-
-class LogFormat(NamedTuple):
-    layout: Columns
-    line: re.Pattern[str]
-    """The pattern of a line, with groups named after roles. It never matches across lines."""
+_ADDED_HOST = "A field that was added to the usual ones was read as the URL's host"
 
 
-COMBINED = LogFormat(
-    Columns(format="combined"),
-    re.compile(
-        r"""^[ \t]*+
-        (?:(?P<host>[^ ,\n]++)[ ](?=[^ \n]++[ ]-[ ][^\[\n]))?  # Apache's vhost_combined
-        (?P<client>[^ ,\n]++)(?:,[ ]?[^ ,\n]++)*+[ ]++  # the first of a forwarded list
-        (?:-[ ][^\[\n]*+|[^ \n]++[ ][^ \n]++[ ])
-        \[(?P<time>[^\]\n]++)\][ ]++
-        "(?:(?P<method>[A-Za-z]++)[ ](?P<key>(?:[^ "\\\n]++|\\.|[ ](?!HTTP/))++))?
-        (?:[ ]HTTP/1\.1|(?:[^"\\\n]++|\\.)*+)"[ ]++
-        (?P<status>\d{3}|-)[ ]++(?P<bytes>-?\d++|-)(?![^ \t\n]).*+
-        """,
-        re.MULTILINE | re.VERBOSE | re.ASCII,
-    ),
-)
-SQUID = LogFormat(
-    Columns(format="squid", counts_headers=True),
-    re.compile(
-        r"""^[ \t]*+
-        (?P<time>\d++\.\d++)[ ]++(?P<elapsed>-?\d++)[ ]++(?P<client>[^ \n]++)[ ]++
-        (?P<outcome>[A-Z_]++)/(?P<status>\d{1,3})[ ]++(?P<bytes>-?\d++)[ ]++
-        (?P<method>[^ \n]++)[ ]++(?P<key>[^ \n]++(?:[ ][^ \n]++)*?)[ ]++
-        [^ \n]++[ ]++[A-Z_]++/.*+
-        """,
-        re.MULTILINE | re.VERBOSE | re.ASCII,
-    ),
-)
+class LogReader:
+    def __init__(self, log: LogFormat, findings: Findings) -> None:
+        self._log = log
+        self._findings = findings
+        self._place_of_host: str | None = None
+
+    def read(self, batches: Iterable[Lines]) -> Iterator[Rows]:
+        pattern = self._log.line
+        stride = pattern.groups + 1
+        for batch in batches:
+            text = "\n".join(batch.texts)
+            # One split cuts the whole batch, and leaves what did not match between the groups.
+            parts = pattern.split(text)
+            if len(parts) // stride < len(batch.texts):
+                batch = self._matched(parts[::stride], batch)
+            if not batch.texts:
+                continue
+            columns = {role: parts[group::stride] for role, group in pattern.groupindex.items()}
+            fronts = columns.pop("front", [])
+            for role, values in columns.items():
+                if not all(values):
+                    columns[role] = [value or "" for value in values]
+            if "-" in columns.get("bytes", ()):
+                columns["bytes"] = ["0" if value == "-" else value for value in columns["bytes"]]
+            if any(fronts):
+                _read_fronts(fronts, columns)
+            if forwarded := columns.pop("forwarded", None):
+                pairs = zip(forwarded, columns["client"], strict=True)
+                columns["client"] = [peer if first == "-" else first for first, peer in pairs]
+            if self._log is COMBINED:
+                self._read_added(batch.texts, _tail, hosts.added_fields, "bytes" in text, columns)
+            elif captures := columns.pop("captures", None):
+                self._read_added(captures, str, hosts.captured_fields, "bytes" in text, columns)
+            yield Rows(self._log.layout, batch.numbers, batch.texts, columns, self._findings)
+
+    def _matched(self, gaps: list[str], batch: Lines) -> Lines:
+        """Returns the lines that matched, and counts the others as skipped."""
+        places, place = [], 0
+        for gap in gaps[:-1]:
+            place += gap.count("\n")
+            places.append(place)
+        for place in sorted(set(range(len(batch.texts))).difference(places)):
+            skip_unread(batch.numbers[place], batch.texts[place], self._findings)
+        return Lines([batch.numbers[at] for at in places], [batch.texts[at] for at in places])
+
+    def _read_added(
+        self,
+        lines: Sequence[str],
+        added: Callable[[str], str],
+        fields: Callable[[str], dict[str, str]],
+        may_have_ranges: bool,
+        columns: dict[str, list[str]],
+    ) -> None:
+        """Looks for a host and a range in what a site `added` to each line."""
+        if may_have_ranges:
+            pairs = zip(lines, columns["status"], strict=True)
+            columns["range"] = [
+                hosts.range_in(added(line)) if status == "206" else "" for line, status in pairs
+            ]
+        place = self._place_of_host = self._place_of_host or hosts.place_of_host(
+            fields(added(line)) for line in sample(lines)
+        )
+        if place is None:
+            return
+        known, guesses = (columns.setdefault(role, [""] * len(lines)) for role in ("host", "guess"))
+        for at, line in enumerate(lines):
+            if not known[at] and (host := hosts.host_in(fields(added(line)).get(place, ""))):
+                known[at], guesses[at] = host, _ADDED_HOST
 
 
-def read_log(batches: Iterable[Lines], log: LogFormat, findings: Findings) -> Iterator[Rows]:
-    stride = log.line.groups + 1
-    for first_number, lines in batches:
-        numbers: range | list[int] = range(first_number, first_number + len(lines))
-        # One split cuts the whole batch, and leaves what did not match between the groups.
-        parts = log.line.split("\n".join(lines))
-        if len(parts) // stride < len(lines):
-            numbers = _matched_numbers(parts[::stride], Lines(first_number, lines), findings)
-            lines = [lines[number - first_number] for number in numbers]
-        columns = {role: parts[group::stride] for role, group in log.line.groupindex.items()}
-        for role in ("host", "method", "key"):
-            if None in columns.get(role, ()):
-                columns[role] = [value or "" for value in columns[role]]
-        if "-" in columns["bytes"]:
-            columns["bytes"] = ["0" if value == "-" else value for value in columns["bytes"]]
-        yield Rows(log.layout, numbers, lines, columns, findings)
+def _read_fronts(fronts: list[str], columns: dict[str, list[str]]) -> None:
+    pairs = zip(fronts, columns["client"], strict=True)
+    read = [hosts.read_front(front) if front else (client, "", "") for front, client in pairs]
+    columns["client"], columns["host"], columns["guess"] = map(list, zip(*read, strict=True))
 
 
-def _matched_numbers(gaps: list[str], batch: Lines, findings: Findings) -> list[int]:
-    """Returns the numbers of the lines that matched, and counts the others as skipped."""
-    numbers, number = [], batch.first_number
-    for gap in gaps[:-1]:
-        number += gap.count("\n")
-        numbers.append(number)
-    matched = set(numbers)
-    for number, line in enumerate(batch.texts, batch.first_number):
-        if number not in matched and not is_blank_or_comment(line):
-            findings.skip(Reason.MISSHAPEN, number, line)
-    return numbers
+def _tail(line: str) -> str:
+    found = COMBINED.line.match(line)
+    return line[found.end("bytes") :] if found else ""

@@ -7,11 +7,16 @@ from dataclasses import dataclass, field
 
 from edgeproxy.errors import did_you_mean
 
-FORMATS = ("edgeproxy", "combined", "squid", "cloudfront", "cloudflare", "csv", "jsonl")
+FORMATS = (
+    *("edgeproxy", "combined", "squid", "cloudfront", "cloudflare", "csv", "jsonl"),
+    *("lancache", "haproxy", "envoy", "s3", "alb", "elb", "bunny", "w3c"),
+)
 FORMAT_ALIASES = {
     **dict.fromkeys(("nginx", "apache", "varnish", "varnishncsa", "common"), "combined"),
+    **dict.fromkeys(("json", "caddy", "traefik", "fastly", "akamai"), "jsonl"),
     "tsv": "csv",
-    "json": "jsonl",
+    "iis": "w3c",
+    "istio": "envoy",
 }
 ROLES = (
     *("time", "date", "client", "cell", "key", "host", "query"),
@@ -23,6 +28,8 @@ ROLES = (
 class ReadOptions:
     format: str | None = None
     """One of `FORMATS`, or None to detect each file's."""
+    log_format: str | None = None
+    """A layout of the user's own, as nginx or Apache was told it."""
     slice: bool = False
     encoding: str | None = None
     date_order: str | None = None
@@ -40,6 +47,12 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
         help=f"one of {', '.join(FORMATS)} (default: detected for each file)",
     )
     group.add_argument(
+        "--log-format",
+        metavar="LAYOUT",
+        help="a layout of your own: nginx's log_format or Apache's LogFormat, as the bare string "
+        "in single quotes or as the whole directive",
+    )
+    group.add_argument(
         "--slice",
         action="store_true",
         help="cut objects into 1 MiB slices, as the proxy does (default: a row is one whole item)",
@@ -55,7 +68,8 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="ROLE=NAME",
-        help=f"the column or JSON key for one of {', '.join(ROLES)}; may be repeated",
+        help=f"the column, JSON key or variable for one of {', '.join(ROLES)}; ROLE= gives the "
+        "role to none; may be repeated",
     )
     group.add_argument(
         "--encoding",
@@ -73,6 +87,7 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
 def reading_options(arguments: argparse.Namespace) -> ReadOptions:
     return ReadOptions(
         format=arguments.format,
+        log_format=arguments.log_format,
         slice=arguments.slice,
         encoding=arguments.encoding,
         date_order=arguments.date_order,

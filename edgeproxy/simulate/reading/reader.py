@@ -8,7 +8,7 @@ from contextlib import ExitStack, closing
 
 from edgeproxy.errors import UserError, describe_os_error
 from edgeproxy.simulate.reading.builder import TraceBuilder
-from edgeproxy.simulate.reading.detection import read_rows
+from edgeproxy.simulate.reading.detection import Detector
 from edgeproxy.simulate.reading.findings import Findings
 from edgeproxy.simulate.reading.options import ReadOptions
 from edgeproxy.simulate.reading.source import Lines, read_lines
@@ -24,6 +24,7 @@ def read_trace(
 ) -> Trace:
     """Reads files (`-` is standard input) into a trace, whose spool the caller must close."""
     findings = Findings()
+    detector = Detector(options, findings)
     done, total = 0, _total_bytes(paths, findings)
 
     def advance(count: int) -> None:
@@ -37,7 +38,7 @@ def read_trace(
             for path in paths:
                 builder.begin_file(_name(path))
                 with closing(read_lines(path, options.encoding, findings, advance)) as batches:
-                    for rows in read_rows(_while_well_formed(batches, findings), options, findings):
+                    for rows in detector.rows(_while_well_formed(batches, findings)):
                         if len(rows):
                             builder.add(rows)
                 findings.refuse_if_mostly_malformed()

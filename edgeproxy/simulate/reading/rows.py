@@ -10,8 +10,10 @@ from numpy.typing import NDArray
 
 from edgeproxy.simulate.reading.columns import Columns
 from edgeproxy.simulate.reading.findings import Findings, Reason
+from edgeproxy.simulate.reading.messages import is_message
 
 ABSENT = frozenset(("", "-", "null", "NULL", "None", "NA", "N/A", "n/a", "#N/A", "\\N"))
+SAMPLE_LINES = 16
 
 
 @dataclass
@@ -20,7 +22,7 @@ class Rows:
     numbers: Sequence[int]
     lines: Sequence[str]
     columns: dict[str, list[str]]
-    """Each column's trimmed values, by role."""
+    """Each column's trimmed values, by role. `guess` says what was guessed about a row."""
     findings: Findings
 
     def __len__(self) -> int:
@@ -66,3 +68,14 @@ def trimmed(values: Iterable[str]) -> list[str]:
 
 def is_blank_or_comment(line: str) -> bool:
     return line.lstrip()[:1] in ("", "#")
+
+
+def skip_unread(number: int, line: str, findings: Findings) -> None:
+    """Counts a line that is not in its file's format."""
+    if not is_blank_or_comment(line):
+        findings.skip(Reason.MESSAGE if is_message(line) else Reason.MISSHAPEN, number, line)
+
+
+def sample(lines: Sequence[str]) -> list[str]:
+    """Returns a few lines from all over a batch, and its last."""
+    return [*lines[: -1 : len(lines) // SAMPLE_LINES or 1], *lines[-1:]]

@@ -10,7 +10,7 @@ from edgeproxy.simulate.reading.rows import ABSENT, RowFilter, Rows, each_distin
 
 _UNCACHEABLE = frozenset(
     (
-        *("pass", "preflight", "bypass", "dynamic", "pipe", "synth"),
+        *("pass", "preflight", "bypass", "dynamic", "pipe", "synth", "private_nostore"),
         *("functiongeneratedresponse", "lambdageneratedresponse"),
     )
 )
@@ -23,10 +23,14 @@ def select_requests(rows: Rows, row_filter: RowFilter) -> NDArray[np.int64]:
     columns = rows.columns
     if "source" in columns:
         row_filter.drop(each_distinct(columns["source"], _is_not_eyeball), Reason.NOT_A_VIEWER)
+    if "at_edge" in columns:
+        row_filter.drop(each_distinct(columns["at_edge"], _is_false), Reason.NOT_A_VIEWER)
     if rows.layout.format == "squid":
         row_filter.drop(each_distinct(columns["outcome"], _is_sibling_query), Reason.NOT_A_VIEWER)
     if "method" in columns:
         row_filter.drop(each_distinct(columns["method"], _is_not_get), Reason.METHOD)
+    if "resource" in columns:
+        row_filter.drop(each_distinct(columns["resource"], "OBJECT".__ne__), Reason.NOT_AN_OBJECT)
     statuses = np.full(len(rows), 200)
     if "status" in columns:
         statuses = each_distinct(columns["status"], _status)
@@ -45,6 +49,10 @@ def select_requests(rows: Rows, row_filter: RowFilter) -> NDArray[np.int64]:
 
 def _is_not_eyeball(source: str) -> bool:
     return source.lower() not in ("eyeball", "")
+
+
+def _is_false(at_edge: str) -> bool:
+    return at_edge.lower() in ("false", "0")
 
 
 def _is_sibling_query(outcome: str) -> bool:

@@ -7,7 +7,7 @@ import itertools
 import re
 import sys
 import zlib
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import nullcontext
 from typing import BinaryIO, NamedTuple, cast
 
@@ -44,7 +44,7 @@ _UNMARKED: dict[tuple[bool, ...], str] = {
 
 
 class Lines(NamedTuple):
-    first_number: int
+    numbers: Sequence[int]
     texts: list[str]
     """The lines, without their endings. One that is already counted as skipped is empty."""
 
@@ -58,11 +58,11 @@ def read_lines(
     for text in itertools.chain(texts, ["\n"]):
         *lines, rest = (unfinished + text).split("\n")
         if lines:
+            batch = Lines(range(number, number + len(lines)), lines)
             if "\0" in text or "\0" in unfinished or max(map(len, lines)) > MAX_LINE_CHARACTERS:
-                _blank_unreadable(Lines(number, lines), findings)
-            count, cut = len(lines), 0
-            yield Lines(number, lines)
-            number += count
+                _blank_unreadable(batch, findings)
+            number, cut = number + len(lines), 0
+            yield batch
         unfinished = rest[: MAX_LINE_CHARACTERS + 1]
         cut += len(rest) - len(unfinished)
         if cut > MAX_SKIPPED_LINE_CHARACTERS:
@@ -76,7 +76,7 @@ def _blank_unreadable(lines: Lines, findings: Findings) -> None:
     for index, line in enumerate(lines.texts):
         if "\0" in line or len(line) > MAX_LINE_CHARACTERS:
             reason = Reason.BINARY if "\0" in line else Reason.OVERLONG
-            findings.skip(reason, lines.first_number + index, line)
+            findings.skip(reason, lines.numbers[index], line)
             lines.texts[index] = ""
 
 

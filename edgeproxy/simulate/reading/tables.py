@@ -1,4 +1,4 @@
-"""Reads tables with a header: CSV, TSV and the like, and CloudFront's logs."""
+"""Reads tables with a header: CSV, TSV and the like, and W3C logs, such as CloudFront's."""
 
 import csv
 import re
@@ -6,8 +6,9 @@ from collections.abc import Generator, Iterable, Iterator
 from typing import NamedTuple
 
 from edgeproxy.errors import errors_placed
-from edgeproxy.simulate.reading.columns import SIZE_ROLES, find_roles, layout_of, missing_role
+from edgeproxy.simulate.reading.columns import find_roles, layout_of
 from edgeproxy.simulate.reading.findings import Findings, Reason
+from edgeproxy.simulate.reading.names import SIZE_ROLES, missing_roles
 from edgeproxy.simulate.reading.numbers import are_digits
 from edgeproxy.simulate.reading.options import ReadOptions
 from edgeproxy.simulate.reading.rows import Rows, is_blank_or_comment, trimmed
@@ -18,6 +19,7 @@ MAX_LINES_A_ROW = 20
 """The most lines that one row may span, since a quoted value may hold line breaks."""
 
 _W3C_HEADER = re.compile(r'\s*"?#Fields:', re.IGNORECASE)
+_W3C_FIELD = re.compile(r'(?:"[^"]*+"|\S)++')
 _NAMES_A_SIZE = re.compile("size|bytes|len", re.IGNORECASE)
 _BEGINS_WITH_A_LETTER = re.compile(r"[\W_]*+[^\W\d].*")
 
@@ -25,12 +27,12 @@ _BEGINS_WITH_A_LETTER = re.compile(r"[\W_]*+[^\W\d].*")
 class Header(NamedTuple):
     names: list[str]
     separator: str | None
-    """The separator, or None after `#Fields:`, whose rows have tabs or spaces and no quoting."""
+    """The separator, or None after `#Fields:`, whose rows have tabs or spaces."""
     roles: dict[str, str]
 
     @property
     def is_complete(self) -> bool:
-        return missing_role(self.roles) is None
+        return not missing_roles(self.roles)
 
 
 def as_header(line: str, options: ReadOptions) -> Header:
@@ -41,13 +43,28 @@ def as_header(line: str, options: ReadOptions) -> Header:
     else:
         readings = [(trimmed(_fields(line, each) or ()), each) for each in SEPARATORS]
     headers = [Header(*reading, find_roles(reading[0], options.columns)) for reading in readings]
-    return max(headers, key=lambda header: len(header.roles))
+    return max(
+        headers, key=lambda each: (len(each.roles), (each.separator != " ") * len(each.names))
+    )
 
 
-def _fields(line: str, separator: str | None) -> list[str] | None:
+def _w3c_fields(line: str, width: int) -> list[str]:
+    if line.startswith("#"):
+        return []
+    fields = line.split("\t") if "\t" in line else line.split()
+    if '"' not in line:
+        return fields
+    # IIS writes a space as + and leaves stray quotes, so quotes group only if they have to.
+    if len(fields) > width and "\t" not in line:
+        fields = _W3C_FIELD.findall(line)
+    return [
+        each[1:-1].replace('""', '"') if each[1:] and each[0] == each[-1] == '"' else each
+        for each in fields
+    ]
+
+
+def _fields(line: str, separator: str) -> list[str] | None:
     """Splits a line into its fields. None if a quoted value does not end."""
-    if separator is None:
-        return line.split("\t") if "\t" in line else line.split()
     if '"' not in line:
         return line.split() if separator == " " else line.split(separator)
     reader = csv.reader((line, ""), delimiter=separator, skipinitialspace=True)
@@ -59,19 +76,25 @@ class TableReader:
     """Reads the lines after a header. A later header takes over, as when files were joined."""
 
     def __init__(
-        self, header: Header, line_number: int, options: ReadOptions, findings: Findings
+        self,
+        header: Header,
+        line_number: int,
+        container: str,
+        options: ReadOptions,
+        findings: Findings,
     ) -> None:
+        self._container = container
         self._options = options
         self._findings = findings
         self._adopt(header, line_number)
 
     def read(self, batches: Iterable[Lines]) -> Iterator[Rows]:
-        held = Lines(0, [])
+        held = Lines([], [])
         for batch in batches:
             if held.texts:
-                batch = Lines(held.first_number, held.texts + batch.texts)
+                batch = Lines([*held.numbers, *batch.numbers], held.texts + batch.texts)
             if (rows := self._regular_rows(batch)) is not None:
-                held = Lines(0, [])
+                held = Lines([], [])
                 yield rows
             else:
                 held = yield from self._irregular_rows(batch, is_last=False)
@@ -79,7 +102,9 @@ class TableReader:
 
     def _adopt(self, header: Header, line_number: int) -> None:
         with errors_placed(self._findings.place(line_number)):
-            self._layout = layout_of(header.names, "csv", self._options, header.separator == ";")
+            self._layout = layout_of(
+                header.names, self._container, self._options, header.separator == ";"
+            )
         self._separator = header.separator
         self._names = header.names
         self._places = {role: header.names.index(name) for role, name in self._layout.names.items()}
@@ -97,7 +122,9 @@ class TableReader:
             return None
         # Each row ends in a field that no line can hold, which shows whether all are as wide.
         text = f"{separator}\0{separator}".join([*lines, ""])
-        if '"' in text and self._separator:
+        if '"' in text:
+            if not self._separator:
+                return None
             try:
                 [fields] = csv.reader([text], delimiter=separator, skipinitialspace=True)
             except csv.Error:
@@ -114,16 +141,16 @@ class TableReader:
             columns = {role: trimmed(values) for role, values in columns.items()}
         if not are_digits(columns[self._size_role]):
             return None
-        numbers = range(batch.first_number, batch.first_number + len(lines))
-        return Rows(self._layout, numbers, lines, columns, self._findings)
+        return Rows(self._layout, batch.numbers, lines, columns, self._findings)
 
     def _irregular_rows(self, batch: Lines, is_last: bool) -> Generator[Rows, None, Lines]:
         """Reads a batch line by line. Returns the lines of a row that may go on in the next."""
         found: list[tuple[int, str, list[str]]] = []
         lines, index = batch.texts, 0
         while index < len(lines):
-            number, line, used = batch.first_number + index, lines[index], 1
-            fields = _fields(line, self._separator)
+            number, line, used = batch.numbers[index], lines[index], 1
+            separator = self._separator
+            fields = _fields(line, separator) if separator else _w3c_fields(line, len(self._names))
             if fields is None:
                 if not is_last and index + MAX_LINES_A_ROW > len(lines):
                     break
@@ -144,7 +171,7 @@ class TableReader:
             elif not is_blank_or_comment(line):
                 self._findings.skip(Reason.FIELD_COUNT, number, line)
         yield self._rows(found)
-        return Lines(batch.first_number + index, lines[index:])
+        return Lines(batch.numbers[index:], lines[index:])
 
     def _fits(self, fields: list[str]) -> bool:
         surplus = fields[len(self._names) :]

@@ -5,18 +5,23 @@ from functools import lru_cache
 from urllib.parse import unquote
 
 from edgeproxy.rules.keys import host_name, resource_key
+from edgeproxy.simulate.reading.names import plain
 from edgeproxy.simulate.reading.rows import ABSENT, Rows
 
 _ESCAPE = re.compile(rb'\\(?:x([0-9A-Fa-f]{2})|(["\\]))')
 _ABSOLUTE = re.compile(r"[A-Za-z]{2,10}://(?:[^/?@]*@)?([^/?]*)/?")
 _REQUEST_LINE = re.compile(r"([A-Z]+) (.+) HTTP/[\d.]+")
+_METHOD = re.compile(r"[A-Z]{3,10}(?= |$)")
 _WRITTEN_FREELY = ("csv", "jsonl")
 
 
 def split_request_lines(rows: Rows) -> None:
     """Splits a column such as nginx's `$request` into the method and the target."""
     keys = rows.columns["key"]
-    if rows.layout.format in _WRITTEN_FREELY and " HTTP/" in "".join(keys):
+    methods = [_METHOD.match(line) for line in rows.columns.pop("request_line", ())]
+    if any(methods):
+        rows.columns["method"] = [found[0] if found else "" for found in methods]
+    if rows.layout.names and " HTTP/" in "".join(keys):
         parts = [
             found.groups() if (found := _REQUEST_LINE.fullmatch(key)) else ("GET", key)
             for key in keys
@@ -51,19 +56,25 @@ class Urls:
     def _targets(self, rows: Rows) -> list[str]:
         """Normalises the rows' targets. Each step is taken only if some row needs it."""
         targets, format_name = rows.columns["key"], rows.layout.format
+        if format_name == "s3":
+            targets = [f"/{key}" for key in targets]
+        elif plain(rows.layout.names.get("key", "")).endswith("reqpath"):
+            # Akamai leaves out the first slash.
+            targets = [f"/{path.removeprefix('/')}" for path in targets]
         if "query" in rows.columns:
             targets = [
                 path if query in ABSENT or "?" in path else f"{path}?{query.removeprefix('?')}"
                 for path, query in zip(targets, rows.columns["query"], strict=True)
             ]
         text = "\n".join(targets)
-        if format_name == "cloudfront" and "%" in text:
+        if format_name in ("cloudfront", "s3") and "%" in text:
             targets = [unquote(target, errors="backslashreplace") for target in targets]
-        if format_name == "combined" and "\\" in text:
+        if rows.layout.is_escaped and "\\" in text:
             targets = list(map(_unescaped, targets))
         if format_name == "squid" and "?\n" in text + "\n" and not self._ignore_query:
-            rows.findings.note(
-                "Squid left out the queries, so objects that differ only there count as one."
+            rows.findings.tally(
+                "Squid left out the queries, so objects that differ only there count as one",
+                text.count("?\n") + text.endswith("?"),
             )
         if self._ignore_query and "?" in text:
             return [target.partition("?")[0] for target in targets]
@@ -77,13 +88,23 @@ def _with_hosts(targets: list[str], rows: Rows) -> list[str]:
     if any(hosts):
         pairs = zip(hosts, targets, strict=True)
         targets = [_host(host) + path if path[:1] == "/" else path for host, path in pairs]
-    if rows.layout.format not in _WRITTEN_FREELY and "://" in "".join(targets):
-        return [
+    # A table with no method and no status is no server's log, so its keys stay as written.
+    if rows.layout.format in _WRITTEN_FREELY and rows.columns.keys().isdisjoint(
+        ("method", "status")
+    ):
+        return targets
+    text = "\n" + "\n".join(targets)
+    if "://" in text:
+        targets = [
             f"{_host(found[1])}/{target[found.end() :]}"
             if (found := _ABSOLUTE.match(target))
             else target
             for target in targets
         ]
+    rows.findings.tally(
+        "No host was found, so the same path on two sites would count as one object",
+        text.count("\n/"),
+    )
     return targets
 
 

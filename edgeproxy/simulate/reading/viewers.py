@@ -14,6 +14,10 @@ from edgeproxy.simulate.reading.rows import Rows, each_distinct
 MAX_CELLS = 1024
 MAX_CELL_NAME_CHARACTERS = 256
 
+_AFTER_AN_ADDRESS = re.compile(
+    r"(\d{1,3}(?:\.\d{1,3}){3})[:,].*|\[([\da-fA-F:.]++)\]:\d+|([\da-fA-F]*+:[\da-fA-F:.]++),.*"
+)
+_PORT_OR_LIST = re.compile(r",|:(?<=\]:)|:(?<=\.\d:)|:(?<=\.\d\d:)|:(?<=\.\d\d\d:)")
 _NO_CLIENT = [zlib.crc32(b""), zlib.crc32(b"-")]
 
 
@@ -30,7 +34,7 @@ class Viewers:
 
     def read(self, rows: Rows, records: NDArray[Any]) -> None:
         if "client" in rows.columns:
-            encoded = map(str.encode, rows.columns["client"])
+            encoded = map(str.encode, _addresses(rows.columns["client"]))
             records["client"] = np.fromiter(map(zlib.crc32, encoded), np.uint32, len(rows))
         clients = records["client"][~np.isin(records["client"], _NO_CLIENT)]
         self._anonymous += len(rows) - len(clients)
@@ -86,6 +90,17 @@ class Viewers:
             return clients
         positions = np.arange(first_position, first_position + len(records), dtype=np.uint64)
         return np.where(np.isin(clients, _NO_CLIENT), _scrambled(positions), clients)
+
+
+def _addresses(clients: list[str]) -> list[str]:
+    """Drops ports and the proxies of a forwarded list, which would make one viewer several."""
+    text = "\n".join(clients)
+    if not (("," in text or ":" in text) and _PORT_OR_LIST.search(text)):
+        return clients
+    return [
+        found[found.lastindex or 0] if (found := _AFTER_AN_ADDRESS.fullmatch(client)) else client
+        for client in clients
+    ]
 
 
 def _scrambled(numbers: NDArray[np.uint64]) -> NDArray[np.uint32]:
