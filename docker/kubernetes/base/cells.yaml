@@ -70,7 +70,7 @@ spec:
             httpGet: {path: /readyz, port: admin}
             # Cluster DNS may be 30 s out of date, so an upgrade waits here until siblings have
             # found this pod's new address. minReadySeconds cannot do that: with Parallel, some
-            # releases of Kubernetes ignore it (kubernetes/kubernetes#119234).
+            # releases of Kubernetes ignore it.
             initialDelaySeconds: 40
             periodSeconds: 5
             timeoutSeconds: 3
