@@ -244,6 +244,11 @@ def test_a_missing_status_or_method_is_noted(read, has, lacks):
     assert f"no {lacks} column" in read(f"key,size,{has}\nx,1,{value}\n").notes
 
 
+def test_whole_numbers_in_time_taken_are_not_cloudfronts_seconds(read):
+    got = read(log(iis, IIS_HEADER.partition("\n")[2]))
+    assert got.times == [NOON + 1, NOON + 2, NOON + 3, NOON + 3]
+
+
 def test_s3_gives_whole_sizes_and_only_objects(read):
     def line(bucket, operation, key, answer):
         front = f"79a5 {bucket} [01/Mar/2024:12:00:00 +0000] 192.0.2.3 - 3E57 {operation} {key}"
@@ -324,6 +329,12 @@ def test_a_host_is_found_wherever_it_stands_and_nothing_else_is_one(read, front,
     assert ("as the URL's host (1 line)" if host else "No host was found") in got.notes
 
 
+@pytest.mark.parametrize(("word", "host"), [('"a.example"', "a.example"), ("HIT", "")])
+def test_a_host_may_follow_the_time(read, word, host):
+    got = read(f'c - - [01/Mar/2024:12:00:00 +0000] {word} "GET /x.ts HTTP/1.1" 200 1000')
+    assert got.urls == [f"{host}/x.ts"]
+
+
 def test_a_range_among_added_fields_is_used(read):
     line = common(1, "c", "GET", "/a?bytes=0-1", 206, 5) + ' "-" "TV" '
     got = read(f'{line}"bytes={MIB}-" "bytes {MIB}-{MIB + 4}/{MIB + 9}"\n{line}"-"', slice=True)
@@ -376,13 +387,14 @@ def test_json_with_nginxs_escapes_and_request_line(read):
     ("content", "options", "message"),
     [
         (log(common), {"format": "squid"}, "line 1: .* is not in the squid format"),
-        ("web[1]: up\nweb[1]: c GET /a 200 5\n", {}, "line 2: `c GET /a .* --log-format"),
+        ("web[1]: up\nweb[1]: c GET /a 200 5\n", {}, "line 2: .*c GET /a .* --log-format"),
+        ("2024/03/01 12:00:00 [error] 7#7: no\n", {}, "is a message, .* give an access log"),
         ("1,c,/a,5\n", {}, "a table needs a header"),
         ('{"level": "info"}\n', {}, "line 1: found no column for the key, among `level`"),
         ('[{"key": "/a", "size": 1}]', {}, "is a JSON array"),
         ('{\n "key": "/a",\n "size": 1\n}\n', {}, "spread over several lines"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_an_unknown_format_is_explained(read, content, options, message):
     with pytest.raises(UserError, match=message):

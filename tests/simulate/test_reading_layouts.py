@@ -85,6 +85,12 @@ def test_caddys_size_is_what_was_sent(read):
     assert (got.slices, got.sizes) == ([1], [9])
 
 
+def test_a_lone_host_key_is_the_client_if_it_holds_an_address(read):
+    got = read(*(json.dumps({"host": host, "url": "/a", "bytes": 1}) for host in (IP, "h.example")))
+    assert (got.urls, got.viewers[0]) == (["/a", "h.example/a"], crc(IP))
+    assert "add --column host= (1 line)" in got.notes
+
+
 def test_a_shields_lines_are_not_viewers(read):
     got = read("url,bytes,fastly_is_edge\n/a,1,true\n/a,1,false\n")
     assert (got.urls, got.skipped) == (["/a"], {Reason.NOT_A_VIEWER: 1})

@@ -23,6 +23,7 @@ SAVED = {
     "no last ending": CLEAN.rstrip(),
     "synonyms": "Time Stamp (UTC),Client IP,URL,Size (bytes)\n" + ROWS,
     "title": "Requests by URL size\nsep=,\n,,,\n" + CLEAN,
+    "status": "time,client,key,size,status\n1,zoë,/a,1500,2.00E+02\n2,bo,/é,20,200.0\n",
     "comments": "# exported\n# " + CLEAN + "# the end\n",
     "quoted": '"time","client","key","size"\n"1","zoë","/a","1,500"\n"2","bo","/é","20"\n',
     "notes": 'time,client,key,size,note\n1,zoë,/a,1500,"one,\n""two""\nthree"\n2,bo,/é,20\n',

@@ -42,6 +42,7 @@ PREFIXES = [
 WRAPPERS = [
     *(prefix.__add__ for prefix in PREFIXES),
     docker,
+    "mär 01 12:00:00 edge1 nginx[1]: ".__add__,
     lambda line: docker(f"Mar  1 12:00:00 edge1 nginx: {line}"),
     lambda line: json.dumps({"__REALTIME_TIMESTAMP": "1", "_HOSTNAME": "e", "MESSAGE": line}),
     lambda line: json.dumps({"MESSAGE": list(f"\x1b[0m{line}".encode())}),
@@ -108,6 +109,23 @@ def test_several_records_in_a_line_keep_its_number(read):
 
 def test_json_with_no_time_takes_its_wrappers(read):
     assert read('2024-03-01T13:00:00+01:00\ttag\t{"path":"/a","size":5}').times == [NOON]
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda line: json.dumps({"payload": line}),
+        *(each.__add__ for each in ("web-5f nginx ", f"{AT} e nginx 12 - - ", f"{AT} ecs/web/5 ")),
+    ],
+)
+def test_a_combined_line_is_found_in_a_wrapper_that_is_not_known(read, wrap):
+    line = common(1, "192.0.2.1", "GET", "/a", 200, 5)
+    assert read(wrap(line)).rows == read(line).rows
+
+
+def test_a_requests_own_field_is_not_opened(read):
+    line = {"url": "/a", "bytes": 9, "status": 200, "body": '{"file": "b", "size": 1}'}
+    assert read(json.dumps(line)).urls == ["/a"]
 
 
 def test_chosen_columns_are_looked_for_in_the_envelope_first(read):

@@ -19,6 +19,13 @@ def tally_assumptions(rows: Rows, statuses: Integers, extents: Extents, sliced: 
         tally(guess, count)
     if absent := tuple(role for role in ("method", "status") if role not in rows.columns):
         tally(_WITHOUT[absent], len(rows))
+    host = rows.layout.names.get("host", "").lower()
+    if host in ("host", "hostname") and rows.layout.format in ("csv", "jsonl"):
+        tally(
+            f"The column `{host}` was read as the URL's host; if it names the machine that logged "
+            "the line, add --column host=",
+            len(rows),
+        )
     if rows.layout.format == "haproxy":
         tally("HAProxy's times have no zone, so they were read as UTC", len(rows))
     if rows.layout.counts_headers:

@@ -77,7 +77,7 @@ def layout_of(
         _refuse_namesakes(names, roles, options)
     host = roles.get("host", "")
     unclear = plain(host) in ("host", "hostname") and not roles.keys() & {"client", "cell"}
-    if unclear and "host" not in options.columns:
+    if unclear and container != "jsonl" and "host" not in options.columns:
         raise UserError(
             f"the column {host!r} could hold the client or the URL's host; "
             f"add --column client={host} or --column host={host}"

@@ -129,7 +129,7 @@ class Detector:
         findings.refuse_if_mostly_malformed()
         if not passed or findings.lines_judged:
             return UserError(f"{findings.file} is not text; name its encoding with --encoding")
-        passed = passed[:MAX_LINES_BEFORE_THE_FORMAT_SHOWS]
+        written, passed = dict(passed), passed[:MAX_LINES_BEFORE_THE_FORMAT_SHOWS]
         number, line = next(
             (pair for pair in passed if not is_blank_or_comment(pair[1])), passed[0]
         )
@@ -143,8 +143,10 @@ class Detector:
             self._explain_keys(requests or passed)
         if self._may_be_table:
             self._explain_columns(passed)
-        number, line = requests[0] if requests else (number, line)
-        start = f"{findings.place(number)}: `{example(line)}`"
+        number = requests[0][0] if requests else number
+        start = f"{findings.place(number)}: `{example(written[number])}`"
+        if is_message(written[number]):
+            return UserError(f"{start} is a message, and no request follows; give an access log")
         if options.log_format is not None:
             return UserError(
                 f"{start} does not fit --log-format; give the layout that wrote it, in single "

@@ -48,7 +48,8 @@ _FIXES_FOR_MALFORMED = {
     Reason.BAD_TIME: "write seconds or ISO 8601, or choose a column with --column time=NAME",
     Reason.BAD_SIZE: "write whole bytes, or choose a column with --column size=NAME",
     Reason.BAD_STATUS: "choose a column with --column status=NAME, or none with --column status=",
-    Reason.BAD_RANGE: "write FIRST-LAST, or leave ranges out with --column range=",
+    Reason.BAD_RANGE: "write FIRST-LAST, leave ranges out with --column range=, or add "
+    "--column bytes=NAME if the size column holds only what was sent",
     Reason.NO_KEY: "choose a column with --column key=NAME",
     Reason.NO_CELL: "spread requests by client with --column cell=",
 }

@@ -37,11 +37,11 @@ def is_host_name(word: str) -> bool:
 @lru_cache(4096)
 def read_front(front: str) -> tuple[str, str, str]:
     """Reads what stands before a combined line's time: the client, the host, and any guess made."""
-    words = front.replace(", ", ",").split() or [""]
-    addresses = (at for at, word in enumerate(words) if _is_address(word))
+    words = front.replace(", ", ",").replace('"', "").split() or [""]
+    addresses = (at for at, word in enumerate(words) if is_address(word))
     before_a_dash = (at for at in range(len(words) - 2) if words[at] != words[at + 1] == "-")
     at = next(addresses, None)
-    if at is None or words[:at].count("-") > 1:
+    if at is None or ("-" in words[1:at] and "-" not in words[at:]):
         at = next(before_a_dash, 0)
     client = words[at].partition(",")[0]
     if at == 1 and words[0] != "-" and _AUTHORITY.fullmatch(words[0]):
@@ -54,7 +54,7 @@ def read_front(front: str) -> tuple[str, str, str]:
     return client, "", _UNKNOWN if at and words[0] != "-" else ""
 
 
-def _is_address(word: str) -> bool:
+def is_address(word: str) -> bool:
     return bool(_ADDRESS.fullmatch(word.lower())) and not _TIME_OF_DAY.fullmatch(word)
 
 
@@ -95,6 +95,10 @@ def place_of_host(lines: Iterable[dict[str, str]]) -> str | None:
 
 def host_in(value: str) -> str:
     return value if _AUTHORITY.fullmatch(value) and value != "-" else ""
+
+
+def site_in(word: str) -> str:
+    return name if is_host_name(name := word.strip('"')) else ""
 
 
 def range_in(text: str) -> str:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import lru_cache
 from itertools import chain, islice
 from operator import attrgetter
@@ -12,6 +13,7 @@ import msgspec
 from edgeproxy.errors import errors_placed
 from edgeproxy.simulate.reading.columns import Columns, find_roles, layout_of
 from edgeproxy.simulate.reading.findings import Findings, Reason
+from edgeproxy.simulate.reading.hosts import is_address
 from edgeproxy.simulate.reading.names import MAX_DEPTH, missing_roles
 from edgeproxy.simulate.reading.options import ReadOptions
 from edgeproxy.simulate.reading.rows import Rows, skip_unread, trimmed
@@ -67,6 +69,7 @@ class JsonLinesReader:
         self._names: dict[str, None] = {}
         """The keys of all the objects so far, since writers may leave out what is empty."""
         self._is_flat = True
+        self._host_is_client: bool | None = None
         self._known: tuple[Columns, Callable[[str], Any]] | None = None
 
     def read(self, batches: Iterable[Lines]) -> Iterator[Rows]:
@@ -110,6 +113,7 @@ class JsonLinesReader:
         self._names = dict.fromkeys(islice(self._names | unseen, MAX_KEYS))
         with errors_placed(self._findings.place(numbers[0])):
             layout = layout_of(list(self._names), "jsonl", self._options)
+        layout = self._with_a_client(layout, objects[0])
         self._known = None
         if self._is_flat and all(map(_PLAIN_KEY.fullmatch, self._names)):
             self._known = layout, _decoder_for(self._names, layout)
@@ -118,6 +122,17 @@ class JsonLinesReader:
             for role, name in layout.names.items()
         }
         return Rows(layout, numbers, lines, columns, self._findings)
+
+    def _with_a_client(self, layout: Columns, first: dict[str, Any]) -> Columns:
+        """Takes `host` for the client, if nothing else is one and it first holds an address."""
+        names = dict(layout.names)
+        if "client" in names or names.get("host") != "host" or "host" in self._options.columns:
+            return layout
+        if self._host_is_client is None:
+            self._host_is_client = "cell" not in names and is_address(_text(first.get("host")))
+        if self._host_is_client:
+            names["client"] = names.pop("host")
+        return replace(layout, names=names)
 
     def _is_message(self, found: dict[str, Any]) -> bool:
         """Whether an object is one of the server's other messages, whose keys would mislead."""

@@ -34,7 +34,7 @@ _BALANCED = rf"""
 COMBINED = _log(
     "combined",
     rf"""(?:(?P<client>[^ ,\n]++)[ ]-[ ]-[ ]|(?P<front>(?:[^ \n]++[ ]++){{1,24}}?))
-    \[(?P<time>[^\]\n]{{1,64}}+)\][ ]++(?>{_REQUEST})[ ]++
+    \[(?P<time>[^\[\]\n]{{1,64}}+)\][ ]++(?:(?P<middle>[^ \n]++)[ ]++)??(?>{_REQUEST})[ ]++
     (?P<status>\d{{3}}|-)[ ]++(?P<bytes>-?\d++|-)(?![^ \t\n])
     """,
     escaped=True,

@@ -29,7 +29,7 @@ class LogReader:
             if not batch.texts:
                 continue
             columns = {role: parts[group::stride] for role, group in pattern.groupindex.items()}
-            fronts = columns.pop("front", [])
+            fronts, middles = columns.pop("front", []), columns.pop("middle", [])
             for role, values in columns.items():
                 if not all(values):
                     columns[role] = [value or "" for value in values]
@@ -37,6 +37,8 @@ class LogReader:
                 columns["bytes"] = ["0" if value == "-" else value for value in columns["bytes"]]
             if any(fronts):
                 _read_fronts(fronts, columns)
+            if any(middles):
+                _add_hosts([hosts.site_in(word or "") for word in middles], columns)
             if forwarded := columns.pop("forwarded", None):
                 pairs = zip(forwarded, columns["client"], strict=True)
                 columns["client"] = [peer if first == "-" else first for first, peer in pairs]
@@ -73,12 +75,16 @@ class LogReader:
         place = self._place_of_host = self._place_of_host or hosts.place_of_host(
             fields(added(line)) for line in sample(lines)
         )
-        if place is None:
-            return
-        known, guesses = (columns.setdefault(role, [""] * len(lines)) for role in ("host", "guess"))
-        for at, line in enumerate(lines):
-            if not known[at] and (host := hosts.host_in(fields(added(line)).get(place, ""))):
-                known[at], guesses[at] = host, _ADDED_HOST
+        if place is not None:
+            values = (fields(added(line)).get(place, "") for line in lines)
+            _add_hosts(list(map(hosts.host_in, values)), columns)
+
+
+def _add_hosts(found: list[str], columns: dict[str, list[str]]) -> None:
+    known, guesses = (columns.setdefault(role, [""] * len(found)) for role in ("host", "guess"))
+    for at, host in enumerate(found):
+        if host and not known[at]:
+            known[at], guesses[at] = host, _ADDED_HOST
 
 
 def _read_fronts(fronts: list[str], columns: dict[str, list[str]]) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edgeproxy.simulate.reading.findings import Reason
+from edgeproxy.simulate.reading.numbers import parse_number
 from edgeproxy.simulate.reading.rows import ABSENT, RowFilter, Rows, each_distinct
 
 _UNCACHEABLE = frozenset(
@@ -69,4 +70,7 @@ def _is_uncacheable(outcome: str) -> bool:
 
 def _status(text: str) -> int:
     found = _STATUS.fullmatch(text)
-    return int(found[1]) if found else 0 if text in ABSENT else _UNREADABLE
+    if found or text in ABSENT:
+        return int(found[1]) if found else 0
+    number = parse_number(text, decimal_comma="," in text)
+    return int(number) if number in range(100, 1000) else _UNREADABLE

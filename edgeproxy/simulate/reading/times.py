@@ -9,7 +9,12 @@ from numpy.typing import NDArray
 from edgeproxy.errors import UserError
 from edgeproxy.simulate.reading.dates import DAY_SECONDS, is_time_of_day, iso_seconds, parse_moment
 from edgeproxy.simulate.reading.findings import Findings, example
-from edgeproxy.simulate.reading.numbers import could_be_either, parse_number, whole_numbers
+from edgeproxy.simulate.reading.numbers import (
+    are_digits,
+    could_be_either,
+    parse_number,
+    whole_numbers,
+)
 from edgeproxy.simulate.reading.rows import Rows, each_distinct
 
 Floats = NDArray[np.float64]
@@ -164,8 +169,12 @@ def _duration(text: str) -> float:
 
 
 def _started(ended: Floats, rows: Rows) -> Floats:
-    taken: Floats = each_distinct(rows.columns["elapsed"], _duration)
+    texts = rows.columns["elapsed"]
+    taken: Floats = each_distinct(texts, _duration)
     if rows.layout.format == "squid":
         return (np.rint(ended * 1e3) - taken) / 1e3
+    if are_digits(texts):
+        # CloudFront writes three decimals. These are another server's, and may be milliseconds.
+        return ended
     # CloudFront's clock has whole seconds, and fractions would only shuffle the lines of one.
     return ended - np.floor(taken)

@@ -9,7 +9,7 @@ from typing import Any
 import msgspec
 
 from edgeproxy.simulate.reading.findings import Findings, Reason
-from edgeproxy.simulate.reading.json_lines import flattened, json_object
+from edgeproxy.simulate.reading.json_lines import flattened, json_object, roles_of
 from edgeproxy.simulate.reading.messages import could_be_a_request
 from edgeproxy.simulate.reading.names import named
 from edgeproxy.simulate.reading.rows import sample
@@ -20,7 +20,7 @@ DOCKER_PART_BYTES = 16_000
 """Docker cuts a long line into parts of 16 KiB, of which only the last ends in a line break."""
 
 _ISO = r"\d{4}[-/]\d\d[-/]\d\d[T ]\d\d:\d\d:\d\d(?:[.,]\d{1,9})?(?:Z|[ ]?[+-]\d\d:?\d\d)?"
-_BSD = r"[A-Za-z]{3}[ ]{1,2}\d\d?[ ](?:\d{4}[ ])?\d\d:\d\d:\d\d(?:\.\d{1,9})?"
+_BSD = r"[^\s\d<]{3,6}[ ]{1,2}\d\d?[ ](?:\d{4}[ ])?\d\d:\d\d:\d\d(?:\.\d{1,9})?"
 _JOURNAL = rf"[A-Za-z]{{3}}[ ]{_ISO}[ ][A-Z]{{3,5}}|\[[ ]*+\d++\.\d++\]|\d{{10}}\.\d{{6}}"
 _TAG = r"""(?!unix:)[^\s:\["{]++(?:\[\d++\])?:(?:[ ]|$)"""
 _PRIORITY = r"(?:\d{1,5}[ ])?<\d{1,3}>"
@@ -29,7 +29,7 @@ _PREFIX = re.compile(
     | (?:{_PRIORITY})?1[ ](?:{_ISO}|-)[ ](?:\S++[ ]){{4}}  # RFC 5424
       (?:(?:-|(?:\[(?:[^\]"]++|"(?:[^"\\]++|\\.)*+")*+\])++)(?:[ ]|$))?
     | (?:{_PRIORITY})?(?:{_BSD}|{_ISO}|{_JOURNAL})[ ](?:\S++[ ]){{0,2}}?{_TAG}  # RFC 3164
-    | (?:{_PRIORITY})?{_BSD}[ ](?:[A-Za-z][\w.-]*+[ ](?!-[ ]))?  # the same with no tag
+    | (?:{_PRIORITY})?{_BSD}[ ](?:[\w.-]++[ ](?!-[ ]))?  # the same with no tag
     | {_PRIORITY} | {_TAG}
     | {_ISO}[ \t]++  # docker logs -t, kubectl logs --timestamps, CloudWatch's exports
     | [\w.@-]++[ ]++\|(?:[ ]|$)  # docker compose logs
@@ -103,7 +103,10 @@ class Unwrapper:
             return [colourless]
         line = line.lstrip()
         if line.startswith("{") and (envelope := json_object(line)):
-            return self._contents(flattened(envelope))
+            envelope = flattened(envelope)
+            # A request's own fields, such as its body, may look like a line too.
+            is_request = "status" in roles_of(tuple(envelope), ()) and self._accepts(line)
+            return None if is_request else self._contents(envelope)
         prefix = _PREFIX.match(line)
         if prefix is None:
             return None
@@ -123,6 +126,7 @@ class Unwrapper:
                 return list(map(_record, value))
             if name in _HOLDS_A_LINE and (text := _as_text(value)):
                 texts.append(text)
+        texts = texts or [each for each in envelope.values() if _is_a_line(each)]
         if not texts:
             return None
         text = max(texts, key=len)
@@ -143,6 +147,10 @@ def _holders(keys: tuple[str, ...]) -> list[tuple[str, str]]:
     """Returns the keys that may hold lines, each with the last part of its name."""
     names = ((key, key.rpartition(".")[2].lower()) for key in keys)
     return [(key, name) for key, name in names if name in _HOLDS_A_LINE or name in _HOLDS_RECORDS]
+
+
+def _is_a_line(value: object) -> bool:
+    return isinstance(value, str) and '"' in value and could_be_a_request(value)
 
 
 def _lines_of(text: str) -> list[str]:
