@@ -75,24 +75,38 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
     add(
         *("--cells", _listed(whole_number(1, MAX_CELLS)), "N,...", None),
-        f"cells in the group (default: as many as the trace names, or {DEFAULT_CELLS})",
+        f"cells in the group, up to {MAX_CELLS} (default: as many as the trace names, or "
+        f"{DEFAULT_CELLS})",
     )
     add(
         *("--capacity", flag_type(_capacities), "SIZE,...", DEFAULT_CAPACITIES),
-        "of each cell; a percentage is of the trace's distinct bytes",
+        "the size of each cell; a percentage is of the trace's distinct bytes",
     )
     add(
         *("--policy", _listed(str), "A,B,...", DEFAULT_POLICIES),
-        "to compare; NAME:KEY=VALUE gives one an option",
+        "the policies to compare; NAME:KEY=VALUE:KEY=VALUE gives one its options",
     )
     parser.add_argument(
         "--set",
         metavar="KEY=VALUE",
         action="append",
-        help="an option, for each policy that has it; repeatable",
+        help="an option for each policy that has it, whose value may hold commas or colons; "
+        "repeatable",
     )
-    add("--sibling-delay", duration, "DURATION", f"{Terms.sibling_delay:g}s", "of a sibling hit")
-    add("--origin-delay", duration, "DURATION", f"{Terms.origin_delay:g}s", "of a miss")
+    add(
+        "--sibling-delay",
+        duration,
+        "DURATION",
+        f"{Terms.sibling_delay:g}s",
+        "how long a viewer waits for an item from a sibling",
+    )
+    add(
+        "--origin-delay",
+        duration,
+        "DURATION",
+        f"{Terms.origin_delay:g}s",
+        "how long a viewer waits for an item from the origin",
+    )
     add(
         *("--origin-bandwidth", flag_type(parse_bandwidth), "RATE", None),
         "a miss also costs its size over this, as in 2.5MB or 20Mbit (default: size costs no time)",
@@ -109,21 +123,40 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         flag_type(parse_size),
         "SIZE",
         None,
-        "the most that a cell's may take a day",
+        "the most that a cell may fill from the origin in a day (default: no limit)",
     )
-    add("--warmup", number(0, 0.99), "SHARE", Terms.warmup, "of the requests, not counted")
+    add(
+        "--warmup",
+        number(0, 0.99),
+        "SHARE",
+        Terms.warmup,
+        "the first requests, which fill the cells and are not counted",
+    )
     add(
         *("--plan-every", flag_type(parse_period), "PERIOD", None),
-        "the trace's time, or requests as in 1000req (default: a fiftieth of the requests)",
+        "in the trace's own time, or in requests as in 1000req (default: a fiftieth of the "
+        "requests, from 1,000 to 100,000)",
     )
-    add("--smoothing", flag_type(parse_weight), "WEIGHT", Config.smoothing, "as for serve")
+    add(
+        "--smoothing",
+        flag_type(parse_weight),
+        "WEIGHT",
+        Config.smoothing,
+        "the weight of the latest period in demand, as for serve",
+    )
     parser.add_argument(
         "--disk-blocks",
         action="store_true",
         help="charge each item for its head and whole 4 KiB blocks, as a cell's store does",
     )
     jobs = min(os.cpu_count() or 1, MAX_DEFAULT_JOBS)
-    add("--jobs", whole_number(1, 256), "COUNT", jobs, "replays at once, a process each")
+    add(
+        "--jobs",
+        whole_number(1, 256),
+        "COUNT",
+        jobs,
+        "replays at once, each a process with memory of its own",
+    )
     parser.add_argument("--json", action="store_true", help="print JSON instead of tables")
     add("--html", flag_type(parse_path), "FILE", None, "also write a page with charts")
     add_reading_flags(parser)

@@ -94,6 +94,20 @@ def test_a_terminal_gets_a_progress_bar_which_is_then_cleared(tmp_path):
     assert shown.endswith("\r\x1b[K")
 
 
+def test_what_was_assumed_is_in_every_report(run, tmp_path):
+    log, page = tmp_path / "access.log", tmp_path / "report.html"
+    log.write_text("edge nginx[1]: started\n" + "/a.ts 206 5\n" * 3)
+    flags = ["--log-format=$uri $status $body_bytes_sent", "--policy=lru", "--jobs=1", "--json"]
+    status, output, errors = run("simulate", log, *flags, "--capacity=1kB", "--html", page)
+    assert status == 0, errors
+    trace = json.loads(output)["trace"]
+    [note] = [each for each in trace["notes"] if each.startswith("A 206")]
+    assert note.endswith("(3 lines).")
+    for words in (note, trace["skipped"][0]["reason"]):
+        assert words in errors
+        assert words in Page(page).text
+
+
 def test_options_reach_the_policies_that_have_them(study):
     both = study("--capacity=30kB", "--policy=adaptive,adaptive:objective=bytes")["results"]
     by_set = study("--capacity=30kB", "--policy=adaptive,lru", "--set=objective=bytes")["results"]
