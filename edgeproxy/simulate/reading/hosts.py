@@ -19,7 +19,7 @@ _FIELD = re.compile(r'(?:([\w-]++)[=:](?!\d++(?!\S)))?(?:"((?:[^"\\]++|\\.)*+)"?
 _NAMES_A_HOST = frozenset(("host", "http_host", "vhost", "server_name", "domain", "authority"))
 _RANGE = re.compile(r"(?<![?&\w])bytes[= ]\d++-\d*+(?:/\d++)?(?![\d,])")
 
-_BEFORE = "The field before the client was read as the URL's host"
+BEFORE_THE_CLIENT = "The field before the client was read as the URL's host"
 _AFTER = "A field between the client and the time was read as the URL's host"
 _UNKNOWN = "Words of unknown meaning before the client were left out"
 
@@ -45,9 +45,9 @@ def read_front(front: str) -> tuple[str, str, str]:
         at = next(before_a_dash, 0)
     client = words[at].partition(",")[0]
     if at == 1 and words[0] != "-" and _AUTHORITY.fullmatch(words[0]):
-        return client, words[0], _BEFORE
+        return client, words[0], BEFORE_THE_CLIENT
     if at > 1 and is_host_name(words[at - 1]):
-        return client, words[at - 1], _BEFORE
+        return client, words[at - 1], BEFORE_THE_CLIENT
     # The second word after the client is the user's name, whatever it looks like.
     if host := next(filter(is_host_name, [*words[at + 1 : at + 2], *words[at + 3 :]]), ""):
         return client, host, _AFTER

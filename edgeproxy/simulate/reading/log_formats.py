@@ -33,7 +33,11 @@ _BALANCED = rf"""
 
 COMBINED = _log(
     "combined",
-    rf"""(?:(?P<client>[^ ,\n]++)[ ]-[ ]-[ ]|(?P<front>(?:[^ \n]++[ ]++){{1,24}}?))
+    rf"""(?:
+        # The usual beginnings are matched here for speed. `hosts.read_front` reads the others.
+        (?:(?P<host>[A-Za-z_][\w.-]*+(?::\d{{1,5}})?)[ ](?!-))??(?P<client>[^ ,\n]++)[ ]-[ ]-[ ]
+        | (?P<front>(?:[^ \n]++[ ]++){{1,24}}?)
+    )
     \[(?P<time>[^\[\]\n]{{1,64}}+)\][ ]++(?:(?P<middle>[^ \n]++)[ ]++)??(?>{_REQUEST})[ ]++
     (?P<status>\d{{3}}|-)[ ]++(?P<bytes>-?\d++|-)(?![^ \t\n])
     """,

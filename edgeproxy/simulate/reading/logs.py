@@ -1,6 +1,7 @@
 """Reads logs with a fixed order of fields."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import compress
 
 from edgeproxy.simulate.reading import hosts
 from edgeproxy.simulate.reading.findings import Findings
@@ -35,7 +36,7 @@ class LogReader:
                     columns[role] = [value or "" for value in values]
             if "-" in columns.get("bytes", ()):
                 columns["bytes"] = ["0" if value == "-" else value for value in columns["bytes"]]
-            if any(fronts):
+            if fronts and (any(fronts) or any(columns["host"])):
                 _read_fronts(fronts, columns)
             if any(middles):
                 _add_hosts([hosts.site_in(word or "") for word in middles], columns)
@@ -88,9 +89,10 @@ def _add_hosts(found: list[str], columns: dict[str, list[str]]) -> None:
 
 
 def _read_fronts(fronts: list[str], columns: dict[str, list[str]]) -> None:
-    pairs = zip(fronts, columns["client"], strict=True)
-    read = [hosts.read_front(front) if front else (client, "", "") for front, client in pairs]
-    columns["client"], columns["host"], columns["guess"] = map(list, zip(*read, strict=True))
+    clients, known = columns["client"], columns["host"]
+    guesses = columns["guess"] = [host and hosts.BEFORE_THE_CLIENT for host in known]
+    for at in compress(range(len(fronts)), fronts):
+        clients[at], known[at], guesses[at] = hosts.read_front(fronts[at])
 
 
 def _tail(line: str) -> str:
