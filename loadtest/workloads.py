@@ -53,7 +53,7 @@ def replay(options: argparse.Namespace, scratch: Path) -> Workload:
         *(f"--trace={Path(each).resolve()}" for each in paths),
         *(f"--column={role}={name}" for role, name in options.column),
         *(_flag(options, name) for name in ("shrink", "format", "encoding", "date_order")),
-        _flag(options, "ignore_query"),
+        *(_flag(options, name) for name in ("log_format", "ignore_query")),
     ]
     pace = [_flag(options, name) for name in ("slice", "rate", "requests")]
     pace += [

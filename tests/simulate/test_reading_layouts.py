@@ -51,6 +51,8 @@ OBJECTS = {
         "url":{{"domain":"h.example","path":"/a.ts","query":"v=1"}},"log":{{"file":{{"path":"/l"}}}},
         "http":{{"request":{{"method":"METHOD"}},
         "response":{{"status_code":STATUS,"body":{{"bytes":700}}}}}}}}""",
+    "filebeat": f"""{{"@timestamp":"{ISO}","nginx":{{"access":{{"remote_ip":"{IP}","url":"{URL}",
+        "method":"METHOD","response_code":STATUS,"body_sent":{{"bytes":700}}}}}}}}""",
     "traffic server": f"""{{"cqtq":"{NOON}.000","chi":"{IP}","cqhm":"METHOD","pquc":"{URL}",
         "pssc":"STATUS","pscl":"700","psql":"999"}}""",
     "fluentd": f"""{{"time":"{ISO}","host":"{IP}","user":"ann","method":"METHOD","path":"{URL}",

@@ -32,9 +32,9 @@ _SYNONYMS = {
     "size": "size object_size obj_size file_size content_size item_size",
     "bytes": "body_bytes_sent EdgeResponseBodyBytes body_bytes DownstreamContentSize "
     "response_body_size response.body.bytes resp_body_size http.response.body.bytes "
-    "http.response.body.size body_bytes_written pscl bytes bytes_sent sent_bytes response_bytes "
-    "response_size sc-bytes EdgeResponseBytes http.response.bytes resp_bytes bytes_out "
-    "bytes_written network.bytes_written response.bytes_sent totalBytes psql",
+    "http.response.body.size body_sent.bytes body_bytes_written pscl bytes bytes_sent sent_bytes "
+    "response_bytes response_size sc-bytes EdgeResponseBytes http.response.bytes resp_bytes "
+    "bytes_out bytes_written network.bytes_written response.bytes_sent totalBytes psql",
     "length": "sc-content-len sent_http_content_length rspContentLen resp_headers.Content-Length "
     "downstream_Content-Length response_content_length content_length length",
     "range": "content_range sent_http_content_range ResponseHeaders.content-range "
