@@ -33,7 +33,7 @@ RUN pip install --no-cache-dir --constraint constraints.txt . ${PLUGINS}
 # Locust and the locustfiles: --target loadtest
 FROM build AS loadtest
 # hadolint ignore=DL3013
-RUN pip install --no-cache-dir --constraint constraints.txt locust
+RUN pip install --no-cache-dir --constraint constraints.txt '.[loadtest]'
 USER 10001:10001
 ENTRYPOINT ["locust"]
 

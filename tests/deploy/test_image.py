@@ -17,6 +17,11 @@ def test_hadolint_finds_nothing():
     assert output_of(tool("hadolint"), DOCKERFILE) == ""
 
 
+def test_locust_comes_from_the_extra_that_lists_all_that_the_locustfiles_need():
+    stage = DOCKERFILE.read_text().partition(" AS loadtest\n")[2].partition("\nFROM ")[0]
+    assert "'.[loadtest]'" in stage
+
+
 def test_an_origin_is_all_that_a_cell_needs(network, images):
     image = images["cell"]
     origin = network.add("origin").create(image, args=["origin", "--listen=0.0.0.0:8000"]).start()
