@@ -25,9 +25,11 @@ _failures = count()
 
 
 class Connection:
-    def __init__(self, environment: Environment, cell: OriginUrl, bytes_a_second: int = 0) -> None:
+    def __init__(
+        self, environment: Environment, cell: OriginUrl, bytes_a_second: int = 0, viewer: str = ""
+    ) -> None:
         kind = http.client.HTTPSConnection if cell.tls else http.client.HTTPConnection
-        self.cell = cell
+        self.cell, self.viewer = cell, viewer
         self._environment = environment
         self._http = kind(*cell.address, timeout=SILENCE_SECONDS)
         self._bytes_a_second = bytes_a_second
@@ -46,7 +48,10 @@ class Connection:
         keep: bool = False,
     ) -> Response | None:
         """None after a failure, which has been reported."""
-        headers = {"Host": host} if host else {}
+        # All viewers have one address, so a cell can tell them apart only by this.
+        headers = {"User-Agent": f"edgeproxy-loadtest/{self.viewer}"}
+        if host:
+            headers["Host"] = host
         if span is not None:
             headers["Range"] = f"bytes={span.start}-{span.stop - 1}"
         began, outcome, response, failure = perf_counter(), "no answer", None, None

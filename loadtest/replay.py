@@ -75,6 +75,7 @@ class Replayer(User):
                 late = max(perf_counter() - share.began - request.due, 0)
                 record_time(environment, WAIT, "lateness", late)
             connection = self._connections[request.cell]
+            connection.viewer = str(request.client)
             target = connection.cell.base_path + request.target
             connection.get(
                 "GET", target, self._check(request), host=request.host, span=request.span

@@ -19,6 +19,7 @@ class Request(NamedTuple):
     due: float
     """Seconds from the start."""
     cell: int
+    client: int
     host: str
     target: str
     size: int
@@ -73,25 +74,26 @@ class Timetable:
         trace, position = self._trace, 0
         for batch in trace.batches():
             batch = batch[: self.count - position]
-            # Where cells are named, clients are not kept, and workers take turns.
+            # Where cells are named, `viewer` is the cell, so workers take turns.
             turns = np.arange(len(batch)) + position if trace.cells else batch["viewer"] // cells
-            for time, item, viewer, _ in batch[turns % workers == worker].tolist():
-                yield self._request((time - self._first) * self._stretch, viewer % cells, item)
+            for time, item, viewer, client in batch[turns % workers == worker].tolist():
+                due = (time - self._first) * self._stretch
+                yield self._request(due, viewer % cells, client, item)
             position += len(batch)
             if position == self.count:
                 return
 
-    def _request(self, due: float, cell: int, item: int) -> Request:
+    def _request(self, due: float, cell: int, client: int, item: int) -> Request:
         trace = self._trace
         url, size = trace.urls[item], shrunk(trace.sizes[item], self._options.shrink)
         start, span = trace.slice_indexes[item] * SLICE_BYTES, None
         if self._options.slice and (start or size == SLICE_BYTES):
             span = range(start, start + size)
         if not self._real_origin:
-            return Request(due, cell, "", target_of(url), size, span)
+            return Request(due, cell, client, "", target_of(url), size, span)
         # A log's key is a path, or a host and a path. A # marks one that redaction had merged.
         host, slash, rest = (
             url.partition("#")[0].removeprefix("https://").removeprefix("http://").partition("/")
         )
         host, target = (host, slash + rest) if slash else ("", "/" + host)
-        return Request(due, cell, as_sent(host), as_sent(target), size, span)
+        return Request(due, cell, client, as_sent(host), as_sent(target), size, span)

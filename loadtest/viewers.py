@@ -36,7 +36,7 @@ class Viewer(User):
             Event().wait()
         worker, arrival = getattr(environment.runner, "worker_index", 0), next(_arrivals)
         chance = random.Random(f"{options.seed} {worker} {arrival}")
-        cells = cells_of(environment)
+        cells, name = cells_of(environment), f"{worker}.{arrival}"
         cell = cells[(worker + arrival) % len(cells)]
         playlists = options.playlist.split()
         bounds = _popularity(len(playlists) or options.titles, options.zipf)
@@ -45,7 +45,7 @@ class Viewer(User):
             url = playlists[rank] if playlists else master_path(rank + 1)
             watch = chance.expovariate(1 / options.watch) if options.watch else inf
             habits = Habits(options.speed, options.buffer, options.patience, watch)
-            connection = Connection(environment, cell, options.viewer_bandwidth)
+            connection = Connection(environment, cell, options.viewer_bandwidth, name)
             try:
                 viewing = Viewing(environment, connection, habits, self._check)
                 viewing.watch(f"{cell}{url}" if url.startswith("/") else url)

@@ -66,7 +66,7 @@ async def watch(
             for path in viewing():
                 next_request = loop.time() + pace
                 if running := [cell for cell in cells if cell.running]:
-                    await _fetch(client, running[number % len(running)], path)
+                    await _fetch(client, running[number % len(running)], path, number)
                 await asyncio.sleep(next_request - loop.time())
 
     client = aiohttp.ClientSession(
@@ -79,10 +79,12 @@ async def watch(
             audience.create_task(view(number))
 
 
-async def _fetch(client: aiohttp.ClientSession, cell: Cell, path: str) -> None:
+async def _fetch(client: aiohttp.ClientSession, cell: Cell, path: str, viewer: int) -> None:
     url = URL(f"http://{cell.listen}{path}", encoded=True)
+    # All viewers have one address, so a cell can tell them apart only by this.
+    headers = {"User-Agent": f"edgeproxy-demo/{viewer}"}
     # The cells count failed requests themselves, and a dead cell is reported elsewhere.
     with contextlib.suppress(aiohttp.ClientError, TimeoutError):
-        async with client.get(url, allow_redirects=False) as response:
+        async with client.get(url, headers=headers, allow_redirects=False) as response:
             async for _ in response.content.iter_any():
                 pass

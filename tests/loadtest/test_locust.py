@@ -126,12 +126,13 @@ async def test_a_real_origin_is_asked_at_the_traces_pace_and_held_to_its_word(
     origin.add("/cut", cut := Halves(content(1000)))
     cut.breaks = cut.changes = True
     cut.go_on.set()
-    rows = [(10 * n, "c", "h.test/fickle", 1) for n in range(3)] + [(20, "c", "h.test/cut", 1000)]
+    rows = [(10 * n, "c", "h.test/fickle", 1) for n in range(3)] + [(20, "d", "h.test/cut", 1000)]
     trace = write_trace(tmp_path / "trace.csv", rows)
     status, summary, _ = await locust("replay", [cell], trace, "--real-origin", "--speed=10")
     assert (status, summary["total"]["failures"]) == (1, 2)
     assert summary["errors"]["BadResponse('wrong body')"] == 1
     assert {request.headers.get("host") for request in origin.requests} == {"h.test"}
+    assert len({request.headers["user-agent"] for request in origin.requests}) == 2
     assert asked_at[-1] - asked_at[0] > 1
 
 
@@ -179,6 +180,15 @@ async def test_a_real_playlist_is_followed_through_the_cell(origin, cell, locust
     segments = summary["rows"]["segment"].values()
     viewings = summary["counts"]["viewings"]
     assert (viewings - 1) * 1007 <= sum(row["bytes"] for row in segments) <= viewings * 1007
+
+
+async def test_a_cell_can_tell_viewers_apart(origin, cell, locust):
+    film = playlist("#EXTINF:4,\na.ts", "#EXT-X-ENDLIST")
+    origin.fixed("/a.m3u8", film, {"Cache-Control": "no-store"})
+    origin.file("/a.ts", content(7))
+    flags = ["--playlist=/a.m3u8", "--run-time=2", "--users=3", "--spawn-rate=100"]
+    await locust("viewers", [cell], *flags)
+    assert len({request.headers["user-agent"] for request in origin.requests}) == 3
 
 
 async def test_a_live_stream_is_joined_near_its_end_and_a_hung_segment_ends_in_giving_up(
