@@ -12,6 +12,7 @@ from edgeproxy.cli.main import main
 from edgeproxy.config.routes import LIFETIME_KEYS, ROUTE_KEYS, complete_routes, read_routes
 from edgeproxy.errors import UserError
 from tests.support.cells import config_from
+from tests.support.recipes import blocks
 
 ROUTE = "[[route]]\norigin = 'http://a.test'\n"
 
@@ -112,7 +113,7 @@ def test_the_manual_lists_every_key_and_its_example_is_valid(check, pytestconfig
     text = (pytestconfig.rootpath / "docs/reference/routes.md").read_text()
     assert set(re.findall(r"^\| `(\w+)` \|", text, re.MULTILINE)) == {*ROUTE_KEYS, *LIFETIME_KEYS}
     Path("signing.secret").write_text("sixteen characters\r\n")
-    assert check(re.search(r"```toml\n(.*?)```", text, re.DOTALL)[1])[0] == 0
+    assert check(blocks(text, "toml")[0])[0] == 0
 
 
 scalars = st.text(max_size=12) | st.text("/*.a:1[]%", max_size=6) | st.integers() | st.booleans()

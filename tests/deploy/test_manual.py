@@ -19,7 +19,7 @@ RECIPES = ["video-on-demand", "live", "private-bucket", "load-balancer", "poor-l
 
 
 def example(language):
-    return re.search(rf"```{language}\n(.*?)```", MIGRATING, re.DOTALL)[1]
+    return blocks(MIGRATING, language)[0]
 
 
 def test_directives_stand_beside_settings_that_exist():

@@ -2,7 +2,6 @@
 
 import hashlib
 import hmac
-import re
 
 import pytest
 
@@ -75,7 +74,7 @@ async def test_a_player_may_add_its_delivery_directives(cell, clock):
 async def test_the_manuals_recipe_makes_urls_that_work(cell, clock, pytestconfig):
     text = (pytestconfig.rootpath / "docs/reference/routes.md").read_text()
     recipe = {}
-    exec(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1], recipe)
+    exec(blocks(text, "python")[0], recipe)
     expires = int(clock.now) + 5
     for target in (
         recipe["sign"]("/paid/a", KEY, expires),

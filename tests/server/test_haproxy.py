@@ -14,12 +14,12 @@ from tests.support.nginx import running
 from tests.support.origin import MIB, content
 from tests.support.ports import free_ports
 from tests.support.programs import require
-from tests.support.recipes import is_shown, steps
+from tests.support.recipes import blocks, is_shown, steps
 from tests.support.wire import StrictViewer, Viewer
 
 PAGE = (Path(__file__).parents[2] / "docs/recipes/load-balancer.md").read_text()
-DEFAULTS, *BALANCERS = re.findall(r"```haproxy\n(.*?)```", PAGE, re.DOTALL)
-SETTINGS = re.findall(r"```toml\n(.*?)```", PAGE, re.DOTALL)
+DEFAULTS, *BALANCERS = blocks(PAGE, "haproxy")
+SETTINGS = blocks(PAGE, "toml")
 NAMES = ["http", "tcp", "tls-then-tcp"]
 RECIPES = dict(zip(NAMES, zip(SETTINGS, BALANCERS, strict=True), strict=True))
 # HAProxy calls from 127.0.0.1, so viewers take another address of the loopback interface.

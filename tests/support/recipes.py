@@ -48,7 +48,10 @@ def recipe(heading, replacements=(), language="toml"):
 
 def steps(text, replacements=()):
     """Each command of the `console` blocks, with the lines that it is shown to print."""
-    session = replaced("".join(blocks(text, "console")), replacements)
+    return steps_of(replaced("".join(blocks(text, "console")), replacements))
+
+
+def steps_of(session):
     return re.findall(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", session, re.MULTILINE)
 
 

@@ -12,14 +12,14 @@ from tests.support.buckets import KEYS, Moto, shows_a_key, use_variables
 from tests.support.cells import until
 from tests.support.origin import MIB, content
 from tests.support.programs import require
-from tests.support.recipes import Terminal, steps
+from tests.support.recipes import Terminal, blocks, steps
 
 PAGE = (Path(__file__).parents[2] / "docs/recipes/private-bucket.md").read_text()
 FILM = content(10 * MIB + 17)
 
 
 def example(language):
-    return re.search(rf"```{language}\n(.*?)```", PAGE, re.DOTALL)[1]
+    return blocks(PAGE, language)[0]
 
 
 @pytest.fixture

@@ -15,16 +15,16 @@ from tests.support.cells import until
 from tests.support.ports import free_ports
 from tests.support.processes import clean_environment
 from tests.support.programs import require
+from tests.support.recipes import steps_of
 from tests.support.wheel import built_wheel
 
 BLOCK = re.compile(r"^(?:`(\S+)`\n\n)?```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-STEP = re.compile(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", re.MULTILINE)
 ENDED = re.compile(r"<status (\d+)>")
 SECONDS_A_STEP = 200
 
 
 def shows(printed, shown):
-    """Whether each line is there, in order. `...` stands for any text within a line."""
+    """Whether each line is there, in order, among what background jobs log. `...` is any text."""
     lines = iter(" ".join(line.split()) for line in printed.splitlines())
     wanted = (" ".join(line.split()).split("...") for line in shown.splitlines() if line != "...")
     patterns = (".*".join(map(re.escape, parts)) for parts in wanted)
@@ -108,7 +108,7 @@ async def test_the_page_works_as_it_is_written(tmp_path, tmp_path_factory, pytes
                 (home / name).write_text(text)
                 continue
             assert language == "console"
-            for command, shown in STEP.findall(text):
+            for command, shown in steps_of(text):
                 await shell.type(command, shown)
         assert re.match(r"edgeproxy simulate .*halves.*adaptive", command)
 
