@@ -5,6 +5,8 @@ import hmac
 
 import pytest
 
+from tests.support.recipes import blocks
+
 OLD_KEY, KEY = "the secret of last month", "the secret of this month"
 ROUTE = f"[[route]]\npath = '/paid'\nsigning_secret = ['{KEY}', '{OLD_KEY}']"
 
